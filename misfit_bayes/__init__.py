@@ -1,0 +1,44 @@
+"""Regression of an outcome on sparse, irregular trajectories.
+
+Names load on first use, so that importing the package is quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "MisfitWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "Curves": "data.curves",
+    "read_curves": "data.reading",
+    "Imputations": "pooling.imputations",
+    "pool": "pooling.pooled",
+    "TwoStage": "two_stage.estimator",
+    "ImputationParameters": "two_stage.parameters",
+    "JointModel": "joint.model",
+    "JointFit": "joint.fit",
+    "Priors": "joint.priors",
+    "load": "joint.fit",
+    "compare": "comparison.side_by_side",
+    "association_test": "comparison.association",
+    "cross_validate": "comparison.cross_validation",
+    "sensitivity_analysis": "sensitivity.analysis",
+}
+_MODULES = {"datasets": "data.datasets", "simulation": "simulation", "sensitivity": "sensitivity"}
+
+__all__ = [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Joint against two-stage; the association test; cross-validation."""

@@ -1,0 +1,1 @@
+"""Tables in, checked `Curves` out; the example data."""

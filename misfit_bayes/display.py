@@ -1,0 +1,37 @@
+"""Short readable summaries, as text and as HTML."""
+
+from abc import ABC, abstractmethod
+from html import escape
+
+import pandas as pd
+
+type Block = str | pd.DataFrame
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+class Summarised(ABC):
+    """A result that prints itself. Dataclasses that inherit this need `repr=False`."""
+
+    @abstractmethod
+    def _summary(self) -> list[Block]:
+        """A title, then paragraphs and tables. Table indexes are not shown."""
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            block if isinstance(block, str) else f"\n{block.to_string(index=False, float_format=_number)}\n"
+            for block in self._summary()
+        ).rstrip()
+
+    def _repr_html_(self) -> str:
+        title, *blocks = self._summary()
+        body = "".join(
+            f"<p>{escape(block)}</p>"
+            if isinstance(block, str)
+            else block.to_html(index=False, float_format=_number, border=0)
+            for block in blocks
+        )
+        # The classes stop notebook front ends from typesetting dollar signs in users' labels.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(str(title))}</b></p>{body}</div>'

@@ -1,0 +1,50 @@
+"""The package's errors and warnings, and the argument checks that raise them."""
+
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+
+MAX_ROWS = 20_000_000
+MAX_COMPONENTS = 50
+MAX_BASIS = 40
+MAX_GRID = 10_000
+MAX_IMPUTATIONS = 10_000
+
+
+class InputError(ValueError):
+    """Bad data or a bad argument. The message names the cause and the cure."""
+
+
+class MisfitWarning(UserWarning):
+    """A result was produced, but should be read with care."""
+
+
+class ConvergenceWarning(MisfitWarning):
+    """The numbers come from a fit that did not converge."""
+
+
+def warn(message: str, category: type[Warning] = MisfitWarning) -> None:
+    """Warn at the line of the user's own code."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def check_count(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}; got {value!r}.")
+    return int(value)
+
+
+def check_probability(name: str, value: object) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value

@@ -1,0 +1,1 @@
+"""Imputations, their complete-data analysis and Rubin's rules."""

@@ -1,0 +1,219 @@
+"""What every estimate of the coefficient function can report."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import Response
+from misfit_bayes.display import Summarised
+from misfit_bayes.errors import (
+    MAX_GRID,
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_probability,
+    warn,
+)
+from misfit_bayes.numerics.basis import Basis
+
+GRID_SIZE = 101
+NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
+
+type Trajectory = Callable[[np.ndarray], ArrayLike] | pd.Series | float
+
+
+class Interval(NamedTuple):
+    estimate: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
+    """The times asked for, checked against the domain; by default an even grid over it."""
+    start, stop = data.domain
+    if time is None:
+        return np.linspace(start, stop, GRID_SIZE)
+    try:
+        grid = np.atleast_1d(np.asarray(time, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError("time must be a number or a list of numbers, in the units of the data.") from None
+    if grid.ndim != 1 or not 1 <= grid.size <= MAX_GRID:
+        raise InputError(f"time must be a flat list of 1 to {MAX_GRID:,} times; got shape {grid.shape}.")
+    slack = 1e-9 * (stop - start)
+    outside = np.count_nonzero(~((grid >= start - slack) & (grid <= stop + slack)))
+    if outside:
+        raise InputError(
+            f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
+            "Ask for times inside it, or read the data with a wider domain= and fit again."
+        )
+    return grid
+
+
+def label_array(values: np.ndarray, data: Curves, response: Response, **last: ArrayLike) -> xr.DataArray:
+    """Label (predictor, curve, ...) values, without the first two where the analysis has no such thing."""
+    array = xr.DataArray(values, dims=("category", "curve", *last), coords=last)
+    if response.family == "categorical":
+        array = array.assign_coords(category=list(response.levels[1:]))
+    else:
+        array = array.isel(category=0)
+    if data.schema.several_curves:
+        return array.assign_coords(curve=list(data.schema.curves))
+    return array.isel(curve=0)
+
+
+def mark[T: (pd.DataFrame, xr.Dataset)](result: T, converged: bool) -> T:
+    """Make numbers from a fit that did not converge say so, in the result itself and in a warning."""
+    if not converged:
+        warn(NOT_CONVERGED, ConvergenceWarning)
+        result.attrs["warning"] = NOT_CONVERGED
+        if isinstance(result, pd.DataFrame):
+            result["converged"] = False
+    return result
+
+
+def tidy(dataset: xr.Dataset) -> pd.DataFrame:
+    """A row per cell of a dataset, with its labels as columns."""
+    if not dataset.dims:
+        return pd.DataFrame({name: [array.item()] for name, array in dataset.items()})
+    return dataset.to_dataframe().reset_index()
+
+
+class CoefficientEstimate(Summarised):
+    """An estimate of beta(t), held as coefficients (predictor, curve, function) on an orthonormal basis.
+
+    There is one linear predictor, except for a categorical outcome: one per level past the first.
+    """
+
+    data: Curves
+    response: Response
+    basis: Basis
+    converged: bool
+
+    @abstractmethod
+    def _interval(self, weights: np.ndarray, prob: float, simultaneous: bool) -> Interval:
+        """Summarise linear functionals of beta.
+
+        `weights` is (group, row, curve, function) and each result is (predictor, group, row).
+        A simultaneous interval holds over the rows of a group.
+        """
+
+    @property
+    def family(self) -> str:
+        return self.response.family
+
+    def _per_curve(self, rows: np.ndarray, prob: float, band: str, **coords: ArrayLike) -> xr.Dataset:
+        check_probability("prob", prob)
+        check_choice("band", band, ("pointwise", "simultaneous"))
+        weights = np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
+        interval = self._interval(weights, prob, band == "simultaneous")
+        arrays = {
+            name: label_array(values, self.data, self.response, **coords)
+            for name, values in interval._asdict().items()
+        }
+        return xr.Dataset(arrays, attrs={"prob": prob, "band": band})
+
+    def _basis_integrals(self) -> np.ndarray:
+        nodes, weights = self.basis.quadrature()
+        return weights @ self.basis(nodes)
+
+    def coefficient(
+        self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise"
+    ) -> xr.Dataset:
+        """The coefficient function beta(t), in the user's units.
+
+        Parameters
+        ----------
+        time
+            Times inside the domain. The default is 101 equally spaced ones.
+        prob
+            The band's probability.
+        band
+            "pointwise", or "simultaneous" for a band that holds at all those times at once.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `sd`, `lower` and `upper` over "time", and over "curve" and "category"
+            where the analysis has them.
+        """
+        grid = time_grid(self.data, time)
+        return mark(self._per_curve(self.basis(grid), prob, band, time=grid), self.converged)
+
+    def level_velocity(
+        self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise"
+    ) -> xr.Dataset:
+        """Split beta(t) into its average over time ("level") and the rest ("velocity").
+
+        The level acts on a subject's average value. The rest integrates to zero, so it acts only on
+        how the value changes. The result is like that of `coefficient`, with a further dimension "part".
+        """
+        grid = time_grid(self.data, time)
+        average = self._basis_integrals() / np.ptp(self.data.domain)
+        level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
+        velocity = self._per_curve(self.basis(grid) - average, prob, band, time=grid)
+        both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])
+        return mark(both.assign_attrs(band=band), self.converged)
+
+    def contrast(self, difference: Trajectory | Mapping[str, Trajectory], prob: float = 0.95) -> pd.DataFrame:
+        """The effect on the linear predictor of a difference d(t) between two trajectories.
+
+        That is the integral of beta(t) d(t): a difference in means, a log odds ratio, a log rate ratio
+        or a log hazard ratio, according to the family.
+
+        Parameters
+        ----------
+        difference
+            A function of time; a Series indexed by times that span the domain, which is interpolated
+            linearly; or a number, for a constant shift. With several curves, a dict of these by curve.
+        """
+        check_probability("prob", prob)
+        names = self.data.schema.curves
+        parts: Mapping[str, Any]
+        if isinstance(difference, Mapping):
+            parts = difference
+        elif len(names) == 1:
+            parts = {names[0]: difference}
+        else:
+            raise InputError(f"Say which curve differs, as in contrast({{{names[0]!r}: ...}}).")
+        nodes, node_weights = self.basis.quadrature()
+        weights = np.zeros((1, 1, len(names), self.basis.size))
+        for name, trajectory in parts.items():
+            curve = names.index(check_choice("The curve", name, names))
+            weights[0, 0, curve] = (node_weights * _evaluate(trajectory, nodes)) @ self.basis(nodes)
+        table = pd.DataFrame(
+            {k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()}
+        )
+        if self.family == "categorical":
+            table.insert(0, "category", list(self.response.levels[1:]))
+        return mark(table, self.converged)
+
+    def _headline_effects(self, prob: float = 0.95) -> xr.Dataset:
+        """The effects of two trajectories: one unit higher throughout, and rising by one unit."""
+        nodes, weights = self.basis.quadrature()
+        rise = (nodes - np.mean(self.data.domain)) / np.ptp(self.data.domain)
+        rows = np.stack([weights, weights * rise]) @ self.basis(nodes)
+        return self._per_curve(rows, prob, "pointwise", effect=["level +1", "rise +1"])
+
+
+def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:
+    if isinstance(trajectory, pd.Series):
+        known = trajectory.sort_index()
+        if known.index[0] > time.min() or known.index[-1] < time.max():
+            raise InputError("The trajectory's times must span the whole domain; add its two ends.")
+        values: Any = np.interp(time, known.index.to_numpy(float), known.to_numpy(float))
+    else:
+        values = trajectory(time) if callable(trajectory) else trajectory
+    values = np.asarray(values, dtype=float)
+    if values.shape not in ((), time.shape) or not np.isfinite(values).all():
+        raise InputError(
+            "A trajectory must be a number, a Series indexed by time, or a function that returns "
+            "a finite number for each time in an array."
+        )
+    return np.broadcast_to(values, time.shape)

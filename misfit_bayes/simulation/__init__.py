@@ -1,0 +1,1 @@
+"""Data-generating designs and the study runner."""

@@ -1,0 +1,1 @@
+"""The two-stage MISFIT estimator of Petrovich, Reimherr and Daymont."""
