@@ -14,6 +14,8 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "Curves": "data.curves",
     "read_curves": "data.reading",
+    "from_lists": "data.reshape",
+    "from_wide": "data.reshape",
     "Imputations": "pooling.imputations",
     "pool": "pooling.pooled",
     "TwoStage": "two_stage.estimator",
@@ -23,7 +25,7 @@ _HOMES = {
     "Priors": "joint.priors",
     "load": "joint.fit",
     "compare": "comparison.side_by_side",
-    "association_test": "comparison.association",
+    "association_test": "two_stage.association",
     "cross_validate": "comparison.cross_validation",
     "sensitivity_analysis": "sensitivity.analysis",
 }

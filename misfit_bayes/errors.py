@@ -5,7 +5,10 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from pathlib import Path
 
-MAX_ROWS = 20_000_000
+MAX_ROWS = 10_000_000
+MAX_BYTES = 1_000_000_000
+MAX_CURVES = 10
+MAX_LEVELS = 100
 MAX_COMPONENTS = 50
 MAX_BASIS = 40
 MAX_GRID = 10_000

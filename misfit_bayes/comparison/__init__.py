@@ -1,1 +1,1 @@
-"""Joint against two-stage; the association test; cross-validation."""
+"""Joint against two-stage, on the same data and by cross-validation."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.table import FileOptions
 from misfit_bayes.display import Block, Summarised
 
 
@@ -17,6 +18,15 @@ class Schema:
     outcome: str = "outcome"
     curves: tuple[str, ...] = ("value",)
     several_curves: bool = False
+    values: tuple[str, ...] = ("value",)
+    curve: str | None = None
+    covariates: tuple[str, ...] = ()
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    exposure: str | None = None
+    followup: str | None = None
+    origin: str | None = None
+    outside: str = "error"
+    options: FileOptions = field(default_factory=FileOptions)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,5 +114,59 @@ class Curves(Summarised):
             followup=None if self.followup is None else self.followup[positions],
         )
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row per measurement, with the subject's outcome and encoded covariates."""
+        schema, at = self.schema, self.visit_subject
+        table = pd.DataFrame({schema.subject: self.subjects[at], schema.time: self.time})
+        if schema.curve:
+            table[schema.curve] = np.array(schema.curves)[self.visit_curve]
+        for curve, name in enumerate(schema.values):
+            table[name] = (
+                self.value if schema.curve else np.where(self.visit_curve == curve, self.value, np.nan)
+            )
+        return pd.concat([table, self.subject_table().iloc[at].reset_index(drop=True)], axis=1)
+
+    def subject_table(self) -> pd.DataFrame:
+        """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock."""
+        columns = {
+            self.schema.outcome: self.outcome,
+            **dict(zip(self.covariate_names, self.covariates.T, strict=True)),
+        }
+        if self.exposure is not None:
+            columns[str(self.schema.exposure)] = self.exposure
+        if self.followup is not None and self.landmark is not None:
+            columns[str(self.schema.followup)] = self.followup + self.landmark
+        return pd.DataFrame(columns, index=self.subjects.rename(self.schema.subject))
+
+    def _describe_outcome(self) -> str:
+        known = self.outcome[~np.isnan(self.outcome)]
+        values, counts = np.unique(known, return_counts=True)
+        if self.outcome_levels is None and len(values) > 2:
+            return f"mean {known.mean():.4g}, sd {known.std(ddof=1):.4g}, from {values[0]:.4g} to {values[-1]:.4g}"
+        names = [self.outcome_levels[int(v)] if self.outcome_levels else f"{v:g}" for v in values]
+        return ", ".join(f"{name!r} for {count:,}" for name, count in zip(names, counts, strict=True))
+
     def _summary(self) -> list[Block]:
-        return [f"{self.n_subjects:,} subjects, {self.n_visits:,} visits", *self.notes]
+        rows = []
+        for curve, (name, counts) in enumerate(zip(self.schema.curves, self.visit_counts.T, strict=True)):
+            mine = self.visit_curve == curve
+            if mine.any():
+                times, values = np.unique(self.time[mine]), self.value[mine]
+                rows.append(
+                    {
+                        "curve": name,
+                        "visits": len(values),
+                        "per subject": f"{counts.min()} to {counts.max()}, median {np.median(counts):g}",
+                        "times": f"{times[0]:.4g} to {times[-1]:.4g}",
+                        "widest gap": np.diff(times).max(initial=0),
+                        "values": f"{values.min():.4g} to {values.max():.4g}, mean {values.mean():.4g}",
+                    }
+                )
+        start, stop = self.domain
+        return [
+            f"{self.n_subjects:,} subjects and {self.n_visits:,} visits, with {self.schema.time!r} from {start:g} to {stop:g}",
+            pd.DataFrame(rows),
+            f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
+            *([f"Covariates: {', '.join(self.covariate_names)}."] if self.covariate_names else []),
+            *self.notes,
+        ]

@@ -67,3 +67,53 @@ class SplineBasis:
     def roughness(self) -> np.ndarray:
         """Each function's integrated squared slope, with the domain scaled to [0, 1]."""
         return _unit_splines(self.size)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class GridBasis:
+    """Functions given by their values on an even grid, and linear between.
+
+    As in the paper's code, an integral is the mean over the grid times the length of the domain.
+    """
+
+    grid: np.ndarray
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        return float(self.grid[0]), float(self.grid[-1])
+
+    @property
+    def size(self) -> int:
+        return len(self.grid)
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        position = np.interp(time, self.grid, np.arange(self.size))
+        left, rows = np.minimum(position.astype(int), self.size - 2), np.arange(len(position))
+        values, height = np.zeros((len(position), self.size)), np.sqrt(self.size / np.ptp(self.grid))
+        values[rows, left], values[rows, left + 1] = (
+            (left + 1 - position) * height,
+            (position - left) * height,
+        )
+        return values
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.grid, np.full(self.size, np.ptp(self.grid) / self.size)
+
+
+def principal_components(covariance: np.ndarray, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """Each curve's eigenvalues (curve, component), largest first, and eigenvectors (curve, function, component).
+
+    `covariance` is that of all the curves' coefficients, end to end. Eigenfunctions start positive.
+    """
+    n_curves = len(covariance) // basis.size
+    values, vectors = np.linalg.eigh(
+        np.einsum("ckcl->ckl", covariance.reshape(n_curves, basis.size, n_curves, -1))
+    )
+    signs = np.where(basis(np.array(basis.domain[:1])) @ vectors < 0, -1, 1)
+    return np.maximum(values[:, ::-1], 0), (vectors * signs)[..., ::-1]
+
+
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric R with R R = covariance, for matrices in the last two axes that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)

@@ -25,6 +25,20 @@ from misfit_bayes.numerics.basis import Basis
 GRID_SIZE = 101
 NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
 
+SCALES = {
+    "gaussian": "difference in means",
+    "binary": "log odds ratio",
+    "categorical": "log odds ratio",
+    "survival": "log hazard ratio",
+    "poisson": "log rate ratio",
+    "negative_binomial": "log rate ratio",
+    "gamma": "log ratio of means",
+}
+EFFECTS_KEY = (
+    "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
+    "one unit more over the domain."
+)
+
 type Trajectory = Callable[[np.ndarray], ArrayLike] | pd.Series | float
 
 
@@ -56,33 +70,36 @@ def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
     return grid
 
 
-def label_array(values: np.ndarray, data: Curves, response: Response, **last: ArrayLike) -> xr.DataArray:
-    """Label (predictor, curve, ...) values, without the first two where the analysis has no such thing."""
-    array = xr.DataArray(values, dims=("category", "curve", *last), coords=last)
-    if response.family == "categorical":
-        array = array.assign_coords(category=list(response.levels[1:]))
-    else:
-        array = array.isel(category=0)
-    if data.schema.several_curves:
-        return array.assign_coords(curve=list(data.schema.curves))
-    return array.isel(curve=0)
+def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:
+    """Label the "curve" dimension, or drop it if the data are of one curve."""
+    return (
+        array.assign_coords(curve=list(data.schema.curves))
+        if data.schema.several_curves
+        else array.isel(curve=0)
+    )
 
 
-def mark[T: (pd.DataFrame, xr.Dataset)](result: T, converged: bool) -> T:
+def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
+    """Label the "category" dimension, or drop it if the outcome has one linear predictor."""
+    categorical = response.family == "categorical"
+    return array.assign_coords(category=list(response.levels[1:])) if categorical else array.isel(category=0)
+
+
+def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool) -> T:
     """Make numbers from a fit that did not converge say so, in the result itself and in a warning."""
     if not converged:
         warn(NOT_CONVERGED, ConvergenceWarning)
         result.attrs["warning"] = NOT_CONVERGED
         if isinstance(result, pd.DataFrame):
             result["converged"] = False
+        else:
+            result.coords["converged"] = False
     return result
 
 
 def tidy(dataset: xr.Dataset) -> pd.DataFrame:
     """A row per cell of a dataset, with its labels as columns."""
-    if not dataset.dims:
-        return pd.DataFrame({name: [array.item()] for name, array in dataset.items()})
-    return dataset.to_dataframe().reset_index()
+    return dataset.to_dataframe(list(dataset["estimate"].dims)).reset_index()
 
 
 class CoefficientEstimate(Summarised):
@@ -113,10 +130,10 @@ class CoefficientEstimate(Summarised):
         check_choice("band", band, ("pointwise", "simultaneous"))
         weights = np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
         interval = self._interval(weights, prob, band == "simultaneous")
-        arrays = {
-            name: label_array(values, self.data, self.response, **coords)
-            for name, values in interval._asdict().items()
-        }
+        arrays = {}
+        for name, values in interval._asdict().items():
+            array = xr.DataArray(values, dims=("category", "curve", *coords), coords=coords)
+            arrays[name] = with_curves(with_categories(array, self.response), self.data)
         return xr.Dataset(arrays, attrs={"prob": prob, "band": band})
 
     def _basis_integrals(self) -> np.ndarray:

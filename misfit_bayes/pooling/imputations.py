@@ -2,18 +2,51 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.display import Block, Summarised
+from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
 from misfit_bayes.numerics.basis import Basis
+from misfit_bayes.pooling.effects import NOT_CONVERGED, mark, time_grid, with_curves
+from misfit_bayes.pooling.rubin import HypothesisTest
+
+
+def check_components(n_components: object) -> None:
+    """A number of components, or a share of variance."""
+    if not (isinstance(n_components, Real) and 0 < float(n_components) < 1):
+        check_count(
+            "n_components, unless it is a share of variance below 1,", n_components, 1, MAX_COMPONENTS
+        )
+
+
+def count_components(n_components: float, eigenvalues: np.ndarray) -> int:
+    """How many components to use: the number given, or the fewest that reach that share in every curve."""
+    check_components(n_components)
+    if not isinstance(n_components, Integral):
+        shares = np.cumsum(eigenvalues, axis=1) / eigenvalues.sum(axis=1, keepdims=True)
+        return int((shares < n_components).sum(axis=1).max()) + 1
+    available = int((eigenvalues > 1e-12 * eigenvalues[:, :1]).sum(axis=1).min())
+    if n_components > available:
+        raise InputError(
+            f"The imputations have {available} components, so n_components can't be {n_components}. Ask for fewer."
+        )
+    return int(n_components)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Imputations(Summarised):
-    """Imputed curves. Each is drawn again, identically, when it is needed, so none is stored.
+    """Imputed curves, from either estimator. Pass them to `pool`, or analyse them yourself.
+
+    Each imputation is drawn again, identically, whenever it is needed, so none is stored.
 
     Attributes
     ----------
@@ -26,10 +59,19 @@ class Imputations(Summarised):
     components, eigenvalues
         The common components of each curve, on which every imputation is scored:
         (curve, function, component), orthonormal, and (curve, component).
-    source
-        Which estimator made them.
-    prevalence
-        The population's event rate, for a case-control sample.
+    blind
+        Maps new subjects, and a matrix that projects their coefficients, to the mean and covariance of that
+        projection given their visits alone.
+    association
+        Runs the calibrated test of beta = 0 on these data.
+    test_caution
+        What is wrong with a pooled test of these imputations.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> mb.TwoStage(n_imputations=5).impute(mb.datasets.pbc(), random_seed=1).scores.shape
+    (5, 179, 2)
     """
 
     data: Curves
@@ -41,9 +83,60 @@ class Imputations(Summarised):
     components: np.ndarray
     eigenvalues: np.ndarray
     source: str
+    blind: Callable[[Curves, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    association: Callable[[], HypothesisTest]
     converged: bool = True
     prevalence: float | None = None
+    means_only: bool = False
+    test_caution: str = ""
     notes: tuple[str, ...] = ()
 
+    def __len__(self) -> int:
+        return self.n
+
+    def projection(self, n_components: int) -> np.ndarray:
+        """The matrix from all curves' coefficients, end to end, to their first scores, end to end."""
+        return block_diag(*self.components[..., :n_components])
+
+    def score_names(self, n_components: int) -> list[str]:
+        several = self.data.schema.several_curves
+        return [
+            f"{f'{name} ' * several}score_{j + 1}"
+            for name in self.data.schema.curves
+            for j in range(n_components)
+        ]
+
+    def _label(self, values: np.ndarray, **last: ArrayLike) -> xr.DataArray:
+        coords = {"imputation": np.arange(1, self.n + 1), "subject": self.data.subjects.to_numpy(), **last}
+        array = xr.DataArray(values, dims=("imputation", "subject", "curve", *last), coords=coords)
+        return mark(with_curves(array, self.data), self.converged)
+
+    @cached_property
+    def scores(self) -> xr.DataArray:
+        """Scores on the common components, (imputation, subject, component), with "curve" if there are several."""
+        values = [np.einsum("nck,ckj->ncj", self.draw(m) - self.mean, self.components) for m in range(self.n)]
+        return self._label(np.stack(values), component=np.arange(1, self.components.shape[2] + 1))
+
+    def curves(self, time: ArrayLike | None = None) -> xr.DataArray:
+        """The imputed curves at these times, (imputation, subject, time), with "curve" if there are several."""
+        grid = time_grid(self.data, time)
+        values = np.empty((self.n, self.data.n_subjects, self.data.n_curves, len(grid)))
+        for m in range(self.n):
+            values[m] = self.draw(m) @ self.basis(grid).T
+        return self._label(values, time=grid)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The completed data sets, stacked: a row per imputation and subject, with outcome, covariates and scores."""
+        subjects = (
+            self.data.subject_table().assign(**{self.data.schema.outcome: self.response.y}).reset_index()
+        )
+        table = pd.concat([subjects] * self.n, ignore_index=True)
+        scores = pd.DataFrame(
+            self.scores.to_numpy().reshape(len(table), -1), columns=self.score_names(self.components.shape[2])
+        )
+        number = pd.Series(np.repeat(np.arange(1, self.n + 1), len(subjects)), name="imputation")
+        return mark(pd.concat([number, table, scores], axis=1), self.converged)
+
     def _summary(self) -> list[Block]:
-        return [f"{self.n} imputations from {self.source}", *self.notes]
+        title = f"{self.n} imputations of {self.data.n_subjects:,} subjects' curves, from {self.source}"
+        return [title, *[NOT_CONVERGED] * (not self.converged), *self.notes]

@@ -1,0 +1,224 @@
+"""From a column's cells to numbers, dates, labels or categories. Nothing ambiguous is guessed."""
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from misfit_bayes.data.table import Table, listing
+from misfit_bayes.errors import MAX_LEVELS, InputError
+
+_MISSING = (
+    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "#null!", "\\n"),
+    *(".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "missing"),
+)
+_MISSING_NUMBER = ("none", "nil", "unknown")
+_PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_DATE = (
+    r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T ].*)?"
+)
+
+
+def _written_with(mark: str) -> str:
+    """Numbers with this decimal mark, and the other mark, a space or an apostrophe between thousands."""
+    point, group = (r"\.", r"[, ']") if mark == "." else (",", r"[. ']")
+    return rf"[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({point}\d*)?|{point}\d+)([eE][+-]?\d+)?"
+
+
+def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.Series:
+    """Trimmed text, with every spelling of a missing value as NaN."""
+    text = table.frame[column].astype(str).str.strip()
+    missing = [*_MISSING, *also_missing, *(code.lower() for code in table.options.missing)]
+    return text.mask(text.str.lower().isin(missing))
+
+
+def _number_text(table: Table, column: str) -> pd.Series:
+    text = _text(table, column, _MISSING_NUMBER).dropna()
+    if not text.str.isascii().all():
+        text = (
+            text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+            .str.replace("\u2212", "-")
+            .str.replace("\u2019", "'")
+        )
+    return text
+
+
+def _marks_shown(text: pd.Series) -> tuple[set[str], pd.Series]:
+    """The decimal marks that some cell proves, and the cells that could be read either way."""
+    point, comma = text.str.fullmatch(_written_with(".")), text.str.fullmatch(_written_with(","))
+    shown = {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+    return shown, point & comma & text.str.contains("[.,]")
+
+
+def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
+    if table.options.decimal:
+        return table.options.decimal
+    shown, open_cells = _marks_shown(text)
+    if len(shown) == 2:
+        table.refuse(
+            column, text.str.contains(","), "has a decimal comma where other rows have a point. Use one."
+        )
+    if shown or not open_cells.any():
+        return shown.pop() if shown else "."
+    others = [c for c in table.frame if c != column and not types.is_numeric_dtype(table.frame[c])]
+    shown = set().union(*(_marks_shown(_number_text(table, other))[0] for other in others))
+    if text.str.contains(",").any():
+        if len(shown) == 1:
+            return shown.pop()
+    elif "," not in shown and (shown or table.separator != ";"):
+        return "."
+    table.refuse(
+        column,
+        open_cells,
+        "may have a decimal mark or a thousands mark. Set the decimal option to '.' or ','.",
+    )
+    raise AssertionError
+
+
+def numbers(table: Table, column: str) -> pd.Series:
+    """Finite numbers, and NaN where a cell is missing."""
+    cells = table.frame[column]
+    if types.is_timedelta64_dtype(cells):
+        table.notes.append(f"{column!r} holds durations, which were turned into days.")
+        result = cells / pd.Timedelta(days=1)
+    elif types.is_numeric_dtype(cells):
+        result = cells.astype(float)
+    else:
+        text = _number_text(table, column)
+        mark = _decimal_mark(table, column, text)
+        table.refuse(
+            column,
+            ~text.str.fullmatch(_written_with(mark)),
+            "is not a finite number. Correct it, or leave it blank.",
+        )
+        if mark == "," or not text.str.fullmatch(_PLAIN).all():
+            table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
+            text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
+        result = text.astype(float).reindex(cells.index)
+    table.refuse(
+        column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank."
+    )
+    return result.mask(
+        result.isin(pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce"))
+    )
+
+
+def holds_dates(table: Table, column: str) -> bool:
+    cells = table.frame[column]
+    if types.is_numeric_dtype(cells) or types.is_timedelta64_dtype(cells):
+        return False
+    text = _text(table, column).dropna().head(200)
+    dated = text.str.fullmatch(_DATE) & ~text.str.fullmatch(_written_with(","))
+    return types.is_datetime64_any_dtype(cells) or bool(len(text) and dated.mean() > 0.5)
+
+
+def days(table: Table, column: str) -> pd.Series:
+    """Calendar dates, as days since 1970."""
+    cells = table.frame[column]
+    if types.is_datetime64_any_dtype(cells):
+        dates = pd.to_datetime(cells, utc=True)
+    else:
+        text = _text(table, column, _MISSING_NUMBER).dropna()
+        table.refuse(
+            column,
+            ~(text.str.fullmatch(_DATE) & text.str.contains(r"\d{4}")),
+            "is not a date with a four-digit year. Write it as 2024-03-31.",
+        )
+        pattern = r"^(\d{1,2})[-/.]\s?(\d{1,2})[-/.]\s?(\d{4})"
+        parts = text[text.str.match(pattern)].drop_duplicates().str.extract(pattern).astype(int)
+        dayfirst = table.options.dayfirst
+        if dayfirst is None and len(parts):
+            dayfirst = bool((parts[0] > 12).any())
+            if dayfirst == (parts[1] > 12).any():
+                table.refuse(
+                    column,
+                    parts[0] > -1,
+                    "leaves open which is the day and which the month. Set the dayfirst option.",
+                )
+            table.notes.append(
+                f"Dates in {column!r} were read with the {'day' if dayfirst else 'month'} first."
+            )
+        text = text.str.replace(pattern, r"\3-\2-\1" if dayfirst else r"\3-\1-\2", regex=True)
+        dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        named = text.str.contains("[A-Za-z]{3}|[AP]M") & ~text.str.match(r"\d{4}-(1[3-9]|[23]\d)")
+        if named.any():
+            dates = dates.fillna(pd.to_datetime(text[named], format="mixed", errors="coerce", utc=True))
+        table.refuse(column, dates.isna(), "is not a valid date. Write it as 2024-03-31.")
+    return ((dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).reindex(cells.index)
+
+
+def _whole_as_text(cells: pd.Series) -> pd.Series:
+    """Text, in which a number that was stored as 7.0 is "7"."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_float_dtype(cells) or cells.dtype == object:
+        codes, values = pd.factorize(cells)
+        texts = [
+            str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v)
+            for v in values
+        ]
+        return pd.Series(np.array([*texts, None], dtype=object)[codes], index=cells.index, dtype=str)
+    return cells.astype(str)
+
+
+def labels(table: Table, column: str) -> pd.Series:
+    """Subjects' labels as text."""
+    typed = _whole_as_text(table.frame[column])
+    text = (
+        typed.str.strip().str.normalize("NFC")
+        if not typed.dropna().str.isascii().all()
+        else typed.str.strip()
+    )
+    blank = text.isna() | (text == "")
+    doubtful = text.str.lower().isin(_MISSING)
+    if text[~blank & ~doubtful].str.fullmatch(r"\d+").all():  # Among names, "NA" may be someone's initials.
+        blank |= doubtful
+    table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row.")
+    if (text != typed).any():
+        table.notes.append(f"Spaces around {(text != typed).sum():,} labels in {column!r} were removed.")
+    return text
+
+
+def is_categorical(table: Table, column: str) -> bool:
+    """Whether a column holds names rather than numbers. Numbers with a stray word are numbers."""
+    cells = table.frame[column]
+    if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_bool_dtype(cells):
+        return True
+    if types.is_numeric_dtype(cells):
+        return (
+            bool(table.value_labels.get(column))
+            and cells.dropna().isin(list(table.value_labels[column])).all()
+        )
+    text = _number_text(table, column)
+    return (
+        bool(len(text))
+        and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
+    )
+
+
+def categories(table: Table, column: str) -> pd.Series:
+    """A categorical column, with levels in the order that the column declares, or else sorted."""
+    cells, names = table.frame[column], table.value_labels.get(column)
+    declared: list[str] = []
+    if names:
+        cells, declared = (
+            cells.map(lambda code: names.get(code, code)),
+            [names[code] for code in sorted(names)],
+        )
+    elif isinstance(cells.dtype, pd.CategoricalDtype):
+        declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
+    text = _whole_as_text(cells).str.strip()
+    text = text.mask(text.str.lower().isin([*_MISSING, *(code.lower() for code in table.options.missing)]))
+    counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    spelling: dict[str, str] = {}
+    for level in counts.index:
+        spelling.setdefault(level.casefold(), level)
+    if len(spelling) > MAX_LEVELS:
+        raise InputError(
+            f"{column!r} holds {len(spelling):,} different words, such as {listing(spelling.values(), 3)}. "
+            f"It needs numbers, or at most {MAX_LEVELS} categories."
+        )
+    if len(spelling) < len(counts):
+        table.notes.append(f"Levels of {column!r} that differ only in letter case were merged.")
+        text = text.map({level: spelling[level.casefold()] for level in counts.index})
+    numeric = pd.Series(list(spelling), dtype=str).str.fullmatch(_PLAIN).all()
+    found = sorted(spelling.values(), key=float) if numeric else sorted(spelling.values(), key=str.casefold)
+    levels = dict.fromkeys([level for level in declared if level in found] + found)
+    return text.astype(pd.CategoricalDtype(list(levels)))

@@ -1,0 +1,162 @@
+"""From a path, an open file or a data frame to a `Table`."""
+
+import io
+import os
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data.table import FileOptions, Table, check_rows, listing, match_columns
+from misfit_bayes.data.text import (
+    HEADER_SEARCH,
+    check_bytes,
+    extra,
+    from_rows,
+    header_score,
+    read_bytes,
+    read_text,
+)
+from misfit_bayes.errors import InputError
+
+_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+_STATISTICAL = {
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+    ".dta": "dta",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+}
+
+
+def load_table(source: Any, wanted: Sequence[str], options: FileOptions, role: str = "the table") -> Table:
+    """Read those of the wanted columns that are there. `role` names a source that has no name."""
+    if isinstance(source, str | os.PathLike):
+        table = _from_path(Path(source).expanduser(), wanted, options)
+    elif hasattr(source, "read"):
+        content = source.read()
+        stream = io.BytesIO(content.encode() if isinstance(content, str) else content)
+        table = read_text(read_bytes(stream, role), role, wanted, options)
+    elif isinstance(source, pd.DataFrame):
+        table = _from_frame(source, role, wanted, options)
+    elif type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
+        frame = source.lazy().collect()
+        check_rows(len(frame), role)
+        table = _from_frame(frame.to_pandas(), role, wanted, options)
+    else:
+        raise InputError(
+            f"{role.capitalize()} must be a path, or a pandas or polars frame; got {type(source).__name__}."
+        )
+    if len(table.frame.columns) and not len(table.frame):
+        raise InputError(f"{table.name} has a header but no rows.")
+    return table
+
+
+def _from_frame(frame: pd.DataFrame, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
+    check_rows(len(frame), name)
+    levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    positions = match_columns(list(frame.columns), wanted, name)
+    chosen = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    chosen = chosen.set_axis(np.arange(1, len(frame) + 1))
+    empty = chosen.isna().all(axis=1) & bool(positions)
+    notes = [f"Skipped in {name}: empty rows: {empty.sum():,}."] if empty.any() else []
+    return Table(chosen[~empty], name, [str(column) for column in frame.columns], options, notes)
+
+
+def _from_path(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
+    suffix = path.suffix.lower()
+    try:
+        with path.open("rb") as stream:
+            magic = stream.read(4)
+            if magic == b"PAR1":
+                return _from_parquet(path, wanted, options)
+            check_bytes(path.stat().st_size, path.name)
+            if suffix in _WORKBOOKS and magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+                return _from_workbook(path, wanted, options)
+            if suffix in _STATISTICAL:
+                return _from_statistical(path, _STATISTICAL[suffix], wanted, options)
+            raw = read_bytes(stream, path.name)
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
+    except Exception as error:  # Each format's library has errors of its own for a damaged file.
+        raise InputError(
+            f"{path.name} is damaged, or is not what its name says ({error}). Export it again."
+        ) from None
+    return read_text(raw, path.name, wanted, options)
+
+
+def _from_parquet(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    with ParquetFile(path) as file:
+        check_rows(file.metadata.num_rows, path.name)
+        header = file.schema_arrow.names
+        columns = [header[i] for i in match_columns(header, wanted, path.name).values()]
+        table = _from_frame(file.read(columns).to_pandas(), path.name, wanted, options)
+    table.header = header
+    return table
+
+
+def _from_statistical(path: Path, kind: str, wanted: Sequence[str], options: FileOptions) -> Table:
+    read = getattr(extra("pyreadstat", "stats", "A SAS, Stata or SPSS file"), f"read_{kind}")
+    about = read(str(path), metadataonly=True)[1]
+    check_rows(about.number_rows or 0, path.name)
+    header = about.column_names
+    own = {column: header[i] for column, i in match_columns(header, wanted, path.name).items()}
+    table = _from_frame(
+        read(str(path), usecols=list(own.values()) or header[:1])[0], path.name, wanted, options
+    )
+    table.header = header
+    table.value_labels = {column: about.variable_value_labels.get(name, {}) for column, name in own.items()}
+    return table
+
+
+def _cell_text(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
+    calamine = extra("python_calamine", "excel", "A workbook")
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            check_bytes(sum(member.file_size for member in archive.infolist()), path.name)
+    with calamine.CalamineWorkbook.from_path(path) as book:
+        if options.sheet is not None and options.sheet not in book.sheet_names:
+            raise InputError(
+                f"{path.name} has no sheet {options.sheet!r}; it has {listing(book.sheet_names, 20)}."
+            )
+        sheets = {
+            name: [
+                list(map(_cell_text, row))
+                for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            ]
+            for name in ([options.sheet] if options.sheet else book.sheet_names)
+        }
+    best = {
+        name: max(
+            ((header_score(row, wanted), -i) for i, row in enumerate(rows[:HEADER_SEARCH])),
+            default=((0, 0), 0),
+        )
+        for name, rows in sheets.items()
+    }
+    name = max(best, key=lambda sheet: best[sheet][0])
+    rivals = [sheet for sheet in best if best[sheet][0][0] == best[name][0][0] > 0]
+    if len(rivals) > 1:
+        raise InputError(
+            f"The sheets {listing(rivals)} of {path.name} all have the columns. Choose with the sheet option."
+        )
+    rows, first = sheets[name], -best[name][1]
+    table = from_rows(
+        enumerate(rows[first:], first + 1), path.name, wanted, options, sum(map(any, rows[:first]))
+    )
+    if len(sheets) > 1:
+        table.notes.append(f"Read the sheet {name!r} of {path.name}.")
+    return table

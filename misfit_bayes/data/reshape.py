@@ -1,0 +1,64 @@
+"""Other packages' layouts, turned into a table of visits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from misfit_bayes.errors import InputError
+
+
+def from_lists(times: Sequence[ArrayLike], values: Sequence[ArrayLike], outcome: ArrayLike) -> pd.DataFrame:
+    """A table for `read_curves` from a list of times and of values per subject, as fdapace has them.
+
+    The subjects are numbered from 1.
+
+    Examples
+    --------
+    >>> from_lists([[0, 1], [0.5]], [[3.0, 4.0], [2.0]], outcome=[1, 0]).shape
+    (3, 4)
+    """
+    outcomes = list(np.asarray(outcome, dtype=object).ravel())
+    if not len(times) == len(values) == len(outcomes):
+        raise InputError(
+            f"There are {len(times)} lists of times, {len(values)} of values and {len(outcomes)} outcomes; they must match."
+        )
+    rows = []
+    for subject, (own_times, own_values, y) in enumerate(zip(times, values, outcomes, strict=True), start=1):
+        t, x = np.atleast_1d(own_times), np.atleast_1d(own_values)
+        if len(t) != len(x):
+            raise InputError(f"Subject {subject} has {len(t)} times and {len(x)} values; they must match.")
+        rows += [(subject, *visit, y) for visit in zip(t, x, strict=True)] or [(subject, np.nan, np.nan, y)]
+    return pd.DataFrame(rows, columns=["subject", "time", "value", "outcome"])
+
+
+def from_wide(matrix: ArrayLike, time: ArrayLike, outcome: ArrayLike) -> pd.DataFrame:
+    """A table for `read_curves` from a subject-by-time matrix padded with NaN, as refund has it.
+
+    `time` has an entry per column, or the shape of the matrix. A data frame's index gives the labels.
+
+    Examples
+    --------
+    >>> from_wide([[3.0, np.nan], [2.0, 2.5]], time=[0, 1], outcome=[1, 0]).shape
+    (3, 4)
+    """
+    frame = pd.DataFrame(matrix)
+    if np.shape(time) not in (frame.shape, frame.shape[1:]):
+        raise InputError(
+            f"time must have an entry for each of the {frame.shape[1]} columns; its shape is {np.shape(time)}."
+        )
+    labelled = isinstance(matrix, pd.DataFrame)
+    if labelled and isinstance(outcome, pd.Series):
+        if not frame.index.isin(outcome.index).all():
+            raise InputError(
+                "The outcome's index lacks some of the matrix's labels. Give both the same index."
+            )
+        outcome = outcome.loc[frame.index]
+    seen, times = frame.notna().to_numpy(), np.broadcast_to(np.asarray(time), frame.shape)
+    table = from_lists(
+        [row[mask] for row, mask in zip(times, seen, strict=True)],
+        [row[mask] for row, mask in zip(frame.to_numpy(), seen, strict=True)],
+        outcome,
+    )
+    return table.assign(subject=frame.index[table["subject"] - 1]) if labelled else table

@@ -1,0 +1,184 @@
+"""What is known once per subject: the outcome and the covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data import cells
+from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.table import Table, listing
+from misfit_bayes.errors import InputError
+
+_EVENTS = {
+    "yes",
+    "y",
+    "true",
+    "t",
+    "case",
+    "event",
+    "dead",
+    "died",
+    "death",
+    "positive",
+    "pos",
+    "present",
+    "diseased",
+}
+_NON_EVENTS = {
+    "no",
+    "n",
+    "false",
+    "f",
+    "control",
+    "alive",
+    "censored",
+    "negative",
+    "neg",
+    "absent",
+    "healthy",
+    "none",
+}
+
+
+@dataclass
+class Roster:
+    """Every subject in either table, and the subject of each row."""
+
+    visits: Table
+    subjects: Table | None
+    labels: pd.Index
+    rows: dict[int, np.ndarray]
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, visits: Table, subjects: Table | None, column: str) -> "Roster":
+        tables = [visits] if subjects is None else [visits, subjects]
+        texts = [cells.labels(table.require(column, "subject"), column) for table in tables]
+        codes, found = pd.factorize(pd.concat(texts, ignore_index=True))
+        # Labels that are all plain integers lose nothing by becoming numbers, unless the user made them text.
+        typed_text = (
+            visits.separator is None and visits.frame[column].dtype == "str" and visits.name == "the table"
+        )
+        if not typed_text and found.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
+            found = found.astype(np.int64)
+        order = found.argsort()
+        parts = np.split(np.argsort(order)[codes], [len(texts[0])])
+        labels, cautions = found[order].rename(column), []
+        if subjects is not None:
+            only_visits, only_subjects = np.setdiff1d(*parts), np.setdiff1d(*parts[::-1])
+            if len(only_visits) + len(only_subjects) == len(labels):
+                raise InputError(
+                    f"No label in {column!r} is in both tables: the visits have {listing(labels[only_visits], 3)}, and "
+                    f"the subjects {listing(labels[only_subjects], 3)}. Write the labels alike, leading zeros too."
+                )
+            for unmatched, table, other in (
+                (only_visits, visits, subjects),
+                (only_subjects, subjects, visits),
+            ):
+                if len(unmatched):
+                    cautions.append(
+                        f"{len(unmatched):,} labels in {table.name} match nothing in {other.name}: {listing(labels[unmatched])}."
+                    )
+        if labels.dtype == "str" and (alike := labels[labels.str.casefold().duplicated(keep=False)]).size:
+            cautions.append(
+                f"Labels that differ only in letter case count as different subjects: {listing(alike)}."
+            )
+        return cls(visits, subjects, labels, dict(zip(map(id, tables), parts, strict=False)), cautions)
+
+    def table_with(self, column: str, role: str) -> Table:
+        return self.visits.require(column, role, self.subjects)
+
+    def per_subject(self, table: Table, values: pd.Series) -> np.ndarray:
+        """One number per subject, from whichever of the subject's rows has it."""
+        categorical = isinstance(values.dtype, pd.CategoricalDtype)
+        numbers = (values.cat.codes.where(values.notna()) if categorical else values).to_numpy(float)
+        seen = ~np.isnan(numbers)
+        subject, result = self.rows[id(table)][seen], np.full(len(self.labels), np.nan)
+        result[subject] = numbers[seen]
+        clash = subject[result[subject] != numbers[seen]]
+        if len(clash):
+            found = values[seen][subject == clash[0]].unique()
+            raise InputError(
+                f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: {listing(found)} "
+                f"({len(np.unique(clash)):,} such subjects in all). Give each subject one value."
+            )
+        return result
+
+    def complete(self, values: np.ndarray, column: str, needed: np.ndarray) -> None:
+        lacking = np.isnan(values) & needed
+        if lacking.any():
+            raise InputError(
+                f"{column!r} is missing for {lacking.sum():,} subjects: {listing(self.labels[lacking])}. "
+                "Fill it in, remove those subjects, or leave the column out."
+            )
+
+
+def read_outcome(roster: Roster, column: str, event: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Numbers as they are; or positions in the levels, of which a binary outcome's second is the event."""
+    table = roster.table_with(column, "outcome")
+    if not cells.is_categorical(table, column):
+        y = roster.per_subject(table, cells.numbers(table, column))
+        if event is None:
+            return y, None
+        values = np.unique(y[~np.isnan(y)])
+        levels, y = (
+            [f"{value:.15g}" for value in values],
+            np.where(np.isnan(y), np.nan, np.searchsorted(values, y)),
+        )
+    else:
+        text = cells.categories(table, column)
+        levels, y = list(text.cat.categories), roster.per_subject(table, text)
+    folded = [level.casefold() for level in levels]
+    if event is None:
+        swap = len(levels) == 2 and (folded[0] in _EVENTS or folded[1] in _NON_EVENTS - {"f", "n"})
+        return (1 - y, tuple(levels[::-1])) if swap else (y, tuple(levels))
+    spellings = [str(event).strip().casefold()]
+    if isinstance(number := pd.to_numeric(event, errors="coerce"), int | float | np.number):
+        spellings.append(f"{number:.15g}")
+    position = next((folded.index(spelling) for spelling in spellings if spelling in folded), None)
+    if position is None:
+        raise InputError(
+            f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}."
+        )
+    others = " or ".join(levels[:position] + levels[position + 1 :])
+    return np.where(np.isnan(y), np.nan, y == position), (others, levels[position])
+
+
+def read_covariates(
+    roster: Roster, schema: Schema, needed: np.ndarray, known: bool
+) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[str, ...]]]:
+    """The covariate matrix, its column names, and the levels of each categorical covariate.
+
+    With `known`, the schema's levels are used, as new subjects need.
+    """
+    columns, names, all_levels = [np.zeros((len(roster.labels), 0))], [], {}
+    for column in schema.covariates:
+        table = roster.table_with(column, "covariates")
+        if not (column in schema.levels or (not known and cells.is_categorical(table, column))):
+            values = roster.per_subject(table, cells.numbers(table, column))
+            roster.complete(values, column, needed)
+            columns.append(values[:, None])
+            names.append(column)
+            continue
+        text = cells.categories(table, column)
+        codes = roster.per_subject(table, text)
+        roster.complete(codes, column, needed)
+        found = text.cat.categories
+        levels = schema.levels[column] if known else tuple(found[np.unique(codes[needed]).astype(int)])
+        position = pd.Index(levels).str.casefold().get_indexer(found.str.casefold())
+        if known:
+            table.refuse(
+                column,
+                text.isin(found[position < 0]),
+                f"is not among the fitted levels, {listing(levels, 20)}.",
+            )
+        elif len(levels) < 2:
+            raise InputError(f"The covariate {column!r} is the same for every subject. Leave it out.")
+        else:
+            table.notes.append(f"{column!r} is categorical; its levels are compared with {levels[0]!r}.")
+        columns.append(position[np.nan_to_num(codes).astype(int), None] == np.arange(1, len(levels)))
+        names += [f"{column}[{level}]" for level in levels[1:]]
+        all_levels[column] = levels
+    return np.hstack(columns), tuple(names), all_levels

@@ -1,0 +1,90 @@
+"""A table as it was found, and how the columns that a user names are matched to it."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from misfit_bayes.errors import MAX_ROWS, InputError
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What a user may say about a file that does not say it itself."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()
+
+
+@dataclass
+class Table:
+    """The wanted columns, uninterpreted, under the names that the user gave.
+
+    The frame's index holds the row numbers that messages quote. `value_labels` are those of a Stata or
+    SPSS file.
+    """
+
+    frame: pd.DataFrame
+    name: str
+    header: list[str]
+    options: FileOptions
+    notes: list[str] = field(default_factory=list)
+    separator: str | None = None
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+
+    def require(self, column: str, role: str, other: "Table | None" = None) -> "Table":
+        """The table that has the column, `other` first."""
+        tables = [self] if other is None else [other, self]
+        for table in tables:
+            if column in table.frame:
+                return table
+        found = "; ".join(f"{table.name} has {listing(table.header, 40)}" for table in tables)
+        raise InputError(
+            f"There is no column {column!r}: {found}. Name the right one with the {role} option."
+        )
+
+    def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
+        """If any cell is bad, raise an error that names the first."""
+        if bad.any():
+            row, count = bad.idxmax(), int(bad.sum())
+            cell = self.frame[column].loc[row]
+            text = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
+            others = f" (and {count - 1:,} more)" if count > 1 else ""
+            raise InputError(f"{self.name}, row {row}, column {column!r}: {text}{others} {problem}")
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, quoted."""
+    texts = [repr(str(item)[:60]) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def simplified(name: Any) -> str:
+    """A column name without its letter case, spacing and invisible marks."""
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def match_columns(header: Sequence[Any], wanted: Sequence[str], name: str) -> dict[str, int]:
+    """The position of each wanted column that is there. An exact name wins over a near one."""
+    positions = {}
+    for column in wanted:
+        found = [i for i, cell in enumerate(header) if str(cell) == column]
+        found = found or [i for i, cell in enumerate(header) if simplified(cell) == simplified(column)]
+        if len(found) > 1:
+            raise InputError(f"{name} has {len(found)} columns named {column!r}. Rename all but one.")
+        if found:
+            positions[column] = found[0]
+    return positions
+
+
+def check_rows(count: int, name: str) -> None:
+    if count > MAX_ROWS:
+        raise InputError(
+            f"{name} has more than {MAX_ROWS:,} rows, the limit. Analyse a sample of the subjects."
+        )

@@ -1,0 +1,204 @@
+"""Delimited text and sheets of cells, as people save them."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
+from importlib import import_module
+from itertools import batched, islice
+from operator import itemgetter
+from typing import Any
+
+import pandas as pd
+
+from misfit_bayes.data.table import FileOptions, Table, check_rows, match_columns, simplified
+from misfit_bayes.errors import MAX_BYTES, InputError
+
+HEADER_SEARCH = 100
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def extra(module: str, name: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the {name!r} extra of misfit-bayes: pip install {module.replace('_', '-')}"
+        ) from None
+
+
+def check_bytes(size: int, name: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{name} holds more than {MAX_BYTES / 1e9:g} GB, the limit. Save only the columns needed."
+        )
+
+
+def _unpacked(stream: Any, name: str) -> Any:
+    stream.seek(0)
+    start = stream.read(6)
+    stream.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(stream)
+        members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
+        if len(members) != 1:
+            raise InputError(
+                f"{name} is an archive of {len(members)} files. Unpack it and name the one to read."
+            )
+        return archive.open(members[0])
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        reader = extra("zstandard", "zstd", "A .zst file").ZstdDecompressor()
+        return reader.stream_reader(stream, closefd=False, read_across_frames=True)
+    openers: dict[bytes, Callable[[Any], Any]] = {
+        b"\x1f\x8b": gzip.open,
+        b"BZh": bz2.open,
+        b"\xfd7zXZ": lzma.open,
+    }
+    return next((opener(stream) for magic, opener in openers.items() if start.startswith(magic)), stream)
+
+
+def read_bytes(stream: Any, name: str) -> bytes:
+    """Decompress, after a first pass that holds nothing and stops at the limits."""
+    source, size, feeds, returns = _unpacked(stream, name), 0, 0, 0
+    while chunk := source.read(1 << 22):
+        size, feeds, returns = size + len(chunk), feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
+        check_bytes(size, name)
+        check_rows(max(feeds, returns) - 1, name)
+    return _unpacked(stream, name).read()
+
+
+def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((code for mark, code in _MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:400]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding:
+            raise InputError(
+                f"{name} can't be read as {encoding} text ({error}). Set the encoding option."
+            ) from None
+    from charset_normalizer import from_bytes
+
+    sample = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 2000))
+    guesses = [match.encoding for match in from_bytes(sample)]
+    # Few letters fit many code pages. Lone accented letters among plain ones point to the Western one.
+    western = not re.search(rb"[\x80-\xff]{3}", sample)
+    texts = {}
+    for code in ["cp1252"] * western + guesses[:6] + ["cp1252"]:
+        try:
+            texts[code] = raw[:100_000].decode(code, "ignore")
+            raw.decode(code)
+        except UnicodeDecodeError:
+            del texts[code]
+    if not texts:
+        raise InputError(
+            f"{name} is not text in any known encoding. Save it as UTF-8, or set the encoding option."
+        )
+    best = max(texts, key=lambda code: sum(column in texts[code] for column in wanted))
+    notes.append(
+        f"{name} is not UTF-8 and does not name its encoding; it was read as {best}. "
+        "If labels look wrong, set the encoding option."
+    )
+    return raw.decode(best)
+
+
+def header_score(cells: Sequence[str], wanted: Sequence[str]) -> tuple[int, int]:
+    names = {simplified(cell) for cell in cells} - {""}
+    return sum(simplified(column) in names for column in wanted), sum(bool(cell.strip()) for cell in cells)
+
+
+def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
+    """Find the encoding, the separator and the header, and read the wanted columns as text."""
+    notes: list[str] = []
+    text = _decode(raw, name, wanted, options.encoding, notes).lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError(f"{name} is not a table in a known format. Save it as CSV, Excel or Parquet.")
+    lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=HEADER_SEARCH)[:HEADER_SEARCH]
+    candidates = [
+        (
+            header_score(
+                next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), []), wanted
+            ),
+            -number,
+            mark,
+        )
+        for number, line in enumerate(lines)
+        for mark in ",;\t| "
+    ]
+    # Prose splits into many words, so spaces count as separators only where they reveal more of the columns.
+    _, position, separator = max(candidates, key=lambda c: (c[0][0], c[2] != " ", c[0][1], c[1]))
+    stream = io.StringIO(text, newline=None)
+    above = [line for line in islice(stream, -position) if line.strip(" \t\n,;")]
+    source = (line.strip() for line in stream) if separator == " " else stream
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    try:
+        table = from_rows(
+            ((reader.line_num - position, row) for row in reader), name, wanted, options, len(above)
+        )
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, row {reader.line_num - position}: {error}. Look for a quote that is not closed."
+        ) from None
+    table.separator, table.notes = separator, notes + table.notes
+    return table
+
+
+def from_rows(
+    rows: Iterable[tuple[int, list[str]]],
+    name: str,
+    wanted: Sequence[str],
+    options: FileOptions,
+    n_titles: int,
+) -> Table:
+    """Gather numbered rows of text, the header first."""
+    rows = iter(rows)
+    first = next(rows, (0, []))[1]
+    header = [cell.strip() for cell in first]
+    while header and not header[-1]:
+        header.pop()
+    if not header:
+        raise InputError(f"{name} is empty. It needs a header and a row per visit.")
+    positions, width = match_columns(header, wanted, name), len(header)
+    skipped = {"title rows": n_titles, "empty rows": 0, "comment rows": 0, "repeated headers": 0}
+    if not positions:
+        return Table(pd.DataFrame(), name, header, options)
+
+    def checked() -> Iterable[tuple[Any, ...]]:
+        pick = itemgetter(*positions.values(), -1)
+        for number, row in rows:
+            if not "".join(row).strip():
+                skipped["empty rows"] += 1
+            elif row == first:
+                skipped["repeated headers"] += 1
+            elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
+                yield pick([*row, number])
+            elif row[0].startswith("#"):
+                skipped["comment rows"] += 1
+            else:
+                raise InputError(
+                    f"{name}, row {number}: {len(row)} cells, where the header has {width}. Look for a cut-off row, a "
+                    "footnote, an unclosed quote, or a separator inside a value that is not quoted."
+                )
+
+    pieces = []
+    for batch in batched(checked(), 200_000):
+        *columns, numbers = zip(*batch, strict=True)
+        pieces.append(
+            pd.DataFrame(dict(zip(positions, columns, strict=True)), index=list(numbers), dtype=str)
+        )
+    frame = pd.concat(pieces) if pieces else pd.DataFrame(columns=list(positions), dtype=str)
+    counts = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items() if count)
+    return Table(frame, name, header, options, [f"Skipped in {name}: {counts}."] if counts else [])

@@ -1,0 +1,49 @@
+"""Draws of the joint model's parameters, on the standardised scale."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_CHUNK_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Each array has the draw in its first axis. A "row" is a basis function of one curve.
+
+    A subject with covariates w has scores z ~ N(shift' w, I), curve coefficients mean + loadings z, and
+    linear predictors linear (1, w) + beta loadings z.
+    """
+
+    loadings: np.ndarray  # (row, component)
+    mean: np.ndarray  # (row,)
+    noise_sd: np.ndarray  # (curve,)
+    shift: np.ndarray  # (covariate, component)
+    beta: np.ndarray  # (predictor, row)
+    linear: np.ndarray  # (predictor, 1 + covariate)
+    dispersion: np.ndarray  # (), and 1 for a family that has none
+    baseline: np.ndarray  # (spline,): log coefficients of the baseline hazard
+    decay: np.ndarray  # (curve,)
+    beta_scale: np.ndarray  # (curve,)
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, index: Any) -> "Draws":
+        return Draws(**{name: array[index] for name, array in vars(self).items()})
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The effect of each score on each linear predictor, (draw, predictor, component)."""
+        return self.beta @ self.loadings
+
+    def thin(self, most: int) -> "Draws":
+        """At most this many draws, evenly spaced."""
+        return self[np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int)]
+
+    def chunks(self, cells_per_draw: int) -> Iterator["Draws"]:
+        """Runs of draws, short enough that an array of draws by subjects stays small."""
+        size = max(1, _CHUNK_CELLS // max(cells_per_draw, 1))
+        return (self[first : first + size] for first in range(0, len(self), size))

@@ -1,0 +1,97 @@
+"""The joint model's priors, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.display import Block, Summarised
+from misfit_bayes.errors import InputError, check_choice
+
+_MEANINGS = {
+    "mean_scale": "mean coefficient k ~ Normal(0, mean_scale k^-mean_decay)",
+    "loading_scale": "row k of the loadings ~ Normal(0, loading_scale k^-p / sqrt(components))",
+    "decay_mean": "p ~ Normal(decay_mean, decay_sd)",
+    "noise_scale": "noise sd ~ HalfNormal(noise_scale)",
+    "noise_df": "degrees of freedom of Student-t noise",
+    "beta_scale": "tau ~ HalfNormal(beta_scale)",
+    "beta_decay": "beta coefficient k ~ Normal(0, tau k^-beta_decay)",
+    "intercept_sd": "intercept ~ Normal(link of the mean outcome, intercept_sd)",
+    "covariate_sd": "covariate effect ~ Normal(0, covariate_sd)",
+    "shift_sd": "a covariate's effect on a score ~ Normal(0, shift_sd)",
+    "outcome_scale": "Gaussian outcome's residual sd ~ HalfNormal(outcome_scale)",
+    "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
+    "baseline_sd": "step between log baseline-hazard coefficients ~ Normal(0, baseline_sd)",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Priors(Summarised):
+    """Prior settings; print them to see what each one means.
+
+    They apply after time is scaled to [0, 1], and values, covariates and a Gaussian outcome to unit
+    variance, so the defaults suit any units. k = 1, 2, ... counts basis functions in order of roughness.
+
+    Examples
+    --------
+    >>> Priors(beta_scale=1.0).beta_scale
+    1.0
+    """
+
+    mean_scale: float = 1.0
+    mean_decay: float = 1.5
+    loading_scale: float = 1.0
+    decay_mean: float = 1.75
+    decay_sd: float = 0.6
+    noise_scale: float = 1.0
+    noise_df: float = 4.0
+    beta_scale: float = 3.0
+    beta_decay: float = 1.25
+    intercept_sd: float = 2.5
+    covariate_sd: float = 2.5
+    shift_sd: float = 0.5
+    outcome_scale: float = 1.0
+    log_shape_mean: float = 1.0
+    log_shape_sd: float = 1.5
+    baseline_sd: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            signed = name.endswith(("_mean", "_decay"))
+            if not isinstance(value, Real) or not np.isfinite(value) or not (signed or float(value) > 0):
+                raise InputError(
+                    f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
+                )
+            object.__setattr__(self, name, float(value))
+
+    @classmethod
+    def coerce(cls, priors: "Priors | Mapping[str, float] | None") -> "Priors":
+        """Priors from themselves, or from the settings that differ from the defaults."""
+        if isinstance(priors, Priors):
+            return priors
+        if priors is not None and not isinstance(priors, Mapping):
+            raise InputError("priors must be mb.Priors(...) or a dict such as {'beta_scale': 1.0}.")
+        for name in priors or {}:
+            check_choice("A prior's name", name, [field.name for field in fields(cls)])
+        return cls(**(priors or {}))
+
+    def mean_sd(self, order: np.ndarray) -> np.ndarray:
+        return self.mean_scale * order**-self.mean_decay
+
+    def loading_sd(self, order: np.ndarray, decay: np.ndarray | float, n_components: int) -> np.ndarray:
+        return self.loading_scale * order**-decay / np.sqrt(n_components)
+
+    def beta_shape(self, order: np.ndarray) -> np.ndarray:
+        return order**-self.beta_decay
+
+    def linear_sd(self, n_covariates: int) -> np.ndarray:
+        return np.r_[self.intercept_sd, np.full(n_covariates, self.covariate_sd)]
+
+    def _summary(self) -> list[Block]:
+        rows = [(name, value, _MEANINGS.get(name, "")) for name, value in asdict(self).items()]
+        return [
+            "Priors, on the standardised scale",
+            pd.DataFrame(rows, columns=["setting", "value", "meaning"]),
+        ]

@@ -1,0 +1,151 @@
+"""A functional mixed model by penalised splines and EM.
+
+Subject i has curves with basis coefficients F d_i + L z_i, for a design row d_i and z_i ~ N(0, I).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from misfit_bayes.numerics.basis import SplineBasis
+
+
+class Visits(NamedTuple):
+    """Measurements of about unit variance, with the basis evaluated at their times."""
+
+    subject: np.ndarray
+    curve: np.ndarray
+    basis: np.ndarray
+    value: np.ndarray
+
+
+class MixedModel:
+    """The fit. Call `step` until it settles.
+
+    Each function in F has a first-derivative penalty, chosen by restricted maximum likelihood (the
+    Fellner-Schall update). Row k of L has the penalty of a N(0, loading_sd[k]^2) prior. With `noise_df`,
+    visits are reweighted as for Student-t noise.
+    """
+
+    def __init__(
+        self,
+        visits: Visits,
+        design: np.ndarray,
+        n_curves: int,
+        rank: int,
+        loading_sd: np.ndarray,
+        noise_df: float | None = None,
+    ) -> None:
+        self.visits, self.design, self.loading_sd, self.noise_df = visits, design, loading_sd, noise_df
+        self.n_curves, self.size = n_curves, visits.basis.shape[1]
+        self.weights = 9 / np.maximum(visits.value**2, 9) if noise_df else np.ones(len(visits.value))
+        self.noise_sd = np.full(n_curves, 0.6)
+        self.effects = np.zeros((design.shape[1], n_curves * self.size))
+        self.smoothing = np.ones((design.shape[1], n_curves))
+        start = np.tile(0.8 * np.sqrt(rank) * loading_sd, n_curves)
+        self.loadings = np.diag(start)[:, np.argsort(-start, kind="stable")[:rank]]
+        self.loading_variance = np.zeros(len(start))
+        self._summarise()
+
+    def _summarise(self) -> None:
+        """B'WB and B'Wx for each curve and subject."""
+        (subject, curve, basis, value), n = self.visits, len(self.design)
+        add = sparse.csr_array(
+            (self.weights, (curve * n + subject, np.arange(len(value)))),
+            shape=(self.n_curves * n, len(value)),
+        )
+        gram = np.stack([add @ (basis * column[:, None]) for column in basis.T], axis=1)
+        self.gram = gram.reshape(self.n_curves, n, self.size, self.size)
+        self.cross = (add @ (basis * value[:, None])).reshape(self.n_curves, n, self.size)
+
+    def _by_curve(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(self.n_curves, self.size, -1)
+
+    def condition(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per subject, L' B'B / noise^2 and the covariance of the scores given the visits."""
+        n, scaled = len(self.design), self._by_curve(self.loadings) / self.noise_sd[:, None, None] ** 2
+        projected = (self.gram.reshape(self.n_curves, -1, self.size) @ scaled).reshape(
+            self.n_curves, n, self.size, -1
+        )
+        projected = np.ascontiguousarray(projected.transpose(1, 3, 0, 2)).reshape(n, -1, len(self.loadings))
+        precision = (projected.reshape(-1, len(self.loadings)) @ self.loadings).reshape(
+            n, projected.shape[1], -1
+        )
+        return projected, np.linalg.inv(precision + np.eye(precision.shape[1]))
+
+    def _update_effects(self, projected: np.ndarray, covariance: np.ndarray) -> None:
+        """Generalised least squares, with the scores integrated out."""
+        (n, width), rows, size = self.design.shape, len(self.loadings), self.size
+        pairs = (self.design[:, :, None] * self.design[:, None, :]).reshape(n, -1)
+        gain = (covariance @ projected).transpose(0, 2, 1)
+        normal = -(pairs.T @ (gain @ projected).reshape(n, -1)).reshape(-1, rows, rows)
+        for curve, sd in enumerate(self.noise_sd):
+            own = slice(curve * size, (curve + 1) * size)
+            normal[:, own, own] += (pairs.T @ self.gram[curve].reshape(n, -1)).reshape(-1, size, size) / sd**2
+        normal = normal.reshape(width, width, rows, rows).transpose(0, 2, 1, 3).reshape(width * rows, -1)
+        cross = np.hstack(list(self.cross / self.noise_sd[:, None, None] ** 2))
+        right = self.design.T @ (cross - np.einsum("nrj,nj->nr", gain, cross @ self.loadings))
+        roughness = SplineBasis(size=size).roughness
+        for _ in range(3):
+            penalty = self.smoothing[..., None] * roughness
+            inverse = np.linalg.inv(normal + np.diag(penalty.ravel() + 1e-4))
+            self.effects = (inverse @ right.ravel()).reshape(width, rows)
+            freedom = size - 1 - (np.diag(inverse).reshape(penalty.shape) * penalty).sum(axis=2)
+            self.smoothing = np.clip(
+                freedom / (self.effects.reshape(penalty.shape) ** 2 @ roughness + 1e-12), 1e-4, 1e5
+            )
+
+    def step(self) -> float:
+        """One round of updates; returns the largest change in the curves' covariance or the noise."""
+        before = np.r_[(self.loadings @ self.loadings.T).ravel(), self.noise_sd]
+        projected, covariance = self.condition()
+        self._update_effects(projected, covariance)
+        (subject, curve, basis, value), n, rank = self.visits, len(self.design), self.loadings.shape[1]
+        means = (self.design @ self.effects).reshape(n, self.n_curves, self.size)
+        cross = self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
+        scores = np.einsum(
+            "nij,nj->ni",
+            covariance,
+            np.hstack(list(cross / self.noise_sd[:, None, None] ** 2)) @ self.loadings,
+        )
+        residual = value - np.einsum("vk,vk->v", basis, means[subject, curve])
+        if self.noise_df:
+            rows = np.einsum("vk,vkj->vj", basis, self._by_curve(self.loadings)[curve])
+            errors = (residual - (rows * scores[subject]).sum(axis=1)) ** 2
+            errors += np.einsum("vi,vij,vj->v", rows, covariance[subject], rows)
+            self.weights = (self.noise_df + 1) / (self.noise_df + errors / self.noise_sd[curve] ** 2)
+            self._summarise()
+            cross = self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
+        second = (covariance + scores[:, :, None] * scores[:, None, :]).reshape(n, -1)
+        squares = np.bincount(curve, self.weights * residual**2, self.n_curves)
+        penalty, counts = (
+            np.diag(np.repeat(self.loading_sd**-2.0, rank)),
+            np.bincount(curve, minlength=self.n_curves),
+        )
+        for c in range(self.n_curves):
+            normal = (self.gram[c].reshape(n, -1).T @ second).reshape(self.size, self.size, rank, rank)
+            normal, right = (
+                normal.transpose(0, 2, 1, 3).reshape(len(penalty), -1),
+                (cross[c].T @ scores).ravel(),
+            )
+            inverse = np.linalg.inv(normal + penalty * self.noise_sd[c] ** 2)
+            solution, own = inverse @ right, slice(c * self.size, (c + 1) * self.size)
+            self.loadings[own] = solution.reshape(self.size, rank)
+            self.loading_variance[own] = (
+                np.diag(inverse).reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
+            )
+            left = squares[c] - solution @ (2 * right - normal @ solution)
+            self.noise_sd[c] = np.sqrt(max(left / max(counts[c], 1), 1e-6))
+        # Parameter expansion: absorbing the scores' own covariance speeds EM up greatly when noise is low.
+        self.loadings = self.loadings @ np.linalg.cholesky(second.mean(axis=0).reshape(rank, rank))
+        return float(np.abs(np.r_[(self.loadings @ self.loadings.T).ravel(), self.noise_sd] - before).max())
+
+    def information(self) -> np.ndarray:
+        """The diagonal of the Fisher information of the loadings, and in a last column of the mean."""
+        projected, covariance = self.condition()
+        gain = covariance @ projected
+        direct = np.hstack(list(np.diagonal(self.gram, axis1=2, axis2=3) / self.noise_sd[:, None, None] ** 2))
+        by_mean = direct - (gain * projected).sum(axis=1)
+        by_loading = by_mean.T @ (1 - np.diagonal(covariance, axis1=1, axis2=2)) + (gain**2).sum(axis=0).T
+        return np.maximum(np.column_stack([by_loading, by_mean.sum(axis=0)]), 0)

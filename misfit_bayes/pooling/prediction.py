@@ -1,0 +1,200 @@
+"""From the distribution of new subjects' linear predictors to predictions. Both estimators end here."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import special
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.reading import read_new
+from misfit_bayes.data.response import case_control_shift
+from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability
+from misfit_bayes.numerics.families import BY_NAME, category_probabilities
+from misfit_bayes.pooling.effects import CoefficientEstimate, mark
+
+N_SAMPLES = 2048
+_SUBJECTS_AT_ONCE = 512
+
+
+class PredictorSamples(NamedTuple):
+    """`N_SAMPLES` draws of eta (sample, subject, predictor), and of the family's dispersion (sample,)."""
+
+    eta: np.ndarray
+    dispersion: np.ndarray
+
+
+@cache
+def even_normals(dimension: int, skip: int = 0) -> np.ndarray:
+    """`N_SAMPLES` evenly spread standard normal points, in pairs of opposite sign.
+
+    All subjects share them, so a prediction is repeatable and does not depend on who else is predicted.
+    They are coordinates `skip` onwards of one Sobol sequence, whose first coordinate is kept for the outcome.
+    """
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(skip + dimension, scramble=False).random(N_SAMPLES // 2)[:, skip:]
+    half = special.ndtri(
+        points + 0.5 / N_SAMPLES
+    )  # With their mirror images, these are the midpoints of equal bins.
+    half = half[np.random.default_rng(0).permutation(len(half))]
+    return np.stack([half, -half], axis=1).reshape(N_SAMPLES, dimension)
+
+
+def in_chunks(data: Curves) -> Iterator[Curves]:
+    for first in range(0, data.n_subjects, _SUBJECTS_AT_ONCE):
+        yield data.take(np.arange(first, min(first + _SUBJECTS_AT_ONCE, data.n_subjects)))
+
+
+def summarise(values: np.ndarray, prob: float, weights: np.ndarray | None = None) -> np.ndarray:
+    """The mean and the two ends of an equal-tailed interval over the first axis, stacked in the last."""
+    ends = np.quantile(
+        values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, weights=weights, method="inverted_cdf"
+    )
+    return np.stack([np.average(values, axis=0, weights=weights), *ends], axis=-1)
+
+
+class Predictor(CoefficientEstimate):
+    """An estimate that can predict new subjects from their visits."""
+
+    prevalence: float | None
+
+    @abstractmethod
+    def _predictor_samples(self, new: Curves) -> PredictorSamples:
+        """In the user's units, with any exposure."""
+
+    @abstractmethod
+    def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
+        """Samples of the cumulative baseline hazard that go with those of eta, (sample, time)."""
+
+    def _followup_grid(self, time: ArrayLike | None) -> np.ndarray:
+        """Times on the visits' clock, checked against the follow-up that was seen."""
+        if self.data.followup is None or self.data.landmark is None:
+            raise InputError(
+                f"Only a survival fit predicts over follow-up time; this one is {self.family}. Use predict()."
+            )
+        start = self.data.landmark
+        stop = start + self.data.followup[~np.isnan(self.response.y)].max()
+        grid = np.linspace(start, stop, 51) if time is None else np.atleast_1d(np.asarray(time, dtype=float))
+        if (
+            grid.ndim != 1
+            or not 1 <= grid.size <= MAX_GRID
+            or not np.all((grid >= start) & (grid <= stop * (1 + 1e-12) + 1e-12))
+        ):
+            raise InputError(
+                f"Give 1 to {MAX_GRID:,} times from the landmark, {start:g}, to the end of follow-up, {stop:g}, "
+                "on the clock of the visits."
+            )
+        return grid
+
+    def _survival(self, new: Curves, grid: np.ndarray, prob: float) -> np.ndarray:
+        hazard = self._cumulative_hazard(grid - (self.data.landmark or 0.0))
+        pieces = []
+        for chunk in in_chunks(new):
+            rate = np.exp(self._predictor_samples(chunk).eta[..., 0])
+            pieces.append(
+                np.stack([summarise(np.exp(-rate * column[:, None]), prob) for column in hazard.T], axis=1)
+            )
+        return np.concatenate(pieces)
+
+    def predict_survival(
+        self, new_visits: Any, subjects: Any = None, *, time: ArrayLike | None = None, prob: float = 0.95
+    ) -> xr.Dataset:
+        """Survival curves of new subjects who are alive at the landmark, with bands for each one's own curve.
+
+        `time` is on the clock of the visits. The result has `estimate`, `lower` and `upper` over subject and time.
+        """
+        grid, new = self._followup_grid(time), read_new(new_visits, subjects, self.data)
+        values = self._survival(new, grid, check_probability("prob", prob))
+        arrays = {
+            name: (("subject", "time"), values[..., i])
+            for i, name in enumerate(("estimate", "lower", "upper"))
+        }
+        return mark(
+            xr.Dataset(arrays, {"subject": new.subjects.to_numpy(), "time": grid}, {"prob": prob}),
+            self.converged,
+        )
+
+    def _predict_chunk(self, new: Curves, prob: float, interval: str) -> np.ndarray:
+        eta, dispersion = self._predictor_samples(new)
+        if self.family == "categorical":
+            return summarise(category_probabilities(eta), prob).reshape(-1, 3)
+        family, eta, weights = BY_NAME[self.family], eta[..., 0], None
+        if shift := case_control_shift(self.response, self.prevalence):
+            # In the population, cases and controls each look as they do in the sample, but in other proportions.
+            weights = np.exp(np.logaddexp(0, eta + shift) - np.logaddexp(0, eta))
+        mean = family.mean(eta + shift)
+        if interval == "mean":
+            return summarise(mean, prob, weights)
+        outcomes = family.quantile(special.ndtr(even_normals(1)), mean, dispersion[:, None])
+        result = summarise(outcomes, prob, weights)
+        result[:, 0] = np.average(mean, axis=0, weights=weights)
+        return result
+
+    def predict(
+        self,
+        new_visits: Any,
+        subjects: Any = None,
+        *,
+        prob: float = 0.95,
+        interval: str = "auto",
+        horizon: float | None = None,
+    ) -> pd.DataFrame:
+        """Predict new subjects' outcomes from their visits.
+
+        Parameters
+        ----------
+        new_visits, subjects
+            Tables or files with the column names of the fit. No outcome is needed, and none is used.
+        prob
+            The interval's probability.
+        interval
+            "outcome": for the subject's new outcome. "mean": for the subject's own mean or risk, which is
+            uncertain because both the parameters and the subject's curve are. "auto" is "outcome" for
+            numeric outcomes and "mean" for risks. The table's header says which.
+        horizon
+            For survival, the time by which the risk of the event is wanted, on the clock of the visits.
+            The default is the median follow-up.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate` (the expected outcome or the risk), `lower` and `upper`, indexed by subject, and also
+            by category for a categorical outcome.
+        """
+        check_probability("prob", prob)
+        risk = self.family in ("binary", "categorical", "survival")
+        if (
+            check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome"))
+            == "auto"
+        ):
+            interval = "mean" if risk else "outcome"
+        new = read_new(new_visits, subjects, self.data)
+        index = new.subjects.rename(self.data.schema.subject)
+        target = (
+            "a new outcome"
+            if interval == "outcome"
+            else "the subject's risk"
+            if risk
+            else "the subject's mean"
+        )
+        if self.family == "survival" or horizon is not None:
+            if horizon is None and self.data.followup is not None:
+                horizon = (self.data.landmark or 0.0) + float(
+                    np.median(self.data.followup[~np.isnan(self.response.y)])
+                )
+            values = 1 - self._survival(new, self._followup_grid(horizon), prob)[:, 0, [0, 2, 1]]
+            target += f" by {horizon:g}"
+        else:
+            values = np.concatenate([self._predict_chunk(chunk, prob, interval) for chunk in in_chunks(new)])
+        if self.family == "categorical":
+            index = pd.MultiIndex.from_product([index, self.response.levels], names=[index.name, "category"])
+        header = f"{100 * prob:g}% interval for {target}"
+        table = pd.DataFrame(values, index, pd.Index(["estimate", "lower", "upper"], name=header))
+        table.attrs |= {"interval": interval, "horizon": horizon}
+        return mark(table, self.converged)

@@ -1,0 +1,257 @@
+"""The two-stage estimator: estimate an imputation model, impute, regress and pool."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import FAMILIES, Response, case_control_shift, code_response
+from misfit_bayes.errors import (
+    MAX_IMPUTATIONS,
+    InputError,
+    check_choice,
+    check_count,
+    check_probability,
+    warn,
+)
+from misfit_bayes.numerics.basis import covariance_root, principal_components
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
+from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
+from misfit_bayes.pooling.pooled import Pooled, pool
+from misfit_bayes.two_stage.association import association_test
+from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate
+from misfit_bayes.two_stage.parameters import ImputationParameters
+
+METHODS = ("MuC", "MeC", "MuU", "MeU")
+
+
+def _blind_design(data: Curves) -> np.ndarray:
+    return np.column_stack([np.ones(data.n_subjects), data.covariates])
+
+
+def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np.ndarray:
+    """The outcome's sufficient statistics, and any exposure, since a count says little without it."""
+    if response.levels:
+        return np.where(
+            np.isnan(response.y[:, None]), np.nan, response.y[:, None] == np.arange(1, len(response.levels))
+        )
+    exposure = [data.exposure] if with_exposure and data.exposure is not None else []
+    return np.column_stack([response.y, *exposure])
+
+
+def _resampled(
+    data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, seed: int, index: int
+) -> CurveModel:
+    rng = stream(seed, 1, index)
+    groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+    chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
+    return estimate(data.take(chosen), design[chosen], rank)
+
+
+@dataclass(frozen=True)
+class TwoStage:
+    """The MISFIT estimator of Petrovich, Reimherr and Daymont, and the three that they compare it with.
+
+    Parameters
+    ----------
+    method
+        Multiple ("Mu") or mean ("Me") imputation, conditional on the outcome ("C") or unconditional ("U").
+        MuC is MISFIT, and MeU is PACE. A survival outcome needs MuU or MeU.
+    n_components
+        The number of components of each curve, or the share of variance that they must reach.
+    n_imputations
+        Ignored by the mean methods.
+    family
+        "auto", "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical" or "survival".
+    imputed
+        "scores" draws only the scores that the regression uses; "curves" draws whole curves.
+    parameters
+        Known `ImputationParameters`. By default they are estimated.
+    bootstrap
+        Estimate the parameters on a new resample of subjects for each imputation, which makes the imputations
+        proper: the intervals then include the parameters' uncertainty.
+    prevalence
+        The event rate in the population that a case-control sample came from.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> result = TwoStage(n_imputations=20).fit(mb.datasets.pbc(), random_seed=1)
+    >>> bool(result.contrast(1.0)["lower"].item() > 0)
+    True
+    """
+
+    method: str = "MuC"
+    n_components: float = 2
+    n_imputations: int = 200
+    _: KW_ONLY
+    family: str = "auto"
+    imputed: str = "scores"
+    parameters: ImputationParameters | None = None
+    bootstrap: bool = False
+    prevalence: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_components(self.n_components)
+        check_count("n_imputations", self.n_imputations, 2 if self._multiple else 1, MAX_IMPUTATIONS)
+        check_choice("family", self.family, ("auto", *FAMILIES))
+        check_choice("imputed", self.imputed, ("scores", "curves"))
+        if self.prevalence is not None:
+            check_probability("prevalence", self.prevalence)
+        if not isinstance(self.parameters, ImputationParameters | None):
+            raise InputError("parameters must be an mb.ImputationParameters.")
+        if self.bootstrap and (self.parameters is not None or not self._multiple):
+            raise InputError(
+                "bootstrap needs estimated parameters and a multiple-imputation method, MuC or MuU."
+            )
+
+    @property
+    def _multiple(self) -> bool:
+        return self.method.startswith("Mu")
+
+    @property
+    def _conditional(self) -> bool:
+        return self.method.endswith("C")
+
+    def fit(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Pooled:
+        """Impute, regress and pool. Bootstrap refits run on `executor`, if one is given."""
+        return pool(self.impute(data, random_seed, executor=executor), n_components=self.n_components)
+
+    @one_blas_thread()
+    def impute(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Imputations:
+        """The first stage alone."""
+        seed, response = resolve_seed(random_seed), code_response(data, self.family)
+        case_control_shift(response, self.prevalence)
+        if response.family == "survival" and self._conditional:
+            raise InputError(
+                f"{self.method} conditions on the outcome, which the paper does not define for survival. Use MeU or MuU."
+            )
+        design = _blind_design(data)
+        n_blind, known = design.shape[1], np.ones(data.n_subjects, dtype=bool)
+        if self._conditional:
+            design, known = (
+                np.hstack([design, _outcome_design(data, response, self.parameters is None)]),
+                ~np.isnan(response.y),
+            )
+        fitted, unknown = data.take(np.flatnonzero(known)), data.take(np.flatnonzero(~known))
+        rank = max(6, int(self.n_components) + 1)
+
+        if self.parameters is None:
+            model = estimate(fitted, design[known], rank)
+            blind = model.without(design[known], n_blind)
+            overall = model.without(design[known], 1)
+            # The paper takes components within classes for every outcome but a Gaussian one.
+            within = replace(model, effects=model.effects[:n_blind]).without(design[known, :n_blind], 1)
+            spread = overall if response.family == "gaussian" else within
+            eigenvalues, components = principal_components(spread.covariance, model.basis)
+        else:
+            self.parameters.check(data)
+            model = overall = blind = self.parameters.marginal
+            eigenvalues, components = self.parameters.components
+            if self._conditional:
+                model = self.parameters.conditional(response)
+                blind = overall if response.family == "gaussian" else model.without(design[known], 1)
+        count = count_components(self.n_components, eigenvalues)
+        if self.imputed == "scores":
+            components = components[..., :count]
+        mean, projection = overall.effects[0], block_diag(*components)
+
+        models = [model]
+        if self.bootstrap:
+            strata = (
+                np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
+            )
+            tasks = [(fitted, design[known], strata, rank, seed, m) for m in range(self.n_imputations)]
+            models = run_all(_resampled, tasks, executor)
+
+        @lru_cache(maxsize=1)
+        def conditionals(index: int) -> list[tuple[np.ndarray, Conditional, np.ndarray | None]]:
+            parts = [(known, Conditional(models[index], fitted, design[known]))]
+            if unknown.n_subjects:
+                parts.append((~known, Conditional(blind, unknown, design[~known, :n_blind])))
+            by_scores = self._multiple and self.imputed == "scores"
+            return [
+                (who, part, _score_root(part.covariance(projection)) if by_scores else None)
+                for who, part in parts
+            ]
+
+        def draw(m: int) -> np.ndarray:
+            rng, curves = stream(seed, 0, m), np.empty((data.n_subjects, len(mean)))
+            for who, part, root in conditionals(m % len(models)):
+                if self.imputed == "curves":
+                    curves[who] = part.draw(rng) if self._multiple else part.mean
+                    continue
+                scores = (part.mean - mean) @ projection
+                if root is not None:
+                    scores += np.einsum("nij,nj->ni", root, rng.standard_normal(scores.shape))
+                curves[who] = mean + scores @ projection.T
+            return curves.reshape(data.n_subjects, data.n_curves, -1)
+
+        def predict(new: Curves, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            given = Conditional(blind, new, _blind_design(new))
+            return given.mean @ onto, given.covariance(onto)
+
+        notes = self._separation(response, model, block_diag(*components[..., :count]))
+        for note in notes:
+            warn(note)
+        if response.family == "survival":
+            notes.append("For a survival outcome the two-stage imputations are blind to the outcome.")
+        return Imputations(
+            data=data,
+            response=response,
+            basis=model.basis,
+            n=self.n_imputations if self._multiple else 1,
+            draw=draw,
+            mean=mean.reshape(data.n_curves, -1),
+            components=components,
+            eigenvalues=eigenvalues,
+            source=f"two-stage {self.method}" + " with bootstrapped parameters" * self.bootstrap,
+            blind=predict,
+            association=cache(partial(association_test, data, response.family)),
+            prevalence=self.prevalence,
+            means_only=not self._multiple,
+            test_caution=self._test_caution(data),
+            notes=tuple(notes),
+        )
+
+    def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
+        """Theorem 1: the logistic model degenerates as the classes' Mahalanobis distance grows."""
+        if response.family not in ("binary", "categorical"):
+            return []
+        fewest = np.bincount(response.y[~np.isnan(response.y)].astype(int)).min()
+        if fewest < 2 * (projection.shape[1] + 1):
+            return [
+                f"Risk of separation: the rarest outcome level has only {fewest} subjects. Prefer the joint model."
+            ]
+        if not self._conditional:
+            return []
+        gaps = model.effects[1 - len(response.levels) :] @ projection
+        distance = np.sqrt(
+            (gaps.T * np.linalg.solve(projection.T @ model.covariance @ projection, gaps.T)).sum(axis=0).max()
+        )
+        if distance < 4:
+            return []
+        return [
+            f"Near separation: the classes' mean curves lie {distance:.1f} standard deviations apart, so the logistic "
+            "coefficients are unstable (the paper's Theorem 1). Use fewer components, or the joint model."
+        ]
+
+    def _test_caution(self, data: Curves) -> str:
+        visits = data.n_visits / data.n_subjects / data.n_curves
+        if self._conditional and not self.bootstrap and self.parameters is None and visits < 10:
+            return (
+                f"With {visits:.1f} visits a subject, {self.method}'s tests reject true nulls too often (in the paper, MuC "
+                "rejected 32% with two visits and 12% with five). Use association_test."
+            )
+        return ""
+
+
+def _score_root(covariance: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return covariance_root(covariance)
