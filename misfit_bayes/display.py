@@ -8,7 +8,7 @@ import pandas as pd
 type Block = str | pd.DataFrame
 
 
-def _number(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
@@ -21,17 +21,23 @@ class Summarised(ABC):
 
     def __repr__(self) -> str:
         return "\n".join(
-            block if isinstance(block, str) else f"\n{block.to_string(index=False, float_format=_number)}\n"
+            block if isinstance(block, str) else f"\n{block.to_string(index=False, float_format=format_number)}\n"
             for block in self._summary()
         ).rstrip()
 
     def _repr_html_(self) -> str:
         title, *blocks = self._summary()
-        body = "".join(
-            f"<p>{escape(block)}</p>"
-            if isinstance(block, str)
-            else block.to_html(index=False, float_format=_number, border=0)
-            for block in blocks
-        )
         # The classes stop notebook front ends from typesetting dollar signs in users' labels.
+        body = "".join(map(as_html, blocks))
         return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(str(title))}</b></p>{body}</div>'
+
+
+def as_html(item: Block | Summarised) -> str:
+    """With all text escaped."""
+    if isinstance(item, Summarised):
+        return item._repr_html_()
+    return (
+        f"<p>{escape(item)}</p>"
+        if isinstance(item, str)
+        else item.to_html(index=False, float_format=format_number, border=0)
+    )

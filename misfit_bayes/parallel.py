@@ -18,9 +18,7 @@ def resolve_seed(random_seed: Seed) -> int:
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         return int(np.random.default_rng(random_seed).integers(2**62))
     if isinstance(random_seed, bool) or not isinstance(random_seed, Integral) or int(random_seed) < 0:
-        raise InputError(
-            f"random_seed must be a whole number of 0 or more, or a numpy Generator; got {random_seed!r}."
-        )
+        raise InputError(f"random_seed must be a whole number of 0 or more, or a numpy Generator; got {random_seed!r}.")
     return int(random_seed)
 
 

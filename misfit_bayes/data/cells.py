@@ -13,9 +13,7 @@ _MISSING = (
 )
 _MISSING_NUMBER = ("none", "nil", "unknown")
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_DATE = (
-    r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T ].*)?"
-)
+_DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T ].*)?"
 
 
 def _written_with(mark: str) -> str:
@@ -54,9 +52,7 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
         return table.options.decimal
     shown, open_cells = _marks_shown(text)
     if len(shown) == 2:
-        table.refuse(
-            column, text.str.contains(","), "has a decimal comma where other rows have a point. Use one."
-        )
+        table.refuse(column, text.str.contains(","), "has a decimal comma where other rows have a point. Use one.")
     if shown or not open_cells.any():
         return shown.pop() if shown else "."
     others = [c for c in table.frame if c != column and not types.is_numeric_dtype(table.frame[c])]
@@ -94,12 +90,8 @@ def numbers(table: Table, column: str) -> pd.Series:
             table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
             text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
         result = text.astype(float).reindex(cells.index)
-    table.refuse(
-        column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank."
-    )
-    return result.mask(
-        result.isin(pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce"))
-    )
+    table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
+    return result.mask(result.isin(pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce")))
 
 
 def holds_dates(table: Table, column: str) -> bool:
@@ -134,9 +126,7 @@ def days(table: Table, column: str) -> pd.Series:
                     parts[0] > -1,
                     "leaves open which is the day and which the month. Set the dayfirst option.",
                 )
-            table.notes.append(
-                f"Dates in {column!r} were read with the {'day' if dayfirst else 'month'} first."
-            )
+            table.notes.append(f"Dates in {column!r} were read with the {'day' if dayfirst else 'month'} first.")
         text = text.str.replace(pattern, r"\3-\2-\1" if dayfirst else r"\3-\1-\2", regex=True)
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
         named = text.str.contains("[A-Za-z]{3}|[AP]M") & ~text.str.match(r"\d{4}-(1[3-9]|[23]\d)")
@@ -151,8 +141,7 @@ def _whole_as_text(cells: pd.Series) -> pd.Series:
     if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_float_dtype(cells) or cells.dtype == object:
         codes, values = pd.factorize(cells)
         texts = [
-            str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v)
-            for v in values
+            str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v) for v in values
         ]
         return pd.Series(np.array([*texts, None], dtype=object)[codes], index=cells.index, dtype=str)
     return cells.astype(str)
@@ -161,11 +150,7 @@ def _whole_as_text(cells: pd.Series) -> pd.Series:
 def labels(table: Table, column: str) -> pd.Series:
     """Subjects' labels as text."""
     typed = _whole_as_text(table.frame[column])
-    text = (
-        typed.str.strip().str.normalize("NFC")
-        if not typed.dropna().str.isascii().all()
-        else typed.str.strip()
-    )
+    text = typed.str.strip().str.normalize("NFC") if not typed.dropna().str.isascii().all() else typed.str.strip()
     blank = text.isna() | (text == "")
     doubtful = text.str.lower().isin(_MISSING)
     if text[~blank & ~doubtful].str.fullmatch(r"\d+").all():  # Among names, "NA" may be someone's initials.
@@ -182,15 +167,9 @@ def is_categorical(table: Table, column: str) -> bool:
     if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_bool_dtype(cells):
         return True
     if types.is_numeric_dtype(cells):
-        return (
-            bool(table.value_labels.get(column))
-            and cells.dropna().isin(list(table.value_labels[column])).all()
-        )
+        return bool(table.value_labels.get(column)) and cells.dropna().isin(list(table.value_labels[column])).all()
     text = _number_text(table, column)
-    return (
-        bool(len(text))
-        and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
-    )
+    return bool(len(text)) and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
 
 
 def categories(table: Table, column: str) -> pd.Series:

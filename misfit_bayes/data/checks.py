@@ -14,23 +14,15 @@ def check_fittable(data: Curves) -> None:
     """Refuse data from which no model could learn."""
     schema, known = data.schema, data.outcome[~np.isnan(data.outcome)]
     if len(known) < 3:
-        raise InputError(
-            f"Only {len(known)} subjects have a value of {schema.outcome!r}; at least 3 are needed."
-        )
+        raise InputError(f"Only {len(known)} subjects have a value of {schema.outcome!r}; at least 3 are needed.")
     if data.followup is None and np.ptp(known) == 0:
-        raise InputError(
-            f"The outcome {schema.outcome!r} is the same for every subject, so nothing can predict it."
-        )
+        raise InputError(f"The outcome {schema.outcome!r} is the same for every subject, so nothing can predict it.")
     for curve, name in enumerate(schema.curves):
         mine = data.visit_curve == curve
         if not mine.any() or np.ptp(data.value[mine]) == 0:
-            raise InputError(
-                f"{name!r} has no two different values. Check the column, or leave the curve out."
-            )
+            raise InputError(f"{name!r} has no two different values. Check the column, or leave the curve out.")
         if np.ptp(data.time[mine]) == 0:
-            raise InputError(
-                f"Every visit of {name!r} has the same {schema.time!r}. A curve needs at least two times."
-            )
+            raise InputError(f"Every visit of {name!r} has the same {schema.time!r}. A curve needs at least two times.")
     constant = np.ptp(data.covariates, axis=0) == 0
     if constant.any():
         raise InputError(
@@ -49,9 +41,7 @@ def check_fittable(data: Curves) -> None:
 def gaps(data: Curves, curve: int) -> list[tuple[float, float]]:
     """The long stretches of the domain in which no one was measured."""
     times = np.unique(np.r_[data.domain, data.time[data.visit_curve == curve]])
-    return [
-        (times[i], times[i + 1]) for i in np.flatnonzero(np.diff(times) > _WIDEST_GAP * np.ptp(data.domain))
-    ]
+    return [(times[i], times[i + 1]) for i in np.flatnonzero(np.diff(times) > _WIDEST_GAP * np.ptp(data.domain))]
 
 
 def cautions(data: Curves) -> list[str]:
@@ -63,7 +53,8 @@ def cautions(data: Curves) -> list[str]:
         columns[name] = data.value[data.visit_curve == curve]
         if stretches := gaps(data, curve):
             found.append(
-                f"There is a gap in {name!r}: no visits from {', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}. "
+                f"There is a gap in {name!r}: no visits from "
+                f"{', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}. "
                 "Results there rest on smoothness alone."
             )
         if counts[:, curve].max() < 2:
@@ -75,9 +66,7 @@ def cautions(data: Curves) -> list[str]:
         suspect = np.isin(values, _MISSING_CODES)
         if suspect.any() and not suspect.all():
             low, high = values[~suspect].min(), values[~suspect].max()
-            codes = [
-                code for code in np.unique(values[suspect]) if not 2 * low - high <= code <= 2 * high - low
-            ]
+            codes = [code for code in np.unique(values[suspect]) if not 2 * low - high <= code <= 2 * high - low]
             if codes:
                 found.append(
                     f"{name!r} holds {codes[0]:g}, far from its other values. If that is a code for a missing value, "
@@ -96,9 +85,7 @@ def tallies(data: Curves) -> list[str]:
             np.all(same[:3], axis=0) & ~copies
         ).sum(),
         "subjects have no usable visit; they are kept for their outcome": (counts.sum(axis=1) == 0).sum(),
-        "subjects have no outcome; they are kept for what their visits say of the curves": np.isnan(
-            data.outcome
-        ).sum(),
+        "subjects have no outcome; they are kept for what their visits say of the curves": np.isnan(data.outcome).sum(),
     }
     if data.n_curves > 1:
         for name, lacking in zip(data.schema.curves, (counts == 0).sum(axis=0), strict=True):

@@ -121,9 +121,7 @@ class Curves(Summarised):
         if schema.curve:
             table[schema.curve] = np.array(schema.curves)[self.visit_curve]
         for curve, name in enumerate(schema.values):
-            table[name] = (
-                self.value if schema.curve else np.where(self.visit_curve == curve, self.value, np.nan)
-            )
+            table[name] = self.value if schema.curve else np.where(self.visit_curve == curve, self.value, np.nan)
         return pd.concat([table, self.subject_table().iloc[at].reset_index(drop=True)], axis=1)
 
     def subject_table(self) -> pd.DataFrame:
@@ -164,7 +162,8 @@ class Curves(Summarised):
                 )
         start, stop = self.domain
         return [
-            f"{self.n_subjects:,} subjects and {self.n_visits:,} visits, with {self.schema.time!r} from {start:g} to {stop:g}",
+            f"{self.n_subjects:,} subjects and {self.n_visits:,} visits, with {self.schema.time!r} from {start:g} to "
+            f"{stop:g}",
             pd.DataFrame(rows),
             f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
             *([f"Covariates: {', '.join(self.covariate_names)}."] if self.covariate_names else []),

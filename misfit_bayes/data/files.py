@@ -87,9 +87,7 @@ def _from_path(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
     except Exception as error:  # Each format's library has errors of its own for a damaged file.
-        raise InputError(
-            f"{path.name} is damaged, or is not what its name says ({error}). Export it again."
-        ) from None
+        raise InputError(f"{path.name} is damaged, or is not what its name says ({error}). Export it again.") from None
     return read_text(raw, path.name, wanted, options)
 
 
@@ -111,9 +109,7 @@ def _from_statistical(path: Path, kind: str, wanted: Sequence[str], options: Fil
     check_rows(about.number_rows or 0, path.name)
     header = about.column_names
     own = {column: header[i] for column, i in match_columns(header, wanted, path.name).items()}
-    table = _from_frame(
-        read(str(path), usecols=list(own.values()) or header[:1])[0], path.name, wanted, options
-    )
+    table = _from_frame(read(str(path), usecols=list(own.values()) or header[:1])[0], path.name, wanted, options)
     table.header = header
     table.value_labels = {column: about.variable_value_labels.get(name, {}) for column, name in own.items()}
     return table
@@ -130,14 +126,9 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
             check_bytes(sum(member.file_size for member in archive.infolist()), path.name)
     with calamine.CalamineWorkbook.from_path(path) as book:
         if options.sheet is not None and options.sheet not in book.sheet_names:
-            raise InputError(
-                f"{path.name} has no sheet {options.sheet!r}; it has {listing(book.sheet_names, 20)}."
-            )
+            raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {listing(book.sheet_names, 20)}.")
         sheets = {
-            name: [
-                list(map(_cell_text, row))
-                for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            ]
+            name: [list(map(_cell_text, row)) for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False)]
             for name in ([options.sheet] if options.sheet else book.sheet_names)
         }
     best = {
@@ -154,9 +145,7 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
             f"The sheets {listing(rivals)} of {path.name} all have the columns. Choose with the sheet option."
         )
     rows, first = sheets[name], -best[name][1]
-    table = from_rows(
-        enumerate(rows[first:], first + 1), path.name, wanted, options, sum(map(any, rows[:first]))
-    )
+    table = from_rows(enumerate(rows[first:], first + 1), path.name, wanted, options, sum(map(any, rows[:first])))
     if len(sheets) > 1:
         table.notes.append(f"Read the sheet {name!r} of {path.name}.")
     return table

@@ -105,9 +105,7 @@ def read_curves(
         raise InputError("exposure is for counts and followup for survival. Give only one of them.")
     values, covariate_names = _names(value), _names(covariates)
     if not values or (curve and len(values) > 1) or (curves and not curve):
-        raise InputError(
-            "Give one or more value columns; or one, with curve naming the column that says which curve."
-        )
+        raise InputError("Give one or more value columns; or one, with curve naming the column that says which curve.")
     if stray := set(_names(categorical)) - set(covariate_names):
         raise InputError(f"categorical names {listing(stray)}, which must be among the covariates too.")
     roles = [
@@ -220,9 +218,7 @@ def _clock(roster: Roster, schema: Schema) -> tuple[np.ndarray, np.ndarray | Non
             table.notes.append(f"{schema.followup!r} was taken as days from the origin.")
             followup = roster.per_subject(table, cells.numbers(table, schema.followup))
         else:
-            followup = (
-                roster.per_subject(table, parse(table, schema.followup).rename(schema.followup)) - start
-            )
+            followup = roster.per_subject(table, parse(table, schema.followup).rename(schema.followup)) - start
     return time - start[subject], followup
 
 
@@ -231,9 +227,7 @@ def _measurements(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
     """The row, the curve and the value of each measurement, and the curves' names."""
     if not schema.curve:
-        values = [
-            cells.numbers(visits.require(name, "value"), name).to_numpy(float) for name in schema.values
-        ]
+        values = [cells.numbers(visits.require(name, "value"), name).to_numpy(float) for name in schema.values]
         curve, row = np.divmod(np.arange(len(values) * len(visits.frame)), len(visits.frame))
         return row, curve, np.concatenate(values), schema.values
     text = cells.categories(visits.require(schema.curve, "curve"), schema.curve)
@@ -244,14 +238,10 @@ def _measurements(
         raise InputError(f"{schema.curve!r} never holds {listing(absent)}; it holds {listing(found, 20)}.")
     other = text.isin(found[position < 0])
     if other.any():
-        visits.notes.append(
-            f"{other.sum():,} rows of other curves were left out: {listing(found[position < 0])}."
-        )
+        visits.notes.append(f"{other.sum():,} rows of other curves were left out: {listing(found[position < 0])}.")
     kept = replace(visits, frame=visits.frame[~other])
     value = cells.numbers(kept.require(schema.values[0], "value"), schema.values[0])
-    kept.refuse(
-        schema.curve, text[~other].isna() & value.notna(), "names no curve. Fill it in, or delete the row."
-    )
+    kept.refuse(schema.curve, text[~other].isna() & value.notna(), "names no curve. Fill it in, or delete the row.")
     row = np.flatnonzero(~other)
     return row, position[text.cat.codes.to_numpy()[row]], value.to_numpy(float), names
 
@@ -277,9 +267,7 @@ def _read(
         schema.origin,
     ]
     wanted = list(dict.fromkeys(filter(None, shared)))
-    table = load_table(
-        visits, [*wanted, schema.time, *schema.values, *filter(None, [schema.curve])], schema.options
-    )
+    table = load_table(visits, [*wanted, schema.time, *schema.values, *filter(None, [schema.curve])], schema.options)
     second = None
     if subjects is not None:
         second = load_table(subjects, wanted, replace(schema.options, sheet=None), "the subjects table")
@@ -295,9 +283,7 @@ def _read(
     if len(names) > MAX_CURVES:
         raise InputError(f"There are {len(names)} curves, and the limit is {MAX_CURVES}. Name those to keep.")
     subject, time, notes = roster.rows[id(table)][row], row_time[row], []
-    y, levels = (
-        (np.full(len(roster.labels), np.nan), None) if new else read_outcome(roster, schema.outcome, event)
-    )
+    y, levels = (np.full(len(roster.labels), np.nan), None) if new else read_outcome(roster, schema.outcome, event)
 
     keep = np.ones(len(time), dtype=bool)
 
@@ -332,9 +318,7 @@ def _read(
     if schema.exposure:
         source = roster.table_with(schema.exposure, "exposure")
         amounts = cells.numbers(source, schema.exposure)
-        source.refuse(
-            schema.exposure, amounts <= 0, "is not a positive exposure. Correct it, or remove the subject."
-        )
+        source.refuse(schema.exposure, amounts <= 0, "is not a positive exposure. Correct it, or remove the subject.")
         exposure = roster.per_subject(source, amounts)
         roster.complete(exposure, schema.exposure, stays if new else ~np.isnan(y))
     if levels is not None and len(levels) == 2:

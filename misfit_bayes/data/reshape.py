@@ -22,9 +22,10 @@ def from_lists(times: Sequence[ArrayLike], values: Sequence[ArrayLike], outcome:
     outcomes = list(np.asarray(outcome, dtype=object).ravel())
     if not len(times) == len(values) == len(outcomes):
         raise InputError(
-            f"There are {len(times)} lists of times, {len(values)} of values and {len(outcomes)} outcomes; they must match."
+            f"There are {len(times)} lists of times, {len(values)} of values and {len(outcomes)} outcomes; they must "
+            "match."
         )
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for subject, (own_times, own_values, y) in enumerate(zip(times, values, outcomes, strict=True), start=1):
         t, x = np.atleast_1d(own_times), np.atleast_1d(own_values)
         if len(t) != len(x):
@@ -51,9 +52,7 @@ def from_wide(matrix: ArrayLike, time: ArrayLike, outcome: ArrayLike) -> pd.Data
     labelled = isinstance(matrix, pd.DataFrame)
     if labelled and isinstance(outcome, pd.Series):
         if not frame.index.isin(outcome.index).all():
-            raise InputError(
-                "The outcome's index lacks some of the matrix's labels. Give both the same index."
-            )
+            raise InputError("The outcome's index lacks some of the matrix's labels. Give both the same index.")
         outcome = outcome.loc[frame.index]
     seen, times = frame.notna().to_numpy(), np.broadcast_to(np.asarray(time), frame.shape)
     table = from_lists(

@@ -61,9 +61,7 @@ def code_response(data: Curves, family: str = "auto") -> Response:
                 "Name the event when reading the data, or choose another family."
             )
         meaning = (
-            f"Levels are compared with {levels[0]!r}."
-            if family == "categorical"
-            else f"The event is {levels[1]!r}."
+            f"Levels are compared with {levels[0]!r}." if family == "categorical" else f"The event is {levels[1]!r}."
         )
         return Response(
             family, np.where(seen, np.searchsorted(values, data.outcome), np.nan), levels, f"{note} {meaning}"
@@ -74,13 +72,12 @@ def code_response(data: Curves, family: str = "auto") -> Response:
             "when reading the data."
         )
     if family != "gaussian":
-        bad = seen & (
-            (data.outcome <= 0) if family == "gamma" else (data.outcome < 0) | (data.outcome % 1 > 0)
-        )
+        bad = seen & ((data.outcome <= 0) if family == "gamma" else (data.outcome < 0) | (data.outcome % 1 > 0))
         if bad.any():
             raise InputError(
                 f"The {family} family needs {'positive numbers' if family == 'gamma' else 'counts'}, but subject "
-                f"{str(data.subjects[bad][0])!r} has {name!r} = {data.outcome[bad][0]:g}. Correct it, or choose another family."
+                f"{str(data.subjects[bad][0])!r} has {name!r} = {data.outcome[bad][0]:g}. Correct it, or choose "
+                "another family."
             )
     return Response(family, data.outcome, note=note)
 
@@ -90,8 +87,6 @@ def case_control_shift(response: Response, prevalence: float | None) -> float:
     if prevalence is None:
         return 0.0
     if response.family != "binary":
-        raise InputError(
-            f"prevalence corrects a binary outcome, but the family is {response.family}. Leave it out."
-        )
+        raise InputError(f"prevalence corrects a binary outcome, but the family is {response.family}. Leave it out.")
     share = np.nanmean(response.y)
     return float(np.log(prevalence / (1 - prevalence)) - np.log(share / (1 - share)))

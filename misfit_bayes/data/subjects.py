@@ -58,9 +58,7 @@ class Roster:
         texts = [cells.labels(table.require(column, "subject"), column) for table in tables]
         codes, found = pd.factorize(pd.concat(texts, ignore_index=True))
         # Labels that are all plain integers lose nothing by becoming numbers, unless the user made them text.
-        typed_text = (
-            visits.separator is None and visits.frame[column].dtype == "str" and visits.name == "the table"
-        )
+        typed_text = visits.separator is None and visits.frame[column].dtype == "str" and visits.name == "the table"
         if not typed_text and found.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
             found = found.astype(np.int64)
         order = found.argsort()
@@ -79,12 +77,11 @@ class Roster:
             ):
                 if len(unmatched):
                     cautions.append(
-                        f"{len(unmatched):,} labels in {table.name} match nothing in {other.name}: {listing(labels[unmatched])}."
+                        f"{len(unmatched):,} labels in {table.name} match nothing in {other.name}: "
+                        f"{listing(labels[unmatched])}."
                     )
         if labels.dtype == "str" and (alike := labels[labels.str.casefold().duplicated(keep=False)]).size:
-            cautions.append(
-                f"Labels that differ only in letter case count as different subjects: {listing(alike)}."
-            )
+            cautions.append(f"Labels that differ only in letter case count as different subjects: {listing(alike)}.")
         return cls(visits, subjects, labels, dict(zip(map(id, tables), parts, strict=False)), cautions)
 
     def table_with(self, column: str, role: str) -> Table:
@@ -101,7 +98,8 @@ class Roster:
         if len(clash):
             found = values[seen][subject == clash[0]].unique()
             raise InputError(
-                f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: {listing(found)} "
+                f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: "
+                f"{listing(found)} "
                 f"({len(np.unique(clash)):,} such subjects in all). Give each subject one value."
             )
         return result
@@ -139,9 +137,7 @@ def read_outcome(roster: Roster, column: str, event: Any) -> tuple[np.ndarray, t
         spellings.append(f"{number:.15g}")
     position = next((folded.index(spelling) for spelling in spellings if spelling in folded), None)
     if position is None:
-        raise InputError(
-            f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}."
-        )
+        raise InputError(f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}.")
     others = " or ".join(levels[:position] + levels[position + 1 :])
     return np.where(np.isnan(y), np.nan, y == position), (others, levels[position])
 

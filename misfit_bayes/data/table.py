@@ -45,9 +45,7 @@ class Table:
             if column in table.frame:
                 return table
         found = "; ".join(f"{table.name} has {listing(table.header, 40)}" for table in tables)
-        raise InputError(
-            f"There is no column {column!r}: {found}. Name the right one with the {role} option."
-        )
+        raise InputError(f"There is no column {column!r}: {found}. Name the right one with the {role} option.")
 
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
         """If any cell is bad, raise an error that names the first."""
@@ -85,6 +83,4 @@ def match_columns(header: Sequence[Any], wanted: Sequence[str], name: str) -> di
 
 def check_rows(count: int, name: str) -> None:
     if count > MAX_ROWS:
-        raise InputError(
-            f"{name} has more than {MAX_ROWS:,} rows, the limit. Analyse a sample of the subjects."
-        )
+        raise InputError(f"{name} has more than {MAX_ROWS:,} rows, the limit. Analyse a sample of the subjects.")

@@ -40,9 +40,7 @@ def extra(module: str, name: str, purpose: str) -> Any:
 
 def check_bytes(size: int, name: str) -> None:
     if size > MAX_BYTES:
-        raise InputError(
-            f"{name} holds more than {MAX_BYTES / 1e9:g} GB, the limit. Save only the columns needed."
-        )
+        raise InputError(f"{name} holds more than {MAX_BYTES / 1e9:g} GB, the limit. Save only the columns needed.")
 
 
 def _unpacked(stream: Any, name: str) -> Any:
@@ -53,9 +51,7 @@ def _unpacked(stream: Any, name: str) -> Any:
         archive = zipfile.ZipFile(stream)
         members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
         if len(members) != 1:
-            raise InputError(
-                f"{name} is an archive of {len(members)} files. Unpack it and name the one to read."
-            )
+            raise InputError(f"{name} is an archive of {len(members)} files. Unpack it and name the one to read.")
         return archive.open(members[0])
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         reader = extra("zstandard", "zstd", "A .zst file").ZstdDecompressor()
@@ -87,9 +83,7 @@ def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, 
         return raw.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
-            raise InputError(
-                f"{name} can't be read as {encoding} text ({error}). Set the encoding option."
-            ) from None
+            raise InputError(f"{name} can't be read as {encoding} text ({error}). Set the encoding option.") from None
     from charset_normalizer import from_bytes
 
     sample = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 2000))
@@ -104,9 +98,7 @@ def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, 
         except UnicodeDecodeError:
             del texts[code]
     if not texts:
-        raise InputError(
-            f"{name} is not text in any known encoding. Save it as UTF-8, or set the encoding option."
-        )
+        raise InputError(f"{name} is not text in any known encoding. Save it as UTF-8, or set the encoding option.")
     best = max(texts, key=lambda code: sum(column in texts[code] for column in wanted))
     notes.append(
         f"{name} is not UTF-8 and does not name its encoding; it was read as {best}. "
@@ -129,9 +121,7 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=HEADER_SEARCH)[:HEADER_SEARCH]
     candidates = [
         (
-            header_score(
-                next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), []), wanted
-            ),
+            header_score(next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), []), wanted),
             -number,
             mark,
         )
@@ -145,9 +135,7 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     source = (line.strip() for line in stream) if separator == " " else stream
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     try:
-        table = from_rows(
-            ((reader.line_num - position, row) for row in reader), name, wanted, options, len(above)
-        )
+        table = from_rows(((reader.line_num - position, row) for row in reader), name, wanted, options, len(above))
     except csv.Error as error:
         raise InputError(
             f"{name}, row {reader.line_num - position}: {error}. Look for a quote that is not closed."
@@ -196,9 +184,7 @@ def from_rows(
     pieces = []
     for batch in batched(checked(), 200_000):
         *columns, numbers = zip(*batch, strict=True)
-        pieces.append(
-            pd.DataFrame(dict(zip(positions, columns, strict=True)), index=list(numbers), dtype=str)
-        )
+        pieces.append(pd.DataFrame(dict(zip(positions, columns, strict=True)), index=list(numbers), dtype=str))
     frame = pd.concat(pieces) if pieces else pd.DataFrame(columns=list(positions), dtype=str)
     counts = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items() if count)
     return Table(frame, name, header, options, [f"Skipped in {name}: {counts}."] if counts else [])

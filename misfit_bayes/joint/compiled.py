@@ -75,9 +75,7 @@ def _compile_graph(inputs: Inputs, density: bool) -> Any:
         outputs = [pt.concatenate(model.replace_rvs_by_values(kept))]
     data = {model[name]: model[name].type() for name in inputs.arrays}
     # `make_inputs` guarantees what the graph's assertions would check, and each one slows compilation.
-    mode = pytensor.compile.get_mode("NUMBA").including(
-        "local_remove_all_assert", "local_remove_check_parameter"
-    )
+    mode = pytensor.compile.get_mode("NUMBA").including("local_remove_all_assert", "local_remove_check_parameter")
     function = pytensor.function(
         [*values, *data.values()], clone_replace(outputs, data), mode=mode, on_unused_input="ignore"
     )
@@ -134,9 +132,7 @@ class Density:
         self.size = int(edges[-1])
         self._arrays = [self.centre, self.matrix, edges, *inputs.arrays.values()]
         self.table = np.array([(array.ctypes.data, array.size) for array in self._arrays], dtype=np.int64)
-        self._call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
-            self.logp.address
-        )
+        self._call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(self.logp.address)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and gradient; minus infinity and zeros where either is not finite."""

@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from misfit_bayes.joint.inputs import DISPERSION_UNIT, Inputs
+from misfit_bayes.joint.inputs import Inputs
 from misfit_bayes.joint.op import CollapsedLogLikelihood
 
 
@@ -63,22 +63,30 @@ class RootCentring(Centring):
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
-class Softplus(Transform):
-    """For a residual sd that may be near zero. On the log scale its upper side is a cliff."""
+class TotalVariance(Transform):
+    """Sample a Gaussian outcome's residual sd through its total variance given the visits.
 
-    name = "softplus"
+    The data fix sd^2 plus the variance `hidden` in the unseen part of the curves, but hardly the two apart. In sd
+    that is a curved ridge, on which NUTS diverges; in the total it is straight. `unit` is about the total's
+    standard error, and the width of the softplus that keeps sd^2 positive.
+    """
+
+    name = "total"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return _inverse_softplus(value / DISPERSION_UNIT)
+        hidden, unit = inputs[-2:]
+        return _inverse_softplus(value**2 / unit) + hidden / unit
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return DISPERSION_UNIT * pt.softplus(value)
+        hidden, unit = inputs[-2:]
+        return pt.sqrt(unit * pt.softplus(value - hidden / unit))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return np.log(DISPERSION_UNIT) - pt.softplus(-value)
+        hidden, unit = inputs[-2:]
+        return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus(hidden / unit - value)
 
 
-# A PyMC transform sees only its variable's parameters, so these two carry `information` and `pull` as such.
+# A PyMC transform sees only its variable's parameters, so these three carry what their transforms need as such.
 def _centred_normal(name: str, key: str, mean: Any, sd: Any, d: dict[str, Any]) -> Any:
     return pm.CustomDist(
         name, mean, sd, d[f"{key}_information"], d[f"{key}_pull"],
@@ -102,6 +110,17 @@ def _centred_chi(name: str, key: str, df: Any, sd: Any, d: dict[str, Any]) -> An
     )  # fmt: skip
 
 
+def _residual_sd(slopes: Any, d: dict[str, Any]) -> Any:
+    hidden = ((slopes[:, None] * slopes).ravel() * d["score_covariance"]).sum()
+    return pm.CustomDist(
+        "dispersion", d["outcome_scale"], hidden, d["variance_unit"],
+        logp=lambda value, scale, *_: pm.logp(pm.HalfNormal.dist(scale), value),
+        random=lambda scale, _, __, rng, size: np.abs(rng.normal(0, scale, size)),
+        support_point=lambda _, size, scale, *__: scale,
+        default_transform=TotalVariance(),
+    )  # fmt: skip
+
+
 def _loadings(d: dict[str, Any]) -> Any:
     """A (row, component) matrix L for which L L' is distributed as if its entries were independent Normals.
 
@@ -116,10 +135,10 @@ def _loadings(d: dict[str, Any]) -> Any:
     return flat.reshape((d["row_curve"].size, d["pivot_rows"].size))
 
 
-def _outcome_terms(family: str, d: dict[str, Any]) -> tuple[Any, Any, Any]:
+def _outcome_terms(family: str, slopes: Any, d: dict[str, Any]) -> tuple[Any, Any, Any]:
     """A family's dispersion and offset, and the terms of its log likelihood that are free of eta."""
     if family == "gaussian":
-        return pm.HalfNormal("dispersion", d["outcome_scale"], default_transform=Softplus()), d["offset"], 0
+        return _residual_sd(slopes, d), d["offset"], 0
     if family in ("gamma", "negative_binomial"):
         dispersion = pm.LogNormal("dispersion", d["log_shape_mean"], d["log_shape_sd"])
         shape, y, counts = dispersion[0], d["outcome_values"], d["outcome_counts"]
@@ -140,12 +159,12 @@ def _outcome_terms(family: str, d: dict[str, Any]) -> tuple[Any, Any, Any]:
 
 
 def _collapsed(family: str, d: dict[str, Any], p: dict[str, Any], weights: Any) -> Any:
-    dispersion, offset, rest = _outcome_terms(family, d)
+    slopes = (p["loadings"] * p["beta"][:, None]).sum(axis=0)
+    dispersion, offset, rest = _outcome_terms(family, slopes, d)
     scale = d["scale"]
     if weights is not None:
         scale = pt.zeros_like(scale)[d["visit_position"]].set(pt.sqrt(weights))
         rest += pt.log(weights).sum() / 2
-    slopes = (p["loadings"] * p["beta"][:, None]).sum(axis=0)
     value = CollapsedLogLikelihood()(
         d["sizes"], d["edges"], d["basis"], d["value"], scale, d["covariates"], d["y"], offset,
         p["loadings"].ravel(), p["mean"], p["noise"], p["shift"], slopes, p["linear"], dispersion,

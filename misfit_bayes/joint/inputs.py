@@ -15,7 +15,6 @@ from misfit_bayes.numerics.blocks import pad
 from misfit_bayes.numerics.hazard import hazard_basis, hazard_size, random_walk
 
 LATENT = ("visit_weights", "scores")
-DISPERSION_UNIT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +53,7 @@ class Inputs:
         )
 
 
-def _centring(
-    name: str, estimate: np.ndarray, information: np.ndarray, sd: np.ndarray
-) -> dict[str, np.ndarray]:
+def _centring(name: str, estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
     """The Gaussian likelihood that, with this prior sd, puts the posterior at `estimate`."""
     return {f"{name}_information": information, f"{name}_pull": estimate * (information + sd**-2.0)}
 
@@ -97,15 +94,12 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
     index[diagonal], index[free] = 1 + np.arange(n_components), 1 + n_components + np.arange(free.sum())
 
     shift = np.zeros((1, n_covariates, n_components))
-    given = blocks.condition(
-        start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None]
-    )
+    given = blocks.condition(start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None])
     categorical = problem.family_name == "categorical"
     outcomes = [problem.y]
     if categorical:  # Each level against the first.
         outcomes = [
-            np.select([problem.y == q + 1, problem.y == 0], [1.0, 0.0], np.nan)
-            for q in range(problem.n_predictors)
+            np.select([problem.y == q + 1, problem.y == 0], [1.0, 0.0], np.nan) for q in range(problem.n_predictors)
         ]
     fits = [
         _outcome_start(problem, priors, start.loadings, given.mean[0], y, level)
@@ -134,9 +128,7 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         "beta_shape": np.tile(priors.beta_shape(order), problem.n_predictors),
         "linear_mean": linear_mean,
         "linear_sd": sd[linear],
-        **_centring(
-            "pivot", start.loadings[diagonal], start.loading_information[diagonal], row_sd[start.pivots]
-        ),
+        **_centring("pivot", start.loadings[diagonal], start.loading_information[diagonal], row_sd[start.pivots]),
         **_centring("entry", start.loadings[free], start.loading_information[free], row_sd[free_rows]),
         **_centring("beta", coefficients[beta], information[beta], sd[beta]),
     }
@@ -153,7 +145,9 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
     }
     if problem.family_name == "gaussian":
         arrays["outcome_scale"] = np.array([priors.outcome_scale])
-        point["dispersion"] = np.log(np.expm1(0.8 * dispersion / DISPERSION_UNIT))
+        arrays["score_covariance"] = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
+        arrays["variance_unit"] = 2 * dispersion**2 / np.sqrt(np.count_nonzero(~np.isnan(problem.y)))
+        point["dispersion"] = dispersion**2 / arrays["variance_unit"]
     elif problem.family.dispersion_name:
         arrays |= {
             "log_shape_mean": np.array([priors.log_shape_mean]),
@@ -199,10 +193,7 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         arrays["constant"] = np.array([_constant(problem)])
         if noise == "student_t":
             arrays["visit_position"] = blocks.position
-    flat = {
-        name: np.asarray(a, dtype=np.int64 if a.dtype.kind == "i" else float).ravel()
-        for name, a in arrays.items()
-    }
+    flat = {name: np.asarray(a, dtype=np.int64 if a.dtype.kind == "i" else float).ravel() for name, a in arrays.items()}
     return Inputs(problem.family_name, noise, flat, {name: np.ravel(value) for name, value in point.items()})
 
 

@@ -60,7 +60,7 @@ class Priors(Summarised):
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             signed = name.endswith(("_mean", "_decay"))
-            if not isinstance(value, Real) or not np.isfinite(value) or not (signed or float(value) > 0):
+            if not isinstance(value, Real) or not np.isfinite(float(value)) or not (signed or float(value) > 0):
                 raise InputError(
                     f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
                 )

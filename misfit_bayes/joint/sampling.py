@@ -25,9 +25,7 @@ def _whitened(inputs: Inputs, centre: np.ndarray, latent: np.ndarray, least: flo
     """The frame in which the curvature at `centre` is the identity, taking no eigenvalue below `least`."""
     size, step = len(centre), 1e-4
     density = Density(inputs, centre, np.eye(size))
-    gradients = np.array(
-        [density(np.r_[move, latent])[1][:size] for move in step * np.eye(size + 1, size, -1)]
-    )
+    gradients = np.array([density(np.r_[move, latent])[1][:size] for move in step * np.eye(size + 1, size, -1)])
     curvature = (gradients[0] - gradients[1:]) / step
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     return Density(inputs, centre, (vectors / np.sqrt(np.maximum(np.abs(values), least))) @ vectors.T)
@@ -92,10 +90,7 @@ def sample(
         sampler.cancel()
         raise
     flat = np.vstack(
-        [
-            pa.record_batch(batch)["parameters"].flatten().to_numpy().reshape(tune + draws, -1)[tune:]
-            for batch in values
-        ]
+        [pa.record_batch(batch)["parameters"].flatten().to_numpy().reshape(tune + draws, -1)[tune:] for batch in values]
     )
     batches = [pa.record_batch(batch).slice(tune) for batch in statistics]
     columns = {
@@ -105,6 +100,4 @@ def sample(
         )
         for source, name in _STATISTICS.items()
     }
-    return inputs.unpack(flat), xr.Dataset(
-        columns, coords={"chain": np.arange(chains), "draw": np.arange(draws)}
-    )
+    return inputs.unpack(flat), xr.Dataset(columns, coords={"chain": np.arange(chains), "draw": np.arange(draws)})

@@ -108,9 +108,7 @@ class Problem:
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
         n = data.n_subjects
         time = _snap((data.time - data.domain[0]) / np.ptp(data.domain))
-        value = _snap(
-            (data.value - scaling.value_centre[data.visit_curve]) / scaling.value_scale[data.visit_curve]
-        )
+        value = _snap((data.value - scaling.value_centre[data.visit_curve]) / scaling.value_scale[data.visit_curve])
         covariates = _snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
         y = (response.y - scaling.outcome_centre) / scaling.outcome_scale
         y = _snap_positive(y) if response.family == "gamma" else _snap(y)

@@ -42,9 +42,7 @@ def fit_start(problem: Problem, priors: Priors, n_components: int | None, robust
     extra, stride = problem.n_curves - 1, 1 if robust else -(-problem.n_subjects // _MOST_SUBJECTS)
     rank = n_components or min(8 + 4 * extra, problem.n_curves * problem.n_basis)
     used = problem.subject % stride == 0
-    visits = Visits(
-        problem.subject[used] // stride, problem.curve[used], problem.basis[used], problem.value[used]
-    )
+    visits = Visits(problem.subject[used] // stride, problem.curve[used], problem.basis[used], problem.value[used])
     loading_sd = priors.loading_sd(problem.roughness_order[: problem.n_basis], priors.decay_mean, rank)
     design = np.ones((len(problem.counts[::stride]), 1))
     fit = MixedModel(visits, design, problem.n_curves, rank, loading_sd, priors.noise_df if robust else None)

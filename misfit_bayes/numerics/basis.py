@@ -106,9 +106,7 @@ def principal_components(covariance: np.ndarray, basis: Basis) -> tuple[np.ndarr
     `covariance` is that of all the curves' coefficients, end to end. Eigenfunctions start positive.
     """
     n_curves = len(covariance) // basis.size
-    values, vectors = np.linalg.eigh(
-        np.einsum("ckcl->ckl", covariance.reshape(n_curves, basis.size, n_curves, -1))
-    )
+    values, vectors = np.linalg.eigh(np.einsum("ckcl->ckl", covariance.reshape(n_curves, basis.size, n_curves, -1)))
     signs = np.where(basis(np.array(basis.domain[:1])) @ vectors < 0, -1, 1)
     return np.maximum(values[:, ::-1], 0), (vectors * signs)[..., ::-1]
 

@@ -40,9 +40,7 @@ def link_density() -> str:
 @cache
 def _pointer_function(name: str) -> Any:
     callback = native(name)
-    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * len(callback.ctypes.argtypes))(
-        callback.address
-    )
+    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * len(callback.ctypes.argtypes))(callback.address)
 
 
 def call(name: str, *arrays: np.ndarray) -> float:
@@ -92,9 +90,7 @@ class Blocks:
     counts: np.ndarray  # (subject, curve)
 
     @classmethod
-    def arrange(
-        cls, counts: np.ndarray, basis: np.ndarray, value: np.ndarray, covariates: np.ndarray
-    ) -> "Blocks":
+    def arrange(cls, counts: np.ndarray, basis: np.ndarray, value: np.ndarray, covariates: np.ndarray) -> "Blocks":
         """Lay out visits that are sorted by subject and curve; `counts` is (subject, curve)."""
         n_subjects, n_curves = counts.shape
         slots = pad(counts).reshape(-1, WIDTH, n_curves).max(axis=1).astype(np.int64)
@@ -145,9 +141,7 @@ class Blocks:
             return np.moveaxis(array, -1, 2).reshape(n_draws, -1, *array.shape[2:-1])[:, : self.n_subjects]
 
         constants = np.log(np.sqrt(2 * np.pi) * noise_sd) @ self.counts.T
-        return Conditional(
-            by_subject(centres), by_subject(roots), log_density[:, : self.n_subjects] - constants
-        )
+        return Conditional(by_subject(centres), by_subject(roots), log_density[:, : self.n_subjects] - constants)
 
 
 def log_outcome_density(

@@ -285,8 +285,6 @@ def moments(
 def integrals(sizes: Any, y: Any, mean: Any, variance: Any, dispersion: Any, result: Any) -> float:
     """The outcome's integral for each subject; `sizes` holds the number of blocks and the family."""
     for block in range(sizes[0]):
-        terms = integrate_block(
-            sizes[1], load(y, block), load(mean, block), load(variance, block), dispersion[0]
-        )
+        terms = integrate_block(sizes[1], load(y, block), load(mean, block), load(variance, block), dispersion[0])
         store(result, block, terms[0])
     return 0.0

@@ -41,9 +41,7 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
     index = ir.IntType(32)
-    first = builder.insert_element(
-        _VECTOR(ir.Undefined), context.cast(builder, value, kind, types.float64), index(0)
-    )
+    first = builder.insert_element(_VECTOR(ir.Undefined), context.cast(builder, value, kind, types.float64), index(0))
     return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
 
 
@@ -66,9 +64,7 @@ def _instruction(emit: Callable[..., Any], result: Any = _LANES) -> Any:
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), values)
 
 
 def _bits(value: int) -> Any:
@@ -96,9 +92,7 @@ spread = _instruction(lambda builder, a: a)
 sqrt = _instruction(lambda builder, a: _call(builder, "sqrt", _VECTOR, a))
 # if_less(a, b, c, d) is c where a < b, and otherwise d, as it is where a or b is NaN.
 if_less = _instruction(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("<", a, b), c, d))
-largest = _instruction(
-    lambda builder, a: _call(builder, "vector.reduce.fmax", ir.DoubleType(), a), types.float64
-)
+largest = _instruction(lambda builder, a: _call(builder, "vector.reduce.fmax", ir.DoubleType(), a), types.float64)
 
 
 def _emit_total(builder: Any, value: Any) -> Any:
@@ -122,9 +116,7 @@ _floor = _instruction(lambda builder, a: _call(builder, "floor", _VECTOR, a))
 
 
 def _address(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(
-        builder.gep(pointer, [builder.mul(index, index.type(WIDTH))]), _VECTOR.as_pointer()
-    )
+    return builder.bitcast(builder.gep(pointer, [builder.mul(index, index.type(WIDTH))]), _VECTOR.as_pointer())
 
 
 @intrinsic

@@ -65,13 +65,9 @@ class MixedModel:
     def condition(self) -> tuple[np.ndarray, np.ndarray]:
         """Per subject, L' B'B / noise^2 and the covariance of the scores given the visits."""
         n, scaled = len(self.design), self._by_curve(self.loadings) / self.noise_sd[:, None, None] ** 2
-        projected = (self.gram.reshape(self.n_curves, -1, self.size) @ scaled).reshape(
-            self.n_curves, n, self.size, -1
-        )
+        projected = (self.gram.reshape(self.n_curves, -1, self.size) @ scaled).reshape(self.n_curves, n, self.size, -1)
         projected = np.ascontiguousarray(projected.transpose(1, 3, 0, 2)).reshape(n, -1, len(self.loadings))
-        precision = (projected.reshape(-1, len(self.loadings)) @ self.loadings).reshape(
-            n, projected.shape[1], -1
-        )
+        precision = (projected.reshape(-1, len(self.loadings)) @ self.loadings).reshape(n, projected.shape[1], -1)
         return projected, np.linalg.inv(precision + np.eye(precision.shape[1]))
 
     def _update_effects(self, projected: np.ndarray, covariance: np.ndarray) -> None:
@@ -132,9 +128,7 @@ class MixedModel:
             inverse = np.linalg.inv(normal + penalty * self.noise_sd[c] ** 2)
             solution, own = inverse @ right, slice(c * self.size, (c + 1) * self.size)
             self.loadings[own] = solution.reshape(self.size, rank)
-            self.loading_variance[own] = (
-                np.diag(inverse).reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
-            )
+            self.loading_variance[own] = np.diag(inverse).reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
             left = squares[c] - solution @ (2 * right - normal @ solution)
             self.noise_sd[c] = np.sqrt(max(left / max(counts[c], 1), 1e-6))
         # Parameter expansion: absorbing the scores' own covariance speeds EM up greatly when noise is low.

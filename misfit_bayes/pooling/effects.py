@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
-from misfit_bayes.display import Summarised
+from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import (
     MAX_GRID,
     ConvergenceWarning,
@@ -72,11 +72,7 @@ def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
 
 def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:
     """Label the "curve" dimension, or drop it if the data are of one curve."""
-    return (
-        array.assign_coords(curve=list(data.schema.curves))
-        if data.schema.several_curves
-        else array.isel(curve=0)
-    )
+    return array.assign_coords(curve=list(data.schema.curves)) if data.schema.several_curves else array.isel(curve=0)
 
 
 def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
@@ -121,28 +117,35 @@ class CoefficientEstimate(Summarised):
         A simultaneous interval holds over the rows of a group.
         """
 
+    @abstractmethod
+    def _monte_carlo(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """The functionals' Monte Carlo error, "mcse", and any other measure of their quality."""
+
     @property
     def family(self) -> str:
         return self.response.family
 
-    def _per_curve(self, rows: np.ndarray, prob: float, band: str, **coords: ArrayLike) -> xr.Dataset:
-        check_probability("prob", prob)
-        check_choice("band", band, ("pointwise", "simultaneous"))
-        weights = np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
-        interval = self._interval(weights, prob, band == "simultaneous")
-        arrays = {}
-        for name, values in interval._asdict().items():
-            array = xr.DataArray(values, dims=("category", "curve", *coords), coords=coords)
-            arrays[name] = with_curves(with_categories(array, self.response), self.data)
-        return xr.Dataset(arrays, attrs={"prob": prob, "band": band})
+    def _each_curve(self, rows: np.ndarray) -> np.ndarray:
+        return np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
+
+    def _labelled(self, columns: Mapping[str, np.ndarray], **coords: ArrayLike) -> xr.Dataset:
+        arrays = {
+            name: xr.DataArray(values, coords, ("category", "curve", *coords)) for name, values in columns.items()
+        }
+        return xr.Dataset(
+            {name: with_curves(with_categories(a, self.response), self.data) for name, a in arrays.items()}
+        )
+
+    def _per_curve(self, rows: np.ndarray, prob: float, band: str, time: np.ndarray) -> xr.Dataset:
+        simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
+        interval = self._interval(self._each_curve(rows), check_probability("prob", prob), simultaneous)
+        return self._labelled(interval._asdict(), time=time).assign_attrs(prob=prob, band=band)
 
     def _basis_integrals(self) -> np.ndarray:
         nodes, weights = self.basis.quadrature()
         return weights @ self.basis(nodes)
 
-    def coefficient(
-        self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise"
-    ) -> xr.Dataset:
+    def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """The coefficient function beta(t), in the user's units.
 
         Parameters
@@ -163,9 +166,7 @@ class CoefficientEstimate(Summarised):
         grid = time_grid(self.data, time)
         return mark(self._per_curve(self.basis(grid), prob, band, time=grid), self.converged)
 
-    def level_velocity(
-        self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise"
-    ) -> xr.Dataset:
+    def level_velocity(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Split beta(t) into its average over time ("level") and the rest ("velocity").
 
         The level acts on a subject's average value. The rest integrates to zero, so it acts only on
@@ -204,19 +205,33 @@ class CoefficientEstimate(Summarised):
         for name, trajectory in parts.items():
             curve = names.index(check_choice("The curve", name, names))
             weights[0, 0, curve] = (node_weights * _evaluate(trajectory, nodes)) @ self.basis(nodes)
-        table = pd.DataFrame(
-            {k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()}
-        )
+        table = pd.DataFrame({k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()})
         if self.family == "categorical":
             table.insert(0, "category", list(self.response.levels[1:]))
         return mark(table, self.converged)
 
-    def _headline_effects(self, prob: float = 0.95) -> xr.Dataset:
-        """The effects of two trajectories: one unit higher throughout, and rising by one unit."""
+    def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
+        """The rows of `effects` as functionals of beta, and their names."""
         nodes, weights = self.basis.quadrature()
         rise = (nodes - np.mean(self.data.domain)) / np.ptp(self.data.domain)
-        rows = np.stack([weights, weights * rise]) @ self.basis(nodes)
-        return self._per_curve(rows, prob, "pointwise", effect=["level +1", "rise +1"])
+        rows, names = np.stack([weights, weights * rise]) @ self.basis(nodes), ["level +1", "rise +1"]
+        if time is not None:
+            grid = time_grid(self.data, time)
+            rows, names = np.vstack([rows, self.basis(grid)]), names + [f"beta({t:.4g})" for t in grid]
+        return self._each_curve(rows), names
+
+    def effects(self, prob: float = 0.95, time: ArrayLike | None = None) -> pd.DataFrame:
+        """Two contrasts that sum beta up, with their Monte Carlo error; and beta itself at any given times.
+
+        "level +1" is the effect of a trajectory one unit higher throughout. "rise +1" is that of one with the same
+        average that rises, linearly, by one unit more over the domain.
+        """
+        weights, names = self.effect_weights(time)
+        columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
+        return mark(tidy(self._labelled(columns, effect=names)), self.converged)
+
+    def _effects_summary(self) -> list[Block]:
+        return [self.effects(), f"Each is a {SCALES[self.family]}, with a 95% interval. {EFFECTS_KEY}"]
 
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:

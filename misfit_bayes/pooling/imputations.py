@@ -23,9 +23,7 @@ from misfit_bayes.pooling.rubin import HypothesisTest
 def check_components(n_components: object) -> None:
     """A number of components, or a share of variance."""
     if not (isinstance(n_components, Real) and 0 < float(n_components) < 1):
-        check_count(
-            "n_components, unless it is a share of variance below 1,", n_components, 1, MAX_COMPONENTS
-        )
+        check_count("n_components, unless it is a share of variance below 1,", n_components, 1, MAX_COMPONENTS)
 
 
 def count_components(n_components: float, eigenvalues: np.ndarray) -> int:
@@ -100,11 +98,7 @@ class Imputations(Summarised):
 
     def score_names(self, n_components: int) -> list[str]:
         several = self.data.schema.several_curves
-        return [
-            f"{f'{name} ' * several}score_{j + 1}"
-            for name in self.data.schema.curves
-            for j in range(n_components)
-        ]
+        return [f"{f'{name} ' * several}score_{j + 1}" for name in self.data.schema.curves for j in range(n_components)]
 
     def _label(self, values: np.ndarray, **last: ArrayLike) -> xr.DataArray:
         coords = {"imputation": np.arange(1, self.n + 1), "subject": self.data.subjects.to_numpy(), **last}
@@ -127,9 +121,7 @@ class Imputations(Summarised):
 
     def to_frame(self) -> pd.DataFrame:
         """The completed data sets, stacked: a row per imputation and subject, with outcome, covariates and scores."""
-        subjects = (
-            self.data.subject_table().assign(**{self.data.schema.outcome: self.response.y}).reset_index()
-        )
+        subjects = self.data.subject_table().assign(**{self.data.schema.outcome: self.response.y}).reset_index()
         table = pd.concat([subjects] * self.n, ignore_index=True)
         scores = pd.DataFrame(
             self.scores.to_numpy().reshape(len(table), -1), columns=self.score_names(self.components.shape[2])

@@ -17,7 +17,7 @@ from misfit_bayes.errors import InputError, check_choice, warn
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.parallel import one_blas_thread
-from misfit_bayes.pooling.effects import EFFECTS_KEY, NOT_CONVERGED, SCALES, Interval, mark, tidy
+from misfit_bayes.pooling.effects import NOT_CONVERGED, Interval, mark
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.prediction import N_SAMPLES, Predictor, PredictorSamples, even_normals
 from misfit_bayes.pooling.regression import Outcome
@@ -68,10 +68,12 @@ class Pooled(Predictor):
             return Interval(estimate, sd, pooled["lower"], pooled["upper"])
         scaled = weights @ self._root / np.maximum(sd, 1e-300)[..., None]
         normal = np.quantile(np.abs(scaled @ even_normals(len(self._root)).T).max(axis=2), prob, axis=-1)
-        margin = sd * special.stdtrit(
-            pooled["df"], np.maximum(special.ndtr(normal), (1 + prob) / 2)[..., None]
-        )
+        margin = sd * special.stdtrit(pooled["df"], np.maximum(special.ndtr(normal), (1 + prob) / 2)[..., None])
         return Interval(estimate, sd, estimate - margin, estimate + margin)
+
+    def _monte_carlo(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        pooled = self.rubin.combine(self._weights(weights))
+        return {"mcse": pooled["mcse"], "fmi": pooled["fmi"]}
 
     @cached_property
     def _root(self) -> np.ndarray:
@@ -86,9 +88,7 @@ class Pooled(Predictor):
         """
         positions, change = self._positions, np.eye(len(self.rubin.names))
         if self.family != "survival":
-            centres = np.r_[
-                self.data.covariates.mean(axis=0), self.imputations.mean.ravel() @ self._projection
-            ]
+            centres = np.r_[self.data.covariates.mean(axis=0), self.imputations.mean.ravel() @ self._projection]
             change[positions[:, :1], positions[:, 1:]] = -centres
         estimates = self.rubin.estimates @ change.T
         estimates[:, 0] += case_control_shift(self.response, self.prevalence)
@@ -108,9 +108,9 @@ class Pooled(Predictor):
         check_choice("method", method, ("wald", "norm"))
         names = self.data.schema.curves
         chosen = slice(None) if curve is None else [names.index(check_choice("curve", curve, names))]
-        positions = self._positions[:, -self._projection.shape[1] :].reshape(
-            -1, len(names), self.n_components
-        )[:, chosen]
+        positions = self._positions[:, -self._projection.shape[1] :].reshape(-1, len(names), self.n_components)[
+            :, chosen
+        ]
         index = positions.ravel()
         if method == "wald":
             result = self.rubin.test(index.tolist())
@@ -119,9 +119,7 @@ class Pooled(Predictor):
             scale = np.broadcast_to(sizes / sizes[0], positions.shape).ravel()
             statistic = float(((self.rubin.estimate[index] * scale) ** 2).sum())
             weights = np.linalg.eigvalsh(self.rubin.total[np.ix_(index, index)] * np.outer(scale, scale))
-            result = HypothesisTest(
-                "Squared-norm test", statistic, weighted_chisquare_tail(statistic, weights)
-            )
+            result = HypothesisTest("Squared-norm test", statistic, weighted_chisquare_tail(statistic, weights))
         notes = tuple(filter(None, (NOT_CONVERGED * (not self.converged), self.imputations.test_caution)))
         for note in notes:
             warn(note)
@@ -138,9 +136,7 @@ class Pooled(Predictor):
             mean - self.imputations.mean.ravel() @ self._projection,
         ]
         eta = np.hstack([intercept, *centred]) @ coefficients.transpose(0, 2, 1)
-        if (
-            not self.imputations.means_only
-        ):  # A regression on predicted scores has absorbed their error already.
+        if not self.imputations.means_only:  # A regression on predicted scores has absorbed their error already.
             root = covariance_root(covariance)
             eta += np.einsum(
                 "sqi,nij,sj->snq", coefficients[..., -n_scores:], root, normals[:, :n_scores], optimize=True
@@ -154,23 +150,18 @@ class Pooled(Predictor):
         assert self.baseline is not None
         times, hazard, variance = self.baseline
         at = np.searchsorted(times, followup, side="right")
-        return np.r_[0, hazard][at] * np.exp(
-            even_normals(1, skip=1) * np.r_[0, np.sqrt(variance) / hazard][at]
-        )
+        return np.r_[0, hazard][at] * np.exp(even_normals(1, skip=1) * np.r_[0, np.sqrt(variance) / hazard][at])
 
     def _summary(self) -> list[Block]:
         source = self.imputations
         how = (
-            "one imputation of conditional means"
-            if source.means_only
-            else f"Rubin's rules over {source.n} imputations"
+            "one imputation of conditional means" if source.means_only else f"Rubin's rules over {source.n} imputations"
         )
         return [
             f"Regression on {self.n_components} components: {how}, from {source.source}",
             *[NOT_CONVERGED] * (not self.converged),
             self.response.note,
-            tidy(self._headline_effects()),
-            f"Each is a {SCALES[self.family]}, with a 95% interval. {EFFECTS_KEY}",
+            *self._effects_summary(),
             self.table[["estimate", "sd", "lower", "upper", "df", "fmi", "mcse"]].reset_index(),
             *source.association()._summary(),
             *source.notes,
@@ -191,9 +182,7 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
     covariates, centre = data.covariates - data.covariates.mean(axis=0), imputations.mean.ravel() @ projection
     fits, baselines = [], []
     for m in range(imputations.n):
-        design = outcome.design(
-            covariates, imputations.draw(m).reshape(data.n_subjects, -1) @ projection - centre
-        )
+        design = outcome.design(covariates, imputations.draw(m).reshape(data.n_subjects, -1) @ projection - centre)
         fits.append(outcome.fit(design))
         if outcome.family == "survival":
             baselines.append(outcome.breslow(design @ fits[-1].coefficients[0]))
@@ -265,7 +254,5 @@ def pool(
             raise InputError("With Imputations, the only option is n_components=, given by name.")
         return _pool_imputations(imputations, n_components)
     if covariances is None:
-        raise InputError(
-            "pool takes the result of fit.impute(), or estimates together with their covariances."
-        )
+        raise InputError("pool takes the result of fit.impute(), or estimates together with their covariances.")
     return PooledEstimates.from_arrays(imputations, covariances, df_complete, names)

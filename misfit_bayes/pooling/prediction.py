@@ -19,7 +19,6 @@ from misfit_bayes.numerics.families import BY_NAME, category_probabilities
 from misfit_bayes.pooling.effects import CoefficientEstimate, mark
 
 N_SAMPLES = 2048
-_SUBJECTS_AT_ONCE = 512
 
 
 class PredictorSamples(NamedTuple):
@@ -39,23 +38,19 @@ def even_normals(dimension: int, skip: int = 0) -> np.ndarray:
     from scipy.stats import qmc
 
     points = qmc.Sobol(skip + dimension, scramble=False).random(N_SAMPLES // 2)[:, skip:]
-    half = special.ndtri(
-        points + 0.5 / N_SAMPLES
-    )  # With their mirror images, these are the midpoints of equal bins.
+    half = special.ndtri(points + 0.5 / N_SAMPLES)  # With their mirror images, these are the midpoints of equal bins.
     half = half[np.random.default_rng(0).permutation(len(half))]
     return np.stack([half, -half], axis=1).reshape(N_SAMPLES, dimension)
 
 
-def in_chunks(data: Curves) -> Iterator[Curves]:
-    for first in range(0, data.n_subjects, _SUBJECTS_AT_ONCE):
-        yield data.take(np.arange(first, min(first + _SUBJECTS_AT_ONCE, data.n_subjects)))
+def in_chunks(data: Curves, size: int = 256) -> Iterator[Curves]:
+    for first in range(0, data.n_subjects, size):
+        yield data.take(np.arange(first, min(first + size, data.n_subjects)))
 
 
 def summarise(values: np.ndarray, prob: float, weights: np.ndarray | None = None) -> np.ndarray:
     """The mean and the two ends of an equal-tailed interval over the first axis, stacked in the last."""
-    ends = np.quantile(
-        values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, weights=weights, method="inverted_cdf"
-    )
+    ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0, weights=weights, method="inverted_cdf")
     return np.stack([np.average(values, axis=0, weights=weights), *ends], axis=-1)
 
 
@@ -97,9 +92,7 @@ class Predictor(CoefficientEstimate):
         pieces = []
         for chunk in in_chunks(new):
             rate = np.exp(self._predictor_samples(chunk).eta[..., 0])
-            pieces.append(
-                np.stack([summarise(np.exp(-rate * column[:, None]), prob) for column in hazard.T], axis=1)
-            )
+            pieces.append(np.stack([summarise(np.exp(-rate * column[:, None]), prob) for column in hazard.T], axis=1))
         return np.concatenate(pieces)
 
     def predict_survival(
@@ -111,10 +104,7 @@ class Predictor(CoefficientEstimate):
         """
         grid, new = self._followup_grid(time), read_new(new_visits, subjects, self.data)
         values = self._survival(new, grid, check_probability("prob", prob))
-        arrays = {
-            name: (("subject", "time"), values[..., i])
-            for i, name in enumerate(("estimate", "lower", "upper"))
-        }
+        arrays = {name: (("subject", "time"), values[..., i]) for i, name in enumerate(("estimate", "lower", "upper"))}
         return mark(
             xr.Dataset(arrays, {"subject": new.subjects.to_numpy(), "time": grid}, {"prob": prob}),
             self.converged,
@@ -169,25 +159,14 @@ class Predictor(CoefficientEstimate):
         """
         check_probability("prob", prob)
         risk = self.family in ("binary", "categorical", "survival")
-        if (
-            check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome"))
-            == "auto"
-        ):
+        if check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome")) == "auto":
             interval = "mean" if risk else "outcome"
         new = read_new(new_visits, subjects, self.data)
         index = new.subjects.rename(self.data.schema.subject)
-        target = (
-            "a new outcome"
-            if interval == "outcome"
-            else "the subject's risk"
-            if risk
-            else "the subject's mean"
-        )
+        target = "a new outcome" if interval == "outcome" else "the subject's risk" if risk else "the subject's mean"
         if self.family == "survival" or horizon is not None:
             if horizon is None and self.data.followup is not None:
-                horizon = (self.data.landmark or 0.0) + float(
-                    np.median(self.data.followup[~np.isnan(self.response.y)])
-                )
+                horizon = (self.data.landmark or 0.0) + float(np.median(self.data.followup[~np.isnan(self.response.y)]))
             values = 1 - self._survival(new, self._followup_grid(horizon), prob)[:, 0, [0, 2, 1]]
             target += f" by {horizon:g}"
         else:
@@ -198,3 +177,19 @@ class Predictor(CoefficientEstimate):
         table = pd.DataFrame(values, index, pd.Index(["estimate", "lower", "upper"], name=header))
         table.attrs |= {"interval": interval, "horizon": horizon}
         return mark(table, self.converged)
+
+    def predict_by_visit(self, new_visits: Any, subjects: Any = None, **options: Any) -> pd.DataFrame:
+        """How each subject's prediction changes as the visits come in.
+
+        A row, indexed by subject and time, is what `predict` gives from the visits up to that time.
+        `options` are those of `predict`.
+        """
+        new = read_new(new_visits, subjects, self.data)
+        if not new.n_visits:
+            raise InputError("The table has no usable visit. Use predict() for subjects without visits.")
+        subject, time = np.unique(np.column_stack([new.visit_subject, new.time]), axis=0).T
+        copies = new.take(subject.astype(int))
+        table = self.predict(copies.keep_visits(copies.time <= time[copies.visit_subject]), **options)
+        levels = table.index.to_frame(index=False)
+        levels.insert(1, self.data.schema.time, np.repeat(time, len(table) // len(time)))
+        return table.set_axis(pd.MultiIndex.from_frame(levels))

@@ -70,9 +70,7 @@ class Outcome:
             return value.sum(), design.T @ slope, (design.T * -bend) @ design
         chances, level = category_probabilities(eta), self.y.astype(int)
         residual, p = (np.eye(self.n_predictors + 1)[level] - chances)[:, 1:], chances[:, 1:].T
-        blocks = [
-            [(design.T * (a * ((i == j) - b))) @ design for j, b in enumerate(p)] for i, a in enumerate(p)
-        ]
+        blocks = [[(design.T * (a * ((i == j) - b))) @ design for j, b in enumerate(p)] for i, a in enumerate(p)]
         return (
             np.log(chances[np.arange(len(level)), level] + 1e-300).sum(),
             (residual.T @ design).ravel(),
@@ -84,9 +82,7 @@ class Outcome:
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         value, score, information = self.derivatives(design, coefficients, dispersion)
         for _ in range(25):
-            step = np.linalg.solve(information + 1e-12 * np.eye(len(score)), score).reshape(
-                coefficients.shape
-            )
+            step = np.linalg.solve(information + 1e-12 * np.eye(len(score)), score).reshape(coefficients.shape)
             if np.abs(step).max() < 1e-7:
                 return coefficients + step, information, True
             for _ in range(40):
@@ -107,9 +103,7 @@ class Outcome:
         # An orthonormal design makes the tolerances free of units.
         basis, triangle = np.linalg.qr(design)
         if not (np.abs(np.diag(triangle)) > 1e-11 * np.linalg.norm(design, axis=0)).all():
-            raise InputError(
-                "The imputed scores or the covariates are collinear. Use fewer components or covariates."
-            )
+            raise InputError("The imputed scores or the covariates are collinear. Use fewer components or covariates.")
         back = np.linalg.inv(triangle)
         if self.family == "gaussian":
             projection = basis.T @ self.y
@@ -140,9 +134,7 @@ class Outcome:
         family = BY_NAME[self.family]
 
         def loss(log_shape: float) -> float:
-            return -(
-                family.terms(self.y, eta, np.exp(log_shape))[0] + family.constant(self.y, np.exp(log_shape))
-            ).sum()
+            return -(family.terms(self.y, eta, np.exp(log_shape))[0] + family.constant(self.y, np.exp(log_shape))).sum()
 
         return float(np.exp(optimize.minimize_scalar(loss, bounds=(-7, 12), method="bounded").x))
 

@@ -66,9 +66,7 @@ class PooledEstimates(Summarised):
                 "Estimates and covariances must be arrays of numbers, with a row per imputation."
             ) from None
         if len(values) < 2:
-            raise InputError(
-                "Rubin's rules need at least 2 imputations, to measure the variance between them."
-            )
+            raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
         values, shape = values.reshape(len(values), -1), spreads.shape
         m, k = values.shape
         if k == 1 and spreads.size == m:
@@ -77,18 +75,10 @@ class PooledEstimates(Summarised):
             raise InputError(
                 f"{m} estimates of {k} parameters need covariances of shape {(m, k, k)}, and {k} names; got {shape}."
             )
-        if not (
-            np.isfinite(values).all()
-            and np.isfinite(spreads).all()
-            and (np.einsum("mkk->mk", spreads) > 0).all()
-        ):
-            raise InputError(
-                "Estimates must be finite and variances positive. Look for an analysis that failed."
-            )
+        if not (np.isfinite(values).all() and np.isfinite(spreads).all() and (np.einsum("mkk->mk", spreads) > 0).all()):
+            raise InputError("Estimates must be finite and variances positive. Look for an analysis that failed.")
         if df_complete is not None and not df_complete > 0:
-            raise InputError(
-                f"df_complete must be positive, or None for a large sample; got {df_complete!r}."
-            )
+            raise InputError(f"df_complete must be positive, or None for a large sample; got {df_complete!r}.")
         labels = tuple(names or (f"parameter_{j + 1}" for j in range(k)))
         return cls(values, spreads.mean(axis=0), np.inf if df_complete is None else df_complete, labels)
 
@@ -108,9 +98,7 @@ class PooledEstimates(Summarised):
     def combine(self, weights: np.ndarray, prob: float = 0.95) -> dict[str, np.ndarray]:
         """Pool each linear combination of the parameters in the rows of `weights`."""
         m, estimate = len(self.estimates), weights @ self.estimate
-        within, between = (
-            np.maximum(((weights @ v) * weights).sum(axis=-1), 0) for v in (self.within, self.between)
-        )
+        within, between = (np.maximum(((weights @ v) * weights).sum(axis=-1), 0) for v in (self.within, self.between))
         total = within + (1 + 1 / m) * between
         riv = (total - within) / np.maximum(within, 1e-300)
         missing = np.maximum(riv / (1 + riv), 1e-4)  # The floor is that of R's mice.
@@ -151,9 +139,7 @@ class PooledEstimates(Summarised):
         """
         index = np.arange(len(self.names)) if terms is None else np.asarray(terms)
         m, k, scale = len(self.estimates), len(index), np.sqrt(np.diag(self.within)[index])
-        within, between = (
-            v[np.ix_(index, index)] / np.outer(scale, scale) for v in (self.within, self.between)
-        )
+        within, between = (v[np.ix_(index, index)] / np.outer(scale, scale) for v in (self.within, self.between))
         estimate = self.estimate[index] / scale
         riv = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
         statistic = estimate @ np.linalg.solve(within, estimate) / (k * (1 + riv))

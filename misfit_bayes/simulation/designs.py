@@ -28,9 +28,7 @@ def matern(smoothness: float = 2.5, length: float = 0.5) -> np.ndarray:
     """The Matern covariance of variance 1 on `TIME`. The defaults are the paper's."""
     distance = np.sqrt(2 * smoothness) * TIME[1:] / length
     by_lag = (
-        distance**smoothness
-        * special.kv(smoothness, distance)
-        / (special.gamma(smoothness) * 2 ** (smoothness - 1))
+        distance**smoothness * special.kv(smoothness, distance) / (special.gamma(smoothness) * 2 ** (smoothness - 1))
     )
     return np.r_[1.0, by_lag][np.abs(np.subtract.outer(*[np.arange(len(TIME))] * 2))]
 
@@ -45,9 +43,7 @@ def _process(covariance: Any) -> tuple[np.ndarray, np.ndarray]:
         return _paper_process()
     matrix = np.asarray(covariance(TIME[:, None], TIME) if callable(covariance) else covariance, dtype=float)
     if matrix.shape != (len(TIME),) * 2:
-        raise InputError(
-            f"covariance must be a function of two times, or a {len(TIME)} x {len(TIME)} matrix on TIME."
-        )
+        raise InputError(f"covariance must be a function of two times, or a {len(TIME)} x {len(TIME)} matrix on TIME.")
     return matrix, covariance_root(matrix)
 
 
@@ -77,9 +73,7 @@ class Simulated(Summarised):
     def parameters(self) -> ImputationParameters:
         """The true imputation parameters, for `TwoStage(parameters=...)`."""
         if self.known is None:
-            raise InputError(
-                "Only the linear and logistic designs have imputation parameters in closed form."
-            )
+            raise InputError("Only the linear and logistic designs have imputation parameters in closed form.")
         return self.known()
 
     def to_frame(self) -> pd.DataFrame:
@@ -92,9 +86,7 @@ class Simulated(Summarised):
     def coverage(self, result: CoefficientEstimate, prob: float = 0.95) -> float:
         """The share of the grid at which the pointwise band holds beta."""
         band = result.coefficient(TIME, prob)
-        return float(
-            ((band["lower"].to_numpy() <= self.beta) & (self.beta <= band["upper"].to_numpy())).mean()
-        )
+        return float(((band["lower"].to_numpy() <= self.beta) & (self.beta <= band["upper"].to_numpy())).mean())
 
     def _summary(self) -> list[Block]:
         title, *rest = self.data._summary()
@@ -116,9 +108,7 @@ def _observe(
                 or pattern.min() < 0
                 or pattern.max() > size
             ):
-                raise InputError(
-                    f"n_visits must give 0 to {size} visits for each subject, or a (subject, time) mask."
-                )
+                raise InputError(f"n_visits must give 0 to {size} visits for each subject, or a (subject, time) mask.")
             pattern = rng.permuted(np.arange(size) < np.broadcast_to(pattern, n)[:, None], axis=1)
         masks.append(pattern.astype(bool))
     subject, curve_index, when = np.nonzero(np.stack(masks, axis=1))
@@ -183,9 +173,7 @@ def linear(
     data = _observe(curves[:, None], eta + rng.standard_normal(n_subjects), n_visits, noise_variance, rng)
 
     def known() -> ImputationParameters:
-        return ImputationParameters(
-            TIME, 0 * TIME, matrix, noise_variance, cross, 0.0, 1 + cross @ truth / len(TIME)
-        )
+        return ImputationParameters(TIME, 0 * TIME, matrix, noise_variance, cross, 0.0, 1 + cross @ truth / len(TIME))
 
     return Simulated(data, truth, curves, eta, None if df else known)
 
@@ -225,9 +213,7 @@ def logistic(
     eta = special.logit(share) + (curves - gap / 2) @ truth / size
 
     def known() -> ImputationParameters:
-        return ImputationParameters(
-            TIME, share * gap, matrix, noise_variance, class_means=np.outer([0, 1], gap)
-        )
+        return ImputationParameters(TIME, share * gap, matrix, noise_variance, class_means=np.outer([0, 1], gap))
 
     return Simulated(_observe(curves[:, None], y, n_visits, noise_variance, rng), truth, curves, eta, known)
 
@@ -294,9 +280,7 @@ def glm(
     eta = np.einsum("nct,ct->n", curves, truth) / len(TIME) + confounding * w
     level, extras, columns = rng.random(n_subjects), dict[str, Any](), dict[str, Any]()
     if family == "categorical":
-        y = (category_probabilities(np.outer(eta, [1, -1])).cumsum(axis=1)[:, :-1] < level[:, None]).sum(
-            axis=1
-        ) * 1.0
+        y = (category_probabilities(np.outer(eta, [1, -1])).cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1) * 1.0
         extras["outcome_levels"], truth = ("a", "b", "c"), np.stack([truth, -truth])
     elif family == "survival":
         from scipy.optimize import brentq

@@ -56,7 +56,8 @@ class StudyResult(Summarised):
     failures: pd.DataFrame
 
     def _summary(self) -> list[Block]:
-        title = f"Study {self.name!r} on simulated data: {len(self.replicates):,} replicates, {len(self.failures):,} failures"
+        counts = f"{len(self.replicates):,} replicates, {len(self.failures):,} failures"
+        title = f"Study {self.name!r} on simulated data: {counts}"
         return [title, self.table, *[self.failures.head(10)] * bool(len(self.failures))]
 
 
@@ -122,16 +123,12 @@ def run_study(
         Path(out).mkdir(parents=True, exist_ok=True)
         path = Path(out) / f"{study.name}.jsonl"
     done = _resume(path) if path else {}
-    tasks = [
-        (study.replicate, batch) for batch in batched((key for key in keys if key not in done), study.batch)
-    ]
+    tasks = [(study.replicate, batch) for batch in batched((key for key in keys if key not in done), study.batch)]
     with (
         open(path or os.devnull, "a") as log,
         Progress(console=Console(stderr=True), disable=not progressbar) as progress,
     ):
-        for _, records in progress.track(
-            as_finished(_run_batch, tasks, executor), len(tasks), description=study.name
-        ):
+        for _, records in progress.track(as_finished(_run_batch, tasks, executor), len(tasks), description=study.name):
             log.writelines(json.dumps(record) + "\n" for record in records)
             log.flush()
             done |= {record["key"]: record for record in records}

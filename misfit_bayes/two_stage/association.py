@@ -3,6 +3,8 @@
 It lives beside the outcome-blind imputation model that it uses, so that both estimators' summaries can print it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,15 @@ from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.pooling.rubin import HypothesisTest
 from misfit_bayes.two_stage.curve_model import Conditional, estimate
 
-_HALF_WEIGHT = 0.04
+
+def _weights(shares: np.ndarray) -> np.ndarray:
+    """The weight of each component of the predicted curves, from its share of the first one's variance.
+
+    A beta of a given size is several times easier to see along the first component than along the second, so
+    the first gives up some weight, which raises the lower of the two powers. Later ones count only as far as the
+    visits reveal them, and so cost little power.
+    """
+    return np.r_[0.7, 1.0, shares[2:] ** 2 / (shares[2:] ** 2 + 0.05**2)][: len(shares)]
 
 
 def _directions(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,9 +36,7 @@ def _directions(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores[:, keep] * np.sqrt(len(curves)), shares[keep]
 
 
-def _score_test(
-    outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, weights: np.ndarray
-) -> tuple[float, float]:
+def _score_test(outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     null, design = outcome.design(nuisance), outcome.design(nuisance, tested)
     coefficients, dispersion, n_null = np.zeros((outcome.n_predictors, design.shape[1])), 1.0, null.shape[1]
     if n_null:
@@ -36,21 +44,15 @@ def _score_test(
     _, score, information = outcome.derivatives(design, coefficients, dispersion)
     own = np.tile(np.arange(design.shape[1]) >= n_null, outcome.n_predictors)
     efficient = np.eye(len(own))[own]
-    efficient[:, ~own] = -np.linalg.lstsq(information[np.ix_(~own, ~own)], information[np.ix_(~own, own)])[
-        0
-    ].T
+    efficient[:, ~own] = -np.linalg.lstsq(information[np.ix_(~own, ~own)], information[np.ix_(~own, own)])[0].T
     if outcome.family not in ("binary", "categorical", "survival"):
         # Numeric outcomes may be overdispersed or heteroscedastic, so take the score's variance from the data.
-        slopes = BY_NAME[outcome.family].terms(
-            outcome.y, design @ coefficients[0] + outcome.offset, dispersion
-        )[1]
+        slopes = BY_NAME[outcome.family].terms(outcome.y, design @ coefficients[0] + outcome.offset, dispersion)[1]
         information = (design.T * slopes**2) @ design
     variance = efficient @ information @ efficient.T
     scale = np.sqrt(np.tile(weights, outcome.n_predictors) / np.maximum(np.diag(variance), 1e-300))
     statistic = float(((efficient @ score * scale) ** 2).sum())
-    return statistic, weighted_chisquare_tail(
-        statistic, np.linalg.eigvalsh(variance * np.outer(scale, scale))
-    )
+    return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(variance * np.outer(scale, scale)))
 
 
 @one_blas_thread()
@@ -59,9 +61,7 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
 
     Each curve is predicted from the visits and covariates, without the outcome, so under the null the predictions
     are independent of the outcome even if the model of the curves is wrong. The statistic is a weighted sum of
-    squared score statistics, one for each principal component of the predictions. A component with a share s of
-    the first one's variance has weight s^2 / (s^2 + 0.04^2): those that the visits reveal count equally, and the
-    rest cost no power.
+    squared score statistics, one for each principal component of the predictions.
 
     With several curves, `pvalue` is for all together, and `table` also tests each given the others.
 
@@ -74,15 +74,19 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     outcome = Outcome.of(data, code_response(data, family))
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
-    predicted = Conditional(estimate(data, design), data, design).mean
+    model = estimate(data, design)
+    # Sparse visits often lose a component. A smooth term of the size of the sampling error restores it.
+    variances = np.diag(model.covariance).reshape(data.n_curves, -1).sum(axis=1) + model.noise_sd**2 * np.ptp(
+        data.domain
+    )
+    floor = np.outer(variances, np.arange(1.0, model.basis.size + 1) ** -4).ravel() * 4 / np.sqrt(data.n_subjects)
+    predicted = Conditional(replace(model, covariance=model.covariance + np.diag(floor)), data, design).mean
     predicted -= design @ np.linalg.lstsq(design, predicted)[0]
     curves = np.split(predicted, data.n_curves, axis=1)
 
     def test(nuisance: np.ndarray, tested: list[np.ndarray]) -> tuple[float, float]:
-        scores, shares = (
-            np.concatenate(part, axis=-1) for part in zip(*map(_directions, tested), strict=True)
-        )
-        return _score_test(outcome, nuisance, scores, shares**2 / (shares**2 + _HALF_WEIGHT**2))
+        scores, shares = zip(*map(_directions, tested), strict=True)
+        return _score_test(outcome, nuisance, np.hstack(scores), np.concatenate([_weights(share) for share in shares]))
 
     rows = [("all", *test(covariates, curves))]
     if data.n_curves > 1:

@@ -31,9 +31,7 @@ class CurveModel:
         slopes = np.linalg.lstsq(design[:, :n_kept], design[:, n_kept:])[0]
         spread = (design[:, n_kept:] - design[:, :n_kept] @ slopes) @ self.effects[n_kept:]
         effects = self.effects[:n_kept] + slopes @ self.effects[n_kept:]
-        return replace(
-            self, effects=effects, covariance=self.covariance + spread.T @ spread / (len(design) - 1)
-        )
+        return replace(self, effects=effects, covariance=self.covariance + spread.T @ spread / (len(design) - 1))
 
 
 def estimate(data: Curves, design: np.ndarray, rank: int = 6) -> CurveModel:
@@ -47,9 +45,7 @@ def estimate(data: Curves, design: np.ndarray, rank: int = 6) -> CurveModel:
     change = np.diag(np.r_[1.0, 1 / np.where(spread > 0, spread, 1)])
     change[0, 1:] = -design[:, 1:].mean(axis=0) * np.diag(change)[1:]
     rank = min(rank + 4 * (data.n_curves - 1), N_BASIS * data.n_curves)
-    fit = MixedModel(
-        visits, design @ change, data.n_curves, rank, np.arange(1.0, N_BASIS + 1) ** -1.5 / np.sqrt(rank)
-    )
+    fit = MixedModel(visits, design @ change, data.n_curves, rank, np.arange(1.0, N_BASIS + 1) ** -1.5 / np.sqrt(rank))
     # Stop once a step is small beside the sampling error, which is of order 1 / sqrt(n).
     for _ in range(60):
         if fit.step() < 0.02 / np.sqrt(data.n_subjects):

@@ -42,9 +42,7 @@ def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np
     return np.column_stack([response.y, *exposure])
 
 
-def _resampled(
-    data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, seed: int, index: int
-) -> CurveModel:
+def _resampled(data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, seed: int, index: int) -> CurveModel:
     rng = stream(seed, 1, index)
     groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
@@ -105,9 +103,7 @@ class TwoStage:
         if not isinstance(self.parameters, ImputationParameters | None):
             raise InputError("parameters must be an mb.ImputationParameters.")
         if self.bootstrap and (self.parameters is not None or not self._multiple):
-            raise InputError(
-                "bootstrap needs estimated parameters and a multiple-imputation method, MuC or MuU."
-            )
+            raise InputError("bootstrap needs estimated parameters and a multiple-imputation method, MuC or MuU.")
 
     @property
     def _multiple(self) -> bool:
@@ -117,6 +113,19 @@ class TwoStage:
     def _conditional(self) -> bool:
         return self.method.endswith("C")
 
+    def check(self, data: Curves) -> Response:
+        """Refuse data that don't suit these settings; return their coded outcome."""
+        response = code_response(data, self.family)
+        case_control_shift(response, self.prevalence)
+        if response.family == "survival" and self._conditional:
+            raise InputError(
+                f"{self.method} conditions on the outcome, which the paper does not define for survival. Use MeU or "
+                "MuU."
+            )
+        if self.parameters is not None:
+            self.parameters.check(data)
+        return response
+
     def fit(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Pooled:
         """Impute, regress and pool. Bootstrap refits run on `executor`, if one is given."""
         return pool(self.impute(data, random_seed, executor=executor), n_components=self.n_components)
@@ -124,12 +133,7 @@ class TwoStage:
     @one_blas_thread()
     def impute(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Imputations:
         """The first stage alone."""
-        seed, response = resolve_seed(random_seed), code_response(data, self.family)
-        case_control_shift(response, self.prevalence)
-        if response.family == "survival" and self._conditional:
-            raise InputError(
-                f"{self.method} conditions on the outcome, which the paper does not define for survival. Use MeU or MuU."
-            )
+        seed, response = resolve_seed(random_seed), self.check(data)
         design = _blind_design(data)
         n_blind, known = design.shape[1], np.ones(data.n_subjects, dtype=bool)
         if self._conditional:
@@ -149,7 +153,6 @@ class TwoStage:
             spread = overall if response.family == "gaussian" else within
             eigenvalues, components = principal_components(spread.covariance, model.basis)
         else:
-            self.parameters.check(data)
             model = overall = blind = self.parameters.marginal
             eigenvalues, components = self.parameters.components
             if self._conditional:
@@ -162,9 +165,7 @@ class TwoStage:
 
         models = [model]
         if self.bootstrap:
-            strata = (
-                np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
-            )
+            strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
             tasks = [(fitted, design[known], strata, rank, seed, m) for m in range(self.n_imputations)]
             models = run_all(_resampled, tasks, executor)
 
@@ -174,10 +175,7 @@ class TwoStage:
             if unknown.n_subjects:
                 parts.append((~known, Conditional(blind, unknown, design[~known, :n_blind])))
             by_scores = self._multiple and self.imputed == "scores"
-            return [
-                (who, part, _score_root(part.covariance(projection)) if by_scores else None)
-                for who, part in parts
-            ]
+            return [(who, part, _score_root(part.covariance(projection)) if by_scores else None) for who, part in parts]
 
         def draw(m: int) -> np.ndarray:
             rng, curves = stream(seed, 0, m), np.empty((data.n_subjects, len(mean)))
@@ -224,9 +222,7 @@ class TwoStage:
             return []
         fewest = np.bincount(response.y[~np.isnan(response.y)].astype(int)).min()
         if fewest < 2 * (projection.shape[1] + 1):
-            return [
-                f"Risk of separation: the rarest outcome level has only {fewest} subjects. Prefer the joint model."
-            ]
+            return [f"Risk of separation: the rarest outcome level has only {fewest} subjects. Prefer the joint model."]
         if not self._conditional:
             return []
         gaps = model.effects[1 - len(response.levels) :] @ projection
@@ -244,7 +240,8 @@ class TwoStage:
         visits = data.n_visits / data.n_subjects / data.n_curves
         if self._conditional and not self.bootstrap and self.parameters is None and visits < 10:
             return (
-                f"With {visits:.1f} visits a subject, {self.method}'s tests reject true nulls too often (in the paper, MuC "
+                f"With {visits:.1f} visits a subject, {self.method}'s tests reject true nulls too often (in the "
+                "paper, MuC "
                 "rejected 32% with two visits and 12% with five). Use association_test."
             )
         return ""

@@ -71,9 +71,7 @@ class ImputationParameters:
     @cached_property
     def marginal(self) -> CurveModel:
         noise_sd = np.sqrt([self.noise_variance])
-        return CurveModel(
-            GridBasis(self.time), self.mean[None] * self._unit, self.covariance * self._unit**2, noise_sd
-        )
+        return CurveModel(GridBasis(self.time), self.mean[None] * self._unit, self.covariance * self._unit**2, noise_sd)
 
     @cached_property
     def components(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,32 +88,24 @@ class ImputationParameters:
             )
         slack = 1e-6 * np.ptp(self.time)
         if data.domain[0] < self.time[0] - slack or data.domain[1] > self.time[-1] + slack:
-            raise InputError(
-                f"The parameters' grid does not span the data's domain, {data.domain}. Extend the grid."
-            )
+            raise InputError(f"The parameters' grid does not span the data's domain, {data.domain}. Extend the grid.")
 
     def conditional(self, response: Response) -> CurveModel:
         """The model given the outcome, whose design is 1 and then the outcome or its indicators."""
         if response.levels and (self.class_means is None or len(self.class_means) != len(response.levels)):
-            raise InputError(
-                f"A conditional method needs class_means, with a row for each of {response.levels}."
-            )
+            raise InputError(f"A conditional method needs class_means, with a row for each of {response.levels}.")
         if response.family not in self._conditionals:
             covariance = self.covariance
             if response.levels and self.class_means is not None:
                 effects = np.vstack([self.class_means[0], self.class_means[1:] - self.class_means[0]])
             elif self.cross_covariance is None or self.outcome_mean is None or self.outcome_variance is None:
-                raise InputError(
-                    "A conditional method needs cross_covariance, outcome_mean and outcome_variance."
-                )
+                raise InputError("A conditional method needs cross_covariance, outcome_mean and outcome_variance.")
             else:
                 slope = self.cross_covariance / self.outcome_variance
                 effects = np.vstack([self.mean - slope * self.outcome_mean, slope])
                 if response.family == "gaussian":
                     covariance = covariance - np.outer(slope, self.cross_covariance)
-                    _check_covariance(
-                        covariance, "cross_covariance is too large for covariance and outcome_variance."
-                    )
+                    _check_covariance(covariance, "cross_covariance is too large for covariance and outcome_variance.")
             model = CurveModel(
                 self.marginal.basis, effects * self._unit, covariance * self._unit**2, self.marginal.noise_sd
             )

@@ -1,0 +1,317 @@
+"""The command line. Heavy modules load inside the commands, so that `check` and `--help` are quick."""
+
+import inspect
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import misfit_bayes as mb
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, MisfitWarning, check_count
+
+app = typer.Typer(
+    help="Relate sparse, irregular trajectories to an outcome.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path, Option(help="The folder for the results.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+RandomSeed = Annotated[int | None, Option("--seed", "--random-seed", min=0, help="Makes the results repeat.")]
+Subjects = Annotated[Path | None, Option(help="A second table, with a row per subject.")]
+Scheduler = Annotated[
+    str | None, Option(help="A Dask scheduler's address, or 'local' to start a cluster on this machine.")
+]
+Workers = Annotated[int | None, Option(min=1, help="The number of local processes.")]
+
+
+def _read(
+    file: Annotated[Path, Argument(help="A table with a row per visit.")],
+    subject: Annotated[str, Option(help="The column of subjects' labels.")] = "subject",
+    time: Annotated[str, Option(help="The column of times.")] = "time",
+    value: Annotated[
+        list[str] | None, Option(help="The column of values ('value'); repeat for several curves.")
+    ] = None,
+    outcome: Annotated[str, Option(help="The column of outcomes.")] = "outcome",
+    covariate: Annotated[list[str] | None, Option(help="A covariate's column; may be repeated.")] = None,
+    categorical: Annotated[list[str] | None, Option(help="A covariate whose numbers are categories.")] = None,
+    subjects: Subjects = None,
+    domain: Annotated[tuple[float, float] | None, Option(help="The first and last time to model.")] = None,
+    outside: Annotated[str, Option(help="For visits outside the domain: error or drop.")] = "error",
+    event: Annotated[str | None, Option(help="The outcome's level that is the event.")] = None,
+    exposure: Annotated[str | None, Option(help="For counts, the column of exposures.")] = None,
+    followup: Annotated[str | None, Option(help="For survival, the column of event or censoring times.")] = None,
+    landmark: Annotated[float | None, Option(help="For survival, the time at which it starts.")] = None,
+    curve: Annotated[str | None, Option(help="In a long table, the column that names the curve.")] = None,
+    curves: Annotated[list[str] | None, Option(help="A curve to keep from it; may be repeated.")] = None,
+    origin: Annotated[str | None, Option(help="Count time from this column, or from first_visit.")] = None,
+    missing: Annotated[list[str] | None, Option(help="A further code for a missing value; may be repeated.")] = None,
+    encoding: Annotated[str | None, Option(help="The file's text encoding.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    dayfirst: Annotated[
+        bool | None, Option("--dayfirst/--monthfirst", help="The order in dates such as 01/02/2024.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
+) -> Any:
+    options = dict(locals())
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
+        return mb.read_curves(
+            options.pop("file"), covariates=options.pop("covariate"), **options | {"value": value or "value"}
+        )
+
+
+def _reading_command(command: Callable[..., None]) -> None:
+    """Register a command whose first argument is the data, with `_read`'s options in that argument's place."""
+    reading, own = (
+        inspect.signature(_read).parameters,
+        list(inspect.signature(command).parameters.values())[1:],
+    )
+
+    def run(**options: Any) -> None:
+        command(_read(**{name: options.pop(name) for name in reading}), **options)
+
+    run.__signature__ = inspect.Signature([*reading.values(), *own])  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*reading.values(), *own)}
+    app.command(command.__name__, help=command.__doc__)(run)
+
+
+def _executor(scheduler: str | None, workers: int | None) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return (
+            ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) if (workers or 1) > 1 else nullcontext()
+        )
+    from misfit_bayes.data.text import extra
+
+    distributed = extra("distributed", "dask", "--scheduler")
+    if scheduler == "local":
+        return distributed.Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    try:
+        return distributed.Client(scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+
+
+def _analyse(
+    data: Any,
+    model: Any,
+    two_stage: Any,
+    folder: Any,
+    sensitivity: bool = False,
+    executor: Any = None,
+    **sampler: Any,
+) -> None:
+    from misfit_bayes.pooling.effects import mark, tidy
+    from misfit_bayes.report.page import png
+
+    result = model.fit(data, progressbar=sys.stderr.isatty(), **sampler)
+    folder.save_fit(result)
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
+        second = two_stage.fit(data, result.sampler["random_seed"], executor=executor)
+        comparison = mb.compare(result, second, n_imputations=two_stage.n_imputations)
+        print(comparison, flush=True)
+        folder.write("comparison.csv", comparison.table)
+        folder.write("coefficient.csv", tidy(comparison.coefficient()))
+        folder.write("parameters.csv", result.parameters())
+        folder.write("diagnostics.csv", mark(result.diagnostics().table.copy(), result.converged))
+        folder.write("association.csv", result.association.table)
+        folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
+        folder.write("coefficient.png", png(mb.plot_coefficient(result), 150))
+        analysis = None
+        if sensitivity:
+            analysis = mb.sensitivity_analysis(result, executor=executor, progressbar=sys.stderr.isatty())
+            print(f"\n{analysis}")
+            folder.write("sensitivity.csv", analysis.table)
+            folder.write("tipping_points.csv", analysis.tipping_points)
+        mb.write_report(comparison, folder.path / "report.html", sensitivity=analysis)
+    folder.finish(converged=result.converged, version=mb.__version__, **result.sampler)
+    print(f"\nThe fit, tables, figures and report.html are in {folder.path}")
+
+
+@app.command()
+def demo(out: Out = Path("misfit-demo"), seed: RandomSeed = 1, overwrite: Overwrite = False) -> None:
+    """Analyse the PBC example: log bilirubin in years 0 to 3, and death by year 7."""
+    from misfit_bayes.report.folder import ResultsFolder
+
+    folder = ResultsFolder(out, "demo", overwrite)
+    print(
+        "Fitting the PBC data. The first run also compiles the model, which takes about a minute.",
+        file=sys.stderr,
+    )
+    data = mb.datasets.pbc()
+    schema = replace(
+        data.schema,
+        time="year",
+        outcome="death by year 7",
+        curves=("log bilirubin",),
+        values=("log bilirubin",),
+    )
+    _analyse(replace(data, schema=schema), mb.JointModel(), mb.TwoStage(), folder, random_seed=seed)
+
+
+@_reading_command
+def check(data: Any) -> None:
+    """Read a file, and say what was read, dropped and recoded."""
+    print(data)
+
+
+@_reading_command
+def fit(
+    data: Any,
+    out: Out = Path("misfit-results"),
+    overwrite: Overwrite = False,
+    family: Annotated[
+        str,
+        Option(help="auto, gaussian, binary, poisson, negative_binomial, gamma, categorical or survival."),
+    ] = "auto",
+    components: Annotated[
+        int | None, Option(help="The joint model's components; by default chosen from the data.")
+    ] = None,
+    noise: Annotated[str, Option(help="normal or student_t.")] = "normal",
+    prevalence: Annotated[float | None, Option(help="The population's event rate, for a case-control sample.")] = None,
+    method: Annotated[str | None, Option(help="The two-stage method: MuC (MeU for survival), MeC, MuU or MeU.")] = None,
+    pooled_components: Annotated[int | None, Option(help="Components in the pooled regressions; by default 2.")] = None,
+    imputations: Annotated[int, Option(help="The number of imputations.")] = 200,
+    bootstrap: Annotated[bool, Option("--bootstrap", help="Bootstrap the two-stage imputation parameters.")] = False,
+    sensitivity: Annotated[bool, Option("--sensitivity", help="Add the sensitivity analysis.")] = False,
+    draws: Annotated[int | None, Option(min=8, help="Draws per chain.")] = None,
+    tune: Annotated[int | None, Option(min=1, help="Warm-up draws per chain.")] = None,
+    chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
+    cores: Annotated[int | None, Option(min=1, help="Chains to run at once.")] = None,
+    target_accept: Annotated[float, Option(help="Raise it if draws diverge.")] = 0.8,
+    seed: RandomSeed = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
+    from misfit_bayes.comparison.side_by_side import matching_two_stage
+    from misfit_bayes.data.response import code_response
+    from misfit_bayes.report.folder import ResultsFolder
+
+    check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
+    model = mb.JointModel(family, "auto" if components is None else components, noise=noise, prevalence=prevalence)
+    two_stage = matching_two_stage(code_response(data, family).family, prevalence, n_imputations=imputations)
+    count = min(2, components or 2) if pooled_components is None else pooled_components
+    two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
+    two_stage.check(data)
+    with _executor(scheduler, workers) as executor:
+        sampler: dict[str, Any] = {
+            "draws": draws,
+            "tune": tune,
+            "chains": chains,
+            "cores": cores,
+            "target_accept": target_accept,
+        }
+        _analyse(
+            data,
+            model,
+            two_stage,
+            ResultsFolder(out, "fit", overwrite),
+            sensitivity,
+            executor,
+            random_seed=seed,
+            **sampler,
+        )
+
+
+@app.command()
+def predict(
+    fit: Annotated[Path, Argument(help="A saved fit, or the folder that holds fit.nc.")],
+    file: Annotated[Path, Argument(help="New subjects' visits, with the fit's column names.")],
+    subjects: Subjects = None,
+    out: Annotated[Path | None, Option(help="A CSV file to write; by default the table is printed.")] = None,
+    prob: Annotated[float, Option(help="The intervals' probability.")] = 0.95,
+    interval: Annotated[
+        str, Option(help="auto, outcome (a new outcome) or mean (the subject's mean or risk).")
+    ] = "auto",
+    horizon: Annotated[float | None, Option(help="For survival, the time by which the risk is wanted.")] = None,
+    by_visit: Annotated[bool, Option("--by-visit", help="A prediction after each visit.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict new subjects' outcomes from a saved fit."""
+    from misfit_bayes.report.export import csv_text
+
+    if out is not None and out.exists() and not overwrite:
+        raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
+    result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
+    table = (result.predict_by_visit if by_visit else result.predict)(
+        file, subjects, prob=prob, interval=interval, horizon=horizon
+    )
+    print(f"lower and upper bound a {table.columns.name}.", file=sys.stderr)
+    if out is None:
+        print(csv_text(table).replace("\r\n", "\n"), end="")
+    else:
+        mb.write_table(table, out)
+
+
+@app.command()
+def study(
+    name: Annotated[str | None, Argument(help="The study to run; without it, they are listed.")] = None,
+    replicates: Annotated[int | None, Option(help="Per cell; each study has its own default.")] = None,
+    out: Out = Path("study-results"),
+    seed: Annotated[int, Option(min=0, help="Seeds every replicate.")] = 1,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Run a named simulation study. Run it again to resume."""
+    from misfit_bayes.simulation.studies import STUDIES, named_study
+
+    if name is None:
+        print("\n".join(f"{each.name:22}{each.description}" for each in STUDIES.values()))
+        return
+    chosen = named_study(name)
+    with _executor(scheduler, workers) as executor:
+        result = mb.simulation.run_study(
+            chosen,
+            replicates=replicates,
+            out=out,
+            random_seed=seed,
+            executor=executor,
+            progressbar=sys.stderr.isatty(),
+        )
+    print(result)
+    mb.write_table(result.table, out / f"{name}.csv")
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 2 for bad input, 130 for an interruption, and 1 for any other failure."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            status = app(
+                list(sys.argv[1:] if arguments is None else arguments) or ["--help"],
+                "misfit-bayes",
+                standalone_mode=False,
+            )
+        except (InputError, OSError) as error:
+            _say("error", error)
+            return 2
+        except (KeyboardInterrupt, typer.Abort):
+            status = 130
+        except Exception as error:
+            if hasattr(error, "format_message"):  # A usage error.
+                _say("error", f"{error.format_message()} See --help.")
+                return 2
+            _say(
+                "error",
+                f"{type(error).__name__}: {error}. This is unexpected; the same call from Python shows where.",
+            )
+            return 1
+    if status == 130:
+        _say("error", "Interrupted; the results are incomplete.")
+    return status or 0

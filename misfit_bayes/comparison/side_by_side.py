@@ -1,0 +1,135 @@
+"""The posterior, its pooled imputations and the two-stage estimate, side by side."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from misfit_bayes.display import Block, Summarised, format_number
+from misfit_bayes.errors import InputError
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.parallel import Seed, resolve_seed
+from misfit_bayes.pooling.effects import EFFECTS_KEY, SCALES, CoefficientEstimate, mark
+from misfit_bayes.pooling.pooled import Pooled, pool
+from misfit_bayes.two_stage.estimator import TwoStage
+
+
+def matching_two_stage(fit_family: str, prevalence: float | None, **settings: Any) -> TwoStage:
+    """The paper's MuC; or for survival, where that is not defined, the outcome-blind MeU."""
+    return TwoStage("MeU" if fit_family == "survival" else "MuC", family=fit_family, prevalence=prevalence, **settings)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Summarised):
+    """The result of `compare`."""
+
+    fit: JointFit
+    pooled: Pooled
+    two_stage: Pooled
+
+    @cached_property
+    def estimates(self) -> dict[str, CoefficientEstimate]:
+        """By the names in the `method` column of `table`."""
+        projected = self.fit.projected(self.pooled.n_components)
+        return {
+            "posterior": self.fit,
+            "projected posterior": projected,
+            "pooled": self.pooled,
+            "two-stage": self.two_stage,
+        }
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each method and each of the level effect, the rise effect and beta at three times."""
+        times = np.linspace(*self.fit.data.domain, 3)
+        parts = {name: estimate.effects(time=times) for name, estimate in self.estimates.items()}
+        table = pd.concat(parts, names=["method"]).reset_index("method").reset_index(drop=True)
+        return mark(table, self.fit.converged)
+
+    def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
+        """Each method's coefficient function, with a further dimension "method"."""
+        parts = [
+            e.coefficient(time, prob, band).drop_vars("converged", errors="ignore") for e in self.estimates.values()
+        ]
+        return mark(xr.concat(parts, "method").assign_coords(method=list(self.estimates)), self.fit.converged)
+
+    def _summary(self) -> list[Block]:
+        table, fit = self.table, self.fit
+        cells = [
+            f"{format_number(r.estimate)} ({format_number(r.lower)}, {format_number(r.upper)})"
+            for r in table.itertuples()
+        ]
+        wide = table.loc[
+            table["method"] == "posterior", [c for c in ("category", "curve", "effect") if c in table]
+        ].copy()
+        wide[list(self.estimates)] = np.reshape(cells, (len(self.estimates), -1)).T
+        pooled = table[table["method"] == "pooled"]
+        return [
+            f"Joint model against {self.two_stage.imputations.source}: {fit.data.n_subjects:,} subjects, "
+            f"{fit.data.n_visits:,} visits",
+            fit.checks.verdict,
+            *fit.checks.advice,
+            wide,
+            f"Estimates with 95% intervals. {EFFECTS_KEY} Each of those effects is a {SCALES[fit.family]}.",
+            f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
+            "all of beta.",
+            f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the "
+            "information is missing, "
+            f"and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a standard error.",
+            *fit.association._summary(),
+            *fit.notes,
+            *(f"Pooled: {note}" for note in self.pooled.notes),
+            *(f"Two-stage: {note}" for note in (*self.two_stage.imputations.notes, *self.two_stage.notes)),
+            *fit.data.notes,
+        ]
+
+
+def compare(
+    fit: JointFit,
+    two_stage: TwoStage | Pooled | None = None,
+    *,
+    n_components: float | None = None,
+    n_imputations: int = 200,
+    random_seed: Seed = None,
+) -> Comparison:
+    """Set the posterior beside its pooled imputations and the two-stage estimate.
+
+    Parameters
+    ----------
+    two_stage
+        Settings, or a result for the same data. The default is MuC, or MeU for survival.
+    n_components
+        Of the pooled regressions. The default is that of `two_stage`, or else 2.
+    random_seed
+        The default is the fit's own, so a comparison repeats.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> fit = mb.JointModel().fit(mb.datasets.pbc(), random_seed=1, progressbar=False)
+    >>> compare(fit, n_imputations=20).table["method"].unique().tolist()
+    ['posterior', 'projected posterior', 'pooled', 'two-stage']
+    """
+    if not isinstance(fit, JointFit) or not isinstance(two_stage, TwoStage | Pooled | None):
+        raise InputError("compare takes the result of JointModel().fit(data), and optionally a TwoStage or its result.")
+    seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
+    if n_components is None:
+        n_components = min(2, fit.n_components) if two_stage is None else two_stage.n_components
+    pooled = pool(fit.impute(n_imputations, seed), n_components=n_components)
+    if two_stage is None:
+        two_stage = matching_two_stage(
+            fit.family, fit.prevalence, n_components=pooled.n_components, n_imputations=n_imputations
+        )
+    if isinstance(two_stage, TwoStage):
+        settings: dict[str, Any] = {"family": fit.family} if two_stage.family == "auto" else {}
+        two_stage = replace(two_stage, **settings).fit(fit.data, seed)
+    same_data = two_stage.data.domain == fit.data.domain and np.array_equal(two_stage.data.value, fit.data.value)
+    if not same_data or two_stage.family != fit.family or two_stage.n_components != pooled.n_components:
+        raise InputError(
+            "The two-stage result must have the fit's data and family, and the same n_components. Fit it again so."
+        )
+    return Comparison(fit, pooled, two_stage)

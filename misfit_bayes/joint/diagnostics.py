@@ -1,0 +1,86 @@
+"""Convergence checks on the identified quantities. nutpie runs none of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from misfit_bayes.display import Block, Summarised
+
+MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
+
+
+def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """For draws (chain, draw, ...)."""
+    from arviz_stats.base import array_stats
+
+    return array_stats.ess(draws, chain_axis=0, draw_axis=1)
+
+
+def _rhat(draws: np.ndarray) -> np.ndarray:
+    from arviz_stats.base import array_stats
+
+    if len(draws) == 1:
+        draws = np.stack(np.split(draws[0, : draws.shape[1] // 2 * 2], 2))
+    return array_stats.rhat(draws, chain_axis=0, draw_axis=1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Summarised):
+    """`table` has each quantity's largest R-hat and smallest bulk ESS; `advice` says what failed and what to do."""
+
+    table: pd.DataFrame
+    divergences: int
+    n_draws: int
+
+    @classmethod
+    def of(cls, posterior: xr.Dataset, statistics: xr.Dataset) -> "Diagnostics":
+        """Functions are checked at 21 times. Components are left out: close eigenvalues don't identify them."""
+        checked = posterior.drop_vars(["eigenfunctions", "eigenvalues"]).isel(time=slice(None, None, 5))
+        with np.errstate(all="ignore"):
+            rows = {name: (_rhat(a.to_numpy()).max(), bulk_ess(a.to_numpy()).min()) for name, a in checked.items()}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"]).rename_axis("quantity")
+        return cls(table, int(statistics["diverging"].sum()), statistics["diverging"].size)
+
+    @property
+    def divergent(self) -> bool:
+        return self.divergences >= MAX_DIVERGENT * self.n_draws
+
+    @property
+    def advice(self) -> list[str]:
+        found = []
+        if len(bad := self.table.index[~(self.table["r_hat"] <= MAX_RHAT)]):
+            found.append(
+                f"The chains disagree about {', '.join(bad)} (R-hat up to {self.table['r_hat'].max():.3f}; at most "
+                f"{MAX_RHAT} is wanted). "
+                "Raise draws and tune. If that fails, try fewer components, and look for gross errors in the values."
+            )
+        if len(bad := self.table.index[~(self.table["ess_bulk"] >= MIN_ESS)]):
+            found.append(
+                f"There are too few effective draws of {', '.join(bad)} ({self.table['ess_bulk'].min():.0f}; at "
+                f"least {MIN_ESS} are wanted). "
+                "Raise draws."
+            )
+        if self.divergent:
+            found.append(
+                f"{self.divergences} of {self.n_draws} draws diverged, so part of the posterior may be missed. "
+                "Raise target_accept towards 0.99, or tighten the priors."
+            )
+        return found
+
+    @property
+    def converged(self) -> bool:
+        return not self.advice
+
+    @property
+    def verdict(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'NOT CONVERGED'}: R-hat at most {self.table['r_hat'].max():.3f}, "
+            "bulk ESS at least "
+            f"{self.table['ess_bulk'].min():.0f}, {self.divergences} of {self.n_draws} draws divergent."
+        )
+
+    def _summary(self) -> list[Block]:
+        table = self.table.reset_index().assign(r_hat=[f"{value:.3f}" for value in self.table["r_hat"]])
+        return [self.verdict, table, *self.advice]

@@ -1,0 +1,290 @@
+"""A fitted joint model."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.reading import read_new
+from misfit_bayes.data.response import Response, case_control_shift, code_response
+from misfit_bayes.display import Block
+from misfit_bayes.errors import MAX_IMPUTATIONS, check_count, check_probability
+from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
+from misfit_bayes.joint.diagnostics import Diagnostics
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.posterior import Units
+from misfit_bayes.joint.scaling import Problem, Scaling
+from misfit_bayes.joint.scores import Scores
+from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.hazard import hazard_basis
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
+from misfit_bayes.pooling.effects import NOT_CONVERGED, mark, time_grid, with_curves
+from misfit_bayes.pooling.imputations import Imputations, count_components
+from misfit_bayes.pooling.prediction import (
+    N_SAMPLES,
+    Predictor,
+    PredictorSamples,
+    even_normals,
+    in_chunks,
+    summarise,
+)
+from misfit_bayes.pooling.rubin import HypothesisTest
+from misfit_bayes.two_stage.association import association_test
+
+if TYPE_CHECKING:
+    from misfit_bayes.joint.model import JointModel
+
+
+@dataclass(repr=False, eq=False)
+class JointFit(DrawnBeta, Predictor):
+    """The result of `JointModel.fit`.
+
+    Attributes
+    ----------
+    idata
+        An ArviZ DataTree in the user's units. `add_groups` adds the likelihood, prior and predictive groups.
+    model, data
+        What was fitted.
+    draws
+        The sampler's own parameters, on the standardised scale.
+    sampler
+        The settings of the run that made the draws, and the seed.
+    notes
+        What was chosen, and why.
+    """
+
+    model: "JointModel"
+    data: Curves
+    scaling: Scaling
+    draws: Draws
+    idata: xr.DataTree
+    sampler: dict[str, Any]
+    notes: tuple[str, ...]
+    checks: Diagnostics
+
+    def __post_init__(self) -> None:
+        self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
+        self.units = Units(self.data, self.response, self.scaling, SplineBasis(self.data.domain, self.model.n_basis))
+        self.basis, self.converged = self.units.basis, self.checks.converged
+        beta = self.units.beta(self.draws)
+        self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
+
+    @property
+    def n_components(self) -> int:
+        return self.draws.loadings.shape[2]
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, bulk ESS and divergences, with advice if any of them fails."""
+        return self.checks
+
+    @cached_property
+    def association(self) -> HypothesisTest:
+        """`association_test` on the fitted data."""
+        return association_test(self.data, self.family)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.data, self.response, self.scaling, self.model.n_basis)
+
+    def scores(self, draws: Draws, problem: Problem | None = None) -> Scores:
+        noise_df = self.model.priors.noise_df if self.model.noise == "student_t" else None
+        return Scores(problem or self.problem, draws, noise_df)
+
+    def projected(self, n_components: float = 2) -> ProjectedBeta:
+        """The posterior of beta's projection on the first common components, to set beside pooled estimates."""
+        eigenvalues, components = self.units.common_components(self.draws)
+        kept = components[..., : count_components(n_components, eigenvalues)]
+        beta = np.einsum("...ck,ckj,clj->...cl", self.beta_draws, kept, kept, optimize=True)
+        return ProjectedBeta(self.data, self.response, self.basis, self.converged, beta)
+
+    def impute(self, n: int = 200, random_seed: Seed = None, *, use_outcome: bool = True) -> Imputations:
+        """Draw every subject's curves from the posterior, under each of `n` evenly spaced parameter draws.
+
+        These imputations are proper. With `use_outcome=False` they are given the visits alone, which pulls a
+        regression on them towards zero.
+        """
+        seed, total = resolve_seed(random_seed), len(self.draws)
+        chosen = np.linspace(0, total - 1, check_count("n", n, 1, MAX_IMPUTATIONS)).round().astype(int)
+        eigenvalues, components = self.units.common_components(self.draws)
+
+        def draw(m: int) -> np.ndarray:
+            scores = self.scores(self.draws[chosen[m : m + 1]])
+            z = scores.draw(stream(seed, m), use_outcome)[:, self.problem.rank]
+            return self.units.curves(scores.curves(z)[0])
+
+        repeats = [f"There are more imputations than the {total} posterior draws, so draws repeat."] * (n > total)
+        return Imputations(
+            data=self.data,
+            response=self.response,
+            basis=self.basis,
+            n=n,
+            draw=draw,
+            mean=self.units.curves(self.draws.mean.mean(axis=0)),
+            components=components,
+            eigenvalues=eigenvalues,
+            source="the joint posterior" + ", blind to the outcome" * (not use_outcome),
+            blind=self._blind_moments,
+            association=lambda: self.association,
+            converged=self.converged,
+            prevalence=self.prevalence,
+            test_caution="With few visits, pooled tests have little power. Use association_test.",
+            notes=tuple(repeats),
+        )
+
+    @cached_property
+    def _prediction_draws(self) -> Draws:
+        count = 128 if self.model.noise == "student_t" else 512
+        return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
+
+    def _new_scores(self, new: Curves) -> Scores:
+        unknown = Response(self.family, np.full(new.n_subjects, np.nan))
+        return self.scores(self._prediction_draws, Problem.of(new, unknown, self.scaling, self.model.n_basis))
+
+    def _normals(self, dimension: int) -> np.ndarray:
+        """(draw, sample, dimension): the even points that go with each prediction draw."""
+        return even_normals(dimension, skip=1).reshape(len(self._prediction_draws), -1, dimension)
+
+    @one_blas_thread()
+    def _predictor_samples(self, new: Curves) -> PredictorSamples:
+        scores = self._new_scores(new)
+        given = scores.given_visits(stream(0))
+        root = scores.predictor_root(given)
+        if root.shape[2] == 1:
+            root = np.linalg.norm(root, axis=3, keepdims=True)
+        eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
+        eta = self.units.predictor(eta.reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank])
+        return PredictorSamples(eta, np.repeat(self.units.dispersion(scores.draws), N_SAMPLES // len(scores.draws)))
+
+    def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
+        draws, splines = (
+            self._prediction_draws,
+            hazard_basis(self.scaling.knots, followup / self.scaling.exposure_scale)[1],
+        )
+        return np.repeat(np.exp(draws.baseline) @ splines.T, N_SAMPLES // len(draws), axis=0)
+
+    def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
+        """Samples (sample, subject, curve, function) of curves given the visits, a few subjects at a time."""
+        for chunk in in_chunks(new, 64):
+            scores = self._new_scores(chunk)
+            given = scores.given_visits(stream(0))
+            z = given.mean[:, None] + np.einsum("snjk,srk->srnj", given.root, self._normals(self.n_components))
+            rows = scores.curves(z.reshape(len(z), -1, self.n_components)).reshape(N_SAMPLES, chunk.n_subjects, -1)
+            yield self.units.curves(rows[:, scores.problem.rank])
+
+    def _blind_moments(self, new: Curves, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.concatenate(
+            [part.reshape(*part.shape[:2], -1) @ projection for part in self._curve_samples(new)], axis=1
+        )
+        mean = values.mean(axis=0)
+        return mean, np.einsum("sni,snj->nij", values - mean, values - mean) / len(values)
+
+    def predict_curves(
+        self, new_visits: Any, subjects: Any = None, *, time: ArrayLike | None = None, prob: float = 0.95
+    ) -> xr.Dataset:
+        """Reconstruct subjects' curves from their visits alone.
+
+        The pointwise band is for the curve itself, without measurement error. The result has `estimate`, `lower`
+        and `upper` over subject and time. Pass `fit.data` for the fitted subjects.
+        """
+        new, grid = read_new(new_visits, subjects, self.data), time_grid(self.data, time)
+        check_probability("prob", prob)
+        basis = block_diag(*[self.basis(grid)] * new.n_curves)
+        values = np.array(
+            [
+                summarise((basis @ own.reshape(N_SAMPLES, -1).T).T, prob)
+                for part in self._curve_samples(new)
+                for own in part.swapaxes(0, 1)
+            ]
+        )
+        coords = {"subject": new.subjects.to_numpy(), "time": grid, "end": ["estimate", "lower", "upper"]}
+        array = xr.DataArray(
+            values.reshape(new.n_subjects, new.n_curves, -1, 3), coords, ("subject", "curve", "time", "end")
+        )
+        return mark(with_curves(array, self.data).to_dataset("end").assign_attrs(prob=prob), self.converged)
+
+    def add_groups(self, *groups: str, random_seed: Seed = 0) -> xr.DataTree:
+        """Add the groups that LOO, predictive checks and power-scaling need to `idata`, and return it.
+
+        Parameters
+        ----------
+        groups
+            Any of "log_likelihood", "log_prior", "posterior_predictive" and "prior" (with "prior_predictive").
+            By default, all. The likelihood and predictive groups each hold "outcome" and "visits".
+        """
+        from misfit_bayes.joint.groups import add_groups
+
+        add_groups(self, groups, resolve_seed(random_seed))
+        return self.idata
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
+        from misfit_bayes.joint.storage import save
+
+        save(self, path)
+
+    def parameters(self, prob: float = 0.95) -> pd.DataFrame:
+        """The intercept, the covariates' effects, the noise and any dispersion, with equal-tailed intervals."""
+        posterior, rows = self.idata["posterior"].to_dataset(), {}
+        for name in ("intercept", "covariate_effect", "noise_sd", "outcome_sd", "outcome_shape"):
+            if name in posterior:
+                array = posterior[name]
+                for index in np.ndindex(array.shape[2:]):
+                    labels = ", ".join(
+                        str(array[dim].to_numpy()[i]) for dim, i in zip(array.dims[2:], index, strict=True)
+                    )
+                    values = array.to_numpy()[(..., *index)].ravel()
+                    mean, lower, upper = summarise(values, check_probability("prob", prob))
+                    rows[f"{name}[{labels}]" if labels else name] = (mean, values.std(ddof=1), lower, upper)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "lower", "upper"])
+        return mark(table.rename_axis("term"), self.converged)
+
+    def _summary(self) -> list[Block]:
+        corrected = (
+            [f"The intercept and risks are corrected to a prevalence of {self.prevalence:g}."]
+            if self.prevalence
+            else []
+        )
+        return [
+            f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
+            self.checks.verdict,
+            *self.checks.advice,
+            *self._effects_summary(),
+            self.parameters().reset_index(),
+            *self.association._summary(),
+            *self.notes,
+            *corrected,
+            *self.data.notes,
+        ]
+
+
+def make_idata(
+    units: Units, draws: Draws, statistics: xr.Dataset, prevalence: float | None
+) -> tuple[xr.DataTree, Diagnostics]:
+    """The groups that every fit has, and their convergence checks."""
+    from misfit_bayes import __version__
+
+    posterior = units.dataset(draws, statistics.sizes["chain"], case_control_shift(units.response, prevalence))
+    checks = Diagnostics.of(posterior, statistics)
+    posterior.attrs = {"inference_library": "misfit_bayes", "inference_library_version": __version__}
+    if not checks.converged:
+        posterior.attrs["warning"] = NOT_CONVERGED
+    known = ~np.isnan(units.response.y)
+    outcome = units.response.y[known]
+    observed = xr.Dataset(
+        {
+            "outcome": ("subject", outcome.astype(int) if units.discrete else outcome),
+            "visits": ("visit", units.data.value),
+        },
+        {"subject": units.data.subjects.to_numpy()[known], "visit": np.arange(units.data.n_visits)},
+    )
+    return xr.DataTree.from_dict(
+        {"posterior": posterior, "sample_stats": statistics, "observed_data": observed}
+    ), checks

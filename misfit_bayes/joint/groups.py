@@ -1,0 +1,217 @@
+"""The larger ArviZ groups: log likelihood, log prior, and prior and posterior predictive draws."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from misfit_bayes.data.response import case_control_shift
+from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.priors import Priors
+from misfit_bayes.joint.scaling import Problem
+from misfit_bayes.joint.scores import Scores
+from misfit_bayes.numerics.blocks import Conditional, log_outcome_density
+from misfit_bayes.numerics.families import category_probabilities
+from misfit_bayes.numerics.hazard import hazard_size, random_walk
+from misfit_bayes.parallel import one_blas_thread, stream
+from misfit_bayes.pooling.prediction import even_normals
+
+GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
+_MOST_CELLS = 400_000_000
+_GIBBS_SAMPLES = 20
+
+
+def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
+    problem, eta, root = scores.problem, scores.predictor(given.mean), scores.predictor_root(given)
+    if problem.family_name == "categorical":
+        level = np.eye(problem.n_predictors + 1)[np.nan_to_num(problem.y).astype(int)]
+        nodes = even_normals(root.shape[3])[:256]
+        return np.log(
+            sum((category_probabilities(eta + root @ node) * level).sum(axis=2) for node in nodes) / len(nodes)
+        )
+    mean, rest = eta[..., 0], 0.0
+    if problem.family_name == "survival":
+        hazard, cumulative = scores.log_hazards(problem.followup)
+        mean, rest = (
+            mean + cumulative,
+            problem.y * (hazard - cumulative - np.log(problem.scaling.exposure_scale)),
+        )
+    value = log_outcome_density(problem.family, problem.y, mean, (root**2).sum(axis=(2, 3)), scores.draws.dispersion)
+    return value + rest - np.log(problem.scaling.outcome_scale)
+
+
+def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
+
+    With Student-t noise both are Monte Carlo estimates over the visits' weights, the second by Chib's identity.
+    """
+    problem, df = scores.problem, scores.noise_df
+    jacobian = problem.counts @ np.log(problem.scaling.value_scale)
+    if df is None:
+        given = scores.given_visits(rng)
+        return _log_outcome(scores, given), given.log_density - jacobian
+    samples = list(islice(scores.gibbs(rng, with_outcome=False), _GIBBS_SAMPLES))
+    outcome = special.logsumexp([_log_outcome(scores, given) for given in samples], axis=0) - np.log(len(samples))
+    point, ordinates = np.mean([given.mean for given in samples], axis=0), []
+    for given in samples:
+        distance, diagonal = point - given.mean, np.einsum("snjj->snj", given.root)
+        for j in reversed(range(point.shape[2])):  # The root is upper triangular.
+            distance[..., j] /= diagonal[..., j]
+            distance[..., :j] -= given.root[..., :j, j] * distance[..., j, None]
+        ordinates.append(-(distance**2 / 2 + np.log(diagonal)).sum(axis=2))
+    by_visit = (
+        -(df + 1) / 2 * np.log1p(scores.squared_residuals(point) / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
+    )
+    joint = np.array([np.bincount(problem.subject, row, problem.n_subjects) for row in by_visit])
+    joint -= ((point - problem.covariates @ scores.draws.shift) ** 2).sum(axis=2) / 2 + np.log(
+        scores.draws.noise_sd
+    ) @ problem.counts.T
+    return outcome, joint - special.logsumexp(ordinates, axis=0) + np.log(len(samples)) - jacobian
+
+
+def log_prior(fit: JointFit) -> dict[str, np.ndarray]:
+    """The top-level priors' log densities, up to constants. Powers of those under them would change no scale."""
+    d, priors, problem = fit.draws, fit.model.priors, fit.problem
+
+    def normal(values: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+        return -0.5 * ((values / sd) ** 2).reshape(len(d), -1).sum(axis=1)
+
+    linear = d.linear - np.outer(fit.scaling.baseline_level, np.eye(d.linear.shape[2])[0])
+    terms = {
+        "beta": normal(d.beta_scale, priors.beta_scale),
+        "mean": normal(d.mean, priors.mean_sd(problem.roughness_order)),
+        "variance": normal(d.decay - priors.decay_mean, priors.decay_sd) + normal(d.shift, priors.shift_sd),
+        "noise_sd": normal(d.noise_sd, priors.noise_scale),
+        "regression": normal(linear, priors.linear_sd(d.shift.shape[1]))
+        + normal(np.diff(d.baseline), priors.baseline_sd),
+    }
+    if fit.family == "gaussian":
+        terms["outcome_sd"] = normal(d.dispersion, priors.outcome_scale)
+    elif problem.family.dispersion_name:
+        terms["outcome_shape"] = normal(np.log(d.dispersion) - priors.log_shape_mean, priors.log_shape_sd)
+    return terms
+
+
+def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng: np.random.Generator) -> Draws:
+    """Parameters from the prior, with the loadings' rotation left free."""
+    order, n_covariates, n_curves = problem.roughness_order, problem.covariates.shape[1], problem.n_curves
+    decay = rng.normal(priors.decay_mean, priors.decay_sd, (n, n_curves))
+    beta_scale = np.abs(rng.normal(0, priors.beta_scale, (n, n_curves)))
+    row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), n_components)
+    beta_sd = np.repeat(beta_scale, problem.n_basis, axis=1) * priors.beta_shape(order)
+    linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
+    linear[..., 0] += problem.scaling.baseline_level
+    dispersion, baseline = np.ones(n), np.zeros((n, 0))
+    if problem.family_name == "gaussian":
+        dispersion = np.abs(rng.normal(0, priors.outcome_scale, n))
+    elif problem.family.dispersion_name:
+        dispersion = rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n)
+    if size := hazard_size(problem.scaling.knots):
+        baseline = rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T
+    return Draws(
+        loadings=row_sd[..., None] * rng.standard_normal((n, len(order), n_components)),
+        mean=rng.normal(0, priors.mean_sd(order), (n, len(order))),
+        noise_sd=np.abs(rng.normal(0, priors.noise_scale, (n, n_curves))),
+        shift=rng.normal(0, priors.shift_sd, (n, n_covariates, n_components)),
+        beta=beta_sd[:, None] * rng.standard_normal((n, problem.n_predictors, len(order))),
+        linear=linear,
+        dispersion=dispersion,
+        baseline=baseline,
+        decay=decay,
+        beta_scale=beta_scale,
+    )
+
+
+def _censoring_times(problem: Problem, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Each subject's own; after an event, one drawn from the Kaplan-Meier estimate of the later ones."""
+    time, known = problem.followup, ~np.isnan(problem.y)
+    order = np.flatnonzero(known)[np.argsort(time[known])]
+    hazard = np.cumsum((problem.y[order] == 0) / np.arange(len(order), 0, -1))
+    later = np.interp(time, time[order], hazard) + rng.standard_exponential((n, len(time)))
+    return np.where(problem.y == 1, time[order][np.minimum(np.searchsorted(hazard, later), len(order) - 1)], time)
+
+
+def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised outcomes and visits of new subjects with the same times and covariates.
+
+    With `given_visits`, each outcome is instead that of the real subject, given that subject's visits.
+    For survival, the outcome is whether an event is seen.
+    """
+    problem, d = scores.problem, scores.draws
+    z = problem.covariates @ d.shift + rng.standard_normal((len(d), problem.n_subjects, d.loadings.shape[2]))
+    shape = (len(d), len(problem.value))
+    noise = rng.standard_normal(shape) if scores.noise_df is None else rng.standard_t(scores.noise_df, shape)
+    visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise
+    eta = scores.predictor(scores.draw(rng, with_outcome=False) if given_visits else z)
+    level = rng.uniform(1e-12, 1, eta.shape[:2])
+    if problem.family_name == "categorical":
+        return (category_probabilities(eta).cumsum(axis=2)[..., :-1] < level[..., None]).sum(axis=2), visits
+    if problem.family_name == "survival":
+        times, position = np.unique(_censoring_times(problem, len(d), rng), return_inverse=True)
+        hazard = np.take_along_axis(scores.log_hazards(times)[1], position, axis=1)
+        return 1.0 * (np.log(-np.log(level)) < eta[..., 0] + hazard), visits
+    return problem.family.quantile(level, problem.family.mean(eta[..., 0]), d.dispersion[:, None]), visits
+
+
+def replicate_data(
+    fit: JointFit, draws: Draws, rng: np.random.Generator, given_visits: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`simulate` in the user's units and order, for the subjects with an outcome."""
+    problem, scaling = fit.problem, fit.scaling
+    parts = [simulate(fit.scores(chunk), rng, given_visits) for chunk in draws.chunks(len(problem.value))]
+    outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
+    outcome = scaling.outcome_centre + scaling.outcome_scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
+    visits = scaling.value_centre[problem.curve] + scaling.value_scale[problem.curve] * visits
+    return outcome.astype(int) if fit.units.discrete else outcome, visits[:, np.argsort(problem.visit_order)]
+
+
+def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[str, ...], np.ndarray]) -> xr.Dataset:
+    arrays = {
+        name: (("chain", "draw", *dims), a.reshape(chains, -1, *a.shape[1:])) for name, (dims, a) in variables.items()
+    }
+    group = xr.Dataset(arrays, coords)
+    return group.assign_coords(chain=np.arange(chains), draw=np.arange(group.sizes["draw"]))
+
+
+@one_blas_thread()
+def add_groups(fit: JointFit, groups: Sequence[str], seed: int) -> None:
+    wanted = [check_choice("A group", group, GROUPS) for group in groups or GROUPS]
+    problem, chains, idata = fit.problem, fit.sampler["chains"], fit.idata
+    widths = {
+        "log_likelihood": 2 * problem.n_subjects,
+        "posterior_predictive": problem.n_subjects + len(problem.value),
+    }
+    cells = len(fit.draws) * sum(widths.get(group, 0) for group in wanted)
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"These groups would take {cells * 8e-9:.0f} GB. Ask for fewer groups, or fit with fewer draws."
+        )
+    coords = {name: idata["observed_data"][name].to_numpy() for name in ("subject", "visit")}
+
+    def predictive(draws: Draws, n_chains: int, key: int, given_visits: bool) -> xr.Dataset:
+        outcome, visits = replicate_data(fit, draws, stream(seed, key), given_visits)
+        return _group(n_chains, coords, outcome=(("subject",), outcome), visits=(("visit",), visits))
+
+    if "log_likelihood" in wanted:
+        rng, known, visited = stream(seed, 0), ~np.isnan(fit.response.y), fit.data.visit_counts.any(axis=1)
+        parts = [log_likelihood(fit.scores(chunk), rng) for chunk in fit.draws.chunks(len(problem.value))]
+        outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
+        dim = "subject" if np.array_equal(known, visited) else "visited_subject"
+        idata["log_likelihood"] = _group(
+            chains,
+            {"subject": coords["subject"], dim: fit.data.subjects.to_numpy()[visited]},
+            outcome=(("subject",), outcome[:, problem.rank[known]]),
+            visits=((dim,), visits[:, problem.rank[visited]]),
+        )
+    if "log_prior" in wanted:
+        idata["log_prior"] = _group(chains, {}, **{name: ((), value) for name, value in log_prior(fit).items()})
+    if "posterior_predictive" in wanted:
+        idata["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
+    if "prior" in wanted:
+        draws = draw_prior(problem, fit.model.priors, fit.n_components, 500, stream(seed, 2))
+        idata["prior"] = fit.units.dataset(draws, 1, case_control_shift(fit.response, fit.prevalence))
+        idata["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)

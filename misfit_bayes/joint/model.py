@@ -1,0 +1,197 @@
+"""The joint model's settings, and fitting."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from misfit_bayes.data.checks import check_fittable
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import FAMILIES, case_control_shift, code_response
+from misfit_bayes.errors import (
+    MAX_BASIS,
+    MAX_COMPONENTS,
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_count,
+    check_probability,
+    warn,
+)
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.fit import JointFit, make_idata
+from misfit_bayes.joint.inputs import Inputs, make_inputs
+from misfit_bayes.joint.posterior import Units
+from misfit_bayes.joint.priors import Priors
+from misfit_bayes.joint.sampling import sample
+from misfit_bayes.joint.scaling import Problem, Scaling
+from misfit_bayes.joint.start import fit_start
+from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True, init=False)
+class JointModel:
+    """Curves and outcome in one Bayesian model. This object holds the settings only.
+
+    With B(t) an orthonormal spline basis, subject i has the curve X_i(t) = B(t)'(m + L z_i), scores
+    z_i ~ N(G'w_i, I) for covariates w_i, visits X_i(t) + noise, and the linear predictor
+    alpha + gamma'w_i + integral of beta(t) X_i(t).
+
+    Parameters
+    ----------
+    family
+        "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical" or "survival". "auto" chooses
+        between the first two (or survival, for data with follow-up times), and says which.
+    n_components
+        The number of scores, shared by all curves, or "auto".
+    priors
+        A `Priors`, or a dict of the settings to change.
+    n_basis
+        The number of spline functions for each curve.
+    noise
+        "normal", or "student_t" for values that may hold gross errors.
+    prevalence
+        The event rate in the population that a case-control sample came from.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> fit = JointModel().fit(mb.datasets.pbc(), random_seed=1, progressbar=False)
+    >>> fit.converged, fit.idata["posterior"]["beta"].dims
+    (True, ('chain', 'draw', 'time'))
+    """
+
+    family: str
+    n_components: int | str
+    priors: Priors
+    n_basis: int
+    noise: str
+    prevalence: float | None
+
+    def __init__(
+        self,
+        family: str = "auto",
+        n_components: int | str = "auto",
+        priors: Priors | Mapping[str, float] | None = None,
+        *,
+        n_basis: int = 10,
+        noise: str = "normal",
+        prevalence: float | None = None,
+    ) -> None:
+        if n_components != "auto":
+            n_components = check_count("n_components, unless it is 'auto',", n_components, 1, MAX_COMPONENTS)
+        vars(self).update(
+            family=check_choice("family", family, ("auto", *FAMILIES)),
+            n_components=n_components,
+            priors=Priors.coerce(priors),
+            n_basis=check_count("n_basis", n_basis, 4, MAX_BASIS),
+            noise=check_choice("noise", noise, ("normal", "student_t")),
+            prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
+        )
+
+    def _prepare(self, data: Curves) -> tuple[Units, Inputs, list[str]]:
+        response, robust = code_response(data, self.family), self.noise == "student_t"
+        check_fittable(data)
+        case_control_shift(response, self.prevalence)
+        asked, most = (
+            None if isinstance(self.n_components, str) else self.n_components,
+            self.n_basis * data.n_curves,
+        )
+        if asked and asked > most:
+            raise InputError(f"{asked} components need as many basis functions, and there are {most}. Raise n_basis.")
+        scaling = Scaling.of(data, response, robust)
+        problem = Problem.of(data, response, scaling, self.n_basis)
+        start = fit_start(problem, self.priors, asked, robust)
+        notes = [
+            response.note,
+            f"Components: {start.n_components}, {'as asked' if asked else 'chosen from the data'}.",
+        ]
+        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis))
+        return units, make_inputs(problem, self.priors, start, self.noise), notes
+
+    def build(self, data: Curves) -> "pm.Model":
+        """The PyMC model that `fit` samples, to inspect, extend or pass to `pm.sample`.
+
+        Its free variables are on the standardised scale. The deterministics "beta", "mean" and "noise_sd" are in
+        the user's units.
+        """
+        from misfit_bayes.joint.user_graph import build_for_user
+
+        return build_for_user(*self._prepare(data)[:2])
+
+    @one_blas_thread()
+    def fit(
+        self,
+        data: Curves,
+        random_seed: Seed = None,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        target_accept: float = 0.8,
+        progressbar: bool = True,
+    ) -> JointFit:
+        """Sample the posterior with nutpie, and check convergence.
+
+        Parameters
+        ----------
+        draws
+            Per chain. By default 1,000 (600 beyond 100,000 visits), and if the checks then fail, sampling goes on
+            for up to two more rounds. A number is used as it is.
+        tune
+            Warm-up draws per chain. By default 150, or 400 where each subject or visit has a latent variable.
+        cores
+            Chains to run at once. The draws don't depend on it.
+        """
+        seed = resolve_seed(random_seed)
+        settings: dict[str, Any] = {
+            "draws": 1000 if draws is None else check_count("draws", draws, 8, 1_000_000),
+            "tune": 150 if tune is None else check_count("tune", tune, 1, 1_000_000),
+            "chains": check_count("chains", chains, 1, 1000),
+            "target_accept": check_probability("target_accept", target_accept),
+        }
+        cores = min(chains, os.cpu_count() or 1) if cores is None else check_count("cores", cores, 1, 10_000)
+        units, inputs, notes = self._prepare(data)
+        if draws is None and data.n_visits > 100_000:
+            settings["draws"] = 600
+        if tune is None and (self.noise == "student_t" or inputs.family == "categorical"):
+            settings["tune"] = 400
+
+        runs: list[tuple[Draws, xr.Dataset]] = []
+        for attempt in range(3):
+            run_seed = int(stream(seed, attempt).integers(2**62))
+            runs.append(sample(inputs, **settings, cores=cores, seed=run_seed, progressbar=progressbar))
+            kept, statistics = _joined(runs)
+            idata, checks = make_idata(units, kept, statistics, self.prevalence)
+            if checks.converged or draws is not None or attempt == 2:
+                break
+            if checks.divergent:
+                runs, settings["target_accept"] = [], 1 - (1 - settings["target_accept"]) / 4
+                notes.append(
+                    f"Draws diverged, so sampling began again with target_accept={settings['target_accept']:.3g}."
+                )
+            else:
+                settings["draws"] = statistics.sizes["draw"]
+                notes.append(
+                    f"{settings['draws']:,} draws a chain failed the convergence checks, so as many were added."
+                )
+        if not checks.converged:
+            warn(" ".join([checks.verdict, *checks.advice]), ConvergenceWarning)
+        settings |= {"draws": statistics.sizes["draw"], "random_seed": seed}
+        return JointFit(self, data, units.scaling, kept, idata, settings, tuple(notes), checks)
+
+
+def _joined(runs: list[tuple[Draws, xr.Dataset]]) -> tuple[Draws, xr.Dataset]:
+    """Each chain of the later runs, after the same chain of the first."""
+    statistics = xr.concat([run[1] for run in runs], "draw")
+    chain = np.concatenate([np.repeat(run[1]["chain"].to_numpy(), run[1].sizes["draw"]) for run in runs])
+    draws = Draws(**{name: np.concatenate([vars(run[0])[name] for run in runs]) for name in vars(runs[0][0])})
+    return draws[np.argsort(chain, kind="stable")], statistics.assign_coords(draw=np.arange(statistics.sizes["draw"]))

@@ -1,0 +1,128 @@
+"""Draws in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import Response
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.scaling import Scaling
+from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
+from misfit_bayes.numerics.families import BY_NAME
+from misfit_bayes.numerics.hazard import hazard_basis
+from misfit_bayes.pooling.effects import time_grid, with_categories, with_curves
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Turns standardised coefficients into ones on `basis`, which is orthonormal in the user's time."""
+
+    data: Curves
+    response: Response
+    scaling: Scaling
+    basis: SplineBasis
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """The factor for each row of curve coefficients."""
+        return np.repeat(self.scaling.value_scale, self.basis.size) * np.sqrt(np.ptp(self.data.domain))
+
+    def _by_curve(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(*rows.shape[:-1], self.data.n_curves, self.basis.size)
+
+    def curves(self, rows: np.ndarray) -> np.ndarray:
+        """(..., row) to (..., curve, function)."""
+        result = self._by_curve(rows * self.size)
+        result[..., 0] += self.scaling.value_centre * np.sqrt(np.ptp(self.data.domain))
+        return result
+
+    @property
+    def discrete(self) -> bool:
+        return self.response.family not in ("gaussian", "gamma")
+
+    @property
+    def slope(self) -> float:
+        return self.scaling.outcome_scale if self.response.family == "gaussian" else 1.0
+
+    def beta(self, draws: Draws) -> np.ndarray:
+        """(draw, predictor, curve, function)."""
+        return self._by_curve(draws.beta * self.slope / self.size)
+
+    def predictor(self, eta: np.ndarray) -> np.ndarray:
+        if self.response.family == "gamma":
+            return eta + np.log(self.scaling.outcome_scale)
+        return self.scaling.outcome_centre + self.slope * eta
+
+    def dispersion(self, draws: Draws) -> np.ndarray:
+        return draws.dispersion * self.slope
+
+    def covariance_root(self, draws: Draws) -> np.ndarray:
+        """R (draw, row, component), where R R' is the curves' covariance over all subjects."""
+        loadings = draws.loadings * self.size[:, None]
+        if not self.data.covariate_names:
+            return loadings
+        correlation = np.atleast_2d(np.corrcoef(self.data.covariates.T))
+        explained = draws.shift.transpose(0, 2, 1) @ correlation @ draws.shift
+        return loadings @ covariance_root(np.eye(loadings.shape[2]) + explained)
+
+    def mean_covariance(self, draws: Draws) -> np.ndarray:
+        root = self.covariance_root(draws)
+        return np.tensordot(root, root, ([0, 2], [0, 2])) / len(draws)
+
+    def common_components(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the posterior mean covariance: as many as the model has, or as the basis allows."""
+        eigenvalues, components = principal_components(self.mean_covariance(draws), self.basis)
+        return eigenvalues, components[..., : draws.loadings.shape[2]]
+
+    def _aligned_components(self, draws: Draws, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's components, in the order and with the signs that best match the common ones."""
+        vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
+        overlap = self.common_components(draws)[1].transpose(0, 2, 1) @ vectors
+        flat = np.abs(overlap).reshape(-1, *overlap.shape[2:])
+        order = np.array([linear_sum_assignment(matrix, maximize=True)[1] for matrix in flat]).reshape(sizes.shape)
+        signs = np.where(np.take_along_axis(overlap, order[..., None], axis=3)[..., 0] < 0, -1, 1)
+        vectors = np.take_along_axis(vectors, order[:, :, None], axis=3) * signs[:, :, None]
+        return np.take_along_axis(sizes, order, axis=2) ** 2, vectors
+
+    def dataset(self, draws: Draws, chains: int, intercept_shift: float) -> xr.Dataset:
+        """The identified quantities, as a posterior or prior group."""
+        data, scaling, family = self.data, self.scaling, self.response.family
+        time = time_grid(data)
+        values, beta, mean = self.basis(time), self.beta(draws), self.curves(draws.mean)
+        root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
+        eigenvalues, vectors = self._aligned_components(draws, root)
+        effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
+        intercept = self.predictor(draws.linear[..., 0]) - effects @ scaling.covariate_centre + intercept_shift
+        intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.exposure_scale)
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            "beta": (("category", "curve", "time"), beta @ values.T),
+            "mean": (("curve", "time"), mean @ values.T),
+            "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
+            "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),
+            "eigenvalues": (("curve", "component"), eigenvalues),
+            "noise_sd": (("curve",), draws.noise_sd * scaling.value_scale),
+        }
+        coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
+        coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
+        if family == "survival":
+            followup = np.linspace(0, 1, 21)[1:]
+            hazard = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ hazard_basis(scaling.knots, followup)[1].T
+            variables["baseline_survival"] = (("followup",), np.exp(-hazard))
+            coords["followup"] = (data.landmark or 0.0) + followup * scaling.exposure_scale
+        else:
+            variables["intercept"] = (("category",), intercept)
+        if data.covariate_names:
+            variables["covariate_effect"] = (("category", "covariate"), effects)
+            coords["covariate"] = np.array(data.covariate_names)
+        if name := BY_NAME[family].dispersion_name:
+            variables[name] = ((), self.dispersion(draws))
+        arrays = {}
+        for name, (dims, array) in variables.items():
+            labelled = xr.DataArray(array.reshape(chains, -1, *array.shape[1:]), dims=("chain", "draw", *dims))
+            labelled = with_curves(labelled, data) if "curve" in dims else labelled
+            arrays[name] = with_categories(labelled, self.response) if "category" in dims else labelled
+        return xr.Dataset(arrays, coords)

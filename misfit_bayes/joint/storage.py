@@ -1,0 +1,137 @@
+"""Fits in netCDF files. docs/files.md describes the format, which every later release must still open."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from misfit_bayes.atomic import atomic_path
+from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.table import FileOptions
+from misfit_bayes.errors import ConvergenceWarning, InputError, warn
+from misfit_bayes.joint.diagnostics import Diagnostics
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.scaling import Scaling
+
+FORMAT = 1
+_VERSION, _SETTINGS = "misfit_bayes_format", "misfit_bayes_settings"
+_PARTS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
+
+
+def _split(fields: dict[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Arrays for netCDF, and the rest for JSON. Empty arrays go by shape: netCDF takes length 0 as unlimited."""
+    arrays, rest = {}, {}
+    for name, value in fields.items():
+        if not isinstance(value, np.ndarray):
+            rest[name] = value
+        elif value.size:
+            arrays[name] = ([f"{name}_dim_{axis}" for axis in range(value.ndim)], value)
+        else:
+            rest[name] = {"empty": value.shape}
+    return xr.Dataset(arrays), rest
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _join(group: xr.Dataset, rest: dict[str, Any]) -> dict[str, Any]:
+    fields = {name: np.zeros(v["empty"]) if isinstance(v, dict) and "empty" in v else v for name, v in rest.items()}
+    return fields | {str(name): array.to_numpy() for name, array in group.items()}
+
+
+def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
+    data = vars(fit.data) | {"schema": asdict(fit.data.schema), "subjects": fit.data.subjects.tolist()}
+    tree = fit.idata.copy()
+    settings = {
+        "model": asdict(fit.model),
+        "sampler": fit.sampler,
+        "notes": fit.notes,
+        "checks": vars(fit.checks) | {"table": fit.checks.table.to_dict("index")},
+    }
+    tree[_PARTS["data"]], rest = _split(data)
+    # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
+    tree[_PARTS["data"]]["labels"] = xr.DataArray(
+        np.frombuffer(json.dumps(rest.pop("subjects")).encode(), np.uint8), dims="byte"
+    )
+    settings["data"] = rest
+    for part in ("draws", "scaling"):
+        tree[_PARTS[part]], settings[part] = _split(vars(getattr(fit, part)))
+    tree.attrs = tree.attrs | {_VERSION: FORMAT, _SETTINGS: json.dumps(settings)}
+    checksums = {
+        node.path: {
+            name: {"fletcher32": True}
+            for name, array in node.data_vars.items()
+            if array.ndim and array.dtype.kind in "fiu"
+        }
+        for node in tree.subtree
+    }
+    with atomic_path(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+
+
+def _restore(tree: xr.DataTree) -> JointFit:
+    settings = _tuples(json.loads(tree.attrs[_SETTINGS]))
+    data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in _PARTS.items())
+    schema = Schema(**data["schema"] | {"options": FileOptions(**data["schema"]["options"])})
+    subjects = pd.Index(json.loads(data.pop("labels").tobytes()), name=schema.subject)
+    data.update(schema=schema, subjects=subjects)
+    table = pd.DataFrame.from_dict(settings["checks"]["table"], orient="index").rename_axis("quantity")
+    idata = tree.drop_nodes(list(_PARTS.values()))
+    idata.attrs = {name: value for name, value in tree.attrs.items() if name not in (_VERSION, _SETTINGS)}
+    return JointFit(
+        model=JointModel(**settings["model"]),
+        data=Curves(**data),
+        scaling=Scaling(**scaling),
+        draws=Draws(**draws),
+        idata=idata,
+        sampler=settings["sampler"],
+        notes=settings["notes"],
+        checks=Diagnostics(**settings["checks"] | {"table": table}),
+    )
+
+
+def load(path: str | os.PathLike[str]) -> JointFit:
+    """Open a fit that `JointFit.save` wrote. The file is read whole and closed, and no code in it is run.
+
+    Examples
+    --------
+    >>> fit = load("fit.nc")  # doctest: +SKIP
+    """
+    file = Path(path).expanduser()
+    try:
+        with file.open("rb") as stream:
+            is_hdf5 = stream.read(4) == b"\x89HDF"
+    except OSError as error:
+        raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
+    foreign = InputError(f"{path} is not a fit saved by misfit_bayes. Give the file that fit.save() wrote.")
+    if not is_hdf5:
+        raise foreign
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as tree:
+            if _VERSION not in tree.attrs:
+                raise foreign
+            if int(tree.attrs[_VERSION]) > FORMAT:
+                raise InputError(
+                    f"{path} has format {tree.attrs[_VERSION]}, newer than the {FORMAT} that this release reads. "
+                    "Upgrade misfit_bayes."
+                )
+            fit = _restore(tree.load())
+    except InputError:
+        raise
+    except Exception as error:  # HDF5, xarray and JSON each fail in their own way.
+        raise InputError(
+            f"{path} is truncated or damaged ({type(error).__name__}: {error}). Copy it again, or refit."
+        ) from None
+    if not fit.converged:
+        warn(fit.checks.verdict, ConvergenceWarning)
+    return fit

@@ -1,0 +1,170 @@
+"""Plots of the data, and of the curves behind them.
+
+Each takes `ax` (an array of axes, for several curves) and returns the axes that it drew on.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.pooling.effects import time_grid
+from misfit_bayes.pooling.imputations import Imputations
+from misfit_bayes.pooling.prediction import summarise
+from misfit_bayes.report.style import (
+    COLOURS,
+    GREY,
+    Panels,
+    add_legend,
+    curve_labels,
+    draw_band,
+    select,
+    style,
+    zero_line,
+)
+
+
+def _data(source: Any) -> Curves:
+    data = getattr(source, "data", source)
+    if not isinstance(data, Curves):
+        raise InputError(f"Expected the result of read_curves, or a fit; got {type(source).__name__}.")
+    return data
+
+
+def plot_visit_counts(data: Curves, *, curve: str | None = None, ax: Any = None) -> Any:
+    """How many subjects have each number of visits; the table is `data.visit_counts`.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> plot_visit_counts(mb.datasets.pbc()).get_ylabel()
+    'subjects'
+    """
+    data = _data(data)
+    panels = Panels(ax, curve_labels(data), curve=curve)
+    for axes, key in panels:
+        axes.bar(
+            *np.unique(data.visit_counts[:, data.schema.curves.index(key["curve"])], return_counts=True),
+            color=COLOURS[0],
+        )
+        axes.set(xlabel=f"measurements of {key['curve']}", ylabel="subjects")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return panels.finish()
+
+
+def _outcome_groups(data: Curves) -> dict[str, np.ndarray]:
+    y = data.outcome
+    values = np.unique(y[~np.isnan(y)])
+    if data.outcome_levels or len(values) <= 2:
+        groups = {data.outcome_levels[int(v)] if data.outcome_levels else f"{v:g}": y == v for v in values}
+    else:
+        middle = min(np.nanmedian(y), values[-2])
+        groups = {f"up to {middle:.3g}": y <= middle, f"above {middle:.3g}": y > middle}
+    return groups | ({"missing": np.isnan(y)} if np.isnan(y).any() else {})
+
+
+def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None, ax: Any = None) -> Any:
+    """Subjects' visits joined by lines, by outcome, for at most `most` subjects of each group.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> plot_trajectories(mb.datasets.pbc()).get_xlabel()
+    'time'
+    """
+    data, most = _data(data), check_count("most", most, 1, 100_000)
+    panels = Panels(ax, curve_labels(data), curve=curve)
+    for axes, key in panels:
+        handles = []
+        for index, (name, members) in enumerate(_outcome_groups(data).items()):
+            shown = data.take(np.random.default_rng(0).permutation(np.flatnonzero(members))[:most])
+            shown = shown.keep_visits(shown.visit_curve == data.schema.curves.index(key["curve"]))
+            lines = np.split(
+                np.column_stack([shown.time, shown.value]), np.flatnonzero(np.diff(shown.visit_subject)) + 1
+            )
+            axes.add_collection(LineCollection(lines, linewidth=0.7, alpha=0.55, **style(index)))
+            axes.plot(shown.time, shown.value, ".", markersize=3, alpha=0.6, color=style(index)["color"])
+            handles += axes.plot([], [], label=f"{name} ({shown.n_subjects:,} of {members.sum():,})", **style(index))
+        axes.set(xlabel=data.schema.time, ylabel=key["curve"])
+        add_legend(axes, handles, data.schema.outcome)
+    return panels.finish()
+
+
+def _posterior_band(draws: xr.DataArray, prob: float) -> xr.Dataset:
+    values = summarise(np.concatenate(draws.to_numpy()), check_probability("prob", prob))
+    return xr.DataArray(values, {"time": draws["time"].to_numpy(), "end": ["estimate", "lower", "upper"]}).to_dataset(
+        "end"
+    )
+
+
+def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax: Any = None) -> Any:
+    """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`."""
+    data = fit.data
+    panels = Panels(ax, curve_labels(data), curve=curve)
+    for axes, key in panels:
+        visits = np.flatnonzero(data.visit_curve == data.schema.curves.index(key["curve"]))
+        visits = visits[:: -(-len(visits) // 2000)]
+        axes.plot(data.time[visits], data.value[visits], ".", color=GREY, markersize=2, alpha=0.35)
+        band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
+        add_legend(axes, [draw_band(axes, band, 0, f"mean, with its {100 * prob:g}% band")])
+        axes.set(xlabel=data.schema.time, ylabel=key["curve"])
+    return panels.finish(fit.converged)
+
+
+def plot_components(
+    fit: JointFit, *, n_components: int = 2, prob: float = 0.95, curve: str | None = None, ax: Any = None
+) -> Any:
+    """The first eigenfunctions with their bands and shares of variance, from `fit.idata["posterior"]`."""
+    panels = Panels(ax, curve_labels(fit.data), curve=curve)
+    for axes, key in panels:
+        posterior, handles = select(fit.idata["posterior"].to_dataset(), key), []
+        shares = (
+            (posterior["eigenvalues"] / posterior["eigenvalues"].sum("component")).mean(("chain", "draw")).to_numpy()
+        )
+        for j, share in enumerate(shares[: check_count("n_components", n_components, 1, MAX_COMPONENTS)]):
+            band = _posterior_band(posterior["eigenfunctions"].isel(component=j), prob)
+            handles.append(draw_band(axes, band, j, f"{j + 1} ({share:.0%} of variance)"))
+        zero_line(axes)
+        add_legend(axes, handles, f"component, with {100 * prob:g}% band")
+        axes.set(xlabel=fit.data.schema.time, ylabel=f"eigenfunction of {key['curve']}")
+    return panels.finish(fit.converged)
+
+
+def plot_imputations(
+    imputations: Imputations, subject: Any, *, most: int = 30, curve: str | None = None, ax: Any = None
+) -> Any:
+    """One subject's visits and imputed curves; the table is `imputations.curves()`.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> plot_imputations(mb.TwoStage().impute(mb.datasets.pbc()), subject=2).get_title()
+    'subject 2'
+    """
+    data, time = imputations.data, time_grid(imputations.data)
+    found = np.flatnonzero(data.subjects.astype(str) == str(subject))
+    if not len(found):
+        raise InputError(f"There is no subject {subject!r}. The labels are {listing(data.subjects)}.")
+    count = min(imputations.n, check_count("most", most, 1, 100_000))
+    chosen = np.linspace(0, imputations.n - 1, count).astype(int)
+    curves = np.array([imputations.draw(int(m))[found[0]] for m in chosen]) @ imputations.basis(time).T
+    panels, own = Panels(ax, curve_labels(data), curve=curve), data.take(found[:1])
+    for axes, key in panels:
+        index = data.schema.curves.index(key["curve"])
+        lines = axes.plot(time, curves[:, index].T, color=COLOURS[0], linewidth=0.8, alpha=0.45, label="imputed curves")
+        points = axes.plot(
+            own.time[own.visit_curve == index],
+            own.value[own.visit_curve == index],
+            "o",
+            color="black",
+            label="visits",
+        )
+        add_legend(axes, [lines[0], *points])
+        axes.set(xlabel=data.schema.time, ylabel=key["curve"], title=f"{data.schema.subject} {subject}")
+    return panels.finish(imputations.converged)

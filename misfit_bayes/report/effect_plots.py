@@ -1,0 +1,153 @@
+"""Plots of the coefficient function, and of how it depends on the method.
+
+Each takes `ax` (an array of axes, for several curves or categories) and returns the axes that it drew on.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from misfit_bayes.comparison.side_by_side import Comparison, compare
+from misfit_bayes.errors import InputError
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.pooling.effects import CoefficientEstimate
+from misfit_bayes.report.style import (
+    COLOURS,
+    GREY,
+    Panels,
+    add_legend,
+    curve_labels,
+    draw_band,
+    select,
+    zero_line,
+)
+from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
+
+
+def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
+    if not isinstance(result, CoefficientEstimate):
+        raise InputError(f"Expected a joint, pooled or two-stage fit; got {type(result).__name__}.")
+    labels = curve_labels(result.data)
+    if result.family == "categorical":
+        labels = {"category": result.response.levels[1:], **labels}
+    panels = Panels(ax, labels, curve=curve, category=category)
+    for axes, key in panels:
+        outcome = result.data.schema.outcome
+        if "category" in key:
+            outcome += f" ({key['category']} against {result.response.levels[0]})"
+        axes.set(
+            xlabel=result.data.schema.time,
+            ylabel="\u03b2(t)",
+            title=f"Coefficient of {key['curve']} for {outcome}",
+        )
+        axes.title.set_fontsize("medium")
+        zero_line(axes)
+    return panels
+
+
+def plot_coefficient(
+    result: CoefficientEstimate,
+    *,
+    prob: float = 0.95,
+    band: str = "pointwise",
+    curve: str | None = None,
+    category: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """beta(t) with its band, from a joint, pooled or two-stage fit; the table is `result.coefficient()`.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> plot_coefficient(mb.TwoStage().fit(mb.datasets.pbc())).get_title()
+    'Coefficient of value for outcome'
+    """
+    panels, table = _panels(result, ax, curve, category), result.coefficient(prob=prob, band=band)
+    for axes, key in panels:
+        add_legend(axes, [draw_band(axes, select(table, key), 0, f"estimate, with its {100 * prob:g}% {band} band")])
+    return panels.finish(result.converged)
+
+
+def plot_level_velocity(
+    result: CoefficientEstimate,
+    *,
+    prob: float = 0.95,
+    curve: str | None = None,
+    category: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """beta(t) split into its average and the rest; the table is `result.level_velocity()`."""
+    panels, table = _panels(result, ax, curve, category), result.level_velocity(prob=prob)
+    for axes, key in panels:
+        parts = {"velocity": "velocity: \u03b2(t) less its average", "level": "level: the average"}
+        handles = [
+            draw_band(axes, select(table, key).sel(part=part), i, label)
+            for i, (part, label) in enumerate(parts.items())
+        ]
+        add_legend(axes, handles, f"with {100 * prob:g}% bands")
+    return panels.finish(result.converged)
+
+
+def plot_comparison(
+    comparison: Comparison | JointFit,
+    *,
+    prob: float = 0.95,
+    projected: bool = False,
+    curve: str | None = None,
+    category: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The posterior, pooled and two-stage beta(t); the table is `comparison.coefficient()`.
+
+    With `projected`, the posterior is that of the projection which the other two estimate.
+    """
+    comparison = comparison if isinstance(comparison, Comparison) else compare(comparison)
+    panels, table = _panels(comparison.fit, ax, curve, category), comparison.coefficient(prob=prob)
+    on = f"{comparison.pooled.n_components} components"
+    labels = {
+        "projected posterior" if projected else "posterior": "joint posterior" + f", {on}" * projected,
+        "pooled": f"its imputations pooled, {on}",
+        "two-stage": f"{comparison.two_stage.imputations.source}, {on}",
+    }
+    for axes, key in panels:
+        bands = select(table, key)
+        handles = [
+            draw_band(axes, bands.sel(method=method), i, label, shaded=i == 0)
+            for i, (method, label) in enumerate(labels.items())
+        ]
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.3 * (high - low))
+        add_legend(axes, handles, f"with {100 * prob:g}% pointwise bands")
+    return panels.finish(comparison.fit.converged)
+
+
+def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
+    """Each scenario's shift of each effect, with two Monte Carlo errors; the table is `result.table`."""
+    table = result.table[(result.table["kind"] != "base") & (result.table["delta"] != 0)]
+    if not len(table):
+        raise InputError("No scenario was run, so there is nothing to plot.")
+    scenarios, effects = table["scenario"].unique(), table.groupby(effect_labels(table), sort=False)
+    panels = Panels(ax, {}, height=1.4 + 0.25 * len(scenarios))
+    axes, handles = panels.axes[0], []
+    axes.axvspan(-LARGE_SHIFT, LARGE_SHIFT, color=GREY, alpha=0.13, linewidth=0)
+    axes.axvline(0, color=GREY, linewidth=0.7)
+    for i, (label, rows) in enumerate(effects):
+        y = np.array([list(scenarios).index(name) for name in rows["scenario"]]) + 0.5 * (
+            (i + 0.5) / len(effects) - 0.5
+        )
+        look: dict[str, Any] = {
+            "fmt": "os^Dv<>"[i % 7],
+            "color": COLOURS[i % len(COLOURS)],
+            "markersize": 4,
+            "linewidth": 1,
+        }
+        handles.append(axes.errorbar(rows["shift"], y, xerr=2 * rows["shift_mcse"], label=label, **look))
+    marks = table.groupby("scenario", sort=False).agg(flag=("flag", "any"), converged=("converged", "all"))
+    names = [
+        f"{name}{' (flagged)' * row.flag}{' (not converged)' * (not row.converged)}" for name, row in marks.iterrows()
+    ]
+    axes.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="shift from the base, in its standard deviations")
+    add_legend(axes, handles)
+    return panels.finish(result.converged)

@@ -1,0 +1,33 @@
+"""Tables for spreadsheets."""
+
+import os
+import re
+from typing import Any
+
+import pandas as pd
+
+from misfit_bayes.atomic import atomic_path
+
+_FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.astype(object).map(_as_text))
+    return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Examples
+    --------
+    >>> write_table(mb.compare(fit).table, "comparison.csv")  # doctest: +SKIP
+    """
+    with atomic_path(path) as draft:
+        draft.write_text(csv_text(table), encoding="utf-8", newline="")

@@ -1,0 +1,65 @@
+"""A folder of results, which says whether the run that wrote it finished."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from misfit_bayes.atomic import atomic_path
+from misfit_bayes.errors import InputError
+from misfit_bayes.report.export import write_table
+
+_MARKER, _RECORD = "INCOMPLETE", "run.json"
+_FILES = (
+    *("fit.nc", "report.html", "comparison.png", "coefficient.png", "comparison.csv", "coefficient.csv"),
+    *(
+        "parameters.csv",
+        "diagnostics.csv",
+        "association.csv",
+        "sensitivity.csv",
+        "tipping_points.csv",
+        _RECORD,
+    ),
+)
+
+
+class ResultsFolder:
+    """Claimed before sampling. It holds a file INCOMPLETE until `finish` replaces that with run.json."""
+
+    def __init__(self, path: Path, command: str, overwrite: bool) -> None:
+        self.path, self.command = path, command
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            earlier = [name for name in _FILES if (path / name).exists()]
+            if earlier and not overwrite and not (command == "demo" and self._earlier_command() == "demo"):
+                raise InputError(
+                    f"{path} already holds results ({earlier[0]}). Choose another --out, or add --overwrite."
+                )
+            (path / _MARKER).write_text(json.dumps({"command": command, "status": "This run has not finished."}) + "\n")
+        except OSError as error:
+            raise InputError(f"Can't write to {path}: {error.strerror}. Choose another --out.") from None
+
+    def _earlier_command(self) -> str | None:
+        record = self.path / (_RECORD if (self.path / _RECORD).exists() else _MARKER)
+        try:
+            return json.loads(record.read_text())["command"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def save_fit(self, fit: Any) -> None:
+        """Earlier results stay until there is a fit to replace them."""
+        fit.save(self.path / "fit.nc")
+        for name in _FILES[1:]:
+            (self.path / name).unlink(missing_ok=True)
+
+    def write(self, name: str, content: pd.DataFrame | bytes) -> None:
+        if isinstance(content, pd.DataFrame):
+            write_table(content, self.path / name)
+        else:
+            with atomic_path(self.path / name) as draft:
+                draft.write_bytes(content)
+
+    def finish(self, **record: Any) -> None:
+        self.write(_RECORD, json.dumps({"command": self.command, "status": "complete", **record}, indent=2).encode())
+        (self.path / _MARKER).unlink()

@@ -1,0 +1,62 @@
+"""A methods paragraph, written from what was run."""
+
+from dataclasses import asdict
+
+from misfit_bayes import __version__
+from misfit_bayes.comparison.side_by_side import Comparison
+from misfit_bayes.joint.priors import Priors
+
+_OUTCOME_MODELS = {
+    "gaussian": "a linear regression",
+    "binary": "a logistic regression",
+    "poisson": "a Poisson regression with a log link",
+    "negative_binomial": "a negative binomial regression with a log link",
+    "gamma": "a gamma regression with a log link",
+    "categorical": "a multinomial logistic regression",
+    "survival": "a proportional hazards model with a spline baseline hazard",
+}
+
+
+def methods_paragraph(comparison: Comparison) -> str:
+    fit, pooled, two_stage = comparison.fit, comparison.pooled, comparison.two_stage.imputations
+    data, model, sampler, schema = fit.data, fit.model, fit.sampler, fit.data.schema
+    noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
+    defaults = asdict(Priors())
+    changed = ", ".join(
+        f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]
+    )
+    sentences = [
+        f"We analysed {data.n_visits:,} measurements of {' and '.join(schema.curves)} in {data.n_subjects:,} subjects, "
+        f"over {schema.time} from {data.domain[0]:g} to {data.domain[1]:g}, with misfit_bayes {__version__}.",
+        f"Trajectories were Gaussian processes with {fit.n_components} components "
+        f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
+        "cubic spline "
+        f"functions, observed with {noise} error.",
+        f"The outcome, {schema.outcome}, followed {_OUTCOME_MODELS[fit.family]} on the whole trajectory"
+        + (f", with the event {fit.response.levels[1]!r}" if fit.family in ("binary", "survival") else "")
+        + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
+        + (f", with the exposure {schema.exposure}" if schema.exposure else "")
+        + (
+            f", adjusted for {', '.join(data.covariate_names)}, which could also shift the trajectories"
+            if data.covariate_names
+            else ""
+        )
+        + ".",
+        f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
+        f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",
+        f"The joint posterior was sampled with the No-U-Turn sampler of nutpie, with the scores "
+        f"{'explicit' if fit.family == 'categorical' else 'integrated out'}: {sampler['chains']} chains of "
+        f"{sampler['draws']:,} draws "
+        f"after {sampler['tune']:,} of warm-up, target acceptance {sampler['target_accept']:.3g}, seed "
+        f"{sampler['random_seed']}.",
+        fit.checks.verdict,
+        f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
+        "on their first "
+        f"{pooled.n_components} principal scores{' in a Cox model' * (fit.family == 'survival')}, and pooled by "
+        "Rubin's rules.",
+        f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with "
+        f"{'one imputation of conditional means' if two_stage.means_only else f'{two_stage.n} imputations'}"
+        f"{', blind to the outcome' * (fit.family == 'survival')}.",
+        "The association was tested by a weighted score test on trajectories predicted without the outcome.",
+    ]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,90 @@
+"""One self-contained HTML report."""
+
+import base64
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from misfit_bayes.atomic import atomic_path
+from misfit_bayes.comparison.side_by_side import Comparison, compare
+from misfit_bayes.display import as_html
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.report import data_plots, effect_plots, prediction_plots
+from misfit_bayes.report.methods import methods_paragraph
+from misfit_bayes.sensitivity.analysis import Sensitivity
+
+
+def png(axes: Any, dpi: int = 110) -> bytes:
+    """The figure that holds these axes, which is then closed."""
+    figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    plt.close(figure)
+    return buffer.getvalue()
+
+
+def write_report(
+    result: JointFit | Comparison, path: str | os.PathLike[str], *, sensitivity: Sensitivity | None = None
+) -> Path:
+    """Write a report of a fit or a comparison. It needs no network, and its figures show subjects' data.
+
+    Examples
+    --------
+    >>> write_report(fit, "report.html", sensitivity=mb.sensitivity_analysis(fit))  # doctest: +SKIP
+    """
+    comparison = result if isinstance(result, Comparison) else compare(result)
+    fit = comparison.fit
+
+    def figure(axes: Any, caption: str) -> dict[str, Any]:
+        return {"png": base64.b64encode(png(axes)).decode(), "caption": caption, "wide": np.size(axes) > 1}
+
+    sections: dict[str, list[Any]] = {
+        "Results": [
+            figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method."),
+            figure(effect_plots.plot_level_velocity(fit), "Its posterior, split into level and velocity."),
+            comparison,
+            fit.parameters().reset_index(),
+        ],
+        "Data": [
+            fit.data,
+            figure(data_plots.plot_trajectories(fit.data), "Visits, by outcome."),
+            figure(data_plots.plot_visit_counts(fit.data), "Visits per subject."),
+        ],
+        "Curves": [
+            figure(data_plots.plot_mean(fit), "The mean curve."),
+            figure(data_plots.plot_components(fit), "The main ways in which subjects differ from it."),
+        ],
+        "Checks": [
+            fit.checks,
+            figure(
+                prediction_plots.plot_predictive_check(fit, "visits"),
+                "The visits against the model's replicates.",
+            ),
+            figure(
+                prediction_plots.plot_predictive_check(fit, "outcome"),
+                "The outcome against the model's replicates.",
+            ),
+        ],
+    }
+    if sensitivity is not None:
+        sections["Sensitivity"] = [
+            sensitivity,
+            figure(
+                effect_plots.plot_sensitivity(sensitivity),
+                "Shifts; the grey band is half a standard deviation.",
+            ),
+        ]
+    environment = Environment(
+        loader=PackageLoader("misfit_bayes.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    environment.globals["as_html"] = as_html
+    page = environment.get_template("page.html").render(
+        fit=fit, sections=sections, methods=methods_paragraph(comparison)
+    )
+    with atomic_path(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return Path(path)

@@ -1,0 +1,131 @@
+"""Plots of predictions, and of how well the model reproduces the data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from misfit_bayes.errors import check_choice, check_count
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.groups import replicate_data
+from misfit_bayes.parallel import stream
+from misfit_bayes.pooling.prediction import Predictor, summarise
+from misfit_bayes.report.style import COLOURS, Panels, add_legend, curve_labels, draw_band, style
+
+
+def _binned_means(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """(replicate, bin) means of (replicate, item) values."""
+    return pd.DataFrame(values.T).groupby(bins).mean().to_numpy().T
+
+
+def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | None = None, ax: Any = None) -> Any:
+    """The data against 200 posterior predictive replicates, as `add_groups` makes them.
+
+    For "visits": the 10th, 50th and 90th percentiles of the values over time. For "outcome": its mean within groups
+    of subjects with similar predictions (for categories, the share of the last).
+    """
+    check_choice("kind", kind, ("visits", "outcome"))
+    data = fit.data
+    outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")
+    panels = Panels(ax, curve_labels(data) if kind == "visits" else {}, curve=curve)
+    for axes, key in panels:
+        if kind == "visits":
+            mine = data.visit_curve == data.schema.curves.index(key["curve"])
+            time, values = data.time[mine], np.vstack([data.value, visits])[:, mine]
+            bins = np.searchsorted(np.quantile(time, np.arange(1, 8) / 8), time)
+            x = np.repeat(_binned_means(time[None], bins)[0], 3)
+            points = np.hstack([np.quantile(values[:, bins == b], [0.1, 0.5, 0.9], axis=1).T for b in np.unique(bins)])
+            axes.set(xlabel=data.schema.time, ylabel=f"{key['curve']}: percentiles 10, 50, 90")
+        else:
+            values, name = (
+                np.vstack([fit.response.y[~np.isnan(fit.response.y)], outcomes]),
+                data.schema.outcome,
+            )
+            if fit.response.levels:
+                values, name = (
+                    1.0 * (values == len(fit.response.levels) - 1),
+                    f"share with {name} {fit.response.levels[-1]}",
+                )
+            # Subjects are grouped by one half of the replicates and compared with the other, so as not to select noise.
+            half = len(values) // 2
+            bins = (
+                values[half:].mean(axis=0).argsort().argsort()
+                * min(8, max(values.shape[1] // 10, 1))
+                // values.shape[1]
+            )
+            points = _binned_means(values[:half], bins)
+            x = points[1:].mean(axis=0)
+            axes.set(xlabel="prediction from the visits, by groups of subjects", ylabel=name)
+        _, lower, upper = summarise(points[1:], 0.95).T
+        bars = axes.vlines(x, lower, upper, color=COLOURS[0], alpha=0.4, linewidth=7, label="95% of replicates")
+        add_legend(axes, [*axes.plot(x, points[0], "o", color="black", markersize=4, label="observed"), bars])
+    return panels.finish(fit.converged)
+
+
+def plot_risk(
+    fit: Predictor, new_visits: Any, subjects: Any = None, *, most: int = 4, ax: Any = None, **options: Any
+) -> Any:
+    """How the first few new subjects' predictions change with each visit; the table is `fit.predict_by_visit()`.
+
+    `options` are those of `predict`. A categorical outcome has a panel for each category.
+    """
+    table, schema, categorical = (
+        fit.predict_by_visit(new_visits, subjects, **options),
+        fit.data.schema,
+        fit.family == "categorical",
+    )
+    labels = table.index.unique(0)[: check_count("most", most, 1, 1000)]
+    panels = Panels(ax, {"category": fit.response.levels} if categorical else {})
+    for axes, key in panels:
+        handles, rows = [], table.xs(key["category"], level=-1) if categorical else table
+        for index, label in enumerate(labels):
+            own = rows.xs(label, level=0)
+            time, held = np.r_[own.index, fit.data.domain[1]], own.iloc[[*range(len(own)), -1]]
+            axes.fill_between(
+                time,
+                held["lower"],
+                held["upper"],
+                step="post",
+                color=style(index)["color"],
+                alpha=0.14,
+                linewidth=0,
+            )
+            handles += axes.step(
+                time,
+                held["estimate"],
+                where="post",
+                marker="o",
+                markevery=list(range(len(own))),
+                label=str(label),
+                **style(index),
+            )
+        level = key.get("category") or "".join(fit.response.levels[1:])
+        ylabel = f"risk of {schema.outcome} {level}" if level else f"predicted {schema.outcome}"
+        axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
+        axes.set_title(f"With a {table.columns.name}", fontsize="medium")
+        add_legend(axes, handles, schema.subject)
+    return panels.finish(fit.converged)
+
+
+def plot_survival(
+    fit: Predictor,
+    new_visits: Any,
+    subjects: Any = None,
+    *,
+    most: int = 4,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """The first few new subjects' survival curves; the table is `fit.predict_survival()`."""
+    table: xr.Dataset = fit.predict_survival(new_visits, subjects, prob=prob).isel(
+        subject=slice(check_count("most", most, 1, 1000))
+    )
+    panels = Panels(ax, {})
+    axes, schema = panels.axes[0], fit.data.schema
+    handles = [
+        draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
+    ]
+    axes.set(xlabel=str(schema.followup), ylabel=f"survival, with {100 * prob:g}% bands", ylim=(0, 1.02))
+    add_legend(axes, handles, schema.subject)
+    return panels.finish(fit.converged)

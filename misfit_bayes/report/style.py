@@ -1,0 +1,112 @@
+"""What all plots share: colours, panels and labels."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.errors import InputError, check_choice
+
+# Okabe and Ito's colour-blind palette. Lines differ in their dashes too, for print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+GREY = "#666666"
+
+
+def style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+class Panels:
+    """One set of axes for each combination of labels, such as curve and category, unless the user picked one."""
+
+    def __init__(self, ax: Any, labels: dict[str, Sequence[str]], height: float = 3.6, **picked: str | None) -> None:
+        for name, choice in picked.items():
+            if choice is not None:
+                if name not in labels:
+                    raise InputError(f"This result has no {name} to choose. Leave {name}= out.")
+                labels[name] = [check_choice(name, choice, labels[name])]
+        self.keys = [dict(zip(labels, combination, strict=True)) for combination in product(*labels.values())]
+        self.own_figure, n = ax is None, len(self.keys)
+        if ax is None:
+            columns = min(n, 2)
+            rows = -(-n // columns)
+            size = (6.4 if n == 1 else 9.6, height * rows)
+            ax = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+            for spare in ax[n:]:
+                spare.remove()
+            ax = ax[:n]
+        self.axes: list[Axes] = list(np.ravel(ax))
+        if len(self.axes) != n:
+            raise InputError(
+                f"This plot has {n} panels. Pass {n} axes, or none, or choose one {' and '.join(picked) or 'panel'}."
+            )
+
+    def __iter__(self) -> Iterator[tuple[Axes, dict[str, str]]]:
+        return zip(self.axes, self.keys, strict=True)
+
+    def finish(self, converged: bool = True) -> Any:
+        """Keep users' labels as typed, and stamp an unconverged fit. Returns the axes: one, or an array."""
+        for ax in self.axes:
+            ax.spines[["top", "right"]].set_visible(False)
+            legend = ax.get_legend()
+            for text in (
+                ax.title,
+                ax.xaxis.label,
+                ax.yaxis.label,
+                *((*legend.get_texts(), legend.get_title()) if legend else ()),
+            ):
+                text.set(parse_math=False, usetex=False)
+            if not converged:
+                ax.text(
+                    0.5,
+                    0.5,
+                    "NOT CONVERGED",
+                    transform=ax.transAxes,
+                    ha="center",
+                    va="center",
+                    size=22,
+                    color=COLOURS[1],
+                    alpha=0.7,
+                    rotation=20,
+                )
+        return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
+
+
+def curve_labels(data: Curves) -> dict[str, Sequence[str]]:
+    return {"curve": data.schema.curves}
+
+
+def select[T: (xr.Dataset, xr.DataArray)](result: T, key: dict[str, str]) -> T:
+    return result.sel({name: label for name, label in key.items() if name in result.dims})
+
+
+def draw_band(ax: Axes, band: xr.Dataset, index: int, label: str = "", shaded: bool = True) -> Any:
+    """A line for `estimate`, and shading or thin lines from `lower` to `upper`."""
+    time, look = band["time"], style(index)
+    if shaded:
+        ax.fill_between(time, band["lower"], band["upper"], color=look["color"], alpha=0.16, linewidth=0)
+    else:
+        ax.plot(time, np.column_stack([band["lower"], band["upper"]]), linewidth=0.7, **look)
+    return ax.plot(time, band["estimate"], linewidth=2, label=label, marker="o" if time.size == 1 else None, **look)[0]
+
+
+def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
+    """Labels are passed explicitly, since matplotlib otherwise hides those that start with an underscore."""
+    ax.legend(
+        handles,
+        [handle.get_label() for handle in handles],
+        title=title,
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+    )
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)

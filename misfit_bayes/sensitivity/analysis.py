@@ -1,0 +1,247 @@
+"""Run the scenarios, and say what moved."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.console import Console
+from rich.progress import track
+
+from misfit_bayes.display import Block, Summarised
+from misfit_bayes.errors import (
+    MAX_BASIS,
+    MAX_COMPONENTS,
+    MAX_IMPUTATIONS,
+    InputError,
+    check_choice,
+    check_count,
+)
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.parallel import Seed, as_finished, resolve_seed
+from misfit_bayes.pooling.effects import NOT_CONVERGED, mark
+from misfit_bayes.pooling.imputations import count_components
+from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
+from misfit_bayes.sensitivity.refits import Refit, VisitFrequency
+from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
+from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+
+LARGE_SHIFT, LARGE_RATIO = 0.5, 1.5
+
+
+def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
+    j, k, noise = fit.n_components, fit.model.n_basis, fit.model.noise
+    counts = [j - 1] * (j > 3) + [min(max(j + 2, 4), k * fit.data.n_curves, MAX_COMPONENTS)]
+    sizes = [max(round(0.7 * k), 4), min(round(1.4 * k), MAX_BASIS)]
+    return {
+        "components": [Refit(f"{count} components", n_components=count) for count in counts if count != j],
+        "basis": [Refit(f"{size} basis functions", n_basis=size) for size in sizes if size != k],
+        "priors": [PowerScale()],
+        "noise": [
+            Refit("Student-t noise", noise="student_t")
+            if noise == "normal"
+            else Refit("Gaussian noise", noise="normal")
+        ],
+        "visits": [VisitFrequency()],
+        "outcome": [OutcomeBlind()],
+        "delta": [DeltaShift()],
+    }
+
+
+def effect_labels(table: pd.DataFrame) -> pd.Series:
+    """Each row's effect, with its curve and category if it has them."""
+    return table[[name for name in ("category", "curve", "effect") if name in table]].agg(", ".join, axis=1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Summarised):
+    """The result of `sensitivity_analysis`.
+
+    Attributes
+    ----------
+    table
+        A row per scenario and effect. `shift` is the change from the `reference` base estimate in the base's standard
+        deviations, `shift_mcse` its Monte Carlo error, and `sd_ratio` the change in spread. `moved` means a shift
+        above 0.5 by two Monte Carlo errors, or a spread 1.5 times wider or narrower. `flag` means that the answer
+        moved, or that the data speak against the base model (`evidence`). What-if scenarios are never flagged.
+    tipping_points
+        For each delta shift and effect: the deltas `below` and `above` zero at which the conclusion changes;
+        NaN if it does not in the range searched.
+    sentences
+        The findings in words.
+    """
+
+    table: pd.DataFrame
+    tipping_points: pd.DataFrame
+    sentences: tuple[str, ...]
+    converged: bool
+
+    def _summary(self) -> list[Block]:
+        table = self.table[~self.table["kind"].isin(["base", "delta"])]
+        largest = table.loc[table["shift"].abs().groupby(table["scenario"], sort=False).idxmax()]
+        shown = largest.assign(effect=effect_labels(largest) if len(largest) else "")
+        shown["flag"] = shown["scenario"].isin(table.loc[table["flag"], "scenario"])
+        columns = [
+            "scenario",
+            "effect",
+            "shift",
+            "shift_mcse",
+            "sd_ratio",
+            "flag",
+            *["converged"] * (not table["converged"].all()),
+        ]
+        return [
+            "Sensitivity analysis: each scenario's largest shift, in standard deviations",
+            *[shown[columns]] * bool(len(shown)),
+            *self.sentences,
+        ]
+
+
+def _run(scenario: Scenario, context: Context) -> list[Finding]:
+    with warnings.catch_warnings(action="ignore"):  # The table reports convergence, scenario by scenario.
+        return scenario.run(context)
+
+
+def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged: bool) -> pd.DataFrame:
+    table = effects.loc[:, :"mcse"].copy()
+    table.insert(0, "scenario", finding.scenario)
+    table.insert(0, "kind", finding.kind)
+    shift, ratio = (table["estimate"] - base["estimate"]) / base["sd"], table["sd"] / base["sd"]
+    error = np.hypot(table["mcse"], base["mcse"]) / base["sd"] * (shift != 0)
+    moved = (shift.abs() - 2 * error > LARGE_SHIFT) | (np.abs(np.log(ratio)) > np.log(LARGE_RATIO))
+    return table.assign(
+        reference=finding.reference,
+        delta=finding.delta,
+        shift=shift,
+        shift_mcse=error,
+        sd_ratio=ratio,
+        conclusion_changed=conclusion(table) != conclusion(base),
+        moved=moved,
+        flag=(moved | finding.misfit) & (not finding.what_if),
+        evidence=finding.evidence,
+        converged=finding.converged and converged,
+    )
+
+
+def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
+    labels, worst = effect_labels(rows), rows["shift"].abs().idxmax()
+    change = (
+        f"{labels[worst]} moves by {rows['shift'][worst]:+.1f} sd (Monte Carlo error {rows['shift_mcse'][worst]:.2f})"
+    )
+    if np.abs(np.log(rows["sd_ratio"])).max() > np.log(LARGE_RATIO):
+        widest = np.abs(np.log(rows["sd_ratio"])).idxmax()
+        change += f", and the interval of {labels[widest]} is {rows['sd_ratio'][widest]:.2f} times as wide"
+    if finding.kind == "outcome":
+        return f"Imputed without the outcome, {change}; a pull towards zero is expected, and is no fault."
+    if rows["conclusion_changed"].any():
+        change += f"; the conclusion on {labels[rows['conclusion_changed'].idxmax()]} changes"
+    verdict = "Flagged" if rows["flag"].any() else "Borderline"
+    return f"{verdict}, {finding.scenario}: {change}{f'; {finding.evidence}' * finding.misfit}."
+
+
+def _tipping_sentences(points: pd.DataFrame) -> list[str]:
+    sentences = []
+    for (_, point), label in zip(points.iterrows(), effect_labels(points), strict=True):
+        start = f"If unseen {point['shifted']} differs by delta in {point['group']}, the conclusion on {label}"
+        found = [
+            f"{point[side]:+.3g} ({abs(point[side]) / point['curve_sd']:.1f} curve sd)"
+            for side in ("below", "above")
+            if np.isfinite(point[side])
+        ]
+        end = (
+            f"changes at delta = {' or '.join(found)}"
+            if found
+            else f"holds from delta = {point['from']:+.3g} to {point['to']:+.3g}"
+        )
+        sentences.append(f"{start} {end}.")
+    return sentences
+
+
+def sensitivity_analysis(
+    fit: JointFit,
+    scenarios: Sequence[str | Scenario] | None = None,
+    *,
+    extra: Sequence[str | Scenario] = (),
+    n_imputations: int = 100,
+    n_components: float | None = None,
+    random_seed: Seed = None,
+    executor: Any = None,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Sensitivity:
+    """Ask how far the level and rise effects depend on the imputation model.
+
+    Parameters
+    ----------
+    scenarios
+        Any of "components", "basis", "priors", "noise", "visits", "outcome" and "delta" (by default all), and objects
+        from `mb.sensitivity`: `Refit`, `PowerScale`, `VisitFrequency`, `OutcomeBlind` and `DeltaShift`.
+    extra
+        Scenarios to add to those.
+    n_imputations, n_components
+        For the scenarios that pool imputations. The default is two components.
+    random_seed
+        The default is the fit's own.
+    executor, cores
+        Where to run the scenarios, and how many chains each refit runs at once.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> fit = mb.JointModel().fit(mb.datasets.pbc(), random_seed=1, progressbar=False)
+    >>> bool(sensitivity_analysis(fit, ["priors"], progressbar=False).table["flag"].any())
+    False
+    """
+    if not isinstance(fit, JointFit):
+        raise InputError(f"sensitivity_analysis takes the result of JointModel().fit(data); got {type(fit).__name__}.")
+    standard, chosen = _standard(fit), list[Scenario]()
+    for items in (list(standard) if scenarios is None else scenarios, extra):
+        for item in [items] if isinstance(items, str | Scenario) else items:
+            chosen += [item] if isinstance(item, Scenario) else standard[check_choice("A scenario", item, standard)]
+    for scenario in chosen:
+        if isinstance(scenario, DeltaShift):
+            scenario.members(fit)
+    seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
+    count = count_components(n_components or min(2, fit.n_components), fit.units.common_components(fit.draws)[0])
+    context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
+    running = as_finished(_run, [(scenario, context) for scenario in chosen], executor)
+    done = dict(
+        track(running, "Scenarios", len(chosen), console=Console(stderr=True), transient=True)
+        if progressbar
+        else running
+    )
+    findings = [finding for position in sorted(done) for finding in done[position]]
+
+    bases = {"posterior": fit.effects()}
+    if any(finding.reference == "pooled" for finding in findings):
+        bases["pooled"] = context.pooled.effects()
+    parts = [
+        _rows(Finding("base", f"base, {name}", base, name), base, base, fit.converged) for name, base in bases.items()
+    ]
+    sentences, quiet = [NOT_CONVERGED] * (not fit.converged), []
+    for finding in findings:
+        if finding.effects is None:
+            sentences.append(f"Not run, {finding.scenario}: {finding.evidence}.")
+            continue
+        parts.append(rows := _rows(finding, finding.effects, bases[finding.reference], fit.converged))
+        if rows["flag"].any() or (finding.kind != "delta" and (finding.what_if or rows["conclusion_changed"].any())):
+            sentences.append(_sentence(finding, rows))
+        if not (rows["flag"].any() or finding.what_if):
+            quiet.append(rows)
+        if not finding.converged:
+            sentences.append(f"NOT CONVERGED: the refit for {finding.scenario}; don't rely on its rows.")
+    if quiet:
+        worst = pd.concat(quiet).sort_values("shift", key=np.abs).iloc[-1]
+        size = f"{abs(worst['shift']):.2f} sd (Monte Carlo error {worst['shift_mcse']:.2f})"
+        lead = f"Not flagged: {len(quiet)} scenarios, whose largest shift is {size}."
+        sentences.insert(int(not fit.converged), lead)
+    points = pd.DataFrame([point for finding in findings for point in finding.tipping_points])
+    sentences += _tipping_sentences(points) if len(points) else []
+    return Sensitivity(
+        mark(pd.concat(parts, ignore_index=True), fit.converged),
+        mark(points, fit.converged),
+        tuple(sentences),
+        fit.converged,
+    )

@@ -1,0 +1,131 @@
+"""Departures from missing-at-random: a pattern-mixture shift of what the visits did not see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.pooling.pooled import pool
+from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+from misfit_bayes.two_stage.curve_model import Conditional, CurveModel
+
+
+def conclusion(effects: pd.DataFrame) -> np.ndarray:
+    """1 or -1 where the interval lies wholly above or below zero, and otherwise 0."""
+    return ((effects["lower"] > 0) * 1 - (effects["upper"] < 0)).to_numpy()
+
+
+def unseen_part(fit: JointFit, curve: int) -> np.ndarray:
+    """How each subject's imputed curves move if one curve's mean is 1 higher before the visits are seen.
+
+    That is 1 less what the visits would reveal of such a shift: near 0 by a precise visit, and 1 far from any.
+    """
+    data, shift = fit.data, np.zeros((fit.data.n_curves, fit.basis.size))
+    shift[curve, 0] = np.sqrt(np.ptp(data.domain))
+    noise_sd = fit.draws.noise_sd.mean(axis=0) * fit.scaling.value_scale
+    model = CurveModel(fit.basis, shift.reshape(1, -1), fit.units.mean_covariance(fit.draws), noise_sd)
+    moved = Conditional(model, replace(data, value=0 * data.value), np.ones((data.n_subjects, 1))).mean
+    return moved.reshape(data.n_subjects, *shift.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class DeltaShift(Scenario):
+    """Suppose that in one group, the curves are higher by delta wherever the visits did not see them.
+
+    Parameters
+    ----------
+    group
+        Subject labels, or a boolean Series indexed by them. By default, the subjects with the event, with the last
+        category, or with an outcome above the median.
+    deltas
+        In the units of the values. By default from -2 to 2 standard deviations of the curves. The tipping point,
+        at which an effect's 95% interval starts or stops holding zero, is sought within their range.
+    curve
+        The curve to shift. By default each in turn.
+    """
+
+    group: Any = None
+    deltas: Sequence[float] | None = None
+    curve: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.deltas is not None and not (
+            np.ndim(self.deltas) == 1 and len(self.deltas) and np.isfinite(self.deltas).all()
+        ):
+            raise InputError("deltas must be a list of finite numbers.")
+
+    def members(self, fit: JointFit) -> tuple[np.ndarray, str]:
+        y, outcome, subjects = fit.response.y, fit.data.schema.outcome, fit.data.subjects
+        if self.group is None and fit.response.levels:
+            return y == np.nanmax(y), f"subjects whose {outcome} is {fit.response.levels[-1]!r}"
+        if self.group is None:
+            above = y > np.nanmedian(y)
+            return above if above.any() else y == np.nanmax(y), f"subjects in the upper half of {outcome}"
+        labels = self.group
+        if isinstance(labels, pd.Series) and labels.dtype.kind == "b":
+            labels = labels.index[labels]
+        chosen, known = pd.Index(np.atleast_1d(labels)).astype(str), subjects.astype(str)
+        if not len(chosen) or not chosen.isin(known).all():
+            raise InputError(
+                f"The group must name fitted subjects, but has {listing(chosen[~chosen.isin(known)]) or 'no one'}. "
+                "Give subject labels, or a boolean Series indexed by them."
+            )
+        return known.isin(chosen), f"the {chosen.nunique():,} chosen subjects"
+
+    def run(self, context: Context) -> list[Finding]:
+        names = context.fit.data.schema.curves
+        curves = range(len(names)) if self.curve is None else [names.index(check_choice("curve", self.curve, names))]
+        return [finding for curve in curves for finding in self._shift(curve, context)]
+
+    def _shift(self, curve: int, context: Context) -> list[Finding]:
+        fit, base = context.fit, context.imputations
+        members, group = self.members(fit)
+        shift, name = unseen_part(fit, curve) * members[:, None, None], fit.data.schema.curves[curve]
+        sd = float(np.sqrt(base.eigenvalues[curve].sum() / np.ptp(fit.data.domain)))
+        deltas = sorted(
+            set(map(float, sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2]) if self.deltas is None else self.deltas))
+        )
+        draw = cache(base.draw) if base.n * shift.size < 2e7 else base.draw
+
+        @cache
+        def effects(delta: float) -> pd.DataFrame:
+            return pool(
+                replace(base, draw=lambda m: draw(m) + delta * shift), n_components=context.n_components
+            ).effects()
+
+        def tipping(row: int, path: list[float]) -> float:
+            start = conclusion(effects(0.0))[row]
+            for near, far in zip([0.0, *path], path, strict=False):
+                if (now := conclusion(effects(far))[row]) != start:
+                    end = "lower" if (start or now) > 0 else "upper"
+                    return brentq(lambda delta, end=end: effects(delta)[end].iloc[row], near, far, xtol=0.01 * sd)
+            return np.nan
+
+        labels, points = effects(0.0).loc[:, :"effect"], []
+        for row, label in enumerate(labels.to_dict("records")):
+            below, above = (
+                tipping(row, [d for d in deltas[::-1] if d < 0]),
+                tipping(row, [d for d in deltas if d > 0]),
+            )
+            searched = {"from": min(deltas[0], 0), "to": max(deltas[-1], 0), "curve_sd": sd}
+            points.append({"shifted": name, "group": group, **label, "below": below, "above": above, **searched})
+        return [
+            Finding(
+                "delta",
+                f"unseen {name} {delta:+.3g}",
+                effects(delta),
+                reference="pooled",
+                what_if=True,
+                evidence=f"in {group}",
+                delta=delta,
+                tipping_points=points if delta == deltas[0] else [],
+            )
+            for delta in deltas
+        ]

@@ -1,0 +1,107 @@
+"""Scenarios that fit the model again."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from misfit_bayes.data.checks import check_fittable
+from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.parallel import stream
+from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+
+_CLEAR = 3.0  # Posterior standard deviations.
+
+
+def _noise_evidence(base: JointFit, other: JointFit) -> tuple[bool, str]:
+    """What a richer model explains, the base model had put down to noise."""
+    before, after = base.draws.noise_sd, other.draws.noise_sd
+    fall = 1 - after.mean(axis=0) / before.mean(axis=0)
+    clear = (before.mean(axis=0) - after.mean(axis=0) > _CLEAR * before.std(axis=0)) & (fall > 0.05)
+    return bool(clear.any()), f"the noise sd falls by {fall.max():.0%}, so the base model misses real variation" * bool(
+        clear.any()
+    )
+
+
+def _outlier_evidence(robust: JointFit, seed: int) -> tuple[bool, str]:
+    """Count residuals that Gaussian noise of the same quartiles would almost never give."""
+    rng = stream(seed, 5)
+    parts = [robust.scores(chunk) for chunk in robust.draws.thin(20).chunks(robust.data.n_visits)]
+    sizes = np.sqrt(np.concatenate([part.squared_residuals(part.draw(rng)) for part in parts]))
+    limit = max(5.0, -special.ndtri(0.001 / sizes.shape[1])) * np.median(sizes) / special.ndtri(0.75)
+    count = int((np.median(sizes, axis=0) > limit).sum())
+    return count > 0, f"{count:,} visits lie over 5 noise sds from their curve" * bool(count)
+
+
+class Refit(Scenario):
+    """Fit again with other `JointModel` settings. A dict of `priors` changes only those that it names.
+
+    Examples
+    --------
+    >>> Refit("smoother beta", priors={"beta_decay": 2.0}).kind
+    'priors'
+    """
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        kinds = {"noise": "noise", "n_components": "components", "n_basis": "basis", "priors": "priors"}
+        if not settings:
+            raise InputError(f"Refit needs a setting to change: {', '.join(kinds)}.")
+        for setting in settings:
+            check_choice("A setting of Refit", setting, kinds)
+        JointModel(**settings)
+        self.name, self.settings, self.kind = name, settings, kinds[next(iter(settings))]
+
+    def run(self, context: Context) -> list[Finding]:
+        base, settings = context.fit, dict(self.settings)
+        if isinstance(settings.get("priors"), dict):
+            settings["priors"] = asdict(base.model.priors) | settings["priors"]
+        most = settings.get("n_basis", base.model.n_basis) * base.data.n_curves
+        fit = context.refit(replace(base.model, **{"n_components": min(base.n_components, most)} | settings))
+        misfit, evidence = False, ""
+        if fit.model.noise == base.model.noise:
+            misfit, evidence = _noise_evidence(base, fit)
+        elif fit.model.noise == "student_t":
+            misfit, evidence = _outlier_evidence(fit, context.seed)
+        return [Finding(self.kind, self.name, fit.effects(), converged=fit.converged, misfit=misfit, evidence=evidence)]
+
+
+@dataclass(frozen=True)
+class VisitFrequency(Scenario):
+    """Let the number of visits carry information: log(1 + visits) joins the covariates of curves and outcome."""
+
+    def run(self, context: Context) -> list[Finding]:
+        base, name = context.fit, "visit frequency as a covariate"
+        frequency = np.log1p(base.data.visit_counts.sum(axis=1))
+        data = replace(
+            base.data,
+            covariates=np.column_stack([base.data.covariates, frequency]),
+            covariate_names=(*base.data.covariate_names, "log(1 + visits)"),
+        )
+        try:
+            check_fittable(data)
+        except InputError:
+            return [
+                Finding(
+                    "visits",
+                    name,
+                    None,
+                    evidence="the number of visits is constant, or among the covariates already",
+                )
+            ]
+        fit = context.refit(replace(base.model, n_components=base.n_components), data)
+        on_curves = np.einsum("srj,sj->sr", fit.draws.loadings, fit.draws.shift[:, -1]).reshape(
+            len(fit.draws), data.n_curves, -1
+        )
+        links = {
+            "the outcome": fit.draws.linear[..., -1],
+            "the curves' level": on_curves[..., 0],
+            "the curves' slope": on_curves[..., 1],
+        }
+        found = [
+            what for what, draws in links.items() if (np.abs(draws.mean(axis=0)) > _CLEAR * draws.std(axis=0)).any()
+        ]
+        evidence = f"the number of visits is related to {' and '.join(found)}" * bool(found)
+        return [Finding("visits", name, fit.effects(), converged=fit.converged, misfit=bool(found), evidence=evidence)]

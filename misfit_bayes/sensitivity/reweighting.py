@@ -1,0 +1,71 @@
+"""Scenarios that reuse the base fit's draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from misfit_bayes.errors import InputError
+from misfit_bayes.joint.groups import log_prior
+from misfit_bayes.pooling.pooled import pool
+from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+
+_SCALES = (
+    *("mean_scale", "decay_sd", "noise_scale", "beta_scale", "intercept_sd"),
+    *("covariate_sd", "shift_sd", "outcome_scale", "log_shape_sd", "baseline_sd"),
+)
+_LARGEST_PARETO_K = 0.7
+
+
+@dataclass(frozen=True)
+class PowerScale(Scenario):
+    """Raise the top-level priors to these powers: above 1 tightens them, and below 1 loosens them.
+
+    The draws are reweighted, by Pareto-smoothed importance sampling. Where the weights fail, the model is refitted
+    with the same prior: each is normal, so the power divides its sd by a square root.
+    """
+
+    powers: Sequence[float] = (0.5, 2.0)
+
+    def __post_init__(self) -> None:
+        if not len(self.powers) or not all(0 < power < np.inf and power != 1 for power in self.powers):
+            raise InputError("powers must be a list of positive numbers other than 1.")
+
+    def run(self, context: Context) -> list[Finding]:
+        return [self._at(power, context) for power in self.powers]
+
+    def _at(self, power: float, context: Context) -> Finding:
+        from arviz_stats.base import array_stats
+
+        fit, name = context.fit, f"priors to the power {power:g}"
+        log_weights, pareto_k = array_stats.psislw((1 - power) * sum(log_prior(fit).values()), axis=-1)
+        weights = np.exp(log_weights) / np.exp(log_weights).sum()
+        efficiency = 1 / (weights**2).sum() / len(weights)
+        if not (pareto_k <= _LARGEST_PARETO_K and efficiency > 0.1):
+            priors = replace(
+                fit.model.priors,
+                **{scale: getattr(fit.model.priors, scale) / np.sqrt(power) for scale in _SCALES},
+            )
+            other = context.refit(replace(fit.model, priors=priors, n_components=fit.n_components))
+            evidence = (
+                f"refitted, since the weights failed (Pareto k {float(pareto_k):.2f}, efficiency {efficiency:.0%})"
+            )
+            return Finding("priors", name, other.effects(), converged=other.converged, evidence=evidence)
+        values, table = fit.functionals(fit.effect_weights()[0]).reshape(len(weights), -1), fit.effects()
+        table["estimate"] = weights @ values
+        table["sd"] = np.sqrt(weights @ (values - weights @ values) ** 2)
+        table[["lower", "upper"]] = np.quantile(
+            values, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf"
+        ).T
+        table["mcse"] /= np.sqrt(efficiency)
+        return Finding("priors", name, table)
+
+
+@dataclass(frozen=True)
+class OutcomeBlind(Scenario):
+    """Impute without the outcome. This is known to pull the estimate towards zero; the scenario shows how far."""
+
+    def run(self, context: Context) -> list[Finding]:
+        blind = context.fit.impute(context.n_imputations, context.seed, use_outcome=False)
+        effects = pool(blind, n_components=context.n_components).effects()
+        return [Finding("outcome", "imputed without the outcome", effects, reference="pooled", what_if=True)]

@@ -1,0 +1,65 @@
+"""What all scenarios share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.pooling.imputations import Imputations
+from misfit_bayes.pooling.pooled import Pooled, pool
+
+
+@dataclass(eq=False)
+class Context:
+    """The base fit, and the means to vary it. Scenarios that impute share random numbers with `pooled`."""
+
+    fit: JointFit
+    seed: int
+    n_imputations: int
+    n_components: float
+    cores: int | None
+
+    @cached_property
+    def imputations(self) -> Imputations:
+        return self.fit.impute(self.n_imputations, self.seed)
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        return pool(self.imputations, n_components=self.n_components)
+
+    def refit(self, model: JointModel, data: Curves | None = None) -> JointFit:
+        return model.fit(data or self.fit.data, self.seed, cores=self.cores, progressbar=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Imputations hold closures; a worker draws its own, identically."""
+        return {name: value for name, value in vars(self).items() if name not in ("imputations", "pooled")}
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """A scenario's `effects` table, and what it is to be held against: the "posterior" or the "pooled" base.
+
+    `misfit` says that the data themselves speak against the base model, and `evidence` says how. A finding that
+    is `what_if` departs from the base on purpose, so its moving is no fault.
+    """
+
+    kind: str
+    scenario: str
+    effects: pd.DataFrame | None
+    reference: str = "posterior"
+    converged: bool = True
+    what_if: bool = False
+    misfit: bool = False
+    evidence: str = ""
+    delta: float = float("nan")
+    tipping_points: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Scenario(ABC):
+    @abstractmethod
+    def run(self, context: Context) -> list[Finding]: ...

@@ -1,0 +1,57 @@
+"""Simulation-based calibration: the truth's rank among the draws is uniform if sampling is right."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data.response import code_response
+from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.groups import draw_prior, simulate
+from misfit_bayes.joint.inputs import make_inputs
+from misfit_bayes.joint.priors import Priors
+from misfit_bayes.joint.sampling import sample
+from misfit_bayes.joint.scaling import Problem, Scaling
+from misfit_bayes.joint.scores import Scores
+from misfit_bayes.joint.start import fit_start
+from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.parallel import stream
+from misfit_bayes.simulation import designs
+
+_RANKS, _BINS, _COMPONENTS = 100, 10, 4
+
+
+def _quantities(draws: Draws) -> dict[str, np.ndarray]:
+    beta = draws.beta[:, 0] @ SplineBasis()(np.array([0.1, 0.5, 0.9])).T
+    return {
+        "beta(0.1)": beta[:, 0],
+        "beta(0.5)": beta[:, 1],
+        "beta(0.9)": beta[:, 2],
+        "level": draws.beta[:, 0, 0],
+        "noise": draws.noise_sd[:, 0],
+    }
+
+
+def ranks(seed: int, family: str) -> dict[str, float]:
+    """One replicate, on the standardised scale: scaling by the simulated data would make the prior depend on them."""
+    rng, priors = stream(seed, 1), Priors()
+    data = designs.glm(family, 100, 4, random_seed=seed).data
+    response = code_response(data, family)
+    problem = Problem.of(data, response, replace(Scaling.of(data, response), baseline_level=np.zeros(1)), 10)
+    truth = draw_prior(problem, priors, _COMPONENTS, 1, rng)
+    outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
+    problem = replace(problem, y=outcome[0], value=visits[0])
+    inputs = make_inputs(problem, priors, fit_start(problem, priors, _COMPONENTS, robust=False), "normal")
+    draws = sample(inputs, draws=400, tune=150, chains=2, cores=1, target_accept=0.8, seed=seed, progressbar=False)[0]
+    drawn = _quantities(draws.thin(_RANKS - 1))
+    return {name: float((drawn[name] < value).sum()) for name, value in _quantities(truth).items()}
+
+
+def uniformity(results: pd.DataFrame) -> pd.DataFrame:
+    """The p-value of a chi-square test of each quantity's ranks, in ten bins."""
+    from scipy.stats import chisquare
+
+    def pvalue(column: pd.Series) -> float:
+        return chisquare(np.bincount(column.astype(int) * _BINS // _RANKS, minlength=_BINS)).pvalue
+
+    return results.drop(columns="replicate").groupby("family", sort=False).agg(pvalue).reset_index()

@@ -1,0 +1,74 @@
+"""The curve half of the joint model, with explicit scores, which the other scripts here share."""
+
+import argparse
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from misfit_bayes import Priors
+from misfit_bayes.numerics.basis import SplineBasis
+
+PRIORS, K = Priors(), 10
+ORDER = np.arange(1.0, K + 1)
+
+
+def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("value",), covariates=()):
+    """Add the curves and their visits to the current model; return each subject's linear predictor.
+
+    Subjects come in the sorted order of their labels. `level` is the intercept's prior mean, and `outcome_scale`
+    the number by which the outcome was divided.
+    """
+    subject, labels = pd.factorize(table["subject"], sort=True)
+    start, length = table["time"].min(), np.ptp(table["time"])
+    basis = SplineBasis(size=K)((table["time"] - start) / length)
+    grid = SplineBasis(size=K)(np.linspace(0, 1, 101))
+    pm.modelcontext(None).add_coord("time", np.linspace(start, start + length, 101))
+
+    z = pm.Normal("z", shape=(len(labels), n_components))
+    eta = pm.Normal("alpha", level, PRIORS.intercept_sd)
+    if covariates:
+        w = table.groupby("subject")[list(covariates)].first()
+        w = ((w - w.mean()) / w.std(ddof=0)).to_numpy()
+        z += w @ pm.Normal("shift", 0, PRIORS.shift_sd, shape=(w.shape[1], n_components))
+        eta += w @ pm.Normal("gamma", 0, PRIORS.covariate_sd, shape=w.shape[1])
+
+    for name in values:
+        with pm.Model(name if len(values) > 1 else ""):
+            seen = table[name].notna().to_numpy()
+            centre, scale = table[name].mean(), table[name].std(ddof=0)
+            decay = pm.Normal("decay", PRIORS.decay_mean, PRIORS.decay_sd)
+            row_sd = PRIORS.loading_scale * ORDER**-decay / np.sqrt(n_components)
+            loadings = row_sd[:, None] * pm.Normal("raw_loadings", shape=(K, n_components))
+            m = pm.Normal("m", 0, PRIORS.mean_scale * ORDER**-PRIORS.mean_decay)
+            noise = pm.HalfNormal("noise", PRIORS.noise_scale)
+            tau = pm.HalfNormal("tau", PRIORS.beta_scale)
+            b = tau * ORDER**-PRIORS.beta_decay * pm.Normal("raw_b", shape=K)
+
+            fitted = basis[seen] @ m + pt.sum((basis[seen] @ loadings) * z[subject[seen]], axis=1)
+            pm.Normal("visits", fitted, noise, observed=(table[name][seen] - centre) / scale)
+            eta += z @ (b @ loadings)
+
+            # The identified quantities, in the user's units.
+            pm.Deterministic("beta", grid @ b * outcome_scale / (scale * length), dims="time")
+            pm.Deterministic("mean", centre + scale * (grid @ m), dims="time")
+            pm.Deterministic("variance", pt.sum((scale * grid @ loadings) ** 2, axis=1), dims="time")
+            pm.Deterministic("noise_sd", scale * noise)
+            pm.Deterministic("average", centre + scale * (m[0] + z @ loadings[0]))  # Each subject's, over time.
+    return eta
+
+
+def main(build):
+    parser = argparse.ArgumentParser(description="Fit a CSV file with the columns subject, time, value and outcome.")
+    parser.add_argument("file")
+    parser.add_argument("--components", type=int, default=4)
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--seed", type=int)
+    options = parser.parse_args()
+    with build(pd.read_csv(options.file), n_components=options.components):
+        idata = pm.sample(options.draws, chains=4, nuts_sampler="nutpie", random_seed=options.seed)
+    shown = idata.isel(time=slice(None, None, 10), missing_dims="ignore")
+    print(az.summary(shown, var_names=["beta", "noise_sd"], ci_prob=0.95))
+    az.diagnose(shown, var_names=["beta", "mean", "variance", "noise_sd"])
