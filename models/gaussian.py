@@ -8,7 +8,7 @@ def build(table, **options):
     y = table.groupby("subject")["outcome"].first()
     with pm.Model() as model:
         eta = add_curves(table, outcome_scale=y.std(ddof=0), **options)
-        sd = pm.HalfNormal("sd", PRIORS.outcome_scale)
+        sd = pm.Weibull("sd", 2, 2**0.5 * PRIORS.outcome_scale)  # Rayleigh
         pm.Normal("outcome", eta, sd, observed=(y - y.mean()) / y.std(ddof=0))
     return model
 

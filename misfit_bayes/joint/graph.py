@@ -111,11 +111,12 @@ def _centred_chi(name: str, key: str, df: Any, sd: Any, d: dict[str, Any]) -> An
 
 
 def _residual_sd(slopes: Any, d: dict[str, Any]) -> Any:
+    """Rayleigh, so flat in the variance near zero. A half-normal favours zero, which sparse visits can't rule out."""
     hidden = ((slopes[:, None] * slopes).ravel() * d["score_covariance"]).sum()
     return pm.CustomDist(
         "dispersion", d["outcome_scale"], hidden, d["variance_unit"],
-        logp=lambda value, scale, *_: pm.logp(pm.HalfNormal.dist(scale), value),
-        random=lambda scale, _, __, rng, size: np.abs(rng.normal(0, scale, size)),
+        logp=lambda value, scale, *_: pt.log(value / scale**2) - (value / scale) ** 2 / 2,
+        random=lambda scale, _, __, rng, size: rng.rayleigh(scale, size),
         support_point=lambda _, size, scale, *__: scale,
         default_transform=TotalVariance(),
     )  # fmt: skip

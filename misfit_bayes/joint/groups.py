@@ -28,11 +28,12 @@ _GIBBS_SAMPLES = 20
 def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
     problem, eta, root = scores.problem, scores.predictor(given.mean), scores.predictor_root(given)
     if problem.family_name == "categorical":
-        level = np.eye(problem.n_predictors + 1)[np.nan_to_num(problem.y).astype(int)]
-        nodes = even_normals(root.shape[3])[:256]
-        return np.log(
-            sum((category_probabilities(eta + root @ node) * level).sum(axis=2) for node in nodes) / len(nodes)
-        )
+        chosen = (np.nan_to_num(problem.y)[:, None] == np.arange(1, problem.n_predictors + 1)).T[:, None]
+        eta, root, total = np.moveaxis(eta, 2, 0), np.moveaxis(root, 2, 0).reshape(-1, root.shape[3]), 0.0
+        for node in even_normals(root.shape[1], count=128):
+            sample = eta + (root @ node).reshape(eta.shape)
+            total += np.exp((sample * chosen).sum(axis=0)) / (1 + np.exp(sample).sum(axis=0))
+        return np.log(total) - np.log(128)
     mean, rest = eta[..., 0], 0.0
     if problem.family_name == "survival":
         hazard, cumulative = scores.log_hazards(problem.followup)
@@ -74,7 +75,10 @@ def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray
 
 
 def log_prior(fit: JointFit) -> dict[str, np.ndarray]:
-    """The top-level priors' log densities, up to constants. Powers of those under them would change no scale."""
+    """The top-level priors' log densities, up to constants, each as the normal that underlies it.
+
+    So a power rescales each prior. The priors under these are left out, since their scales are parameters.
+    """
     d, priors, problem = fit.draws, fit.model.priors, fit.problem
 
     def normal(values: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
@@ -107,7 +111,7 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
     linear[..., 0] += problem.scaling.baseline_level
     dispersion, baseline = np.ones(n), np.zeros((n, 0))
     if problem.family_name == "gaussian":
-        dispersion = np.abs(rng.normal(0, priors.outcome_scale, n))
+        dispersion = rng.rayleigh(priors.outcome_scale, n)
     elif problem.family.dispersion_name:
         dispersion = rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n)
     if size := hazard_size(problem.scaling.knots):

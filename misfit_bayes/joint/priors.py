@@ -21,7 +21,7 @@ _MEANINGS = {
     "intercept_sd": "intercept ~ Normal(link of the mean outcome, intercept_sd)",
     "covariate_sd": "covariate effect ~ Normal(0, covariate_sd)",
     "shift_sd": "a covariate's effect on a score ~ Normal(0, shift_sd)",
-    "outcome_scale": "Gaussian outcome's residual sd ~ HalfNormal(outcome_scale)",
+    "outcome_scale": "Gaussian outcome's residual sd ~ Rayleigh(outcome_scale)",
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
     "baseline_sd": "step between log baseline-hazard coefficients ~ Normal(0, baseline_sd)",
 }

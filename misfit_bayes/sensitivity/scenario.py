@@ -33,7 +33,9 @@ class Context:
         return pool(self.imputations, n_components=self.n_components)
 
     def refit(self, model: JointModel, data: Curves | None = None) -> JointFit:
-        return model.fit(data or self.fit.data, self.seed, cores=self.cores, progressbar=False)
+        return model.fit(
+            data or self.fit.data, self.seed, chains=self.fit.sampler["chains"], cores=self.cores, progressbar=False
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Imputations hold closures; a worker draws its own, identically."""
