@@ -51,11 +51,11 @@ class Comparison(Summarised):
         return mark(table, self.fit.converged)
 
     def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
-        """Each method's coefficient function, with a further dimension "method"."""
+        """Each method's coefficient function, with a further dimension "estimator"."""
         parts = [
             e.coefficient(time, prob, band).drop_vars("converged", errors="ignore") for e in self.estimates.values()
         ]
-        return mark(xr.concat(parts, "method").assign_coords(method=list(self.estimates)), self.fit.converged)
+        return mark(xr.concat(parts, "estimator").assign_coords(estimator=list(self.estimates)), self.fit.converged)
 
     def _summary(self) -> list[Block]:
         table, fit = self.table, self.fit

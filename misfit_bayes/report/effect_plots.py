@@ -113,11 +113,9 @@ def plot_comparison(
     for axes, key in panels:
         bands = select(table, key)
         handles = [
-            draw_band(axes, bands.sel(method=method), i, label, shaded=i == 0)
+            draw_band(axes, bands.sel(estimator=method), i, label, shaded=i == 0)
             for i, (method, label) in enumerate(labels.items())
         ]
-        low, high = axes.get_ylim()
-        axes.set_ylim(low, high + 0.3 * (high - low))
         add_legend(axes, handles, f"with {100 * prob:g}% pointwise bands")
     return panels.finish(comparison.fit.converged)
 
@@ -149,5 +147,5 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
     ]
     axes.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="shift from the base, in its standard deviations")
-    add_legend(axes, handles)
+    add_legend(axes, handles, make_room=False)
     return panels.finish(result.converged)

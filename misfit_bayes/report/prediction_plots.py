@@ -45,7 +45,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             if fit.response.levels:
                 values, name = (
                     1.0 * (values == len(fit.response.levels) - 1),
-                    f"share with {name} {fit.response.levels[-1]}",
+                    f"share with {name} = {fit.response.levels[-1]}",
                 )
             # Subjects are grouped by one half of the replicates and compared with the other, so as not to select noise.
             half = len(values) // 2
@@ -101,10 +101,10 @@ def plot_risk(
                 **style(index),
             )
         level = key.get("category") or "".join(fit.response.levels[1:])
-        ylabel = f"risk of {schema.outcome} {level}" if level else f"predicted {schema.outcome}"
+        ylabel = f"risk of {schema.outcome} = {level}" if level else f"predicted {schema.outcome}"
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
         axes.set_title(f"With a {table.columns.name}", fontsize="medium")
-        add_legend(axes, handles, schema.subject)
+        add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)
 
 
@@ -127,5 +127,5 @@ def plot_survival(
         draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
     ]
     axes.set(xlabel=str(schema.followup), ylabel=f"survival, with {100 * prob:g}% bands", ylim=(0, 1.02))
-    add_legend(axes, handles, schema.subject)
+    add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)

@@ -96,16 +96,15 @@ def draw_band(ax: Axes, band: xr.Dataset, index: int, label: str = "", shaded: b
     return ax.plot(time, band["estimate"], linewidth=2, label=label, marker="o" if time.size == 1 else None, **look)[0]
 
 
-def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None) -> None:
-    """Labels are passed explicitly, since matplotlib otherwise hides those that start with an underscore."""
-    ax.legend(
-        handles,
-        [handle.get_label() for handle in handles],
-        title=title,
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-    )
+def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, make_room: bool = True) -> None:
+    """With `make_room`, the axes grow upwards so that the legend covers nothing."""
+    if make_room:
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.075 * (len(handles) + bool(title)) * (high - low))
+    labels = [handle.get_label() for handle in handles]  # Matplotlib would hide those that start with an underscore.
+    look: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
+    look["loc"] = "upper left" if make_room else "best"
+    ax.legend(handles, labels, title=title, **look)
 
 
 def zero_line(ax: Axes) -> None:

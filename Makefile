@@ -1,0 +1,36 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint notebooks check-notebooks benchmark
+
+demo: $(VENV)/.runtime
+	$(BIN)/misfit-bayes demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python scripts/run_notebooks.py --write
+
+check-notebooks: $(VENV)/.dev
+	$(BIN)/python scripts/run_notebooks.py
+
+benchmark: $(VENV)/.runtime
+	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
+
+$(BIN)/python:
+	python="$$(sh scripts/find_python.sh)" && "$$python" -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[dev]'
+	touch $@ $(VENV)/.runtime

@@ -1,0 +1,52 @@
+"""Fixtures for the tests and the docstring examples."""
+
+import os
+import warnings
+from functools import cache
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import misfit_bayes as mb
+from tests.cases import CASES
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@cache
+def _fitted(name):
+    design, settings = CASES[name]
+    simulated = mb.simulation.glm(n_subjects=100, random_seed=3, **design)
+    model = mb.JointModel(design["family"], **settings)
+    with warnings.catch_warnings(action="ignore", category=mb.ConvergenceWarning):
+        return simulated, model.fit(simulated.data, 1, draws=250, chains=2, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """From the name of a case to its simulated data and a short fit."""
+    return _fitted
+
+
+@pytest.fixture(scope="session")
+def pbc_fit():
+    return mb.JointModel().fit(mb.datasets.pbc(), random_seed=1, progressbar=False)
+
+
+@pytest.fixture
+def base():
+    """40 simulated subjects with 2 to 5 visits each, on no grid."""
+    rng = np.random.default_rng(5)
+    subject = np.repeat(np.arange(1, 41), rng.integers(2, 6, 40))
+    time, level, slope = rng.random(len(subject)), rng.normal(size=41), rng.normal(size=41)
+    value = 10 + level[subject] + slope[subject] * time + 0.3 * rng.normal(size=len(time))
+    outcome = (level + 0.7 * rng.normal(size=41))[subject]
+    return pd.DataFrame({"subject": subject, "time": time, "value": value, "outcome": outcome}).round(5)

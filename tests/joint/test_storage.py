@@ -1,0 +1,64 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import misfit_bayes as mb
+
+# A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
+FORMAT_1 = Path(__file__).with_name("format_1.nc")
+pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+
+
+def test_format_1_still_opens_whole():
+    fit, new = mb.load(FORMAT_1), pd.read_csv(FORMAT_1.with_name("format_1_visits.csv"), dtype={"subject": str})
+    wanted = pd.read_csv(FORMAT_1.with_name("format_1_predictions.csv"), dtype={"subject": str}, index_col=0)
+    np.testing.assert_allclose(fit.predict(new)["estimate"].loc[wanted.index], wanted["estimate"], rtol=1e-6)
+    np.testing.assert_allclose(fit.coefficient()["estimate"], fit.idata["posterior"]["beta"].mean(("chain", "draw")))
+    assert fit.data.schema.levels == {"arm": ("a", "b")}
+    assert fit.impute(2, 1).scores["subject"][0] == "001"
+    assert az.from_netcdf(FORMAT_1)["posterior"]["beta"].dims == ("chain", "draw", "curve", "time")
+
+
+def test_bad_files_get_clear_messages(tmp_path):
+    path, content = tmp_path / "fit.nc", FORMAT_1.read_bytes()
+    with pytest.raises(mb.InputError, match="Can't open"):
+        mb.load(path)
+    for damaged, message in (
+        (content[: len(content) // 2], "truncated"),
+        (b"", "not a fit"),
+        (b"a,b\n1,2\n", "not a fit"),
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(mb.InputError, match=message):
+            mb.load(path)
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(mb.InputError, match="not a fit"):
+        mb.load(path)
+    path.write_bytes(content)
+    with h5py.File(path, "r+") as file:
+        file.attrs["misfit_bayes_format"] = 2
+    with pytest.raises(mb.InputError, match="Upgrade"):
+        mb.load(path)
+    with pytest.raises(mb.InputError, match="Can't write"):
+        mb.load(FORMAT_1).save(tmp_path / "absent" / "fit.nc")
+
+
+def test_a_kill_during_a_save_leaves_the_earlier_file_whole(tmp_path):
+    path = Path(shutil.copy(FORMAT_1, tmp_path / "fit.nc"))
+    script = """
+import os, signal, sys, h5py, misfit_bayes as mb
+fit = mb.load(sys.argv[1])
+h5py.Dataset.__setitem__ = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+fit.save(sys.argv[1])
+"""
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", script, path]).returncode == -9
+    assert path.read_bytes() == FORMAT_1.read_bytes()
+    assert len(list(tmp_path.glob(".partial-*"))) == 1

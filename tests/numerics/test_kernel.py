@@ -1,0 +1,89 @@
+"""The kernel against dense multivariate normals, and its gradient against finite differences."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from misfit_bayes.numerics.blocks import Blocks, call, pad
+from misfit_bayes.numerics.families import BY_NAME
+
+N, CURVES, K, P = 37, 2, 5, 2
+
+
+def problem(n_components):
+    rng = np.random.default_rng(n_components)
+    counts = rng.integers(0, 5, (N, CURVES))
+    counts[3] = 0
+    cell = np.repeat(np.arange(counts.size), counts.ravel())
+    basis, value, w = rng.normal(size=(len(cell), K)), rng.normal(size=len(cell)), rng.normal(size=(N, P))
+    parameters = {
+        "loadings": rng.normal(0, 0.4, (CURVES * K, n_components)),
+        "mean": rng.normal(0, 0.3, CURVES * K),
+        "noise_sd": np.array([0.5, 0.9]),
+        "shift": rng.normal(0, 0.3, (P, n_components)),
+        "slopes": rng.normal(0, 0.6, n_components),
+        "linear": rng.normal(0, 0.3, P + 1),
+        "dispersion": np.array([1.3]),
+    }
+    blocks = Blocks.arrange(counts, basis, value, w)
+    rows = np.einsum("vc,vk->vck", np.eye(CURVES)[cell % CURVES], basis).reshape(len(cell), -1)
+    return blocks, parameters, (cell // CURVES, cell % CURVES, rows, value, w)
+
+
+def evaluate(blocks, family, y, parameters, scale, offset):
+    gradient, by_scale, by_offset = (
+        np.empty(sum(p.size for p in parameters.values())),
+        np.empty(scale.size),
+        np.empty(offset.size),
+    )
+    sizes = blocks.sizes(len(parameters["slopes"]), BY_NAME[family].code, True)
+    data = (sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, pad(y, np.nan), offset)
+    return call("density", *data, *parameters.values(), gradient, by_scale, by_offset), gradient, by_scale, by_offset
+
+
+@pytest.mark.parametrize("n_components", [1, 4, 9])
+def test_density_and_moments_equal_the_dense_normal(n_components):
+    blocks, p, (subject, curve, rows, value, w) = problem(n_components)
+    y = np.random.default_rng(0).normal(size=N)
+    given = blocks.condition(*(p[name][None] for name in ("loadings", "mean", "noise_sd", "shift")))
+    total = 0.0
+    for i in range(N):
+        mine, z0 = subject == i, w[i] @ p["shift"]
+        psi = np.vstack([rows[mine] @ p["loadings"], p["slopes"]])
+        mean = np.r_[rows[mine] @ p["mean"], p["linear"] @ np.r_[1, w[i]]] + psi @ z0
+        covariance = psi @ psi.T + np.diag(np.r_[p["noise_sd"][curve[mine]], p["dispersion"]] ** 2)
+        total += stats.multivariate_normal(mean, covariance).logpdf(np.r_[value[mine], y[i]])
+        gain = np.linalg.solve(covariance[:-1, :-1], psi[:-1]).T
+        np.testing.assert_allclose(given.mean[0, i], z0 + gain @ (value[mine] - mean[:-1]), atol=1e-10)
+        np.testing.assert_allclose(
+            given.root[0, i] @ given.root[0, i].T, np.eye(n_components) - gain @ psi[:-1], atol=1e-10
+        )
+        visits = stats.multivariate_normal(mean[:-1], covariance[:-1, :-1]).logpdf(value[mine]) if mine.any() else 0
+        assert given.log_density[0, i] == pytest.approx(visits, abs=1e-10)
+    constant = np.log(p["noise_sd"][curve]).sum() + (len(value) + N) * np.log(2 * np.pi) / 2
+    assert evaluate(blocks, "gaussian", y, p, blocks.scale, pad(np.zeros(N)))[0] - constant == pytest.approx(
+        total, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binary", "poisson", "gamma", "negative_binomial"])
+def test_gradient_equals_finite_differences(family):
+    (blocks, p, _), rng = problem(3), np.random.default_rng(1)
+    y = rng.integers(0, 2 if family == "binary" else 6, N) + 0.5 * (family == "gamma")
+    y[5] = np.nan
+    scale, offset = blocks.scale * rng.uniform(0.5, 2, blocks.scale.size), pad(rng.normal(size=N))
+    _, gradient, by_scale, by_offset = evaluate(blocks, family, y, p, scale, offset)
+
+    def difference(array, index):
+        values = []
+        for step in (1e-5, -2e-5):
+            array.flat[index] += step
+            values.append(evaluate(blocks, family, y, p, scale, offset)[0])
+        array.flat[index] += 1e-5
+        return (values[0] - values[1]) / 2e-5
+
+    np.testing.assert_allclose(
+        gradient, [difference(a, i) for a in p.values() for i in range(a.size)], atol=2e-4, rtol=1e-5
+    )
+    np.testing.assert_allclose(by_scale[blocks.position], [difference(scale, i) for i in blocks.position], atol=1e-4)
+    np.testing.assert_allclose(by_offset[:N], [difference(offset, i) for i in range(N)], atol=1e-4)

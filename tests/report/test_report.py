@@ -1,0 +1,70 @@
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.text import Text
+
+import misfit_bayes as mb
+
+TAG, MATH = "<b>x</b>", r"$a_b$ $\nonsense$"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    table = mb.simulation.logistic(80, 4, random_seed=1).to_frame().rename(columns={"time": MATH, "value": TAG})
+    table["outcome"] = table["outcome"].map({0: "_" + TAG, 1: MATH})
+    table["subject"] = "=" + table["subject"].astype(str)
+    return mb.JointModel(priors={"beta_scale": 2}).fit(
+        mb.read_curves(table, time=MATH, value=TAG), 1, progressbar=False
+    )
+
+
+def test_plots_draw_on_the_given_axes_and_keep_labels_as_typed(fit):
+    plots = {
+        mb.plot_visit_counts: [fit.data],
+        mb.plot_trajectories: [fit.data],
+        mb.plot_mean: [fit],
+        mb.plot_components: [fit],
+        mb.plot_imputations: [fit.impute(5, 1), "=3"],
+        mb.plot_coefficient: [fit],
+        mb.plot_level_velocity: [fit],
+        mb.plot_comparison: [mb.compare(fit, n_imputations=5)],
+        mb.plot_predictive_check: [fit],
+        mb.plot_risk: [fit, fit.data.take([0, 1])],
+        mb.plot_sensitivity: [mb.sensitivity_analysis(fit, [mb.sensitivity.Refit(MATH, n_basis=6)], progressbar=False)],
+    }
+    for plot, arguments in plots.items():
+        figure, ax = plt.subplots()
+        assert plot(*arguments, ax=ax) is ax
+        figure.canvas.draw()  # Typesetting \nonsense would raise.
+        assert any(MATH in text.get_text() or TAG in text.get_text() for text in figure.findobj(Text))
+
+
+def test_the_plotted_line_is_the_table(fit):
+    np.testing.assert_array_equal(mb.plot_coefficient(fit).lines[-1].get_ydata(), fit.coefficient()["estimate"])
+
+
+def test_the_report_is_self_contained_escaped_and_true_to_the_run(fit, tmp_path):
+    page = mb.write_report(mb.compare(fit, mb.TwoStage("MuU", 1, 7), n_imputations=9), tmp_path / "r.html").read_text()
+    assert TAG not in page + fit._repr_html_()
+    assert "&lt;b&gt;x&lt;/b&gt;" in page
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
+    for fact in (
+        "except beta_scale = 2",
+        "drew 9 imputations",
+        "two-stage MuU",
+        "with 7 imputations",
+        "logistic regression",
+        "seed 1.",
+    ):
+        assert fact in page
+
+
+def test_exported_labels_stay_text(tmp_path):
+    mb.write_table(
+        pd.DataFrame({"@x": [-1.5, 2, 3], "kind": ["+a", "-5", "b"]}, pd.Index(["=1+1", "007", "-a"], name="id")),
+        tmp_path / "t.csv",
+    )
+    assert (tmp_path / "t.csv").read_text().split() == ["id,'@x,kind", "'=1+1,-1.5,'+a", "007,2.0,-5", "'-a,3.0,b"]

@@ -1,0 +1,73 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import misfit_bayes as mb
+from misfit_bayes.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _visits(base, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    base.assign(arm=base["subject"] % 2).to_csv("visits.csv", index=False)
+
+
+def test_check_describes_a_file_without_loading_the_sampler(base):
+    script = "import sys, misfit_bayes.cli as cli; cli.main(['check', 'visits.csv'])"
+    script += "; print({'pymc', 'numba'} & set(sys.modules))"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert output.startswith(f"40 subjects and {len(base)} visits")
+    assert output.endswith("set()\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("check absent.csv", "Can't open"),
+        ("check visits.csv --time age", "no column 'age'"),
+        ("check visits.csv --nonsense", "--nonsense"),
+        ("fit visits.csv --out visits.csv/results", "Can't write"),
+        ("fit visits.csv --imputations 99999", "10,000"),
+        ("fit visits.csv --family poisson", "counts"),
+        ("predict visits.csv visits.csv", "not a fit"),
+        ("study nonsense", "known-parameters"),
+    ],
+)
+def test_bad_input_gives_one_line(command, message, capsys):
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_fit_then_predict(tmp_path, capsys):
+    command = ["fit", "visits.csv", "--covariate", "arm", "--out", "out", "--seed", "1", "--imputations", "5"]
+    assert main(command) == 0
+    assert "two-stage" in capsys.readouterr().out
+    assert json.loads((tmp_path / "out/run.json").read_text())["status"] == "complete"
+    assert not (tmp_path / "out/INCOMPLETE").exists()
+    assert (tmp_path / "out/comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["predict", "out", "visits.csv", "--out", "p.csv"]) == 0
+    assert pd.read_csv("p.csv")["estimate"].tolist() == pytest.approx(
+        mb.load("out/fit.nc").predict("visits.csv")["estimate"].tolist()
+    )
+    assert main(command) == main(["demo", "--out", "out"]) == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
+def test_an_interrupted_run_keeps_its_fit_and_is_marked(tmp_path, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("misfit_bayes.comparison.side_by_side.compare", interrupt)
+    assert main(["fit", "visits.csv", "--out", "out", "--seed", "1"]) == 130
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"INCOMPLETE", "fit.nc"}
+    assert mb.load("out/fit.nc").data.n_subjects == 40
+
+
+def test_a_study_writes_its_table(capsys):
+    assert main(["study", "tests", "--replicates", "2", "--out", "s"]) == 0
+    assert "10 replicates, 0 failures" in capsys.readouterr().out
+    assert len(pd.read_csv("s/tests.csv")) == 5
