@@ -199,7 +199,8 @@ def fit(
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     model = mb.JointModel(family, "auto" if components is None else components, noise=noise, prevalence=prevalence)
     two_stage = matching_two_stage(code_response(data, family).family, prevalence, n_imputations=imputations)
-    count = min(2, components or 2) if pooled_components is None else pooled_components
+    most = 2 if components is None else max(components // data.n_curves, 1)
+    count = min(2, most) if pooled_components is None else pooled_components
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
     two_stage.check(data)
     with _executor(scheduler, workers) as executor:
@@ -245,7 +246,7 @@ def predict(
     table = (result.predict_by_visit if by_visit else result.predict)(
         file, subjects, prob=prob, interval=interval, horizon=horizon
     )
-    print(f"lower and upper bound a {table.columns.name}.", file=sys.stderr)
+    print(f"lower and upper: {table.columns.name}.", file=sys.stderr)
     if out is None:
         print(csv_text(table).replace("\r\n", "\n"), end="")
     else:

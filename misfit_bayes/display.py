@@ -21,7 +21,9 @@ class Summarised(ABC):
 
     def __repr__(self) -> str:
         return "\n".join(
-            block if isinstance(block, str) else f"\n{block.to_string(index=False, float_format=format_number)}\n"
+            block
+            if isinstance(block, str)
+            else f"\n{block.rename_axis(columns=None).to_string(index=False, float_format=format_number)}\n"
             for block in self._summary()
         ).rstrip()
 

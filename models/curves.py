@@ -29,10 +29,12 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
 
     z = pm.Normal("z", shape=(len(labels), n_components))
     eta = pm.Normal("alpha", level, PRIORS.intercept_sd)
+    spread = np.eye(n_components)  # The scores' covariance over all subjects.
     if covariates:
         w = table.groupby("subject")[list(covariates)].first()
         w = ((w - w.mean()) / w.std(ddof=0)).to_numpy()
-        z += w @ pm.Normal("shift", 0, PRIORS.shift_sd, shape=(w.shape[1], n_components))
+        shifts = w @ pm.Normal("shift", 0, PRIORS.shift_sd, shape=(w.shape[1], n_components))
+        z, spread = z + shifts, spread + shifts.T @ shifts / len(w)
         eta += w @ pm.Normal("gamma", 0, PRIORS.covariate_sd, shape=w.shape[1])
 
     for name in values:
@@ -54,7 +56,8 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
             # The identified quantities, in the user's units.
             pm.Deterministic("beta", grid @ b * outcome_scale / (scale * length), dims="time")
             pm.Deterministic("mean", centre + scale * (grid @ m), dims="time")
-            pm.Deterministic("variance", pt.sum((scale * grid @ loadings) ** 2, axis=1), dims="time")
+            functions = scale * grid @ loadings
+            pm.Deterministic("variance", pt.sum(functions @ spread * functions, axis=1), dims="time")
             pm.Deterministic("noise_sd", scale * noise)
             pm.Deterministic("average", centre + scale * (m[0] + z @ loadings[0]))  # Each subject's, over time.
     return eta

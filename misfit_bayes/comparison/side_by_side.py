@@ -118,7 +118,7 @@ def compare(
         raise InputError("compare takes the result of JointModel().fit(data), and optionally a TwoStage or its result.")
     seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
     if n_components is None:
-        n_components = min(2, fit.n_components) if two_stage is None else two_stage.n_components
+        n_components = fit.pooled_components if two_stage is None else two_stage.n_components
     pooled = pool(fit.impute(n_imputations, seed), n_components=n_components)
     if two_stage is None:
         two_stage = matching_two_stage(

@@ -147,17 +147,24 @@ def _whole_as_text(cells: pd.Series) -> pd.Series:
     return cells.astype(str)
 
 
+def _trimmed(text: pd.Series) -> pd.Series:
+    """Without surrounding spaces, and with each accented letter in one spelling."""
+    return (text if text.dropna().str.isascii().all() else text.str.normalize("NFC")).str.strip()
+
+
 def labels(table: Table, column: str) -> pd.Series:
     """Subjects' labels as text."""
     typed = _whole_as_text(table.frame[column])
-    text = typed.str.strip().str.normalize("NFC") if not typed.dropna().str.isascii().all() else typed.str.strip()
+    text = _trimmed(typed)
     blank = text.isna() | (text == "")
     doubtful = text.str.lower().isin(_MISSING)
     if text[~blank & ~doubtful].str.fullmatch(r"\d+").all():  # Among names, "NA" may be someone's initials.
         blank |= doubtful
     table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row.")
     if (text != typed).any():
-        table.notes.append(f"Spaces around {(text != typed).sum():,} labels in {column!r} were removed.")
+        table.notes.append(
+            f"Stray spaces or split accents in {(text != typed).sum():,} labels of {column!r} were tidied."
+        )
     return text
 
 
@@ -169,6 +176,8 @@ def is_categorical(table: Table, column: str) -> bool:
     if types.is_numeric_dtype(cells):
         return bool(table.value_labels.get(column)) and cells.dropna().isin(list(table.value_labels[column])).all()
     text = _number_text(table, column)
+    if text.nunique() > 8 and text.str.fullmatch(r"[\d.,]+ ?[A-Za-z/]{1,6}").all():  # Many amounts, with their unit.
+        return False
     return bool(len(text)) and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
 
 
@@ -183,7 +192,7 @@ def categories(table: Table, column: str) -> pd.Series:
         )
     elif isinstance(cells.dtype, pd.CategoricalDtype):
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
-    text = _whole_as_text(cells).str.strip()
+    text = _trimmed(_whole_as_text(cells))
     text = text.mask(text.str.lower().isin([*_MISSING, *(code.lower() for code in table.options.missing)]))
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}

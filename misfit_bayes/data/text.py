@@ -84,6 +84,10 @@ def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, 
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise InputError(f"{name} can't be read as {encoding} text ({error}). Set the encoding option.") from None
+    lenient = raw.decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f]", lenient)) > 5 * lenient.count("\ufffd"):
+        row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise InputError(f"{name}, row {row}: a stray byte in UTF-8 text. Retype that row, or set the encoding option.")
     from charset_normalizer import from_bytes
 
     sample = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 2000))

@@ -81,6 +81,11 @@ class JointFit(DrawnBeta, Predictor):
     def n_components(self) -> int:
         return self.draws.loadings.shape[2]
 
+    @property
+    def pooled_components(self) -> int:
+        """The default for pooled regressions: two for each curve, if the model has that many scores."""
+        return int(np.clip(self.n_components // self.data.n_curves, 1, 2))
+
     def diagnostics(self) -> Diagnostics:
         """R-hat, bulk ESS and divergences, with advice if any of them fails."""
         return self.checks

@@ -86,8 +86,9 @@ def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool
     if not converged:
         warn(NOT_CONVERGED, ConvergenceWarning)
         result.attrs["warning"] = NOT_CONVERGED
-        if isinstance(result, pd.DataFrame):
-            result["converged"] = False
+        if isinstance(result, pd.DataFrame):  # In the header, so that the columns stay as they always are.
+            header = str(result.columns.name or "").removeprefix("NOT CONVERGED").lstrip("; ")
+            result.columns = result.columns.rename("; ".join(filter(None, ["NOT CONVERGED", header])))
         else:
             result.coords["converged"] = False
     return result

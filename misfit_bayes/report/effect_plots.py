@@ -143,7 +143,8 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
         handles.append(axes.errorbar(rows["shift"], y, xerr=2 * rows["shift_mcse"], label=label, **look))
     marks = table.groupby("scenario", sort=False).agg(flag=("flag", "any"), converged=("converged", "all"))
     names = [
-        f"{name}{' (flagged)' * row.flag}{' (not converged)' * (not row.converged)}" for name, row in marks.iterrows()
+        f"{name}{' (flagged)' * bool(row.flag)}{' (not converged)' * (not row.converged)}"
+        for name, row in marks.iterrows()
     ]
     axes.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="shift from the base, in its standard deviations")

@@ -16,6 +16,8 @@ def _as_text(cell: Any) -> Any:
 
 
 def csv_text(table: pd.DataFrame) -> str:
+    if "warning" in table.attrs and "converged" not in table:
+        table = table.assign(converged=False)
     if any(name is not None for name in table.index.names):
         table = table.reset_index(allow_duplicates=True)
     safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.astype(object).map(_as_text))
@@ -24,6 +26,8 @@ def csv_text(table: pd.DataFrame) -> str:
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Results of a fit that did not converge get a column that says so.
 
     Examples
     --------

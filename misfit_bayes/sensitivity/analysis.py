@@ -204,7 +204,7 @@ def sensitivity_analysis(
         if isinstance(scenario, DeltaShift):
             scenario.members(fit)
     seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
-    count = count_components(n_components or min(2, fit.n_components), fit.units.common_components(fit.draws)[0])
+    count = count_components(n_components or fit.pooled_components, fit.units.common_components(fit.draws)[0])
     context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
     running = as_finished(_run, [(scenario, context) for scenario in chosen], executor)
     done = dict(

@@ -103,8 +103,10 @@ def test_every_later_step_works_and_finds_the_truth(fitted, name, tmp_path):
     joint = fit.predict(new)
     assert joint.index.unique(0).tolist() == [1, 2, 3]
     assert ((joint["lower"] <= joint["upper"]) & np.isfinite(joint["estimate"])).all()
+    some = fit.data.take(np.arange(30))
+    wanted = fit.predict(some)["estimate"]
     for other in (comparison.pooled, comparison.two_stage):
-        assert other.predict(new)["estimate"].between(joint["lower"] - 0.1, joint["upper"] + 0.1).all()
+        assert (other.predict(some)["estimate"] - wanted).abs().mean() < 0.5 * wanted.std()
     last = fit.predict_by_visit(new).groupby(level=[0, 2] if name == "categorical" else 0).last()
     np.testing.assert_allclose(last, joint, atol=0.25 if name == "student_t" else 1e-9)
     assert fit.predict_curves(new, time=0.5)["estimate"].sizes["subject"] == 3

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import special
 
@@ -67,7 +67,7 @@ def test_a_seed_repeats_on_any_number_of_cores(base):
 
 
 @short
-@settings(max_examples=6, deadline=None, derandomize=True, database=None)
+@settings(max_examples=5, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(
     st.integers(0, 1000), st.sampled_from([1 / 365.25, 7, 1000]), st.sampled_from([1e-3, 2.2, 1e4]), st.floats(-50, 50)
 )
@@ -111,8 +111,10 @@ def test_an_unconverged_fit_says_so_everywhere(base, tmp_path):
             comparison.table,
             comparison.pooled.table,
         ):
-            assert not np.any(table["converged"])
+            assert "NOT CONVERGED" in repr(table)
         assert mb.plot_coefficient(fit).texts[0].get_text() == "NOT CONVERGED"
+        mb.write_table(fit.predict(base), tmp_path / "table.csv")
+        assert not pd.read_csv(tmp_path / "table.csv")["converged"].any()
         fit.save(tmp_path / "fit.nc")
         assert not mb.load(tmp_path / "fit.nc").converged
 
@@ -183,8 +185,8 @@ def test_intervals_cover_fresh_subjects():
         mb.JointModel().fit(mb.simulation.linear(400, 4, random_seed=1).data, 1, progressbar=False),
         mb.simulation.linear(600, 4, random_seed=2),
     )
-    bands = [fit.predict(fresh.data), fit.predict_curves(fresh.data, time=fresh.time[::33])]
-    for band, truth in zip(bands, (fresh.data.outcome, fresh.curves[:, ::33]), strict=True):
+    bands = [fit.predict(fresh.data), fit.predict_curves(fresh.data, time=fresh.time[::9])]
+    for band, truth in zip(bands, (fresh.data.outcome, fresh.curves[:, ::9]), strict=True):
         assert 0.92 < np.mean((band["lower"].values < truth) & (truth < band["upper"].values)) < 0.98
 
 

@@ -36,7 +36,7 @@ def test_informative_visits_are_flagged():
 
 
 def test_delta_zero_is_the_base_and_the_tipping_point_tips(pbc_fit):
-    result = analyse(pbc_fit, ["delta"])
+    result = analyse(pbc_fit, [DeltaShift(deltas=[-12, -4, -1, 0, 1, 4, 12])])
     base, zero = (
         result.table.query(q)[["estimate", "sd"]].to_numpy() for q in ("scenario == 'base, pooled'", "delta == 0")
     )
