@@ -15,11 +15,12 @@ import typer
 from typer import Argument, Option
 
 import misfit_bayes as mb
-from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, MisfitWarning, check_count
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, MisfitWarning, check_count, check_probability
 
 app = typer.Typer(
     help="Relate sparse, irregular trajectories to an outcome.",
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -112,6 +113,8 @@ def _analyse(
     from misfit_bayes.pooling.effects import mark, tidy
     from misfit_bayes.report.page import png
 
+    for note in data.notes:
+        _say("note", note)
     result = model.fit(data, progressbar=sys.stderr.isatty(), **sampler)
     folder.save_fit(result)
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
@@ -196,6 +199,7 @@ def fit(
     from misfit_bayes.data.response import code_response
     from misfit_bayes.report.folder import ResultsFolder
 
+    check_probability("--target-accept", target_accept)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     model = mb.JointModel(family, "auto" if components is None else components, noise=noise, prevalence=prevalence)
     two_stage = matching_two_stage(code_response(data, family).family, prevalence, n_imputations=imputations)
@@ -288,17 +292,17 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 2 for bad input, 130 for an interruption, and 1 for any other failure."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments == ["--version"]:
+        print(mb.__version__)
+        return 0
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            status = app(
-                list(sys.argv[1:] if arguments is None else arguments) or ["--help"],
-                "misfit-bayes",
-                standalone_mode=False,
-            )
+            status = app(arguments, "misfit-bayes", standalone_mode=False)
         except (InputError, OSError) as error:
             _say("error", error)
             return 2

@@ -22,7 +22,10 @@ from misfit_bayes.two_stage.estimator import TwoStage
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Summarised):
-    """`table` has each model's scores; `predictions` each subject's out-of-fold prediction and fold."""
+    """`table` has each model's scores; `predictions` each subject's out-of-fold prediction and fold.
+
+    For survival, `observed` is the event by the horizon, and NaN for those censored before it.
+    """
 
     table: pd.DataFrame
     predictions: pd.DataFrame
@@ -43,6 +46,9 @@ def _fold(
     seed: int,
     cores: int | None,
 ) -> tuple[pd.DataFrame, bool, tuple[str, ...]]:
+    varies = np.ptp(data.covariates[~held], axis=0) > 0  # All of a rare level's subjects may be held out.
+    names = tuple(name for name, kept in zip(data.covariate_names, varies, strict=True) if kept)
+    data = replace(data, covariates=data.covariates[:, varies], covariate_names=names)
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
     with warnings.catch_warnings(action="ignore"):  # What they would say is returned.
         fit, pooled = model.fit(train, seed, cores=cores, progressbar=False), two_stage.fit(train, seed)
@@ -151,9 +157,13 @@ def cross_validate(
         _fold, [(data, fold == k, model, two_stage, horizon, seed + k, cores) for k in range(folds)], executor
     )
 
+    observed = response.y.copy()
+    if horizon is not None:
+        event, weights = _censoring_weights(replace(scored, outcome=y), horizon)
+        observed[known] = np.where(weights > 0, event, np.nan)
     predictions = pd.concat([result[0] for result in results])
     position = data.subjects.get_indexer(predictions.index.get_level_values(1))
-    predictions = predictions.assign(observed=response.y[position], fold=fold[position] + 1).iloc[
+    predictions = predictions.assign(observed=observed[position], fold=fold[position] + 1).iloc[
         np.argsort(position, kind="stable")
     ]
     names = ("joint", "two-stage")

@@ -68,6 +68,8 @@ class Comparison(Summarised):
         ].copy()
         wide[list(self.estimates)] = np.reshape(cells, (len(self.estimates), -1)).T
         pooled = table[table["method"] == "pooled"]
+        whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
+        lossy = bool(((whole["estimate"] - part["estimate"]).abs() > whole["sd"]).any())
         return [
             f"Joint model against {self.two_stage.imputations.source}: {fit.data.n_subjects:,} subjects, "
             f"{fit.data.n_visits:,} visits",
@@ -77,6 +79,7 @@ class Comparison(Summarised):
             f"Estimates with 95% intervals. {EFFECTS_KEY} Each of those effects is a {SCALES[fit.family]}.",
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
+            *["That projection moves an effect by over one sd. Trust the first column, or raise n_components."] * lossy,
             f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the "
             "information is missing, "
             f"and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a standard error.",
@@ -127,7 +130,7 @@ def compare(
     if isinstance(two_stage, TwoStage):
         settings: dict[str, Any] = {"family": fit.family} if two_stage.family == "auto" else {}
         two_stage = replace(two_stage, **settings).fit(fit.data, seed)
-    same_data = two_stage.data.domain == fit.data.domain and np.array_equal(two_stage.data.value, fit.data.value)
+    same_data = two_stage.data.domain == fit.data.domain and two_stage.data.to_frame().equals(fit.data.to_frame())
     if not same_data or two_stage.family != fit.family or two_stage.n_components != pooled.n_components:
         raise InputError(
             "The two-stage result must have the fit's data and family, and the same n_components. Fit it again so."

@@ -1,5 +1,7 @@
 """From a column's cells to numbers, dates, labels or categories. Nothing ambiguous is guessed."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
@@ -13,7 +15,7 @@ _MISSING = (
 )
 _MISSING_NUMBER = ("none", "nil", "unknown")
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T ].*)?"
+_DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T :].*)?"
 
 
 def _written_with(mark: str) -> str:
@@ -25,7 +27,11 @@ def _written_with(mark: str) -> str:
 def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.Series:
     """Trimmed text, with every spelling of a missing value as NaN."""
     text = table.frame[column].astype(str).str.strip()
-    missing = [*_MISSING, *also_missing, *(code.lower() for code in table.options.missing)]
+    missing = [
+        *_MISSING,
+        *also_missing,
+        *(code.lower() for code in table.options.missing if not re.fullmatch(_PLAIN, code)),
+    ]
     return text.mask(text.str.lower().isin(missing))
 
 
@@ -91,7 +97,16 @@ def numbers(table: Table, column: str) -> pd.Series:
             text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
         result = text.astype(float).reindex(cells.index)
     table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
-    return result.mask(result.isin(pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce")))
+    return result.mask(_coded_missing(table, column, result))
+
+
+def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
+    """The cells whose number is one of the user's codes for a missing value."""
+    codes = pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce").dropna()
+    coded = pd.to_numeric(values, errors="coerce").isin(codes) if len(codes) else pd.Series(False, values.index)
+    if coded.any():
+        table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {coded.sum():,}.")
+    return coded
 
 
 def holds_dates(table: Table, column: str) -> bool:
@@ -129,6 +144,7 @@ def days(table: Table, column: str) -> pd.Series:
             table.notes.append(f"Dates in {column!r} were read with the {'day' if dayfirst else 'month'} first.")
         text = text.str.replace(pattern, r"\3-\2-\1" if dayfirst else r"\3-\1-\2", regex=True)
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        text = text.str.replace(r"^(\d{2}[A-Za-z]{3}\d{4}):", r"\1 ", regex=True)  # SAS puts a colon before the time.
         named = text.str.contains("[A-Za-z]{3}|[AP]M") & ~text.str.match(r"\d{4}-(1[3-9]|[23]\d)")
         if named.any():
             dates = dates.fillna(pd.to_datetime(text[named], format="mixed", errors="coerce", utc=True))
@@ -161,6 +177,11 @@ def labels(table: Table, column: str) -> pd.Series:
     if text[~blank & ~doubtful].str.fullmatch(r"\d+").all():  # Among names, "NA" may be someone's initials.
         blank |= doubtful
     table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row.")
+    table.refuse(
+        column,
+        text.str.fullmatch(r"\d[.,]\d+[eE]\+\d+"),
+        "is a label that a spreadsheet has rounded. Export the labels as text.",
+    )
     if (text != typed).any():
         table.notes.append(
             f"Stray spaces or split accents in {(text != typed).sum():,} labels of {column!r} were tidied."
@@ -193,7 +214,10 @@ def categories(table: Table, column: str) -> pd.Series:
     elif isinstance(cells.dtype, pd.CategoricalDtype):
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
     text = _trimmed(_whole_as_text(cells))
-    text = text.mask(text.str.lower().isin([*_MISSING, *(code.lower() for code in table.options.missing)]))
+    words = [word for word in _MISSING if word != "-" or not (text == "+").any()]
+    text = text.mask(
+        _coded_missing(table, column, text) | text.str.lower().isin([*words, *map(str.lower, table.options.missing)])
+    )
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}
     for level in counts.index:

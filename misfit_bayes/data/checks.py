@@ -62,17 +62,40 @@ def cautions(data: Curves) -> list[str]:
                 f"No subject has more than one visit of {name!r}, so noise and curve variance can't be told apart. "
                 "The size of beta then depends on the prior."
             )
-    for name, values in columns.items():
-        suspect = np.isin(values, _MISSING_CODES)
-        if suspect.any() and not suspect.all():
-            low, high = values[~suspect].min(), values[~suspect].max()
-            codes = [code for code in np.unique(values[suspect]) if not 2 * low - high <= code <= 2 * high - low]
-            if codes:
-                found.append(
-                    f"{name!r} holds {codes[0]:g}, far from its other values. If that is a code for a missing value, "
-                    "name it in the missing option."
-                )
-    return found
+    return found + [caution for name, values in columns.items() for caution in code_cautions(name, values)]
+
+
+def _far_from(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Beyond the range of the usual values by more than that range's width."""
+    return (values < 2 * usual.min() - usual.max()) | (values > 2 * usual.max() - usual.min())
+
+
+def code_cautions(name: str, values: np.ndarray) -> list[str]:
+    suspect = np.isin(values, _MISSING_CODES)
+    usual = values[~suspect & ~np.isnan(values)]
+    codes = values[suspect][_far_from(values[suspect], usual)] if len(usual) else []
+    cure = "If that is a code for a missing value, name it in the missing option."
+    return [f"{name!r} holds {code:g}, far from its other values. {cure}" for code in codes[:1]]
+
+
+def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
+    """Where new subjects are far from anything that was fitted."""
+    columns = [
+        (name, new.value[mine], new.visit_subject[mine], fitted.value[fitted.visit_curve == curve])
+        for curve, name in enumerate(new.schema.curves)
+        for mine in [new.visit_curve == curve]
+    ]
+    columns += [
+        (name, new.covariates[:, j], np.arange(new.n_subjects), fitted.covariates[:, j])
+        for j, name in enumerate(new.covariate_names)
+    ]
+    return [
+        f"{name!r} lies far outside its fitted range, {usual.min():.4g} to {usual.max():.4g}, for "
+        f"{listing(new.subjects[np.unique(who[far])])}. "
+        "Check the units, and look for codes that mean a missing value."
+        for name, values, who, usual in columns
+        if (far := _far_from(values, usual)).any()
+    ]
 
 
 def tallies(data: Curves) -> list[str]:

@@ -125,11 +125,17 @@ class Curves(Summarised):
         return pd.concat([table, self.subject_table().iloc[at].reset_index(drop=True)], axis=1)
 
     def subject_table(self) -> pd.DataFrame:
-        """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock."""
+        """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock.
+
+        An outcome of words is 0 or 1 if it has two levels, as the notes say, and otherwise keeps its words.
+        """
         columns = {
             self.schema.outcome: self.outcome,
             **dict(zip(self.covariate_names, self.covariates.T, strict=True)),
         }
+        if self.outcome_levels and len(self.outcome_levels) > 2:
+            codes = np.nan_to_num(self.outcome, nan=-1).astype(int)
+            columns[self.schema.outcome] = pd.Categorical.from_codes(codes, self.outcome_levels)
         if self.exposure is not None:
             columns[str(self.schema.exposure)] = self.exposure
         if self.followup is not None and self.landmark is not None:

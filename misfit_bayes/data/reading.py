@@ -11,7 +11,8 @@ import pandas as pd
 from misfit_bayes.data import cells, checks
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import load_table
-from misfit_bayes.data.subjects import Roster, read_covariates, read_outcome
+from misfit_bayes.data.outcome import read_outcome
+from misfit_bayes.data.subjects import Roster, read_covariates
 from misfit_bayes.data.table import FileOptions, Table, listing
 from misfit_bayes.errors import MAX_CURVES, InputError, check_choice, warn
 
@@ -65,7 +66,7 @@ def read_curves(
     domain
         The interval of time to model. The default spans the visits, and ends at any landmark.
     event
-        The level of the outcome that is the event. All others count as no event.
+        The level of the outcome that is the event, or a list of them. All others count as no event.
     categorical
         Covariates whose numbers are codes for categories.
     exposure
@@ -80,7 +81,7 @@ def read_curves(
     outside
         What to do with visits outside `domain`: "error", or "drop" them and count them in the notes.
     missing
-        Further codes for a missing value, such as -999.
+        Further codes for a missing value, such as -999. They apply to every column.
     encoding, decimal, dayfirst, sheet
         For files that are ambiguous without them; an error says when.
 
@@ -106,6 +107,8 @@ def read_curves(
     values, covariate_names = _names(value), _names(covariates)
     if not values or (curve and len(values) > 1) or (curves and not curve):
         raise InputError("Give one or more value columns; or one, with curve naming the column that says which curve.")
+    if len({name.casefold() for name in _names(curves)}) < len(_names(curves)):
+        raise InputError("curves names a curve twice. Name each once.")
     if stray := set(_names(categorical)) - set(covariate_names):
         raise InputError(f"categorical names {listing(stray)}, which must be among the covariates too.")
     roles = [
@@ -130,7 +133,7 @@ def read_curves(
         followup=followup,
         origin=origin,
         outside=outside,
-        options=FileOptions(encoding, decimal, dayfirst, sheet, _names(missing)),
+        options=FileOptions(encoding, decimal, None if dayfirst is None else bool(dayfirst), sheet, _names(missing)),
     )
     landmark = None if landmark is None else float(landmark)
     data, cautions = _read(visits, subjects, schema, _checked_domain(domain), landmark, event, new=False)
@@ -148,6 +151,7 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
             ("curves", like.schema.curves, visits.schema.curves),
             ("covariates", like.covariate_names, visits.covariate_names),
             ("covariate levels", like.schema.levels, visits.schema.levels),
+            ("origin", like.schema.origin, visits.schema.origin),
             ("exposure", like.schema.exposure, visits.schema.exposure),
         ):
             if ours != theirs:
@@ -155,12 +159,32 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
                     f"The new data have {name} {theirs!r}, and the fit {ours!r}. Pass the table itself instead."
                 )
         _inside(visits.time, like.domain, "error", True)
-        return replace(visits, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
-    schema = replace(like.schema, options=replace(like.schema.options, sheet=None))
-    data, cautions = _read(visits, subjects, schema, like.domain, like.landmark, None, new=True)
-    for message in (*data.notes, *cautions):
+        data = replace(visits, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
+        cautions: list[str] = []
+    else:
+        data, cautions = _read_like(visits, subjects, like)
+    for message in (*cautions, *checks.novelty_cautions(data, like)):
         warn(message)
     return data
+
+
+def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[str]]:
+    """A new file may be written differently, so the fitted file's options only settle what it leaves open."""
+    fitted, errors = replace(like.schema.options, sheet=None), []
+    for options in dict.fromkeys([FileOptions(missing=fitted.missing), fitted]):
+        try:
+            data, cautions = _read(
+                visits, subjects, replace(like.schema, options=options), like.domain, like.landmark, None, new=True
+            )
+        except InputError as error:
+            errors.append(str(error))
+        else:
+            return data, [
+                *data.notes,
+                *cautions,
+                *["The new table was read with the fitted one's options."] * len(errors),
+            ]
+    raise InputError(errors[0] + " New subjects take no such option, so change their table." * (" option" in errors[0]))
 
 
 def _checked_domain(domain: Any) -> tuple[float, float] | None:
@@ -202,6 +226,9 @@ def _clock(roster: Roster, schema: Schema) -> tuple[np.ndarray, np.ndarray | Non
         )
     parse = cells.days if dated else cells.numbers
     time, subject = parse(visits, schema.time).to_numpy(float), roster.rows[id(visits)]
+    known = time[~np.isnan(time)]
+    if len(known) and np.all((known > 19e6) & (known < 21e6) & (known % 100 <= 31) & (known % 10_000 <= 1231)):
+        raise InputError(f"{schema.time!r} looks like dates written as 20240331. Write them as 2024-03-31.")
     start = np.zeros(len(roster.labels))
     if schema.origin == FIRST_VISIT:
         start = pd.Series(time).groupby(subject).min().reindex(range(len(start))).to_numpy()
@@ -294,6 +321,7 @@ def _read(
 
     stays = np.ones(len(y), dtype=bool)
     if followup is not None and landmark is not None:
+        roster.cautions += checks.code_cautions(str(schema.followup), followup)
         stays = ~(followup <= landmark)
         if not stays.all():
             notes.append(

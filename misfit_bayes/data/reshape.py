@@ -1,6 +1,7 @@
 """Other packages' layouts, turned into a table of visits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,28 @@ from numpy.typing import ArrayLike
 from misfit_bayes.errors import InputError
 
 
+def _matched(column: Any, labels: pd.Index) -> Any:
+    if not isinstance(column, pd.Series):
+        return column
+    if not labels.isin(column.index).all():
+        raise InputError("A Series lacks some of the subjects' labels. Give all arguments the same index.")
+    return column.loc[labels]
+
+
 def from_lists(times: Sequence[ArrayLike], values: Sequence[ArrayLike], outcome: ArrayLike) -> pd.DataFrame:
     """A table for `read_curves` from a list of times and of values per subject, as fdapace has them.
 
-    The subjects are numbered from 1.
+    If `times` is a Series, its index gives the labels, and other Series are matched to it. Otherwise the
+    subjects are numbered from 1.
 
     Examples
     --------
     >>> from_lists([[0, 1], [0.5]], [[3.0, 4.0], [2.0]], outcome=[1, 0]).shape
     (3, 4)
     """
+    labels = times.index if isinstance(times, pd.Series) else pd.RangeIndex(1, len(times) + 1)
+    if isinstance(times, pd.Series):
+        values, outcome = _matched(values, labels), _matched(outcome, labels)
     outcomes = list(np.asarray(outcome, dtype=object).ravel())
     if not len(times) == len(values) == len(outcomes):
         raise InputError(
@@ -26,7 +39,7 @@ def from_lists(times: Sequence[ArrayLike], values: Sequence[ArrayLike], outcome:
             "match."
         )
     rows: list[tuple[object, ...]] = []
-    for subject, (own_times, own_values, y) in enumerate(zip(times, values, outcomes, strict=True), start=1):
+    for subject, own_times, own_values, y in zip(labels, times, values, outcomes, strict=True):
         t, x = np.atleast_1d(own_times), np.atleast_1d(own_values)
         if len(t) != len(x):
             raise InputError(f"Subject {subject} has {len(t)} times and {len(x)} values; they must match.")
@@ -50,10 +63,7 @@ def from_wide(matrix: ArrayLike, time: ArrayLike, outcome: ArrayLike) -> pd.Data
             f"time must have an entry for each of the {frame.shape[1]} columns; its shape is {np.shape(time)}."
         )
     labelled = isinstance(matrix, pd.DataFrame)
-    if labelled and isinstance(outcome, pd.Series):
-        if not frame.index.isin(outcome.index).all():
-            raise InputError("The outcome's index lacks some of the matrix's labels. Give both the same index.")
-        outcome = outcome.loc[frame.index]
+    outcome = _matched(outcome, frame.index) if labelled else outcome
     seen, times = frame.notna().to_numpy(), np.broadcast_to(np.asarray(time), frame.shape)
     table = from_lists(
         [row[mask] for row, mask in zip(times, seen, strict=True)],

@@ -6,7 +6,7 @@ import numpy as np
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
-from misfit_bayes.errors import MAX_LEVELS, InputError, check_choice
+from misfit_bayes.errors import MAX_LEVELS, InputError, check_choice, check_type
 
 FAMILIES = ("gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical", "survival")
 
@@ -28,8 +28,7 @@ class Response:
 
 def code_response(data: Curves, family: str = "auto") -> Response:
     """Choose the family if it is "auto", and check that the outcome suits it."""
-    if not isinstance(data, Curves):
-        raise InputError(f"Expected the result of mb.read_curves(...); got {type(data).__name__}.")
+    check_type(data, Curves, "the result of mb.read_curves(...)")
     check_choice("family", family, ("auto", *FAMILIES))
     name, seen = data.schema.outcome, ~np.isnan(data.outcome)
     values, reason = np.unique(data.outcome[seen]), ""
@@ -40,6 +39,9 @@ def code_response(data: Curves, family: str = "auto") -> Response:
             family, reason = "binary", f", since {name!r} has two values"
         else:
             family, reason = "gaussian", f", since {name!r} has more than two values"
+            if len(values) <= 5:
+                few = ", ".join(f"{value:g}" for value in values)
+                reason += f" (but only {few}: are they categories, or codes for a missing value?)"
     if (family == "survival") != (data.followup is not None):
         raise InputError(
             "family='survival' goes with data that were read with followup and landmark, and only with those."

@@ -1,7 +1,6 @@
-"""What is known once per subject: the outcome and the covariates."""
+"""What is known once per subject: who is there, and the covariates."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,36 +9,6 @@ from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.errors import InputError
-
-_EVENTS = {
-    "yes",
-    "y",
-    "true",
-    "t",
-    "case",
-    "event",
-    "dead",
-    "died",
-    "death",
-    "positive",
-    "pos",
-    "present",
-    "diseased",
-}
-_NON_EVENTS = {
-    "no",
-    "n",
-    "false",
-    "f",
-    "control",
-    "alive",
-    "censored",
-    "negative",
-    "neg",
-    "absent",
-    "healthy",
-    "none",
-}
 
 
 @dataclass
@@ -82,6 +51,11 @@ class Roster:
                     )
         if labels.dtype == "str" and (alike := labels[labels.str.casefold().duplicated(keep=False)]).size:
             cautions.append(f"Labels that differ only in letter case count as different subjects: {listing(alike)}.")
+        if (
+            labels.dtype == "str"
+            and (twins := labels[labels.str.replace(r"(?<=\d)\.0+$", "", regex=True).duplicated(keep=False)]).size
+        ):
+            raise InputError(f"{column!r} writes some labels in two ways: {listing(twins)}. Write each alike.")
         return cls(visits, subjects, labels, dict(zip(map(id, tables), parts, strict=False)), cautions)
 
     def table_with(self, column: str, role: str) -> Table:
@@ -113,35 +87,6 @@ class Roster:
             )
 
 
-def read_outcome(roster: Roster, column: str, event: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Numbers as they are; or positions in the levels, of which a binary outcome's second is the event."""
-    table = roster.table_with(column, "outcome")
-    if not cells.is_categorical(table, column):
-        y = roster.per_subject(table, cells.numbers(table, column))
-        if event is None:
-            return y, None
-        values = np.unique(y[~np.isnan(y)])
-        levels, y = (
-            [f"{value:.15g}" for value in values],
-            np.where(np.isnan(y), np.nan, np.searchsorted(values, y)),
-        )
-    else:
-        text = cells.categories(table, column)
-        levels, y = list(text.cat.categories), roster.per_subject(table, text)
-    folded = [level.casefold() for level in levels]
-    if event is None:
-        swap = len(levels) == 2 and (folded[0] in _EVENTS or folded[1] in _NON_EVENTS - {"f", "n"})
-        return (1 - y, tuple(levels[::-1])) if swap else (y, tuple(levels))
-    spellings = [str(event).strip().casefold()]
-    if isinstance(number := pd.to_numeric(event, errors="coerce"), int | float | np.number):
-        spellings.append(f"{number:.15g}")
-    position = next((folded.index(spelling) for spelling in spellings if spelling in folded), None)
-    if position is None:
-        raise InputError(f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}.")
-    others = " or ".join(levels[:position] + levels[position + 1 :])
-    return np.where(np.isnan(y), np.nan, y == position), (others, levels[position])
-
-
 def read_covariates(
     roster: Roster, schema: Schema, needed: np.ndarray, known: bool
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[str, ...]]]:
@@ -151,9 +96,19 @@ def read_covariates(
     """
     columns, names, all_levels = [np.zeros((len(roster.labels), 0))], [], {}
     for column in schema.covariates:
-        table = roster.table_with(column, "covariates")
+        table = roster.table_with(column, "covariate")
+        if table is not roster.visits and column in roster.visits.frame:
+            table.notes.append(f"Both tables have {column!r}; it was taken from {table.name}.")
+        if column not in schema.levels and cells.holds_dates(table, column):
+            raise InputError(f"The covariate {column!r} holds dates. Turn it into a number, such as an age.")
         if not (column in schema.levels or (not known and cells.is_categorical(table, column))):
-            values = roster.per_subject(table, cells.numbers(table, column))
+            try:
+                amounts = cells.numbers(table, column)
+            except InputError as error:
+                raise InputError(
+                    f"{error} If these are categories, name the column in the categorical option."
+                ) from None
+            values = roster.per_subject(table, amounts)
             roster.complete(values, column, needed)
             columns.append(values[:, None])
             names.append(column)
@@ -174,6 +129,10 @@ def read_covariates(
             raise InputError(f"The covariate {column!r} is the same for every subject. Leave it out.")
         else:
             table.notes.append(f"{column!r} is categorical; its levels are compared with {levels[0]!r}.")
+        if not known and len(levels) > max(10, needed.sum() / 5):
+            roster.cautions.append(
+                f"{column!r} has {len(levels)} levels, each with its own coefficient. Should it be a number?"
+            )
         columns.append(position[np.nan_to_num(codes).astype(int), None] == np.arange(1, len(levels)))
         names += [f"{column}[{level}]" for level in levels[1:]]
         all_levels[column] = levels

@@ -45,7 +45,7 @@ class Table:
             if column in table.frame:
                 return table
         found = "; ".join(f"{table.name} has {listing(table.header, 40)}" for table in tables)
-        raise InputError(f"There is no column {column!r}: {found}. Name the right one with the {role} option.")
+        raise InputError(f"There is no column {column!r}: {found}. Rename yours, or set the {role} option.")
 
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
         """If any cell is bad, raise an error that names the first."""
@@ -70,12 +70,14 @@ def simplified(name: Any) -> str:
 
 def match_columns(header: Sequence[Any], wanted: Sequence[str], name: str) -> dict[str, int]:
     """The position of each wanted column that is there. An exact name wins over a near one."""
-    positions = {}
+    positions: dict[str, int] = {}
     for column in wanted:
         found = [i for i, cell in enumerate(header) if str(cell) == column]
         found = found or [i for i, cell in enumerate(header) if simplified(cell) == simplified(column)]
         if len(found) > 1:
             raise InputError(f"{name} has {len(found)} columns named {column!r}. Rename all but one.")
+        if found and found[0] in positions.values():
+            raise InputError(f"The column {str(header[found[0]])!r} is named twice. Give each column one role.")
         if found:
             positions[column] = found[0]
     return positions

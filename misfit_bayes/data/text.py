@@ -138,8 +138,25 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     above = [line for line in islice(stream, -position) if line.strip(" \t\n,;")]
     source = (line.strip() for line in stream) if separator == " " else stream
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+
+    def numbered() -> Iterable[tuple[int, list[str]]]:
+        """A quoted cell may span lines, but not lines that are rows themselves."""
+        last = 0
+        for row in reader:
+            if reader.line_num > last + 1:
+                inner = (line for cell in row for line in cell.split("\n")[1:])
+                if any(
+                    line.count(separator) >= max(len(wanted) - 1, len(row) - 2) for line in inner if separator != " "
+                ):
+                    raise InputError(
+                        f"{name}, row {last + 1 - position}: a quote is not closed, and hides the rows after it. "
+                        "Remove it."
+                    )
+            yield last + 1 - position, row
+            last = reader.line_num
+
     try:
-        table = from_rows(((reader.line_num - position, row) for row in reader), name, wanted, options, len(above))
+        table = from_rows(numbered(), name, wanted, options, len(above))
     except csv.Error as error:
         raise InputError(
             f"{name}, row {reader.line_num - position}: {error}. Look for a quote that is not closed."
@@ -168,6 +185,8 @@ def from_rows(
     if not positions:
         return Table(pd.DataFrame(), name, header, options)
 
+    hashed: list[int] = []
+
     def checked() -> Iterable[tuple[Any, ...]]:
         pick = itemgetter(*positions.values(), -1)
         for number, row in rows:
@@ -176,13 +195,15 @@ def from_rows(
             elif row == first:
                 skipped["repeated headers"] += 1
             elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
+                if row[0].startswith("#"):
+                    hashed.append(number)
                 yield pick([*row, number])
             elif row[0].startswith("#"):
                 skipped["comment rows"] += 1
             else:
                 raise InputError(
                     f"{name}, row {number}: {len(row)} cells, where the header has {width}. Look for a cut-off row, a "
-                    "footnote, an unclosed quote, or a separator inside a value that is not quoted."
+                    "footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
                 )
 
     pieces = []
@@ -190,5 +211,7 @@ def from_rows(
         *columns, numbers = zip(*batch, strict=True)
         pieces.append(pd.DataFrame(dict(zip(positions, columns, strict=True)), index=list(numbers), dtype=str))
     frame = pd.concat(pieces) if pieces else pd.DataFrame(columns=list(positions), dtype=str)
+    if 0 < len(hashed) < len(frame) / 2:
+        raise InputError(f"{name}, row {hashed[0]}: a whole row starts with '#'. Delete the row, or the '#'.")
     counts = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items() if count)
     return Table(frame, name, header, options, [f"Skipped in {name}: {counts}."] if counts else [])

@@ -16,7 +16,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.data.response import Response, case_control_shift, code_response
 from misfit_bayes.display import Block
-from misfit_bayes.errors import MAX_IMPUTATIONS, check_count, check_probability
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability
 from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.diagnostics import Diagnostics
 from misfit_bayes.joint.draws import Draws
@@ -104,10 +104,22 @@ class JointFit(DrawnBeta, Predictor):
         return Scores(problem or self.problem, draws, noise_df)
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:
-        """The posterior of beta's projection on the first common components, to set beside pooled estimates."""
+        """The posterior of beta's projection on the first common components, which pooled regressions estimate.
+
+        That is P (P'CP)^-1 P'C beta, for components P and the curves' covariance C given the covariates. For one curve
+        without covariates it is the orthogonal projection. Otherwise the components left out may correlate with those
+        kept, which then take on some of their effect.
+        """
         eigenvalues, components = self.units.common_components(self.draws)
-        kept = components[..., : count_components(n_components, eigenvalues)]
-        beta = np.einsum("...ck,ckj,clj->...cl", self.beta_draws, kept, kept, optimize=True)
+        count = count_components(n_components, eigenvalues)
+        if count * self.data.n_curves > self.n_components:
+            raise InputError(
+                f"The fit has {self.n_components} components in all, too few for {count} a curve. Ask for fewer."
+            )
+        kept, loadings = block_diag(*components[..., :count]), self.draws.loadings * self.units.size[:, None]
+        weighted = kept.T @ np.tensordot(loadings, loadings, ([0, 2], [0, 2]))
+        operator = kept @ np.linalg.solve(weighted @ kept, weighted)
+        beta = (self.beta_draws.reshape(-1, len(operator)) @ operator.T).reshape(self.beta_draws.shape)
         return ProjectedBeta(self.data, self.response, self.basis, self.converged, beta)
 
     def impute(self, n: int = 200, random_seed: Seed = None, *, use_outcome: bool = True) -> Imputations:
@@ -140,6 +152,7 @@ class JointFit(DrawnBeta, Predictor):
             association=lambda: self.association,
             converged=self.converged,
             prevalence=self.prevalence,
+            used_outcome=use_outcome,
             test_caution="With few visits, pooled tests have little power. Use association_test.",
             notes=tuple(repeats),
         )
@@ -257,6 +270,7 @@ class JointFit(DrawnBeta, Predictor):
             if self.prevalence
             else []
         )
+        scale = ["With Student-t noise, noise_sd is the distribution's scale."] * (self.model.noise == "student_t")
         return [
             f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
             self.checks.verdict,
@@ -266,6 +280,7 @@ class JointFit(DrawnBeta, Predictor):
             *self.association._summary(),
             *self.notes,
             *corrected,
+            *scale,
             *self.data.notes,
         ]
 

@@ -116,7 +116,7 @@ class Problem:
         if data.exposure is not None:
             offset = _snap(np.log(np.nan_to_num(data.exposure / scaling.exposure_scale, nan=1.0)))
         if data.followup is not None:
-            followup = _snap_positive(np.nan_to_num(data.followup / scaling.exposure_scale, nan=1.0))
+            followup = _snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.exposure_scale))
         counts = data.visit_counts
         signature = np.bincount(data.visit_subject, np.sin(7 * time + 3 * value + data.visit_curve), n)
         order = np.lexsort((*covariates.T, offset, followup, y, signature, *counts.T[::-1]))

@@ -174,7 +174,7 @@ class CoefficientEstimate(Summarised):
         how the value changes. The result is like that of `coefficient`, with a further dimension "part".
         """
         grid = time_grid(self.data, time)
-        average = self._basis_integrals() / np.ptp(self.data.domain)
+        average = self._basis_integrals() / np.ptp(self.basis.domain)
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
         velocity = self._per_curve(self.basis(grid) - average, prob, band, time=grid)
         both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])
@@ -214,7 +214,7 @@ class CoefficientEstimate(Summarised):
     def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
         """The rows of `effects` as functionals of beta, and their names."""
         nodes, weights = self.basis.quadrature()
-        rise = (nodes - np.mean(self.data.domain)) / np.ptp(self.data.domain)
+        rise = (nodes - np.mean(self.basis.domain)) / np.ptp(self.basis.domain)
         rows, names = np.stack([weights, weights * rise]) @ self.basis(nodes), ["level +1", "rise +1"]
         if time is not None:
             grid = time_grid(self.data, time)

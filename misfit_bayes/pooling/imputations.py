@@ -86,6 +86,7 @@ class Imputations(Summarised):
     converged: bool = True
     prevalence: float | None = None
     means_only: bool = False
+    used_outcome: bool = True
     test_caution: str = ""
     notes: tuple[str, ...] = ()
 
@@ -121,7 +122,7 @@ class Imputations(Summarised):
 
     def to_frame(self) -> pd.DataFrame:
         """The completed data sets, stacked: a row per imputation and subject, with outcome, covariates and scores."""
-        subjects = self.data.subject_table().assign(**{self.data.schema.outcome: self.response.y}).reset_index()
+        subjects = self.data.subject_table().reset_index()
         table = pd.concat([subjects] * self.n, ignore_index=True)
         scores = pd.DataFrame(
             self.scores.to_numpy().reshape(len(table), -1), columns=self.score_names(self.components.shape[2])

@@ -125,6 +125,11 @@ class Pooled(Predictor):
             warn(note)
         return replace(result, notes=notes)
 
+    def _interval_caveat(self, interval: str) -> str:
+        source = self.imputations
+        # The residuals of outcome-blind means hold the curves' uncertainty; those of conditional means don't.
+        return "the uncertainty of the curves" * (source.means_only and (interval == "mean" or source.used_outcome))
+
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
         mean, covariance = self.imputations.blind(new, self._projection)
         n_scores, n_coefficients = mean.shape[1], len(self._root)

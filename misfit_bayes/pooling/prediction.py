@@ -14,7 +14,7 @@ from scipy import special
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.data.response import case_control_shift
-from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability
+from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.numerics.families import BY_NAME, category_probabilities
 from misfit_bayes.pooling.effects import CoefficientEstimate, mark
 
@@ -38,6 +38,9 @@ def even_normals(dimension: int, skip: int = 0, count: int = N_SAMPLES) -> np.nd
     from scipy.stats import qmc
 
     points = qmc.Sobol(skip + dimension, scramble=False).random(count // 2)[:, skip:]
+    # A fixed digital shift keeps the points even, and moves the first one out of the far corner.
+    shifts = (np.arange(skip + 1, skip + dimension + 1) * np.sqrt(2) % 1 * (count // 2)).astype(int)
+    points = ((points * (count // 2)).astype(int) ^ shifts) / (count // 2)
     half = special.ndtri(points + 0.5 / count)  # With their mirror images, these are the midpoints of equal bins.
     half = half[np.random.default_rng(0).permutation(len(half))]
     return np.stack([half, -half], axis=1).reshape(count, dimension)
@@ -72,6 +75,10 @@ class Predictor(CoefficientEstimate):
     @abstractmethod
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         """Samples of the cumulative baseline hazard that go with those of eta, (sample, time)."""
+
+    def _interval_caveat(self, interval: str) -> str:
+        """What an interval of this kind leaves out, if anything."""
+        return ""
 
     def _followup_grid(self, time: ArrayLike | None) -> np.ndarray:
         """Times on the visits' clock, checked against the follow-up that was seen."""
@@ -109,6 +116,8 @@ class Predictor(CoefficientEstimate):
         `time` is on the clock of the visits. The result has `estimate`, `lower` and `upper` over subject and time.
         """
         grid, new = self._followup_grid(time), read_new(new_visits, subjects, self.data)
+        if caveat := self._interval_caveat("mean"):
+            warn(f"The bands are too narrow: they ignore {caveat}.")
         values = self._survival(new, grid, check_probability("prob", prob))
         arrays = {name: (("subject", "time"), values[..., i]) for i, name in enumerate(("estimate", "lower", "upper"))}
         return mark(
@@ -180,6 +189,9 @@ class Predictor(CoefficientEstimate):
         if self.family == "categorical":
             index = pd.MultiIndex.from_product([index, self.response.levels], names=[index.name, "category"])
         header = f"{100 * prob:g}% interval for {target}"
+        if caveat := self._interval_caveat(interval):
+            warn(f"The {header} is too narrow: it ignores {caveat}.")
+            header += f", ignoring {caveat}"
         table = pd.DataFrame(values, index, pd.Index(["estimate", "lower", "upper"], name=header))
         table.attrs |= {"interval": interval, "horizon": horizon}
         return mark(table, self.converged)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
-from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability
+from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.pooling.effects import time_grid
 from misfit_bayes.pooling.imputations import Imputations
@@ -32,8 +32,7 @@ from misfit_bayes.report.style import (
 
 def _data(source: Any) -> Curves:
     data = getattr(source, "data", source)
-    if not isinstance(data, Curves):
-        raise InputError(f"Expected the result of read_curves, or a fit; got {type(source).__name__}.")
+    check_type(data, Curves, "the result of read_curves, or a fit")
     return data
 
 
@@ -105,6 +104,7 @@ def _posterior_band(draws: xr.DataArray, prob: float) -> xr.Dataset:
 
 def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax: Any = None) -> Any:
     """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`."""
+    check_type(fit, JointFit, "the result of JointModel().fit(data)")
     data = fit.data
     panels = Panels(ax, curve_labels(data), curve=curve)
     for axes, key in panels:
@@ -121,6 +121,7 @@ def plot_components(
     fit: JointFit, *, n_components: int = 2, prob: float = 0.95, curve: str | None = None, ax: Any = None
 ) -> Any:
     """The first eigenfunctions with their bands and shares of variance, from `fit.idata["posterior"]`."""
+    check_type(fit, JointFit, "the result of JointModel().fit(data)")
     panels = Panels(ax, curve_labels(fit.data), curve=curve)
     for axes, key in panels:
         posterior, handles = select(fit.idata["posterior"].to_dataset(), key), []
@@ -147,6 +148,7 @@ def plot_imputations(
     >>> plot_imputations(mb.TwoStage().impute(mb.datasets.pbc()), subject=2).get_title()
     'subject 2'
     """
+    check_type(imputations, Imputations, "the result of fit.impute()")
     data, time = imputations.data, time_grid(imputations.data)
     found = np.flatnonzero(data.subjects.astype(str) == str(subject))
     if not len(found):

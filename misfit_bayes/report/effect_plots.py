@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
-from misfit_bayes.errors import InputError
+from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.pooling.effects import CoefficientEstimate
 from misfit_bayes.report.style import (
@@ -26,8 +26,7 @@ from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_l
 
 
 def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
-    if not isinstance(result, CoefficientEstimate):
-        raise InputError(f"Expected a joint, pooled or two-stage fit; got {type(result).__name__}.")
+    check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
     labels = curve_labels(result.data)
     if result.family == "categorical":
         labels = {"category": result.response.levels[1:], **labels}
@@ -122,6 +121,7 @@ def plot_comparison(
 
 def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
     """Each scenario's shift of each effect, with two Monte Carlo errors; the table is `result.table`."""
+    check_type(result, Sensitivity, "the result of sensitivity_analysis(fit)")
     table = result.table[(result.table["kind"] != "base") & (result.table["delta"] != 0)]
     if not len(table):
         raise InputError("No scenario was run, so there is nothing to plot.")

@@ -5,8 +5,11 @@ import re
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from misfit_bayes.atomic import atomic_path
+from misfit_bayes.errors import InputError, check_type
+from misfit_bayes.pooling.effects import tidy
 
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
 
@@ -24,8 +27,10 @@ def csv_text(table: pd.DataFrame) -> str:
     return safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
 
 
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+def write_table(table: Any, path: str | os.PathLike[str]) -> None:
+    """Write a frame, a dataset or a result's `table` as CSV.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
     Results of a fit that did not converge get a column that says so.
 
@@ -33,5 +38,12 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     --------
     >>> write_table(mb.compare(fit).table, "comparison.csv")  # doctest: +SKIP
     """
+    if str(path).lower().endswith((".xlsx", ".xls", ".parquet")):
+        raise InputError(f"Tables are written as CSV. End {path} in .csv.")
+    if isinstance(table, xr.Dataset):
+        table = tidy(table)
+    elif not isinstance(table, pd.DataFrame):
+        table = getattr(table, "table", table)
+    check_type(table, pd.DataFrame, "a table")
     with atomic_path(path) as draft:
         draft.write_text(csv_text(table), encoding="utf-8", newline="")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from misfit_bayes.errors import check_choice, check_count
+from misfit_bayes.errors import check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.parallel import stream
@@ -25,6 +25,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
     For "visits": the 10th, 50th and 90th percentiles of the values over time. For "outcome": its mean within groups
     of subjects with similar predictions (for categories, the share of the last).
     """
+    check_type(fit, JointFit, "the result of JointModel().fit(data)")
     check_choice("kind", kind, ("visits", "outcome"))
     data = fit.data
     outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.errors import InputError, check_choice, check_type
 
 # Okabe and Ito's colour-blind palette. Lines differ in their dashes too, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,6 +42,8 @@ class Panels:
                 spare.remove()
             ax = ax[:n]
         self.axes: list[Axes] = list(np.ravel(ax))
+        for axes in self.axes:
+            check_type(axes, Axes, "matplotlib axes as ax")
         if len(self.axes) != n:
             raise InputError(
                 f"This plot has {n} panels. Pass {n} axes, or none, or choose one {' and '.join(picked) or 'panel'}."

@@ -15,7 +15,6 @@ from misfit_bayes.errors import (
     MAX_BASIS,
     MAX_COMPONENTS,
     MAX_IMPUTATIONS,
-    InputError,
     check_choice,
     check_count,
 )
@@ -194,8 +193,7 @@ def sensitivity_analysis(
     >>> bool(sensitivity_analysis(fit, ["priors"], progressbar=False).table["flag"].any())
     False
     """
-    if not isinstance(fit, JointFit):
-        raise InputError(f"sensitivity_analysis takes the result of JointModel().fit(data); got {type(fit).__name__}.")
+    check_type(fit, JointFit, "the result of JointModel().fit(data)")
     standard, chosen = _standard(fit), list[Scenario]()
     for items in (list(standard) if scenarios is None else scenarios, extra):
         for item in [items] if isinstance(items, str | Scenario) else items:

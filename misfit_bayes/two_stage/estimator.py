@@ -211,6 +211,7 @@ class TwoStage:
             blind=predict,
             association=cache(partial(association_test, data, response.family)),
             prevalence=self.prevalence,
+            used_outcome=self._conditional,
             means_only=not self._multiple,
             test_caution=self._test_caution(data),
             notes=tuple(notes),

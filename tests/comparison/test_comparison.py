@@ -37,3 +37,17 @@ def test_cross_validation_of_a_numeric_outcome():
     data = mb.simulation.linear(120, 5, random_seed=1).data
     table = mb.cross_validate(data, folds=2, random_seed=1).table
     assert table["rmse"].between(1, data.outcome.std()).all()
+
+
+def test_the_projected_posterior_is_what_pooling_estimates_when_a_covariate_links_components():
+    rng, time = np.random.default_rng(1), np.linspace(0, 1, 8)
+    scores = rng.normal(size=(400, 3)) * [1.0, 0.7, 0.45]
+    values = scores @ np.cos(np.pi * np.outer([0, 1, 2], time)) + 0.1 * rng.normal(size=(400, 8))
+    table = mb.from_wide(values, time, outcome=scores[:, 2] + 0.1 * rng.normal(size=400))
+    table["w"] = (scores[:, 1] + 1.5 * scores[:, 2] + 0.2 * rng.normal(size=400))[table["subject"] - 1]
+    fit = mb.JointModel().fit(mb.read_curves(table, covariates=["w"]), 1, progressbar=False)
+    comparison = mb.compare(fit, n_imputations=10)
+    rise = comparison.table.query("effect == 'rise +1'").set_index("method")["estimate"]
+    assert abs(rise["posterior"]) < 0.3 * abs(rise["pooled"])
+    assert rise["projected posterior"] == pytest.approx(rise["pooled"], rel=0.1)
+    assert "That projection moves an effect" in repr(comparison)

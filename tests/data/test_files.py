@@ -8,6 +8,7 @@ import pyreadstat
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.data.reading import read_new
 from misfit_bayes.errors import MAX_ROWS
 
 
@@ -135,3 +136,28 @@ def test_too_many_rows_are_refused(tmp_path):
     (tmp_path / "v.csv.gz").write_bytes(gzip.compress(b"1,2,3,4\n" * (MAX_ROWS + 2), 1))
     with pytest.raises(mb.InputError, match="10,000,000 rows"):
         mb.read_curves(tmp_path / "v.csv.gz")
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ('3,0.5,1,1,"fasting', "row 7: a quote is not closed"),
+        ("#3,0.5,99,1,", "starts with '#'"),
+        ("1.2E+11,0.5,1,1,", "rounded"),
+        ("7.0,0.5,1,1,", "two ways"),
+    ],
+)
+def test_one_damaged_row_is_never_misread(base, row, message):
+    lines = (
+        base.assign(remark="two\nlines").to_csv(index=False).replace('"two\nlines"', "ok", len(base) - 1).splitlines()
+    )
+    assert mb.read_curves(io.StringIO("\n".join(lines))).n_visits == len(base)
+    with pytest.raises(mb.InputError, match=message):
+        mb.read_curves(io.StringIO("\n".join([*lines[:6], row, *lines[6:]])))
+
+
+def test_a_new_file_is_detected_afresh_and_checked_against_the_fitted_range(base):
+    data = mb.read_curves(io.StringIO(base.to_csv(sep=";", decimal=",", index=False)), decimal=",", domain=(0, 1))
+    assert read_new(io.StringIO("subject,time,value\n1,0,9.123\n"), None, data).value == [9.123]
+    with pytest.warns(mb.MisfitWarning, match="far outside its fitted range"):
+        read_new(base.assign(value=base["value"] * 88), None, data)

@@ -64,6 +64,9 @@ def test_the_domain_includes_its_edges(base):
         ((False, True), "boolean"),
         ((0, 1), "Int64"),
         (("control", "case"), "category"),
+        (("no disease", "disease"), str),
+        (("2: No", "1: Yes"), str),
+        (("-", "+"), str),
         (("well", "ill"), pd.CategoricalDtype(["well", "ill"])),
     ],
 )
@@ -101,7 +104,8 @@ def test_binary_outcomes_say_which_level_is_the_event(base, codes, dtype):
         ({"value": lambda t: t["value"].mask(t.index == 2, np.inf)}, {}, "row 3, column 'value': 'inf'"),
         ({"subject": lambda t: t["subject"].mask(t.index == 2)}, {}, "row 3.*names no subject"),
         ({}, {"time": "age"}, "no column 'age'.*'subject', 'time', 'value', 'outcome'"),
-        ({}, {"covariates": ["outcome"]}, "named twice"),
+        ({}, {"covariates": ["Outcome"]}, "named twice"),
+        ({"time": lambda t: 20240101 + t.index % 28}, {}, "looks like dates"),
         ({}, {"event": "dead"}, "not a level"),
         ({}, {"domain": (1, 0)}, "earlier first"),
         ({}, {"landmark": 1}, "both followup"),
@@ -134,6 +138,8 @@ def test_two_tables_match_by_label(base):
     same(mb.read_curves(visits, subjects=subjects), mb.read_curves(base))
     with pytest.warns(mb.MisfitWarning, match="match nothing.*'(007|7)'"):
         assert mb.read_curves(visits, subjects=subjects.replace({"7": "007"})).n_subjects == 41
+    with pytest.raises(mb.InputError, match="disagree on 'outcome'"):
+        mb.read_curves(base, subjects=subjects.assign(outcome=-subjects["outcome"]))
     with pytest.raises(mb.InputError, match="leading zeros"):
         mb.read_curves(visits, subjects=subjects.assign(subject="0" + subjects["subject"]))
 
@@ -148,7 +154,18 @@ def test_categorical_covariates_keep_their_levels_for_new_subjects(base):
 
 
 @pytest.mark.parametrize(
-    "form", [None, "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d%b%Y", "%Y-%m-%dT%H:%M:%SZ"]
+    "form",
+    [
+        None,
+        "%Y-%m-%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d %b %Y",
+        "%d%b%Y",
+        "%d%b%Y:%H:%M:%S",
+        "%Y-%m-%dT%H:%M:%SZ",
+    ],
 )
 def test_dates_need_an_origin(base, form):
     base["time"] = (base["time"] * 700).round()

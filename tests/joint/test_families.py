@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -161,6 +162,11 @@ def test_survival_predictions_are_consistent(fitted):
     assert len(mb.plot_survival(fit, fit.data, most=2).lines) == 2
     with pytest.raises(mb.InputError, match="end of follow-up"):
         fit.predict(fit.data, horizon=100)
+    unknown = np.arange(100) == 0  # No status, and a time far past the end of the baseline hazard.
+    data = replace(
+        fit.data, outcome=np.where(unknown, np.nan, fit.data.outcome), followup=fit.data.followup + 99 * unknown
+    )
+    assert fit.model.fit(data, 1, draws=100, chains=1, progressbar=False).checks.divergences < 3
     assert 0.6 < mb.cross_validate(fit, folds=2, random_seed=1).table["auc"].min() < 1
 
 

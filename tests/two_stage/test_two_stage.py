@@ -118,6 +118,8 @@ def test_the_papers_troubles_are_warned_of(base):
     with pytest.warns(mb.MisfitWarning, match="reject true nulls"):
         test = mb.TwoStage(n_imputations=5).fit(sim.linear(random_seed=1).data, 1).test("norm")
     assert test.pvalue < 1e-4
+    with pytest.warns(mb.MisfitWarning, match="too narrow"):
+        mb.TwoStage("MeC").fit(mb.read_curves(base)).predict(base)
     for events in (base["subject"] <= 2, base["subject"] <= 20):
         table = base.assign(outcome=events, value=base["value"] + 20 * events * (events.sum() > 20))
         with pytest.warns(mb.MisfitWarning, match="(?i)separation"):

@@ -1,0 +1,88 @@
+"""The outcome column, and which of its levels is the event."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data import cells
+from misfit_bayes.data.subjects import Roster
+from misfit_bayes.data.table import Table, listing
+from misfit_bayes.errors import InputError
+
+_EVENT = re.compile(r"yes|y|true|t|case|event|dead|died|death|deceased|positive|pos|\+|present|diseased?|ill|sick")
+_NO_EVENT = re.compile(
+    r"n|false|control|alive|living|surviv\w+|censored|negative|neg|-|absent"
+    r"|healthy|normal|well|none|no|(no|non|not)[ _-].*"
+)
+_UNKNOWN = re.compile(r"unknown|unk|not known|refused|lost.*|pending")
+
+
+def _meaning(level: str) -> int:
+    """1 for a word that names an event, -1 for one that names its absence, and otherwise 0."""
+    word = re.sub(r"^\d+\W+(?=[a-z])", "", level.casefold())
+    return bool(_EVENT.fullmatch(word)) - bool(_NO_EVENT.fullmatch(word))
+
+
+def _values(roster: Roster, table: Table, column: str) -> tuple[np.ndarray, list[str] | None]:
+    if not cells.is_categorical(table, column):
+        return roster.per_subject(table, cells.numbers(table, column)), None
+    text = cells.categories(table, column)
+    return roster.per_subject(table, text), list(text.cat.categories)
+
+
+def _check_tables_agree(roster: Roster, column: str, y: np.ndarray, levels: list[str] | None) -> None:
+    other, other_levels = _values(roster, roster.visits, column)
+    both = np.flatnonzero(~np.isnan(y) & ~np.isnan(other))
+    ours, theirs = (
+        np.array([names[int(v)].casefold() if names else f"{v:.6g}" for v in values[both]])
+        for values, names in ((y, levels), (other, other_levels))
+    )
+    if (ours != theirs).any():
+        raise InputError(
+            f"The two tables disagree on {column!r} for {listing(roster.labels[both[ours != theirs]])}. "
+            "Correct it, or remove the column from one table."
+        )
+
+
+def _position(event: Any, levels: list[str], column: str) -> int:
+    folded, spellings = [level.casefold() for level in levels], [str(event).strip().casefold()]
+    if isinstance(number := pd.to_numeric(event, errors="coerce"), int | float | np.number):
+        spellings += [f"{number:.15g}", {0: "false", 1: "true"}.get(number, "")]  # type: ignore[arg-type]
+    for spelling in spellings:
+        if spelling in folded:
+            return folded.index(spelling)
+    raise InputError(f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}.")
+
+
+def read_outcome(roster: Roster, column: str, event: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Numbers as they are; or positions in the levels, of which a binary outcome's second is the event."""
+    table = roster.table_with(column, "outcome")
+    y, levels = _values(roster, table, column)
+    if table is not roster.visits and column in roster.visits.frame:
+        _check_tables_agree(roster, column, y, levels)
+    if event is None:
+        if levels is None or len(levels) != 2:
+            return y, None if levels is None else tuple(levels)
+        first, second = map(_meaning, levels)
+        if first == second and not all(level.isdigit() for level in levels):
+            roster.cautions.append(
+                f"{levels[1]!r} was taken as the event in {column!r}. If it is not, set the event option."
+            )
+        return (1 - y, tuple(levels[::-1])) if first > second else (y, tuple(levels))
+    if levels is None:
+        values = np.unique(y[~np.isnan(y)])
+        levels, y = [f"{value:.15g}" for value in values], np.where(np.isnan(y), np.nan, np.searchsorted(values, y))
+    chosen = sorted(
+        {_position(each, levels, column) for each in (event if pd.api.types.is_list_like(event) else [event])}
+    )
+    others = [level for position, level in enumerate(levels) if position not in chosen]
+    if len(others) > 1 and (
+        odd := [level for level in others if _meaning(level) > 0 or _UNKNOWN.fullmatch(level.casefold())]
+    ):
+        roster.cautions.append(
+            f"{listing(odd)} in {column!r} counts as no event. If that is wrong, add it to the event or missing option."
+        )
+    names = " or ".join(others), " or ".join(levels[position] for position in chosen)
+    return np.where(np.isnan(y), np.nan, np.isin(y, chosen)), names
