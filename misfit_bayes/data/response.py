@@ -51,7 +51,7 @@ def code_response(data: Curves, family: str = "auto") -> Response:
             "An exposure needs the family 'poisson' or 'negative_binomial'. Choose one, or drop the exposure."
         )
     note = f"Family: {family}{reason}."
-    levels = tuple(data.outcome_levels[int(v)] if data.outcome_levels else f"{v:.15g}" for v in values)
+    levels = tuple(data.outcome_levels[int(v)] if data.outcome_levels else f"{v:.15g}" for v in values[:MAX_LEVELS])
     if family == "survival" and len(values) == 1 and values[0] == 1:
         return Response(family, data.outcome, ("censored", levels[0]), f"{note} No one is censored.")
     if len(values) < 2:

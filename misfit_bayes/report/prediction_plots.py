@@ -127,6 +127,6 @@ def plot_survival(
     handles = [
         draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
     ]
-    axes.set(xlabel=str(schema.followup), ylabel=f"survival, with {100 * prob:g}% bands", ylim=(0, 1.02))
+    axes.set(xlabel=schema.time, ylabel=f"survival, with {100 * prob:g}% bands", ylim=(0, 1.02))
     add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)

@@ -17,6 +17,7 @@ from misfit_bayes.errors import (
     MAX_IMPUTATIONS,
     check_choice,
     check_count,
+    check_type,
 )
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed

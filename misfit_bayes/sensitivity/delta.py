@@ -10,11 +10,12 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from misfit_bayes.data.table import listing
-from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.pooling.pooled import pool
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
-from misfit_bayes.two_stage.curve_model import Conditional, CurveModel
+
+_GRID = 200
 
 
 def conclusion(effects: pd.DataFrame) -> np.ndarray:
@@ -22,17 +23,22 @@ def conclusion(effects: pd.DataFrame) -> np.ndarray:
     return ((effects["lower"] > 0) * 1 - (effects["upper"] < 0)).to_numpy()
 
 
-def unseen_part(fit: JointFit, curve: int) -> np.ndarray:
-    """How each subject's imputed curves move if one curve's mean is 1 higher before the visits are seen.
+def unseen_part(fit: JointFit, curve: int, reach: float) -> np.ndarray:
+    """Coefficients (subject, curve, function) of a shift of one curve by 1 wherever it was not seen.
 
-    That is 1 less what the visits would reveal of such a shift: near 0 by a precise visit, and 1 far from any.
+    The shift is 0 at each of the subject's visits, and grows linearly to 1 at a distance of `reach` times the
+    domain's length. It is then projected on the basis, which smooths it and keeps its average.
     """
-    data, shift = fit.data, np.zeros((fit.data.n_curves, fit.basis.size))
-    shift[curve, 0] = np.sqrt(np.ptp(data.domain))
-    noise_sd = fit.draws.noise_sd.mean(axis=0) * fit.scaling.value_scale
-    model = CurveModel(fit.basis, shift.reshape(1, -1), fit.units.mean_covariance(fit.draws), noise_sd)
-    moved = Conditional(model, replace(data, value=0 * data.value), np.ones((data.n_subjects, 1))).mean
-    return moved.reshape(data.n_subjects, *shift.shape)
+    data, (start, stop) = fit.data, fit.data.domain
+    grid, mine = (np.arange(_GRID) + 0.5) / _GRID, data.visit_curve == curve
+    # Subjects lie 3 apart on one line, so that one search finds everyone's nearest visits.
+    visits = np.r_[-np.inf, 3 * data.visit_subject[mine] + (data.time[mine] - start) / (stop - start), np.inf]
+    points = 3 * np.arange(data.n_subjects)[:, None] + grid
+    after = np.searchsorted(visits, points)
+    unseen = np.minimum(np.minimum(visits[after] - points, points - visits[after - 1]) / reach, 1)
+    shift = np.zeros((data.n_subjects, data.n_curves, fit.basis.size))
+    shift[:, curve] = unseen @ np.linalg.pinv(fit.basis(start + (stop - start) * grid)).T
+    return shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +55,17 @@ class DeltaShift(Scenario):
         at which an effect's 95% interval starts or stops holding zero, is sought within their range.
     curve
         The curve to shift. By default each in turn.
+    reach
+        The distance from a visit, as a share of the domain, at which a curve counts as wholly unseen.
     """
 
     group: Any = None
     deltas: Sequence[float] | None = None
     curve: str | None = None
+    reach: float = 0.2
 
     def __post_init__(self) -> None:
+        check_probability("reach", self.reach)
         if self.deltas is not None and not (
             np.ndim(self.deltas) == 1 and len(self.deltas) and np.isfinite(self.deltas).all()
         ):
@@ -87,7 +97,7 @@ class DeltaShift(Scenario):
     def _shift(self, curve: int, context: Context) -> list[Finding]:
         fit, base = context.fit, context.imputations
         members, group = self.members(fit)
-        shift, name = unseen_part(fit, curve) * members[:, None, None], fit.data.schema.curves[curve]
+        shift, name = unseen_part(fit, curve, self.reach) * members[:, None, None], fit.data.schema.curves[curve]
         sd = float(np.sqrt(base.eigenvalues[curve].sum() / np.ptp(fit.data.domain)))
         deltas = sorted(
             set(map(float, sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2]) if self.deltas is None else self.deltas))

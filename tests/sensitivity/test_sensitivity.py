@@ -36,7 +36,7 @@ def test_informative_visits_are_flagged():
 
 
 def test_delta_zero_is_the_base_and_the_tipping_point_tips(pbc_fit):
-    result = analyse(pbc_fit, [DeltaShift(deltas=[-12, -4, -1, 0, 1, 4, 12])])
+    result = analyse(pbc_fit, ["delta"])
     base, zero = (
         result.table.query(q)[["estimate", "sd"]].to_numpy() for q in ("scenario == 'base, pooled'", "delta == 0")
     )
@@ -53,10 +53,9 @@ def test_delta_zero_is_the_base_and_the_tipping_point_tips(pbc_fit):
 
 def test_the_shift_falls_on_what_the_visits_did_not_see(pbc_fit):
     data = pbc_fit.data
-    shift = unseen_part(pbc_fit, 0)[:, 0] @ pbc_fit.basis(np.array([0.0, 3.0])).T
-    only_entry = data.visit_counts[:, 0] == 1
-    assert (np.abs(shift[only_entry, 0]) < 0.25).all()
-    assert shift[only_entry].mean() > 3 * abs(shift[~only_entry].mean())
+    shift = unseen_part(pbc_fit, 0, 0.2)[:, 0] @ pbc_fit.basis(np.array([0.0, 0.3, 2.0])).T
+    np.testing.assert_allclose(shift[data.visit_counts[:, 0] == 1], np.tile([0, 0.5, 1], (8, 1)), atol=0.05)
+    assert shift[data.visit_counts[:, 0] > 4].mean() < 0.3
 
 
 def test_power_scaling_matches_a_refit_and_refits_when_the_weights_fail(fitted):
