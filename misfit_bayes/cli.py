@@ -1,5 +1,7 @@
 """The command line. Heavy modules load inside the commands, so that `check` and `--help` are quick."""
 
+import atexit
+import gc
 import inspect
 import multiprocessing
 import sys
@@ -108,13 +110,12 @@ def _analyse(
     folder: Any,
     sensitivity: bool = False,
     executor: Any = None,
+    report: bool = True,
     **sampler: Any,
 ) -> None:
     from misfit_bayes.pooling.effects import mark, tidy
     from misfit_bayes.report.page import png
 
-    for note in data.notes:
-        _say("note", note)
     result = model.fit(data, progressbar=sys.stderr.isatty(), **sampler)
     folder.save_fit(result)
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
@@ -134,13 +135,19 @@ def _analyse(
             print(f"\n{analysis}")
             folder.write("sensitivity.csv", analysis.table)
             folder.write("tipping_points.csv", analysis.tipping_points)
-        mb.write_report(comparison, folder.path / "report.html", sensitivity=analysis)
+        if report:
+            mb.write_report(comparison, folder.path / "report.html", sensitivity=analysis)
     folder.finish(converged=result.converged, version=mb.__version__, **result.sampler)
-    print(f"\nThe fit, tables, figures and report.html are in {folder.path}")
+    print(f"\nThe fit, the tables and the figures are in {folder.path}")
 
 
 @app.command()
-def demo(out: Out = Path("misfit-demo"), seed: RandomSeed = 1, overwrite: Overwrite = False) -> None:
+def demo(
+    out: Out = Path("misfit-demo"),
+    seed: RandomSeed = 1,
+    overwrite: Overwrite = False,
+    report: Annotated[bool, Option("--report", help="Write the HTML report too.")] = False,
+) -> None:
     """Analyse the PBC example: log bilirubin in years 0 to 3, and death by year 7."""
     from misfit_bayes.report.folder import ResultsFolder
 
@@ -157,7 +164,7 @@ def demo(out: Out = Path("misfit-demo"), seed: RandomSeed = 1, overwrite: Overwr
         curves=("log bilirubin",),
         values=("log bilirubin",),
     )
-    _analyse(replace(data, schema=schema), mb.JointModel(), mb.TwoStage(), folder, random_seed=seed)
+    _analyse(replace(data, schema=schema), mb.JointModel(), mb.TwoStage(), folder, report=report, random_seed=seed)
 
 
 @_reading_command
@@ -208,6 +215,9 @@ def fit(
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
     two_stage.check(data)
     with _executor(scheduler, workers) as executor:
+        folder = ResultsFolder(out, "fit", overwrite)
+        for note in data.notes:
+            _say("note", note)
         sampler: dict[str, Any] = {
             "draws": draws,
             "tune": tune,
@@ -219,7 +229,7 @@ def fit(
             data,
             model,
             two_stage,
-            ResultsFolder(out, "fit", overwrite),
+            folder,
             sensitivity,
             executor,
             random_seed=seed,
@@ -292,6 +302,9 @@ def _say(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 2 for bad input, 130 for an interruption, and 1 for any other failure."""
+    if arguments is None:  # The process is ours. Imports make millions of objects, and no garbage worth finding.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if arguments == ["--version"]:
         print(mb.__version__)

@@ -14,6 +14,7 @@ _MISSING = (
     *(".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "missing"),
 )
 _MISSING_NUMBER = ("none", "nil", "unknown")
+_SAMPLE = 20_000
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T :].*)?"
 
@@ -86,16 +87,16 @@ def numbers(table: Table, column: str) -> pd.Series:
         result = cells.astype(float)
     else:
         text = _number_text(table, column)
-        mark = _decimal_mark(table, column, text)
-        table.refuse(
-            column,
-            ~text.str.fullmatch(_written_with(mark)),
-            "is not a finite number. Correct it, or leave it blank.",
-        )
-        if mark == "," or not text.str.fullmatch(_PLAIN).all():
-            table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
-            text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
-        result = text.astype(float).reindex(cells.index)
+        # Most columns are plain numbers whose first rows prove the point to be the decimal mark.
+        plain = text.str.fullmatch(_PLAIN).all()
+        if not plain or table.options.decimal == "," or _marks_shown(text.head(_SAMPLE))[0] != {"."}:
+            mark = _decimal_mark(table, column, text)
+            problem = "is not a finite number. Correct it, or leave it blank."
+            table.refuse(column, ~text.str.fullmatch(_written_with(mark)), problem)
+            if mark == "," or not plain:
+                table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
+                text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
+        result = text.astype("float64[pyarrow]").astype(float).reindex(cells.index)
     table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
     return result.mask(_coded_missing(table, column, result))
 
@@ -197,6 +198,7 @@ def is_categorical(table: Table, column: str) -> bool:
     if types.is_numeric_dtype(cells):
         return bool(table.value_labels.get(column)) and cells.dropna().isin(list(table.value_labels[column])).all()
     text = _number_text(table, column)
+    text = text.iloc[:: 1 + len(text) // _SAMPLE]
     if text.nunique() > 8 and text.str.fullmatch(r"[\d.,]+ ?[A-Za-z/]{1,6}").all():  # Many amounts, with their unit.
         return False
     return bool(len(text)) and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5

@@ -145,7 +145,9 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
             f"The sheets {listing(rivals)} of {path.name} all have the columns. Choose with the sheet option."
         )
     rows, first = sheets[name], -best[name][1]
-    table = from_rows(enumerate(rows[first:], first + 1), path.name, wanted, options, sum(map(any, rows[:first])))
+    table = from_rows(
+        [(range(first + 1, len(rows) + 1), rows[first:])], path.name, wanted, options, sum(map(any, rows[:first]))
+    )
     if len(sheets) > 1:
         table.notes.append(f"Read the sheet {name!r} of {path.name}.")
     return table

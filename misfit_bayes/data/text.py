@@ -8,9 +8,9 @@ import io
 import lzma
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
-from itertools import batched, islice
+from itertools import chain, compress, islice
 from operator import itemgetter
 from typing import Any
 
@@ -20,12 +20,15 @@ from misfit_bayes.data.table import FileOptions, Table, check_rows, match_column
 from misfit_bayes.errors import MAX_BYTES, InputError
 
 HEADER_SEARCH = 100
+_BATCH = 5000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+type Batch = tuple[Sequence[int], list[list[str]]]
 
 
 def extra(module: str, name: str, purpose: str) -> Any:
@@ -139,24 +142,28 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     source = (line.strip() for line in stream) if separator == " " else stream
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
 
-    def numbered() -> Iterable[tuple[int, list[str]]]:
-        """A quoted cell may span lines, but not lines that are rows themselves."""
-        last = 0
-        for row in reader:
-            if reader.line_num > last + 1:
-                inner = (line for cell in row for line in cell.split("\n")[1:])
-                if any(
-                    line.count(separator) >= max(len(wanted) - 1, len(row) - 2) for line in inner if separator != " "
-                ):
+    def batches() -> Iterator[Batch]:
+        while True:
+            last, rows = reader.line_num, list(islice(reader, _BATCH))
+            if not rows:
+                return
+            first = last + 1 - position
+            if reader.line_num - last == len(rows):
+                yield range(first, first + len(rows)), rows
+                continue
+            numbers = []
+            for row in rows:  # A quoted cell may span lines, but not lines that are rows themselves.
+                inner = [line for cell in row for line in cell.split("\n")[1:]]
+                if any(line.count(separator) >= max(len(wanted) - 1, len(row) - 2) for line in inner):
                     raise InputError(
-                        f"{name}, row {last + 1 - position}: a quote is not closed, and hides the rows after it. "
-                        "Remove it."
+                        f"{name}, row {first}: a quote is not closed, and hides the rows after it. Remove it."
                     )
-            yield last + 1 - position, row
-            last = reader.line_num
+                numbers.append(first)
+                first += 1 + len(inner)
+            yield numbers, rows
 
     try:
-        table = from_rows(numbered(), name, wanted, options, len(above))
+        table = from_rows(batches(), name, wanted, options, len(above))
     except csv.Error as error:
         raise InputError(
             f"{name}, row {reader.line_num - position}: {error}. Look for a quote that is not closed."
@@ -165,52 +172,49 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     return table
 
 
-def from_rows(
-    rows: Iterable[tuple[int, list[str]]],
-    name: str,
-    wanted: Sequence[str],
-    options: FileOptions,
-    n_titles: int,
-) -> Table:
-    """Gather numbered rows of text, the header first."""
-    rows = iter(rows)
-    first = next(rows, (0, []))[1]
+def from_rows(batches: Iterable[Batch], name: str, wanted: Sequence[str], options: FileOptions, n_titles: int) -> Table:
+    """Gather batches of row numbers and rows of text, the header first."""
+    batches = iter(batches)
+    numbers, rows = next(batches, ([], []))
+    first = rows[0] if rows else []
     header = [cell.strip() for cell in first]
     while header and not header[-1]:
         header.pop()
     if not header:
         raise InputError(f"{name} is empty. It needs a header and a row per visit.")
     positions, width = match_columns(header, wanted, name), len(header)
-    skipped = {"title rows": n_titles, "empty rows": 0, "comment rows": 0, "repeated headers": 0}
     if not positions:
         return Table(pd.DataFrame(), name, header, options)
+    skipped, hashed = {"title rows": n_titles, "empty rows": 0, "comment rows": 0, "repeated headers": 0}, []
 
-    hashed: list[int] = []
-
-    def checked() -> Iterable[tuple[Any, ...]]:
-        pick = itemgetter(*positions.values(), -1)
-        for number, row in rows:
-            if not "".join(row).strip():
-                skipped["empty rows"] += 1
-            elif row == first:
-                skipped["repeated headers"] += 1
-            elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
-                if row[0].startswith("#"):
-                    hashed.append(number)
-                yield pick([*row, number])
-            elif row[0].startswith("#"):
-                skipped["comment rows"] += 1
-            else:
-                raise InputError(
-                    f"{name}, row {number}: {len(row)} cells, where the header has {width}. Look for a cut-off row, a "
-                    "footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
-                )
+    def is_data(number: int, row: list[str]) -> bool:
+        if not "".join(row).strip():
+            skipped["empty rows"] += 1
+        elif row == first:
+            skipped["repeated headers"] += 1
+        elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
+            hashed.extend([number] * row[0].startswith("#"))
+            return True
+        elif row[0].startswith("#"):
+            skipped["comment rows"] += 1
+        else:
+            raise InputError(
+                f"{name}, row {number}: {len(row)} cells, where the header has {width}. Look for a cut-off row, a "
+                "footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
+            )
+        return False
 
     pieces = []
-    for batch in batched(checked(), 200_000):
-        *columns, numbers = zip(*batch, strict=True)
-        pieces.append(pd.DataFrame(dict(zip(positions, columns, strict=True)), index=list(numbers), dtype=str))
-    frame = pd.concat(pieces) if pieces else pd.DataFrame(columns=list(positions), dtype=str)
+    for own_numbers, own_rows in chain([(numbers[1:], rows[1:])], batches):
+        # Row by row is slow, and only needed if some row's length or first cell is odd.
+        if set(map(len, own_rows)) != {width} or any(
+            cell == first[0] or cell.strip()[:1] in "#" for cell in set(map(itemgetter(0), own_rows))
+        ):
+            keep = list(map(is_data, own_numbers, own_rows))
+            own_numbers, own_rows = list(compress(own_numbers, keep)), list(compress(own_rows, keep))
+        columns = {column: list(map(itemgetter(position), own_rows)) for column, position in positions.items()}
+        pieces.append(pd.DataFrame(columns, index=pd.Index(own_numbers, dtype=int), dtype=str))
+    frame = pd.concat(pieces)
     if 0 < len(hashed) < len(frame) / 2:
         raise InputError(f"{name}, row {hashed[0]}: a whole row starts with '#'. Delete the row, or the '#'.")
     counts = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items() if count)

@@ -77,6 +77,12 @@ def test_other_formats(table, tmp_path, suffix):
             mb.read_curves(path)
 
 
+def test_every_plain_spelling_of_a_number(base):
+    text = base.astype(str)
+    text.loc[:5, "value"] = ["+1", "1.", ".5", "-1.5E+1", "1e1", "007"]
+    assert sorted(mb.read_curves(text).value)[:6] == [-15, 0.5, 1, 1, 7, sorted([*base["value"][6:], 10])[0]]
+
+
 def test_frames(table):
     check(pl.from_pandas(table), table)
     check(table.set_index(["subject", "time"]), table)
