@@ -88,11 +88,11 @@ def numbers(table: Table, column: str) -> pd.Series:
     else:
         text = _number_text(table, column)
         # Most columns are plain numbers whose first rows prove the point to be the decimal mark.
-        plain = text.str.fullmatch(_PLAIN).all()
+        plain = text.str.isascii().all() and text.str.fullmatch(_PLAIN).all()
         if not plain or table.options.decimal == "," or _marks_shown(text.head(_SAMPLE))[0] != {"."}:
             mark = _decimal_mark(table, column, text)
             problem = "is not a finite number. Correct it, or leave it blank."
-            table.refuse(column, ~text.str.fullmatch(_written_with(mark)), problem)
+            table.refuse(column, ~(text.str.fullmatch(_written_with(mark)) & text.str.isascii()), problem)
             if mark == "," or not plain:
                 table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
                 text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")

@@ -11,10 +11,10 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
 from itertools import chain, compress, islice
-from operator import itemgetter
 from typing import Any
 
 import pandas as pd
+from pyarrow import csv as arrow_csv
 
 from misfit_bayes.data.table import FileOptions, Table, check_rows, match_columns, simplified
 from misfit_bayes.errors import MAX_BYTES, InputError
@@ -119,6 +119,30 @@ def header_score(cells: Sequence[str], wanted: Sequence[str]) -> tuple[int, int]
     return sum(simplified(column) in names for column in wanted), sum(bool(cell.strip()) for cell in cells)
 
 
+def _read_regular(text: str, separator: str, name: str, wanted: Sequence[str], options: FileOptions) -> Table | None:
+    """Read with Arrow, ten times faster, if each line after the header is a full row of data; otherwise None."""
+    header = next(csv.reader([text[:100_000].partition("\n")[0]], delimiter=separator))
+    if separator == " " or f'{separator} "' in text or not header or not header[-1].strip():
+        return None
+    names, text = [str(i) for i in range(len(header))], text.rstrip("\n") + "\n"
+    positions = match_columns([cell.strip() for cell in header], wanted, name)
+    kept = sorted({"0", *map(str, positions.values())})
+    try:
+        frame = arrow_csv.read_csv(
+            io.BytesIO(text.encode()),
+            arrow_csv.ReadOptions(column_names=names, skip_rows=1, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=separator),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(kept, "string"), include_columns=kept),
+        ).to_pandas()
+    except ValueError:
+        return None
+    odd = frame["0"].str.strip().str.match("#|$") | (frame["0"] == header[0])
+    if odd.any() or len(frame) != text.count("\n") - 1:
+        return None
+    frame = frame[list(map(str, positions.values()))].set_axis(list(positions), axis=1).set_axis(frame.index + 2)
+    return Table(frame, name, [cell.strip() for cell in header], options)
+
+
 def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
     """Find the encoding, the separator and the header, and read the wanted columns as text."""
     notes: list[str] = []
@@ -139,6 +163,10 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     _, position, separator = max(candidates, key=lambda c: (c[0][0], c[2] != " ", c[0][1], c[1]))
     stream = io.StringIO(text, newline=None)
     above = [line for line in islice(stream, -position) if line.strip(" \t\n,;")]
+    table = _read_regular(stream.getvalue(), separator, name, wanted, options) if position == 0 else None
+    if table is not None:
+        table.separator, table.notes = separator, notes
+        return table
     source = (line.strip() for line in stream) if separator == " " else stream
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
 
@@ -206,14 +234,11 @@ def from_rows(batches: Iterable[Batch], name: str, wanted: Sequence[str], option
 
     pieces = []
     for own_numbers, own_rows in chain([(numbers[1:], rows[1:])], batches):
-        # Row by row is slow, and only needed if some row's length or first cell is odd.
-        if set(map(len, own_rows)) != {width} or any(
-            cell == first[0] or cell.strip()[:1] in "#" for cell in set(map(itemgetter(0), own_rows))
-        ):
-            keep = list(map(is_data, own_numbers, own_rows))
-            own_numbers, own_rows = list(compress(own_numbers, keep)), list(compress(own_rows, keep))
-        columns = {column: list(map(itemgetter(position), own_rows)) for column, position in positions.items()}
-        pieces.append(pd.DataFrame(columns, index=pd.Index(own_numbers, dtype=int), dtype=str))
+        keep = list(map(is_data, own_numbers, own_rows))
+        columns = {
+            column: [row[position] for row in compress(own_rows, keep)] for column, position in positions.items()
+        }
+        pieces.append(pd.DataFrame(columns, index=pd.Index(list(compress(own_numbers, keep)), dtype=int), dtype=str))
     frame = pd.concat(pieces)
     if 0 < len(hashed) < len(frame) / 2:
         raise InputError(f"{name}, row {hashed[0]}: a whole row starts with '#'. Delete the row, or the '#'.")
