@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import code_response
+from misfit_bayes.data.response import Response, code_response
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.families import BY_NAME
-from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.pooling.rubin import HypothesisTest
 from misfit_bayes.two_stage.curve_model import Conditional, estimate
+
+_RESAMPLES, _BOOTSTRAP_SUBJECTS = 12, 2000
 
 
 def _weights(shares: np.ndarray) -> np.ndarray:
@@ -36,7 +38,8 @@ def _directions(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores[:, keep] * np.sqrt(len(curves)), shares[keep]
 
 
-def _score_test(outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def _efficient_scores(outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The tested columns' score statistics, of unit variance under the null, and their correlations."""
     null, design = outcome.design(nuisance), outcome.design(nuisance, tested)
     coefficients, dispersion, n_null = np.zeros((outcome.n_predictors, design.shape[1])), 1.0, null.shape[1]
     if n_null:
@@ -50,9 +53,53 @@ def _score_test(outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, weig
         slopes = BY_NAME[outcome.family].terms(outcome.y, design @ coefficients[0] + outcome.offset, dispersion)[1]
         information = (design.T * slopes**2) @ design
     variance = efficient @ information @ efficient.T
-    scale = np.sqrt(np.tile(weights, outcome.n_predictors) / np.maximum(np.diag(variance), 1e-300))
-    statistic = float(((efficient @ score * scale) ** 2).sum())
-    return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(variance * np.outer(scale, scale)))
+    sd = np.sqrt(np.maximum(np.diag(variance), 1e-300))
+    return efficient @ score / sd, variance / np.outer(sd, sd)
+
+
+def _predicted_curves(data: Curves, design: np.ndarray, fitted_on: np.ndarray) -> list[np.ndarray]:
+    """Each curve's coefficients given the visits, less what the covariates explain, by a model of some subjects."""
+    model = estimate(data.take(fitted_on), design[fitted_on])
+    # Sparse visits often lose a component. A smooth term of the size of the sampling error restores it.
+    variances = np.diag(model.covariance).reshape(data.n_curves, -1).sum(axis=1)
+    variances = variances + model.noise_sd**2 * np.ptp(data.domain)
+    floor = np.outer(variances, np.arange(1.0, model.basis.size + 1) ** -4).ravel() * 4 / np.sqrt(len(fitted_on))
+    predicted = Conditional(replace(model, covariance=model.covariance + np.diag(floor)), data, design).mean
+    return np.split(predicted - design @ np.linalg.lstsq(design, predicted)[0], data.n_curves, axis=1)
+
+
+def _others(curves: list[np.ndarray], index: int) -> np.ndarray:
+    return _directions(np.hstack([_directions(curve)[0] for i, curve in enumerate(curves) if i != index]))[0]
+
+
+def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return curve - others @ np.linalg.lstsq(others, curve)[0]
+
+
+def _model_error(data: Curves, response: Response, design: np.ndarray, curves: list[np.ndarray]) -> list[float]:
+    """For each curve's test, the variance that estimating the curve model adds to a score of variance 1.
+
+    The visits of an idle curve say something of an active one, and whatever the model misjudges of that looks like
+    an effect. The share does not depend on the sample size, so a large sample is thinned for the bootstrap.
+    """
+    rng = stream(0)
+    order = np.lexsort((curves[0][:, 0], response.y))
+    kept = order[:: -(-len(order) // _BOOTSTRAP_SUBJECTS)]
+    if len(np.unique(response.y[kept])) < min(len(np.unique(response.y)), max(len(response.levels), 2)):
+        kept = order
+    data, design, curves = data.take(kept), design[kept], [curve[kept] for curve in curves]
+    design = design[:, np.r_[True, np.ptp(design[:, 1:], axis=0) > 0]]
+    outcome = Outcome.of(data, replace(response, y=response.y[kept]))
+    resamples = [_predicted_curves(data, design, rng.integers(len(kept), size=len(kept))) for _ in range(_RESAMPLES)]
+    errors = []
+    for index, curve in enumerate(curves):
+        tested = _directions(_beyond(curve, _others(curves, index)))[0][:, :2]
+        scores = [
+            _efficient_scores(outcome, np.hstack([design[:, 1:], _others(each, index)]), tested)[0]
+            for each in resamples
+        ]
+        errors.append(float(np.var(scores, axis=0, ddof=1).mean()))
+    return errors
 
 
 @one_blas_thread()
@@ -71,29 +118,23 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    outcome = Outcome.of(data, code_response(data, family))
+    response = code_response(data, family)
+    outcome = Outcome.of(data, response)
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
-    model = estimate(data, design)
-    # Sparse visits often lose a component. A smooth term of the size of the sampling error restores it.
-    variances = np.diag(model.covariance).reshape(data.n_curves, -1).sum(axis=1) + model.noise_sd**2 * np.ptp(
-        data.domain
-    )
-    floor = np.outer(variances, np.arange(1.0, model.basis.size + 1) ** -4).ravel() * 4 / np.sqrt(data.n_subjects)
-    predicted = Conditional(replace(model, covariance=model.covariance + np.diag(floor)), data, design).mean
-    predicted -= design @ np.linalg.lstsq(design, predicted)[0]
-    curves = np.split(predicted, data.n_curves, axis=1)
+    curves = _predicted_curves(data, design, np.arange(data.n_subjects))
 
-    def test(nuisance: np.ndarray, tested: list[np.ndarray]) -> tuple[float, float]:
-        scores, shares = zip(*map(_directions, tested), strict=True)
-        return _score_test(outcome, nuisance, np.hstack(scores), np.concatenate([_weights(share) for share in shares]))
+    def test(nuisance: np.ndarray, tested: list[np.ndarray], inflation: float = 1.0) -> tuple[float, float]:
+        directions, shares = zip(*map(_directions, tested), strict=True)
+        scores, correlation = _efficient_scores(outcome, nuisance, np.hstack(directions))
+        roots = np.sqrt(np.tile(np.concatenate([_weights(share) for share in shares]), outcome.n_predictors))
+        statistic = float(((scores * roots) ** 2).sum() / inflation)
+        return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(correlation * np.outer(roots, roots)))
 
     rows = [("all", *test(covariates, curves))]
-    if data.n_curves > 1:
-        for index, name in enumerate(data.schema.curves):
-            others = np.hstack([_directions(curve)[0] for i, curve in enumerate(curves) if i != index])
-            others = _directions(others)[0]
-            own = curves[index] - others @ np.linalg.lstsq(others, curves[index])[0]
-            rows.append((name, *test(np.hstack([covariates, others]), [own])))
+    for index, error in enumerate(_model_error(data, response, design, curves) if data.n_curves > 1 else []):
+        others = _others(curves, index)
+        result = test(np.hstack([covariates, others]), [_beyond(curves[index], others)], 1 + error)
+        rows.append((data.schema.curves[index], *result))
     table = pd.DataFrame(rows, columns=["curve", "statistic", "pvalue"])
     return HypothesisTest("Association test of beta = 0", rows[0][1], rows[0][2], table=table)
