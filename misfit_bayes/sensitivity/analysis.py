@@ -64,7 +64,7 @@ class Sensitivity(Summarised):
     table
         A row per scenario and effect. `shift` is the change from the `reference` base estimate in the base's standard
         deviations, `shift_mcse` its Monte Carlo error, and `sd_ratio` the change in spread. `moved` means a shift
-        above 0.5 by two Monte Carlo errors, or a spread 1.5 times wider or narrower. `flag` means that the answer
+        above 0.5 (1 for the noise model) by two Monte Carlo errors, or a spread 1.5 times wider or narrower. `flag` means that the answer
         moved, or that the data speak against the base model (`evidence`). What-if scenarios are never flagged.
     tipping_points
         For each delta shift and effect: the deltas `below` and `above` zero at which the conclusion changes;
@@ -110,7 +110,9 @@ def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged
     table.insert(0, "kind", finding.kind)
     shift, ratio = (table["estimate"] - base["estimate"]) / base["sd"], table["sd"] / base["sd"]
     error = np.hypot(table["mcse"], base["mcse"]) / base["sd"] * (shift != 0)
-    moved = (shift.abs() - 2 * error > LARGE_SHIFT) | (np.abs(np.log(ratio)) > np.log(LARGE_RATIO))
+    # Another noise model weights the visits differently, which alone moves a clean estimate by up to about 0.6 sd.
+    limit = LARGE_SHIFT * (2 if finding.kind == "noise" else 1)
+    moved = (shift.abs() - 2 * error > limit) | (np.abs(np.log(ratio)) > np.log(LARGE_RATIO))
     return table.assign(
         reference=finding.reference,
         delta=finding.delta,

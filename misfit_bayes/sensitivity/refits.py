@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.errors import InputError, check_choice
@@ -26,14 +25,17 @@ def _noise_evidence(base: JointFit, other: JointFit) -> tuple[bool, str]:
     )
 
 
-def _outlier_evidence(robust: JointFit, seed: int) -> tuple[bool, str]:
-    """Count residuals that Gaussian noise of the same quartiles would almost never give."""
+def _outlier_evidence(base: JointFit, seed: int) -> tuple[bool, str]:
+    """If the noise is Gaussian, each draw of the residuals is a normal sample, whose kurtosis is 3 +- sqrt(24 / n)."""
     rng = stream(seed, 5)
-    parts = [robust.scores(chunk) for chunk in robust.draws.thin(20).chunks(robust.data.n_visits)]
-    sizes = np.sqrt(np.concatenate([part.squared_residuals(part.draw(rng)) for part in parts]))
-    limit = max(5.0, -special.ndtri(0.001 / sizes.shape[1])) * np.median(sizes) / special.ndtri(0.75)
-    count = int((np.median(sizes, axis=0) > limit).sum())
-    return count > 0, f"{count:,} visits lie over 5 noise sds from their curve" * bool(count)
+    parts = [base.scores(chunk) for chunk in base.draws.thin(50).chunks(base.data.n_visits)]
+    squares = np.concatenate([part.squared_residuals(part.draw(rng)) for part in parts])
+    for curve, name in enumerate(base.data.schema.curves):
+        own = squares[:, base.problem.curve == curve]
+        kurtosis = np.mean((own**2).mean(axis=1) / own.mean(axis=1) ** 2)
+        if kurtosis - 3 > max(4 * np.sqrt(24 / own.shape[1]), 0.5):
+            return True, f"the residuals of {name} have heavy tails (kurtosis {kurtosis:.1f}, against 3)"
+    return False, ""
 
 
 class Refit(Scenario):
@@ -64,7 +66,7 @@ class Refit(Scenario):
         if fit.model.noise == base.model.noise:
             misfit, evidence = _noise_evidence(base, fit)
         elif fit.model.noise == "student_t":
-            misfit, evidence = _outlier_evidence(fit, context.seed)
+            misfit, evidence = _outlier_evidence(base, context.seed)
         return [Finding(self.kind, self.name, fit.effects(), converged=fit.converged, misfit=misfit, evidence=evidence)]
 
 
