@@ -64,8 +64,9 @@ class Sensitivity(Summarised):
     table
         A row per scenario and effect. `shift` is the change from the `reference` base estimate in the base's standard
         deviations, `shift_mcse` its Monte Carlo error, and `sd_ratio` the change in spread. `moved` means a shift
-        above 0.5 (1 for the noise model) by two Monte Carlo errors, or a spread 1.5 times wider or narrower. `flag` means that the answer
-        moved, or that the data speak against the base model (`evidence`). What-if scenarios are never flagged.
+        above 0.5 (1 for the noise model) by two Monte Carlo errors, or a spread 1.5 times wider or narrower. `flag`
+        means that the answer moved, or that the data speak against the base model (`evidence`). What-if scenarios
+        are never flagged.
     tipping_points
         For each delta shift and effect: the deltas `below` and `above` zero at which the conclusion changes;
         NaN if it does not in the range searched.

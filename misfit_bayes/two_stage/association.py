@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response, code_response
+from misfit_bayes.data.response import code_response
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import one_blas_thread, stream
@@ -76,28 +76,28 @@ def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
     return curve - others @ np.linalg.lstsq(others, curve)[0]
 
 
-def _model_error(data: Curves, response: Response, design: np.ndarray, curves: list[np.ndarray]) -> list[float]:
+def _model_error(data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray]) -> list[float]:
     """For each curve's test, the variance that estimating the curve model adds to a score of variance 1.
 
     The visits of an idle curve say something of an active one, and whatever the model misjudges of that looks like
-    an effect. The share does not depend on the sample size, so a large sample is thinned for the bootstrap.
+    an effect. So the other curves' part of the linear predictor is rebuilt from bootstrapped models, and what each
+    leaves over is scored. A large sample is thinned for this, which leaves the ratio as it is.
     """
-    rng = stream(0)
-    order = np.lexsort((curves[0][:, 0], response.y))
-    kept = order[:: -(-len(order) // _BOOTSTRAP_SUBJECTS)]
-    if len(np.unique(response.y[kept])) < min(len(np.unique(response.y)), max(len(response.levels), 2)):
-        kept = order
-    data, design, curves = data.take(kept), design[kept], [curve[kept] for curve in curves]
-    design = design[:, np.r_[True, np.ptp(design[:, 1:], axis=0) > 0]]
-    outcome = Outcome.of(data, replace(response, y=response.y[kept]))
-    resamples = [_predicted_curves(data, design, rng.integers(len(kept), size=len(kept))) for _ in range(_RESAMPLES)]
+    leading = [_directions(curve)[0][:, :2] for curve in curves]
+    columns, owner = np.hstack(leading), np.repeat(np.arange(len(curves)), [part.shape[1] for part in leading])
+    full = outcome.design(design[:, 1:], columns)
+    coefficients, _, dispersion, _ = outcome.fit(full)
+    information = np.diag(outcome.derivatives(full, coefficients, dispersion)[2]).reshape(coefficients.shape)
+    per_subject = information[:, -len(owner) :].mean(axis=1) / data.n_subjects
+
+    rng, kept = stream(0), np.argsort(np.abs(columns[:, 0]))[:: -(-data.n_subjects // _BOOTSTRAP_SUBJECTS)]
+    data, design, curves, n = data.take(kept), design[kept], [curve[kept] for curve in curves], len(kept)
+    resamples = [_predicted_curves(data, design, rng.integers(n, size=n)) for _ in range(_RESAMPLES)]
     errors = []
     for index, curve in enumerate(curves):
         tested = _directions(_beyond(curve, _others(curves, index)))[0][:, :2]
-        scores = [
-            _efficient_scores(outcome, np.hstack([design[:, 1:], _others(each, index)]), tested)[0]
-            for each in resamples
-        ]
+        eta = columns[kept] * (owner != index) @ coefficients[:, -len(owner) :].T
+        scores = [tested.T @ _beyond(eta, _others(each, index)) * np.sqrt(per_subject / n) for each in resamples]
         errors.append(float(np.var(scores, axis=0, ddof=1).mean()))
     return errors
 
@@ -118,8 +118,7 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    response = code_response(data, family)
-    outcome = Outcome.of(data, response)
+    outcome = Outcome.of(data, code_response(data, family))
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
     curves = _predicted_curves(data, design, np.arange(data.n_subjects))
@@ -132,7 +131,7 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
         return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(correlation * np.outer(roots, roots)))
 
     rows = [("all", *test(covariates, curves))]
-    for index, error in enumerate(_model_error(data, response, design, curves) if data.n_curves > 1 else []):
+    for index, error in enumerate(_model_error(data, outcome, design, curves) if data.n_curves > 1 else []):
         others = _others(curves, index)
         result = test(np.hstack([covariates, others]), [_beyond(curves[index], others)], 1 + error)
         rows.append((data.schema.curves[index], *result))
