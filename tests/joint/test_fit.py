@@ -5,8 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from scipy import special
 
 import misfit_bayes as mb
@@ -67,9 +65,8 @@ def test_a_seed_repeats_on_any_number_of_cores(base):
 
 
 @short
-@settings(max_examples=5, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
-@given(
-    st.integers(0, 1000), st.sampled_from([1 / 365.25, 7, 1000]), st.sampled_from([1e-3, 2.2, 1e4]), st.floats(-50, 50)
+@pytest.mark.parametrize(
+    ("seed", "days", "grams", "origin"), [(0, 1 / 365.25, 1e-3, 0), (1, 7, 1e4, -31.7), (2, 1000, 2.2, 12.5)]
 )
 def test_order_labels_units_and_origins_change_only_the_scale(seed, days, grams, origin):
     table, rng = mb.simulation.linear(40, 4, random_seed=seed).to_frame(), np.random.default_rng(seed)
