@@ -1,0 +1,21 @@
+"""The numbers that a saved fit must keep giving. `format_1/numbers.json` holds them as commit c2e2d1e gave them."""
+
+import numpy as np
+
+
+def numbers(fit):
+    new, ends = fit.data.take(np.arange(3)), ["estimate", "lower", "upper"]
+    times = np.linspace(*fit.data.domain, 3)
+    groups = fit.add_groups()
+    found = {
+        "effects": fit.effects(time=times)[ends],
+        "parameters": fit.parameters(),
+        "predictions": fit.predict(new),
+        "curves": fit.predict_curves(new, time=times).to_dataarray(),
+        "imputed curves": fit.impute(2, 1).curves(times)[:, :3],
+        "imputed scores": fit.impute(2, 1).scores[:, :3],
+    }
+    for group in ("log_likelihood", "log_prior", "posterior_predictive", "prior", "prior_predictive"):
+        for name, array in groups[group].items():
+            found[f"{group} {name}"] = np.median(array)
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
