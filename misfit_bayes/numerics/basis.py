@@ -1,11 +1,11 @@
-"""Orthonormal function bases on a time domain."""
+"""Functions on a time domain: orthonormal bases, and interpolating splines."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import eigh
 
 
@@ -98,6 +98,30 @@ class GridBasis:
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         return self.grid, np.full(self.size, np.ptp(self.grid) / self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class NaturalSpline:
+    """The natural cubic spline through `heights` at `knots`; or several, for heights (knot, spline).
+
+    Past an end it runs straight for the length of its last piece, and is then level.
+    """
+
+    knots: np.ndarray
+    heights: np.ndarray
+
+    @classmethod
+    def constant(cls, domain: tuple[float, float], height: float) -> "NaturalSpline":
+        return cls(np.array(domain), np.full(2, height))
+
+    @cached_property
+    def pieces(self) -> BSpline:
+        return make_interp_spline(self.knots, self.heights, bc_type="natural")
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        inside, lengths = np.clip(time, self.knots[0], self.knots[-1]), np.diff(self.knots)
+        beyond = np.clip(time - inside, -lengths[0], lengths[-1])
+        return self.pieces(inside) + (self.pieces(inside, nu=1).T * beyond).T
 
 
 def principal_components(covariance: np.ndarray, basis: Basis) -> tuple[np.ndarray, np.ndarray]:

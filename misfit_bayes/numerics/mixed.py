@@ -25,7 +25,7 @@ class MixedModel:
 
     Each function in F has a first-derivative penalty, chosen by restricted maximum likelihood (the
     Fellner-Schall update). Row k of L has the penalty of a N(0, loading_sd[k]^2) prior. With `noise_df`,
-    visits are reweighted as for Student-t noise.
+    visits are reweighted as for Student-t noise. `spent` is the degrees of freedom that each curve's values have lost.
     """
 
     def __init__(
@@ -36,20 +36,22 @@ class MixedModel:
         rank: int,
         loading_sd: np.ndarray,
         noise_df: float | None = None,
+        spent: np.ndarray | float = 0.0,
     ) -> None:
+        self.counts = np.maximum(np.bincount(visits.curve, minlength=n_curves) - spent, 1)
         self.visits, self.design, self.loading_sd, self.noise_df = visits, design, loading_sd, noise_df
         self.n_curves, self.size = n_curves, visits.basis.shape[1]
-        self.weights = 9 / np.maximum(visits.value**2, 9) if noise_df else np.ones(len(visits.value))
         self.noise_sd = np.full(n_curves, 0.6)
         self.effects = np.zeros((design.shape[1], n_curves * self.size))
         self.smoothing = np.ones((design.shape[1], n_curves))
         start = np.tile(0.8 * np.sqrt(rank) * loading_sd, n_curves)
         self.loadings = np.diag(start)[:, np.argsort(-start, kind="stable")[:rank]]
         self.loading_variance = np.zeros(len(start))
-        self._summarise()
+        self.reweight(9 / np.maximum(visits.value**2, 9) if noise_df else np.ones(len(visits.value)))
 
-    def _summarise(self) -> None:
-        """B'WB and B'Wx for each curve and subject."""
+    def reweight(self, weights: np.ndarray) -> None:
+        """Set the factors W of the visits' precisions, and so B'WB and B'Wx for each curve and subject."""
+        self.weights = weights
         (subject, curve, basis, value), n = self.visits, len(self.design)
         add = sparse.csr_array(
             (self.weights, (curve * n + subject, np.arange(len(value)))),
@@ -110,15 +112,11 @@ class MixedModel:
             rows = np.einsum("vk,vkj->vj", basis, self._by_curve(self.loadings)[curve])
             errors = (residual - (rows * scores[subject]).sum(axis=1)) ** 2
             errors += np.einsum("vi,vij,vj->v", rows, covariance[subject], rows)
-            self.weights = (self.noise_df + 1) / (self.noise_df + errors / self.noise_sd[curve] ** 2)
-            self._summarise()
+            self.reweight((self.noise_df + 1) / (self.noise_df + errors / self.noise_sd[curve] ** 2))
             cross = self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
         second = (covariance + scores[:, :, None] * scores[:, None, :]).reshape(n, -1)
         squares = np.bincount(curve, self.weights * residual**2, self.n_curves)
-        penalty, counts = (
-            np.diag(np.repeat(self.loading_sd**-2.0, rank)),
-            np.bincount(curve, minlength=self.n_curves),
-        )
+        penalty = np.diag(np.repeat(self.loading_sd**-2.0, rank))
         for c in range(self.n_curves):
             normal = (self.gram[c].reshape(n, -1).T @ second).reshape(self.size, self.size, rank, rank)
             normal, right = (
@@ -130,7 +128,7 @@ class MixedModel:
             self.loadings[own] = solution.reshape(self.size, rank)
             self.loading_variance[own] = np.diag(inverse).reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
             left = squares[c] - solution @ (2 * right - normal @ solution)
-            self.noise_sd[c] = np.sqrt(max(left / max(counts[c], 1), 1e-6))
+            self.noise_sd[c] = np.sqrt(max(left / self.counts[c], 1e-6))
         # Parameter expansion: absorbing the scores' own covariance speeds EM up greatly when noise is low.
         self.loadings = self.loadings @ np.linalg.cholesky(second.mean(axis=0).reshape(rank, rank))
         return float(np.abs(np.r_[(self.loadings @ self.loadings.T).ravel(), self.noise_sd] - before).max())

@@ -1,0 +1,78 @@
+"""The trend of each curve in a data set, and the values without it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import Response
+from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.basis import Basis, NaturalSpline
+from misfit_bayes.numerics.trend import Trend, fit_trend
+
+
+def at_visits(splines: Sequence[NaturalSpline], data: Curves) -> np.ndarray:
+    """Each curve's spline at that curve's visits."""
+    values = np.empty(data.n_visits)
+    for curve, spline in enumerate(splines):
+        mine = data.visit_curve == curve
+        values[mine] = spline(data.time[mine])
+    return values
+
+
+def _subject_terms(data: Curves, response: Response | None) -> np.ndarray:
+    """The covariates and any outcome, standardised, with zero for a missing outcome."""
+    terms = data.covariates
+    if response is not None:
+        y = response.y[:, None]
+        if response.levels:
+            y = np.where(np.isnan(y), np.nan, y == np.arange(1, len(response.levels)))
+        terms = np.hstack([terms, y])
+    spread = np.nanstd(terms, axis=0) if terms.size else np.zeros(0)
+    return np.nan_to_num((terms - np.nanmean(terms, axis=0)) / np.where(spread > 0, spread, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Trends:
+    """A `Trend` for each curve, in the user's units."""
+
+    by_curve: tuple[Trend, ...]
+
+    @classmethod
+    def of(cls, data: Curves, response: Response | None = None) -> "Trends":
+        """Blind to the outcome, unless it is given."""
+        terms, trends = _subject_terms(data, response), []
+        for curve, name in enumerate(data.schema.curves):
+            mine = data.visit_curve == curve
+            if not mine.any():
+                raise InputError(f"{name!r} has no values among these subjects. Leave the curve out.")
+            time, value = data.time[mine], data.value[mine]
+            trends.append(fit_trend(data.visit_subject[mine], time, value, data.domain, terms))
+            if (value - trends[-1].close(time)).std() < 1e-7 * value.std():
+                raise InputError(
+                    f"{name!r} depends on {data.schema.time!r} alone, so subjects don't differ in it. "
+                    "Check the column, or leave the curve out."
+                )
+        return cls(tuple(trends))
+
+    def __call__(self, time: np.ndarray) -> np.ndarray:
+        """The smooth splines, (curve, time)."""
+        return np.array([trend.smooth(time) for trend in self.by_curve])
+
+    def at_visits(self, data: Curves) -> np.ndarray:
+        """The close splines, at each visit."""
+        return at_visits([trend.close for trend in self.by_curve], data)
+
+    @property
+    def spent(self) -> np.ndarray:
+        return np.array([trend.spent for trend in self.by_curve], dtype=float)
+
+    def coefficients(self, basis: Basis) -> np.ndarray:
+        """Of the projections on the basis, (curve, function)."""
+        nodes, weights = basis.quadrature()
+        return (self(nodes) * weights) @ basis(nodes)
+
+    def remainder(self, basis: Basis, time: np.ndarray) -> np.ndarray:
+        """What those projections leave out, (curve, time). It is orthogonal to every beta."""
+        return self(time) - self.coefficients(basis) @ basis(time).T

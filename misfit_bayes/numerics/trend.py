@@ -1,0 +1,211 @@
+"""The curve that all subjects share, as a spline that gains knots wherever the visits show a sharp feature.
+
+Both estimators take it from the values first, so that neither their scale nor their ten basis functions depend on it.
+The fit has no penalty, which would shrink a steep curve by more than a flat one.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.linalg import solve_triangular
+
+from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
+from misfit_bayes.numerics.series import Series
+
+_SMOOTH_KNOTS, _MOST_FIXED_KNOTS, _MOST_KNOTS = 8, 24, 300
+_KNOT_PRICE = 9.0  # The fall in the weighted sum of squares that a further knot must bring.
+_LEAST_SUPPORT = 16  # Visits on the two pieces beside a fixed knot.
+_MOST_VISITS, _MOST_COVARIANCE_VISITS = 200_000, 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """Two splines through one curve's visits.
+
+    `close` is what the values lose. It has far more knots than most data need, since only a fit that is linear in the
+    values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
+    its needless knots. `covariance` is the sampling covariance of that one's heights.
+    """
+
+    close: NaturalSpline
+    smooth: NaturalSpline
+    covariance: np.ndarray
+
+    @property
+    def spent(self) -> int:
+        """The degrees of freedom that `close` takes from the noise, beyond those of an estimator's own smooth mean."""
+        return max(len(self.close.knots) - _SMOOTH_KNOTS, 0)
+
+    def error_beyond(self, functions: np.ndarray) -> NaturalSpline:
+        """Splines whose sum with N(0, 1) weights is the error of `smooth` that a model's own mean does not carry.
+
+        That mean adds `functions` (knot, function) with N(0, 1) priors. For C = `covariance`, the heights of the rest
+        have covariance C (C + functions functions')^-1 C.
+        """
+        values, vectors = np.linalg.eigh(self.covariance + functions @ functions.T)
+        kept = values > 1e-12 * values[-1]
+        root = self.covariance @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+        return NaturalSpline(self.smooth.knots, root)
+
+
+class _Fit(NamedTuple):
+    """`root` root' times the residual variance is the covariance of the heights and then the subject-level terms."""
+
+    knots: np.ndarray
+    estimate: np.ndarray
+    root: np.ndarray
+    residual: np.ndarray
+    squares: float
+
+    @property
+    def variance(self) -> float:
+        return max(self.squares / max(len(self.residual) - len(self.estimate), 1), 1e-24)
+
+
+class _Regression:
+    """Generalised least squares of the values on a natural spline and on what is known of each subject.
+
+    A subject's visits have covariance proportional to I + U U', for its rows U of `factors`. The inverse of that is
+    I - W'W, where W is the subject's block of `shared`.
+    """
+
+    def __init__(self, sample: Series, known: np.ndarray, factors: np.ndarray) -> None:
+        self.sample, self.terms = sample, sparse.csr_array(known[sample.subject])
+        (n_visits, rank), subject = factors.shape, np.unique(sample.subject, return_inverse=True)[1]
+        precision = np.tile(np.eye(rank), (int(subject.max()) + 1, 1, 1))
+        np.add.at(precision, subject, factors[:, :, None] * factors[:, None, :])
+        entries = np.einsum("vij,vj->vi", np.linalg.inv(np.linalg.cholesky(precision))[subject], factors)
+        places = (subject[:, None] * rank + np.arange(rank)).ravel(), np.repeat(np.arange(n_visits), rank)
+        self.shared = sparse.csr_array((entries.ravel(), places))
+
+    def fit(self, knots: np.ndarray, term_ridge: float = 1e-8) -> _Fit:
+        natural, value, n_terms = (
+            NaturalSpline(knots, np.eye(len(knots))).pieces,
+            self.sample.value,
+            self.terms.shape[1],
+        )
+        splines = BSpline.design_matrix(np.clip(self.sample.time, knots[0], knots[-1]), natural.t, 3)
+        design = sparse.hstack([splines, self.terms], format="csr")
+        change = np.eye(design.shape[1], design.shape[1] - 2, -2)  # From heights and terms to the design's columns.
+        change[: len(natural.c), : len(knots)] = natural.c
+        common = self.shared @ design
+        gram = change.T @ (design.T @ design - common.T @ common).toarray() @ change
+        # Where groups have wholly different schedules, the data can't tell their terms from a zigzag. A trace of a
+        # penalty on bending, and a fainter one on the terms, settles that for the terms.
+        bends = np.diff(np.diff(np.eye(len(knots), len(gram)), axis=0) / np.diff(knots)[:, None], axis=0)
+        bends /= np.linalg.norm(bends, axis=1, keepdims=True)
+        gram += 1e-5 * bends.T @ bends + np.diag(np.r_[np.full(len(knots), 1e-10), np.full(n_terms, term_ridge)])
+        root = solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+        estimate = root @ root.T @ change.T @ (design.T @ value - common.T @ (self.shared @ value))
+        residual = value - design @ (change @ estimate)
+        return _Fit(knots, estimate, root, residual, float(residual @ residual - ((self.shared @ residual) ** 2).sum()))
+
+
+def _nearest(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The site nearest each wanted time, if it is near. Knots lie at visits, so that the data fix each height."""
+    found = sites[np.abs(sites - wanted[:, None]).argmin(axis=1)]
+    return np.unique(found[np.abs(found - wanted) < 0.45 * np.gradient(wanted)])
+
+
+def _fixed_knots(sample: Series) -> np.ndarray:
+    """A knot to 40 visits, evenly spread, and three more near each end, where growth curves bend most."""
+    sites, n = sample.sites, len(sample.time)
+    count = max(min(n // 40, _MOST_FIXED_KNOTS), min(n // 15, _SMOOTH_KNOTS), 2)
+    near_end = np.array([0.16, 0.36, 0.62]) / max(count - 1, 2)
+    shares = np.sort(np.r_[np.linspace(0, 1, count), near_end, 1 - near_end])
+    knots, times = _nearest(sites, sites[0] + np.ptp(sites) * shares), np.sort(sample.time)
+    slack = 1e-4  # Sites are rounded.
+    while len(knots) > 2:
+        support = np.searchsorted(times, knots[2:] + slack) - np.searchsorted(times, knots[:-2] - slack)
+        if support.min() >= _LEAST_SUPPORT:
+            break
+        # Of equally weak knots the outermost goes first, so that reversing time changes nothing.
+        knots = np.delete(knots, 1 + np.argmin(support - np.abs(knots[1:-1] - 0.5)))
+    return knots
+
+
+def _subdivided(knots: np.ndarray, sites: np.ndarray, most: int) -> np.ndarray:
+    """The knots, and up to five sites between each two."""
+    parts = int(np.clip(most // len(knots), 1, 6))
+    steps = np.arange((len(knots) - 1) * parts) / parts
+    ranks = np.interp(steps, np.arange(len(knots)), np.searchsorted(sites, knots))
+    return np.union1d(knots, sites[np.round(ranks).astype(int)])
+
+
+def _pruned(fit: _Fit, fixed: np.ndarray) -> np.ndarray:
+    """Take out the least useful knot again and again, and keep the set that does best for its price.
+
+    A knot is absent if the third derivative does not jump there, which is a linear constraint. In coordinates
+    where the estimate has unit covariance, imposing it is a projection.
+    """
+    knots = fit.knots
+    third = NaturalSpline(knots, fit.root[: len(knots)]).pieces((knots[1:] + knots[:-1]) / 2, nu=3)
+    free = np.flatnonzero(~np.isin(knots, fixed))
+    jumps = np.diff(third, axis=0)[free - 1]
+    estimate = solve_triangular(fit.root, fit.estimate) / np.sqrt(fit.variance)
+    removed, gains = [], [0.0]
+    while len(free):
+        jumps /= np.linalg.norm(jumps, axis=1, keepdims=True) + 1e-300
+        scores = jumps @ estimate
+        least = np.abs(scores).argmin()
+        removed.append(free[least])
+        gains.append(gains[-1] + _KNOT_PRICE - scores[least] ** 2)
+        others, direction = np.arange(len(free)) != least, jumps[least]
+        jumps, free = jumps[others] - np.outer(jumps[others] @ direction, direction), free[others]
+    return np.delete(knots, removed[: int(np.argmax(gains))])
+
+
+def _search(regression: _Regression, start: np.ndarray) -> _Fit:
+    """Subdivide and prune while that pays. Each round can resolve a feature six times as narrow."""
+    sites, fixed = regression.sample.sites, _fixed_knots(regression.sample)
+    most = min(len(regression.sample.time) // 3, _MOST_KNOTS)
+    best = regression.fit(np.union1d(fixed, np.intersect1d(start, sites)))
+    for _ in range(12):
+        knots = _pruned(regression.fit(_subdivided(best.knots, sites, most)), fixed)
+        if np.array_equal(knots, best.knots):
+            break
+        trial = regression.fit(knots)
+        gain = (best.squares - trial.squares) / trial.variance - _KNOT_PRICE * (len(knots) - len(best.knots))
+        if gain > 0:
+            best = trial
+        if gain < 1:
+            break
+    return best
+
+
+def fit_trend(
+    subject: np.ndarray, time: np.ndarray, value: np.ndarray, domain: tuple[float, float], known: np.ndarray
+) -> Trend:
+    """The trend of one curve.
+
+    `known` (subject, term) holds centred terms of unit size that may shift a subject's values, so that groups who are
+    seen at different times don't pass for a feature. The second of two searches allows for the subjects' own curves:
+    a feature then needs to stand out only from the noise. Gross errors are left out of both.
+    """
+    centre, size = np.median(value), value.std() or 1.0
+    sample = Series.of(subject, time, (value - centre) / size, domain).thinned(_MOST_VISITS)
+
+    def unweighted(sample: Series) -> _Regression:
+        return _Regression(sample, known, np.zeros((len(sample.time), 1)))
+
+    def spline(fit: _Fit) -> NaturalSpline:
+        return NaturalSpline(domain[0] + np.ptp(domain) * fit.knots, centre + size * fit.estimate[: len(fit.knots)])
+
+    line = unweighted(sample).fit(sample.sites[[0, -1]])
+    sample = sample.where(~sample.gross(line.residual))
+    first, basis = _search(unweighted(sample), np.zeros(0)), SplineBasis(size=6)
+
+    subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
+    factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
+    shared = _Regression(sample, known, factors).shared
+    usual = ~sample.gross(first.residual - shared.T @ (shared @ first.residual))
+    regression = _Regression(sample.where(usual), known, factors[usual])
+    close = _search(regression, first.knots)
+
+    even = _nearest(close.knots, np.linspace(close.knots[0], close.knots[-1], _SMOOTH_KNOTS))
+    smooth = regression.fit(_pruned(close, even), term_ridge=0.1)
+    root = size * np.sqrt(smooth.variance) * smooth.root[: len(smooth.knots)]
+    return Trend(spline(close), spline(smooth), root @ root.T)
