@@ -1,7 +1,7 @@
 """The trend of each curve in a data set, and the values without it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,9 +64,18 @@ class Trends:
         """The close splines, at each visit."""
         return at_visits([trend.close for trend in self.by_curve], data)
 
-    @property
-    def spent(self) -> np.ndarray:
-        return np.array([trend.spent for trend in self.by_curve], dtype=float)
+    def for_new_subjects(self) -> "Trends":
+        """New visits lose the smooth splines: away from the fitted visits, the close ones are mostly noise."""
+        return Trends(tuple(replace(trend, close=trend.smooth) for trend in self.by_curve))
+
+    def cautions(self, data: Curves) -> list[str]:
+        return [
+            f"Subjects who differ in their outcome or a covariate were seen at different times, so the mean curve of "
+            f"{name!r} is hard to tell from a difference between them. Effects rest on its smoothness; check them on "
+            "the times that all groups share."
+            for name, trend in zip(data.schema.curves, self.by_curve, strict=True)
+            if trend.entanglement > 5
+        ]
 
     def coefficients(self, basis: Basis) -> np.ndarray:
         """Of the projections on the basis, (curve, function)."""

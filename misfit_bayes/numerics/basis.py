@@ -1,6 +1,6 @@
 """Functions on a time domain: orthonormal bases, and interpolating splines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Protocol
 
@@ -104,11 +104,13 @@ class GridBasis:
 class NaturalSpline:
     """The natural cubic spline through `heights` at `knots`; or several, for heights (knot, spline).
 
-    Past an end it runs straight for the length of its last piece, and is then level.
+    It crosses each of `gaps`, (gap, start and stop) in order, in a straight line: a cubic would carry the slopes at the
+    edges far out. Past an end it runs straight for the length of its last piece, and is then level.
     """
 
     knots: np.ndarray
     heights: np.ndarray
+    gaps: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def constant(cls, domain: tuple[float, float], height: float) -> "NaturalSpline":
@@ -121,7 +123,12 @@ class NaturalSpline:
     def __call__(self, time: np.ndarray) -> np.ndarray:
         inside, lengths = np.clip(time, self.knots[0], self.knots[-1]), np.diff(self.knots)
         beyond = np.clip(time - inside, -lengths[0], lengths[-1])
-        return self.pieces(inside) + (self.pieces(inside, nu=1).T * beyond).T
+        values = self.pieces(inside) + (self.pieces(inside, nu=1).T * beyond).T
+        if len(self.gaps):
+            bridged = np.searchsorted(self.gaps.ravel(), time) % 2 == 1
+            edges = np.unique(self.gaps)
+            values[bridged] = make_interp_spline(edges, self.pieces(edges), k=1)(time[bridged])
+        return values
 
 
 def principal_components(covariance: np.ndarray, basis: Basis) -> tuple[np.ndarray, np.ndarray]:

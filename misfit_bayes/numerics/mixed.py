@@ -25,7 +25,7 @@ class MixedModel:
 
     Each function in F has a first-derivative penalty, chosen by restricted maximum likelihood (the
     Fellner-Schall update). Row k of L has the penalty of a N(0, loading_sd[k]^2) prior. With `noise_df`,
-    visits are reweighted as for Student-t noise. `spent` is the degrees of freedom that each curve's values have lost.
+    visits are reweighted as for Student-t noise.
     """
 
     def __init__(
@@ -36,9 +36,8 @@ class MixedModel:
         rank: int,
         loading_sd: np.ndarray,
         noise_df: float | None = None,
-        spent: np.ndarray | float = 0.0,
     ) -> None:
-        self.counts = np.maximum(np.bincount(visits.curve, minlength=n_curves) - spent, 1)
+        self.counts = np.maximum(np.bincount(visits.curve, minlength=n_curves), 1)
         self.visits, self.design, self.loading_sd, self.noise_df = visits, design, loading_sd, noise_df
         self.n_curves, self.size = n_curves, visits.basis.shape[1]
         self.noise_sd = np.full(n_curves, 0.6)

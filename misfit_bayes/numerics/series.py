@@ -39,6 +39,12 @@ class Series(NamedTuple):
         inner = np.unique(np.round(self.time / _RESOLUTION))[1:-1] * _RESOLUTION
         return np.r_[self.time.min(), inner, max(self.time.max(), self.time.min() + _RESOLUTION)]
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """The stretches of over 2% of the domain between one visit and the next, (gap, start and stop)."""
+        times = np.unique(self.time)
+        return np.column_stack([times[:-1], times[1:]])[np.diff(times) > 0.02]
+
     def gross(self, residual: np.ndarray) -> np.ndarray:
         """Visits far from their neighbours in time. A running median keeps slopes and steps, but not lone spikes."""
         _, site, counts = np.unique(np.round(self.time / _RESOLUTION), return_inverse=True, return_counts=True)

@@ -4,7 +4,7 @@ Both estimators take it from the values first, so that neither their scale nor t
 The fit has no penalty, which would shrink a steep curve by more than a flat one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,14 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
-from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
+from misfit_bayes.numerics.basis import Basis, NaturalSpline, SplineBasis, covariance_root
 from misfit_bayes.numerics.series import Series
 
 _SMOOTH_KNOTS, _MOST_FIXED_KNOTS, _MOST_KNOTS = 8, 24, 300
 _KNOT_PRICE = 9.0  # The fall in the weighted sum of squares that a further knot must bring.
 _LEAST_SUPPORT = 16  # Visits on the two pieces beside a fixed knot.
+_MOST_ERROR = 3.0  # The squared error, summed over visits, that a fixed knot may add; in variances of the values.
+_TERM_RIDGE = 1.0  # As if the subject-level terms had priors as wide as the noise.
 _MOST_VISITS, _MOST_COVARIANCE_VISITS = 200_000, 10_000
 
 
@@ -27,17 +29,27 @@ class Trend:
 
     `close` is what the values lose. It has far more knots than most data need, since only a fit that is linear in the
     values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
-    its needless knots. `covariance` is the sampling covariance of that one's heights.
+    its needless knots. `covariance` is the sampling covariance of that one's heights. `entanglement` is the most by
+    which free knots multiply the sampling variance of a subject-level term: it is large if groups are seen apart.
     """
 
     close: NaturalSpline
     smooth: NaturalSpline
     covariance: np.ndarray
+    entanglement: float = 1.0
 
-    @property
-    def spent(self) -> int:
-        """The degrees of freedom that `close` takes from the noise, beyond those of an estimator's own smooth mean."""
-        return max(len(self.close.knots) - _SMOOTH_KNOTS, 0)
+    def noise_correction(self, n_visits: int) -> float:
+        """The noise sd over that of the residuals, which lack a degree of freedom for each knot of `close`.
+
+        An estimator's own smooth mean allows for the first few.
+        """
+        return (1 - max(len(self.close.knots) - _SMOOTH_KNOTS, 0) / n_visits) ** -0.5
+
+    def coefficient_sd(self, basis: Basis) -> np.ndarray:
+        """The sampling error of the coefficients of `smooth` on a basis."""
+        nodes, weights = basis.quadrature()
+        errors = replace(self.smooth, heights=covariance_root(self.covariance))(nodes)
+        return np.linalg.norm((basis(nodes).T * weights) @ errors, axis=1)
 
     def error_beyond(self, functions: np.ndarray) -> NaturalSpline:
         """Splines whose sum with N(0, 1) weights is the error of `smooth` that a model's own mean does not carry.
@@ -48,7 +60,7 @@ class Trend:
         values, vectors = np.linalg.eigh(self.covariance + functions @ functions.T)
         kept = values > 1e-12 * values[-1]
         root = self.covariance @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
-        return NaturalSpline(self.smooth.knots, root)
+        return replace(self.smooth, heights=root)
 
 
 class _Fit(NamedTuple):
@@ -63,6 +75,10 @@ class _Fit(NamedTuple):
     @property
     def variance(self) -> float:
         return max(self.squares / max(len(self.residual) - len(self.estimate), 1), 1e-24)
+
+    @property
+    def term_variances(self) -> np.ndarray:
+        return (self.root[len(self.knots) :] ** 2).sum(axis=1)
 
 
 class _Regression:
@@ -81,7 +97,7 @@ class _Regression:
         places = (subject[:, None] * rank + np.arange(rank)).ravel(), np.repeat(np.arange(n_visits), rank)
         self.shared = sparse.csr_array((entries.ravel(), places))
 
-    def fit(self, knots: np.ndarray, term_ridge: float = 1e-8) -> _Fit:
+    def fit(self, knots: np.ndarray) -> _Fit:
         natural, value, n_terms = (
             NaturalSpline(knots, np.eye(len(knots))).pieces,
             self.sample.value,
@@ -93,11 +109,7 @@ class _Regression:
         change[: len(natural.c), : len(knots)] = natural.c
         common = self.shared @ design
         gram = change.T @ (design.T @ design - common.T @ common).toarray() @ change
-        # Where groups have wholly different schedules, the data can't tell their terms from a zigzag. A trace of a
-        # penalty on bending, and a fainter one on the terms, settles that for the terms.
-        bends = np.diff(np.diff(np.eye(len(knots), len(gram)), axis=0) / np.diff(knots)[:, None], axis=0)
-        bends /= np.linalg.norm(bends, axis=1, keepdims=True)
-        gram += 1e-5 * bends.T @ bends + np.diag(np.r_[np.full(len(knots), 1e-10), np.full(n_terms, term_ridge)])
+        gram += np.diag(np.r_[np.full(len(knots), 1e-10), np.full(n_terms, _TERM_RIDGE)])
         root = solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
         estimate = root @ root.T @ change.T @ (design.T @ value - common.T @ (self.shared @ value))
         residual = value - design @ (change @ estimate)
@@ -135,32 +147,51 @@ def _subdivided(knots: np.ndarray, sites: np.ndarray, most: int) -> np.ndarray:
     return np.union1d(knots, sites[np.round(ranks).astype(int)])
 
 
-def _pruned(fit: _Fit, fixed: np.ndarray) -> np.ndarray:
-    """Take out the least useful knot again and again, and keep the set that does best for its price.
+def _jumps(fit: _Fit) -> np.ndarray:
+    """The jump of the third derivative at each inner knot, in coordinates where the estimate has unit covariance.
 
-    A knot is absent if the third derivative does not jump there, which is a linear constraint. In coordinates
-    where the estimate has unit covariance, imposing it is a projection.
+    A knot is absent if its jump is zero, so there, taking it out is a projection.
     """
-    knots = fit.knots
-    third = NaturalSpline(knots, fit.root[: len(knots)]).pieces((knots[1:] + knots[:-1]) / 2, nu=3)
-    free = np.flatnonzero(~np.isin(knots, fixed))
-    jumps = np.diff(third, axis=0)[free - 1]
-    estimate = solve_triangular(fit.root, fit.estimate) / np.sqrt(fit.variance)
+    middles = (fit.knots[1:] + fit.knots[:-1]) / 2
+    jumps = np.diff(NaturalSpline(fit.knots, fit.root[: len(fit.knots)]).pieces(middles, nu=3), axis=0)
+    return jumps / np.linalg.norm(jumps, axis=1, keepdims=True)
+
+
+def _without(jumps: np.ndarray, row: int) -> np.ndarray:
+    """The other knots' jumps, once this one is taken out."""
+    others = np.delete(jumps, row, axis=0)
+    others -= np.outer(others @ jumps[row], jumps[row])
+    return others / (np.linalg.norm(others, axis=1, keepdims=True) + 1e-300)
+
+
+def _affordable(regression: _Regression, knots: np.ndarray) -> np.ndarray:
+    """The knots less those that the visits hardly fix, as when each subject or group is seen at times of its own."""
+    fit, time = regression.fit(knots), regression.sample.time
+    errors = NaturalSpline(knots, fit.root[: len(knots)])(time)
+    spread = errors.T @ errors * fit.variance / max(fit.residual.var(), 1e-24)
+    jumps, inner = _jumps(fit), knots[1:-1]
+    while len(inner) and (costs := ((jumps @ spread) * jumps).sum(axis=1)).max() > _MOST_ERROR:
+        jumps, inner = _without(jumps, costs.argmax()), np.delete(inner, costs.argmax())
+    return np.r_[knots[0], inner, knots[-1]]
+
+
+def _pruned(fit: _Fit, fixed: np.ndarray) -> np.ndarray:
+    """Take out the least useful knot again and again, and keep the set that does best for its price."""
+    free = np.flatnonzero(~np.isin(fit.knots, fixed))
+    jumps, estimate = _jumps(fit)[free - 1], solve_triangular(fit.root, fit.estimate) / np.sqrt(fit.variance)
     removed, gains = [], [0.0]
     while len(free):
-        jumps /= np.linalg.norm(jumps, axis=1, keepdims=True) + 1e-300
-        scores = jumps @ estimate
-        least = np.abs(scores).argmin()
+        losses = (jumps @ estimate) ** 2
+        least = int(losses.argmin())
         removed.append(free[least])
-        gains.append(gains[-1] + _KNOT_PRICE - scores[least] ** 2)
-        others, direction = np.arange(len(free)) != least, jumps[least]
-        jumps, free = jumps[others] - np.outer(jumps[others] @ direction, direction), free[others]
-    return np.delete(knots, removed[: int(np.argmax(gains))])
+        gains.append(gains[-1] + _KNOT_PRICE - losses[least])
+        jumps, free = _without(jumps, least), np.delete(free, least)
+    return np.delete(fit.knots, removed[: int(np.argmax(gains))])
 
 
 def _search(regression: _Regression, start: np.ndarray) -> _Fit:
     """Subdivide and prune while that pays. Each round can resolve a feature six times as narrow."""
-    sites, fixed = regression.sample.sites, _fixed_knots(regression.sample)
+    sites, fixed = regression.sample.sites, _affordable(regression, _fixed_knots(regression.sample))
     most = min(len(regression.sample.time) // 3, _MOST_KNOTS)
     best = regression.fit(np.union1d(fixed, np.intersect1d(start, sites)))
     for _ in range(12):
@@ -182,21 +213,23 @@ def fit_trend(
     """The trend of one curve.
 
     `known` (subject, term) holds centred terms of unit size that may shift a subject's values, so that groups who are
-    seen at different times don't pass for a feature. The second of two searches allows for the subjects' own curves:
+    seen at different times don't pass for a feature. The second of two searches models the subjects' own curves:
     a feature then needs to stand out only from the noise. Gross errors are left out of both.
     """
     centre, size = np.median(value), value.std() or 1.0
     sample = Series.of(subject, time, (value - centre) / size, domain).thinned(_MOST_VISITS)
 
-    def unweighted(sample: Series) -> _Regression:
-        return _Regression(sample, known, np.zeros((len(sample.time), 1)))
+    def rough(sample: Series) -> _Regression:
+        """As if subjects differed in level alone, by half as much again as the noise."""
+        return _Regression(sample, known, np.full((len(sample.time), 1), 1.5))
 
     def spline(fit: _Fit) -> NaturalSpline:
-        return NaturalSpline(domain[0] + np.ptp(domain) * fit.knots, centre + size * fit.estimate[: len(fit.knots)])
+        knots, gaps = (domain[0] + np.ptp(domain) * times for times in (fit.knots, sample.gaps))
+        return NaturalSpline(knots, centre + size * fit.estimate[: len(knots)], gaps)
 
-    line = unweighted(sample).fit(sample.sites[[0, -1]])
+    line = rough(sample).fit(sample.sites[[0, -1]])
     sample = sample.where(~sample.gross(line.residual))
-    first, basis = _search(unweighted(sample), np.zeros(0)), SplineBasis(size=6)
+    first, basis = _search(rough(sample), np.zeros(0)), SplineBasis(size=6)
 
     subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
     factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
@@ -206,6 +239,8 @@ def fit_trend(
     close = _search(regression, first.knots)
 
     even = _nearest(close.knots, np.linspace(close.knots[0], close.knots[-1], _SMOOTH_KNOTS))
-    smooth = regression.fit(_pruned(close, even), term_ridge=0.1)
+    smooth = regression.fit(_pruned(close, even))
     root = size * np.sqrt(smooth.variance) * smooth.root[: len(smooth.knots)]
-    return Trend(spline(close), spline(smooth), root @ root.T)
+    free, straight = (regression.fit(knots) for knots in (_fixed_knots(regression.sample), even[[0, -1]]))
+    entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
+    return Trend(spline(close), spline(smooth), root @ root.T, entanglement)
