@@ -76,11 +76,13 @@ def _compile_graph(inputs: Inputs, density: bool) -> Any:
     data = {model[name]: model[name].type() for name in inputs.arrays}
     # `make_inputs` guarantees what the graph's assertions would check, and each one slows compilation.
     mode = pytensor.compile.get_mode("NUMBA").including("local_remove_all_assert", "local_remove_check_parameter")
-    function = pytensor.function(
-        [*values, *data.values()], clone_replace(outputs, data), mode=mode, on_unused_input="ignore"
-    )
-    # Each wrapper around the graph's own function would have LLVM optimise all of it again.
-    return numba_funcify_and_cache_key(function.maker.fgraph)[0]
+    # Without fast math the numbers don't depend on what LLVM inlines, and so on what was in the caches.
+    with pytensor.config.change_flags(numba__fastmath=False):
+        function = pytensor.function(
+            [*values, *data.values()], clone_replace(outputs, data), mode=mode, on_unused_input="ignore"
+        )
+        # Each wrapper around the graph's own function would have LLVM optimise all of it again.
+        return numba_funcify_and_cache_key(function.maker.fgraph)[0]
 
 
 @cache

@@ -49,6 +49,10 @@ def compile_native(name: str, signature: Any, source: str, make_body: Callable[[
 
     `source` may call `body`, a numba function that `make_body` builds only if the cache has no code.
     `name` must change whenever the body does.
+
+    A function that `entry` calls without inlining exists in two compilations: the process that has just compiled it
+    runs one, and those that load the cache another. For a seed to give the same draws in both, any function whose
+    arithmetic the compiler may reorder or fuse must be inlined.
     """
     text = f"import numpy as np\nfrom numba import carray\n\n{source}"
     stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
