@@ -1,24 +1,125 @@
-"""A smooth baseline hazard: a positive mix of B-splines, whose integral is exact."""
+"""The baseline hazard: a positive mix of functions of follow-up time, which is scaled to [0, 1]."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 _DEGREE = 2
+_HEAVY_TIES = 0.02
+
+
+class LifeTable(NamedTuple):
+    """At each distinct event time, the number of events and the number at risk."""
+
+    times: np.ndarray
+    events: np.ndarray
+    at_risk: np.ndarray
+
+    @classmethod
+    def of(cls, time: np.ndarray, event: np.ndarray) -> "LifeTable":
+        times, events = np.unique(time[event], return_counts=True)
+        return cls(times, events, len(time) - np.searchsorted(np.sort(time), times))
+
+    @property
+    def heavily_tied(self) -> bool:
+        """Whether the typical event takes over 2% of the others at risk with it, which biases a Cox model."""
+        return bool(np.average((self.events - 1) / self.at_risk, weights=self.events) > _HEAVY_TIES)
+
+    @property
+    def cumulative_hazard(self) -> np.ndarray:
+        """Minus the log of the Kaplan-Meier estimate, with half a survivor where there is none."""
+        return np.cumsum(np.log1p(self.events / np.maximum(self.at_risk - self.events, 0.5)))
+
+    def ramps(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of a line from (0, 0) that reaches `totals` at the event times.
+
+        It rises to each from the one before. After an unusually long gap, tied events are taken to lie near its end.
+        """
+        times, before = self.times, np.r_[0.0, self.times[:-1]]
+        starts = times - np.median(np.diff(times) if len(times) > 1 else times)
+        level = (self.events > 2) & (starts - before > 0.25 * (times - before))
+        corners = np.r_[0.0, starts[level], times]
+        order = np.argsort(corners)
+        return corners[order], np.r_[0.0, np.r_[0.0, totals[:-1]][level], totals][order]
+
+
+@dataclass(frozen=True, eq=False)
+class StepHazard:
+    """A step function times the whole sample's Kaplan-Meier hazard, so it follows any shape.
+
+    The sample's cumulative hazard serves as a clock, which reads `ticks` at `times`; the steps lie at the readings
+    `edges`. They have only to undo the selection by which the survivors' hazard falls below the baseline.
+    """
+
+    times: np.ndarray
+    ticks: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def of(cls, time: np.ndarray, event: np.ndarray) -> "StepHazard":
+        table = LifeTable.of(time, event)
+        ticks, total = table.cumulative_hazard, table.events.sum()
+        # Shorter pieces at the ends, where selection is quickest.
+        shares = np.sin(np.linspace(0, np.pi / 2, min(round(1.2 * total ** (1 / 3)), 20) + 1)[1:]) ** 2
+        edges = np.unique(ticks[np.abs(np.cumsum(table.events) / total - shares[:, None]).argmin(axis=1)])
+        if len(edges) < 2:
+            edges = np.array([0.5, 1.0]) * ticks[-1]
+        return cls(*table.ramps(ticks), np.r_[0.0, edges])
+
+    @property
+    def size(self) -> int:
+        return len(self.edges) - 1
+
+    def exposure(self, time: np.ndarray) -> np.ndarray:
+        """The integral of each function from 0, (time, function)."""
+        clock = np.interp(time, self.times, self.ticks)
+        exposure = np.clip(clock[:, None] - self.edges[:-1], 0, np.diff(self.edges))
+        exposure[:, 0] += 1e-12 * time  # So that it has a log before the first event.
+        return exposure
+
+    def last_seen(self, time: np.ndarray) -> np.ndarray:
+        """As for Kaplan and Meier, a subject who leaves within an interval is known only to have reached its start."""
+        return np.maximum(self.times[np.searchsorted(self.times, time, side="right") - 1], 1e-12)
+
+    def interval_start(self, time: np.ndarray) -> np.ndarray:
+        """An event is known to lie between this and its recorded time."""
+        return self.times[np.maximum(np.searchsorted(self.times, time) - 1, 0)]
+
+
+@dataclass(frozen=True, eq=False)
+class SplineHazard:
+    """Quadratic splines in time itself, with event times taken as exact. Fits saved in format 1 have this."""
+
+    knots: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - _DEGREE - 1
+
+    def exposure(self, time: np.ndarray) -> np.ndarray:
+        return hazard_basis(self.knots, time)[1]
+
+    def last_seen(self, time: np.ndarray) -> np.ndarray:
+        return time
+
+    def interval_start(self, time: np.ndarray) -> np.ndarray:
+        return time * (1 - 2.0**-26)
+
+
+type Hazard = StepHazard | SplineHazard
 
 
 def hazard_knots(event_times: np.ndarray) -> np.ndarray:
-    """Knots on [0, 1], the inner ones at the quintiles of the event times."""
+    """Knots for a `SplineHazard`, the inner ones at the quintiles of the event times. Users' scripts import this."""
     inner = np.unique(np.quantile(event_times, [0.2, 0.4, 0.6, 0.8]))
     return np.r_[np.zeros(_DEGREE + 1), inner[(inner > 0) & (inner < 1)], np.ones(_DEGREE + 1)]
 
 
-def hazard_size(knots: np.ndarray) -> int:
-    return max(len(knots) - _DEGREE - 1, 0)
-
-
 def hazard_basis(knots: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The splines and their integrals from 0, each (time, spline). The splines sum to one."""
-    splines = BSpline(knots, np.eye(hazard_size(knots)), _DEGREE)
+    splines = BSpline(knots, np.eye(len(knots) - _DEGREE - 1), _DEGREE)
     return splines(time), splines.antiderivative()(time)
 
 
