@@ -25,7 +25,7 @@ def native(name: str) -> Any:
     kinds = [types.CPointer(types.int64 if n in ("sizes", "edges") else types.float64) for n in names]
     source = f"def entry({', '.join(names)}):\n    return body({', '.join(names)})\n"
     key = f"{name}_{fingerprint(SOURCES, ['numba'])}"
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return compile_native(key, types.float64(*kinds), source, lambda: njit(**options)(function))
 
 
@@ -148,10 +148,10 @@ def log_outcome_density(
     family: Family, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray
 ) -> np.ndarray:
     """log of the integral of p(y | eta) N(eta; mean, variance), (draw, subject); zero where y is NaN."""
-    n_subjects, padded = len(y), pad(y, np.nan)
-    sizes = np.array([len(padded) // WIDTH, family.code], dtype=np.int64)
-    means, variances = pad(mean.T).T.copy(), pad(variance.T).T.copy()
+    y = np.broadcast_to(y, mean.shape)
+    outcomes, means, variances = pad(y.T, np.nan).T.copy(), pad(mean.T).T.copy(), pad(variance.T).T.copy()
+    sizes = np.array([means.shape[1] // WIDTH, family.code], dtype=np.int64)
     result = np.empty_like(means)
     for s in range(len(mean)):
-        call("integrals", sizes, padded, means[s], variances[s], dispersion[s : s + 1], result[s])
-    return result[:, :n_subjects] + np.where(np.isnan(y), 0.0, family.constant(y, dispersion[:, None]))
+        call("integrals", sizes, outcomes[s], means[s], variances[s], dispersion[s : s + 1], result[s])
+    return result[:, : y.shape[1]] + np.where(np.isnan(y), 0.0, family.constant(y, dispersion[:, None]))

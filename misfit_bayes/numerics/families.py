@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL = range(5)
+GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME = range(6)
 
 type Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -129,7 +129,29 @@ class NegativeBinomial(Family):
         return nbinom.ppf(level, dispersion, dispersion / (dispersion + np.minimum(mean, 1e9)))
 
 
-# A censored time is a Poisson count of 0 or 1 whose exposure is the cumulative baseline hazard.
+class GroupedTime(Family):
+    """A time that is censored, or an event known to lie in the interval that ends at its recorded time.
+
+    exp(eta) is the subject's cumulative hazard at that time. y is the interval's share of it, and 0 if censored.
+    With short intervals this is the usual likelihood of exact times, and with long ones that of tied times.
+    """
+
+    code = GROUPED_TIME
+
+    def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
+        total = self.mean(eta)
+        before, within = (1 - y) * total, np.clip(y * total, 1e-300, 600)
+        odds = (y > 0) * within / np.expm1(within)
+        return (y > 0) * np.log(-np.expm1(-within)) - before, odds - before, odds * (1 - odds - within) - before
+
+    def constant(self, y: np.ndarray, dispersion: Any) -> Any:
+        return 0.0
+
+    def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
+        """Whether the event has come by the time at which the cumulative hazard is `mean`."""
+        return (level > np.exp(-mean)).astype(float)
+
+
 # The categorical family has several linear predictors; one against the rest, each is binary.
 BY_NAME: dict[str, Family] = {
     "gaussian": Gaussian(),
@@ -137,9 +159,10 @@ BY_NAME: dict[str, Family] = {
     "poisson": Poisson(),
     "gamma": Gamma(),
     "negative_binomial": NegativeBinomial(),
-    "survival": Poisson(),
+    "survival": GroupedTime(),
     "categorical": Binary(),
 }
+LOG_LINK = ("poisson", "negative_binomial", "gamma")
 
 
 def category_probabilities(eta: np.ndarray) -> np.ndarray:

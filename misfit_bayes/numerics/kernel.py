@@ -165,12 +165,12 @@ def _work_size(sizes: Any) -> int:
 def density(
     sizes: Any, edges: Any, basis: Any, value: Any, scale: Any, covariates: Any, y: Any, offset: Any,
     loadings: Any, mean: Any, noise_sd: Any, shift: Any, slopes: Any, linear: Any, dispersion: Any,
-    gradient: Any, by_scale: Any, by_offset: Any,
+    gradient: Any, by_scale: Any, by_y: Any, by_offset: Any,
 ) -> float:  # fmt: skip
     """The log likelihood of visits and outcomes, and its gradient, in one pass.
 
     eta = offset + linear[0] + linear[1:]' covariates + slopes' z. `gradient` receives the derivatives in
-    the seven arguments from `loadings` to `dispersion`, end to end.
+    the seven arguments from `loadings` to `dispersion`, end to end. `by_y` means something for a grouped time only.
     """
     n_curves, n_basis, n_scores, n_covariates = sizes[1], sizes[2], sizes[3], sizes[4]
     width = n_scores + 1
@@ -203,6 +203,7 @@ def density(
             sizes[6], load(y, block), eta, variance, dispersion[0]
         )
         result += outcome
+        store(by_y, block, by_dispersion)
         store(by_offset, block, by_eta)
         add_to(sums, at_linear, by_eta)
         add_to(sums, at_dispersion, by_dispersion)

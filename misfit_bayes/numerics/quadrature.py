@@ -1,7 +1,7 @@
 """The outcome's likelihood given the visits: the integral of p(y | eta) N(eta; mean, variance).
 
 Each rule works on a block of subjects, and returns the log of the integral and its derivatives in the
-mean, the variance and the dispersion. Terms of p(y | eta) free of eta are left to the caller.
+mean, the variance and the dispersion (for a grouped time, y). Terms of p(y | eta) free of eta are left to the caller.
 
 The rules are trapezoidal. For an integrand analytic within a distance d of the real line, the error with
 step h falls like exp(-2 pi d / h), so a step that shrinks with the spread of eta bounds it everywhere.
@@ -11,9 +11,7 @@ A Gauss-Hermite rule of fixed size has no such bound.
 import math
 from typing import Any
 
-from numba import njit
-
-from misfit_bayes.numerics.families import BINARY, GAMMA, GAUSSIAN, POISSON
+from misfit_bayes.numerics.families import BINARY, GAMMA, GAUSSIAN, GROUPED_TIME, POISSON
 from misfit_bayes.numerics.lanes import clip, exp, if_less, inline, largest, log, spread, sqrt
 
 # Past this standard deviation of the log odds the geometric series below would overflow.
@@ -66,11 +64,27 @@ def _logistic(y: Any, mean: Any, variance: Any) -> Any:
 
 
 @inline
+def _grouped_time(y: Any, total: Any) -> Any:
+    before, within = (1.0 - y) * total, clip(y * total, 1e-300, 600.0)
+    survival = exp(0.0 - within)
+    risk = if_less(within, 1e-4, within * (1.0 - within * (0.5 - within * (1 / 6))), 1.0 - survival)
+    odds = if_less(0.0, y, within * survival / risk, 0.0)
+    return (
+        if_less(0.0, y, log(risk), 0.0) - before,
+        odds - before,
+        odds * (1.0 - odds - within) - before,
+        total + odds / if_less(0.0, y, y, 1.0),
+    )
+
+
+@inline
 def _terms(family: int, y: Any, eta: Any, dispersion: float) -> Any:
     """log p(y | eta), its first two derivatives in eta, and its derivative in the dispersion."""
     rate = exp(0.0 - eta if family == GAMMA else eta)
     if family == POISSON:
         return y * eta - rate, y - rate, 0.0 - rate, spread(0.0)
+    if family == GROUPED_TIME:
+        return _grouped_time(y, rate)
     if family == GAMMA:
         unit = 0.0 - eta - y * rate
         return unit * dispersion, (y * rate - 1.0) * dispersion, y * rate * -dispersion, unit
@@ -115,7 +129,7 @@ def _log_link(family: int, y: Any, mean: Any, variance: Any, dispersion: float) 
     return value, by_mean * inverse, 0.5 * by_variance * inverse, by_dispersion * inverse
 
 
-@njit(error_model="numpy")
+@inline
 def integrate_block(family: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
     """A subject whose outcome is NaN contributes zero."""
     seen = if_less(y, math.inf, 1.0, 0.0)

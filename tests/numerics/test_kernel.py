@@ -31,14 +31,12 @@ def problem(n_components):
 
 
 def evaluate(blocks, family, y, parameters, scale, offset):
-    gradient, by_scale, by_offset = (
-        np.empty(sum(p.size for p in parameters.values())),
-        np.empty(scale.size),
-        np.empty(offset.size),
-    )
+    results = [
+        np.empty(size) for size in (sum(p.size for p in parameters.values()), scale.size, offset.size, offset.size)
+    ]
     sizes = blocks.sizes(len(parameters["slopes"]), BY_NAME[family].code, True)
     data = (sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, pad(y, np.nan), offset)
-    return call("density", *data, *parameters.values(), gradient, by_scale, by_offset), gradient, by_scale, by_offset
+    return call("density", *data, *parameters.values(), *results), *results
 
 
 @pytest.mark.parametrize("n_components", [1, 4, 9])
@@ -66,13 +64,14 @@ def test_density_and_moments_equal_the_dense_normal(n_components):
     )
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binary", "poisson", "gamma", "negative_binomial"])
+@pytest.mark.parametrize("family", ["gaussian", "binary", "poisson", "gamma", "negative_binomial", "survival"])
 def test_gradient_equals_finite_differences(family):
     (blocks, p, _), rng = problem(3), np.random.default_rng(1)
     y = rng.integers(0, 2 if family == "binary" else 6, N) + 0.5 * (family == "gamma")
+    y = y / 6 if family == "survival" else y
     y[5] = np.nan
     scale, offset = blocks.scale * rng.uniform(0.5, 2, blocks.scale.size), pad(rng.normal(size=N))
-    _, gradient, by_scale, by_offset = evaluate(blocks, family, y, p, scale, offset)
+    _, gradient, by_scale, by_y, by_offset = evaluate(blocks, family, y, p, scale, offset)
 
     def difference(array, index):
         values = []
@@ -82,8 +81,10 @@ def test_gradient_equals_finite_differences(family):
         array.flat[index] += 1e-5
         return (values[0] - values[1]) / 2e-5
 
-    np.testing.assert_allclose(
-        gradient, [difference(a, i) for a in p.values() for i in range(a.size)], atol=2e-4, rtol=1e-5
-    )
+    used = [array for name, array in p.items() if (family, name) != ("survival", "dispersion")]
+    wanted = [difference(array, i) for array in used for i in range(array.size)]
+    np.testing.assert_allclose(gradient[: len(wanted)], wanted, atol=2e-4, rtol=1e-5)
     np.testing.assert_allclose(by_scale[blocks.position], [difference(scale, i) for i in blocks.position], atol=1e-4)
     np.testing.assert_allclose(by_offset[:N], [difference(offset, i) for i in range(N)], atol=1e-4)
+    if family == "survival":
+        np.testing.assert_allclose(by_y[:N][y > 0], [difference(y, i) for i in np.flatnonzero(y > 0)], atol=1e-3)

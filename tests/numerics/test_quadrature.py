@@ -17,6 +17,9 @@ DENSITIES = {
     "poisson": lambda y, eta, d: stats.poisson.logpmf(y, np.exp(eta)),
     "gamma": lambda y, eta, d: stats.gamma.logpdf(y, d, scale=np.exp(eta) / d),
     "negative_binomial": lambda y, eta, d: stats.nbinom.logpmf(y, d, np.minimum(d / (d + np.exp(eta)), 1 - 1e-16)),
+    "survival": lambda y, eta, d: (
+        stats.expon.logsf((1 - y) * np.exp(eta)) + (y and stats.expon.logcdf(y * np.exp(eta)))
+    ),
 }
 OUTCOMES = {
     "gaussian": [0.3],
@@ -24,6 +27,7 @@ OUTCOMES = {
     "poisson": [0, 2, 40],
     "gamma": [0.05, 9],
     "negative_binomial": [0, 30],
+    "survival": [0, 1e-6, 1, 0.4],
 }
 
 
