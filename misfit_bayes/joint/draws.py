@@ -24,9 +24,9 @@ class Draws:
     beta: np.ndarray  # (predictor, row)
     linear: np.ndarray  # (predictor, 1 + covariate)
     dispersion: np.ndarray  # (), and 1 for a family that has none
-    baseline: np.ndarray  # (spline,): log coefficients of the baseline hazard
+    baseline: np.ndarray  # (piece,): log coefficients of the baseline hazard
     decay: np.ndarray  # (curve,)
-    beta_scale: np.ndarray  # (curve,)
+    beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
 
     def __len__(self) -> int:
         return len(self.mean)

@@ -11,19 +11,20 @@ from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_choice
 
 _MEANINGS = {
-    "mean_scale": "mean coefficient k ~ Normal(0, mean_scale k^-mean_decay)",
+    "mean_scale": "coefficient k of the mean less its trend ~ Normal(0, mean_scale k^-mean_decay), or wider",
     "loading_scale": "row k of the loadings ~ Normal(0, loading_scale k^-p / sqrt(components))",
     "decay_mean": "p ~ Normal(decay_mean, decay_sd)",
     "noise_scale": "noise sd ~ HalfNormal(noise_scale)",
     "noise_df": "degrees of freedom of Student-t noise",
     "beta_scale": "tau ~ HalfNormal(beta_scale)",
     "beta_decay": "beta coefficient k ~ Normal(0, tau k^-beta_decay)",
+    "beta_detail": "from k = 3 on, a second tau ~ HalfNormal(beta_detail beta_scale); 0 for none",
     "intercept_sd": "intercept ~ Normal(link of the mean outcome, intercept_sd)",
     "covariate_sd": "covariate effect ~ Normal(0, covariate_sd)",
     "shift_sd": "a covariate's effect on a score ~ Normal(0, shift_sd)",
     "outcome_scale": "Gaussian outcome's residual sd ~ Rayleigh(outcome_scale)",
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
-    "baseline_sd": "step between log baseline-hazard coefficients ~ Normal(0, baseline_sd)",
+    "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
 
 
@@ -31,8 +32,8 @@ _MEANINGS = {
 class Priors(Summarised):
     """Prior settings; print them to see what each one means.
 
-    They apply after time is scaled to [0, 1], and values, covariates and a Gaussian outcome to unit
-    variance, so the defaults suit any units. k = 1, 2, ... counts basis functions in order of roughness.
+    They apply after time is scaled to [0, 1], and values (less their trend), covariates and a Gaussian outcome to
+    unit variance, so the defaults suit any units. k = 1, 2, ... counts basis functions in order of roughness.
 
     Examples
     --------
@@ -47,7 +48,7 @@ class Priors(Summarised):
     decay_sd: float = 0.6
     noise_scale: float = 1.0
     noise_df: float = 4.0
-    beta_scale: float = 3.0
+    beta_scale: float = 2.7
     beta_decay: float = 1.25
     intercept_sd: float = 2.5
     covariate_sd: float = 2.5
@@ -55,12 +56,14 @@ class Priors(Summarised):
     outcome_scale: float = 1.0
     log_shape_mean: float = 1.0
     log_shape_sd: float = 1.5
-    baseline_sd: float = 0.5
+    baseline_sd: float = 1.5
+    beta_detail: float = 1.5
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             signed = name.endswith(("_mean", "_decay"))
-            if not isinstance(value, Real) or not np.isfinite(float(value)) or not (signed or float(value) > 0):
+            finite = isinstance(value, Real) and np.isfinite(float(value))
+            if not (finite and (signed or value > 0 or (name == "beta_detail" and value == 0))):
                 raise InputError(
                     f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
                 )
@@ -85,6 +88,20 @@ class Priors(Summarised):
 
     def beta_shape(self, order: np.ndarray) -> np.ndarray:
         return order**-self.beta_decay
+
+    def beta_scales(self, n_curves: int) -> np.ndarray:
+        """The prior scale of each tau: those of the curves' level and trend, then any of their detail."""
+        scales = [self.beta_scale, self.beta_detail * self.beta_scale] if self.beta_detail else [self.beta_scale]
+        return np.repeat(scales, n_curves)
+
+    def beta_groups(self, order: np.ndarray) -> np.ndarray:
+        """Which tau each coefficient has.
+
+        Under one tau, a beta without level or trend would pull it to zero, and the band would then shut out the
+        shapes that sparse visits can't see.
+        """
+        curve = np.cumsum(order == 1) - 1
+        return curve + (curve[-1] + 1) * (order > 2) if self.beta_detail else curve
 
     def linear_sd(self, n_covariates: int) -> np.ndarray:
         return np.r_[self.intercept_sd, np.full(n_covariates, self.covariate_sd)]
