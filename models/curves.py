@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 
 from misfit_bayes import Priors
 from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.noise_shape import fit_noise_shape
+from misfit_bayes.numerics.trend import fit_trend
 
 PRIORS, K = Priors(), 10
 ORDER = np.arange(1.0, K + 1)
@@ -25,14 +27,18 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
     start, length = table["time"].min(), np.ptp(table["time"])
     basis = SplineBasis(size=K)((table["time"] - start) / length)
     grid = SplineBasis(size=K)(np.linspace(0, 1, 101))
-    pm.modelcontext(None).add_coord("time", np.linspace(start, start + length, 101))
+    domain = (start, start + length)
+    times = np.linspace(*domain, 101)
+    pm.modelcontext(None).add_coord("time", times)
+
+    known = table.groupby("subject")[[*covariates, "outcome"]].first()
+    known = ((known - known.mean()) / known.std(ddof=0)).to_numpy()
 
     z = pm.Normal("z", shape=(len(labels), n_components))
     eta = pm.Normal("alpha", level, PRIORS.intercept_sd)
     spread = np.eye(n_components)  # The scores' covariance over all subjects.
     if covariates:
-        w = table.groupby("subject")[list(covariates)].first()
-        w = ((w - w.mean()) / w.std(ddof=0)).to_numpy()
+        w = known[:, :-1]
         shifts = w @ pm.Normal("shift", 0, PRIORS.shift_sd, shape=(w.shape[1], n_components))
         z, spread = z + shifts, spread + shifts.T @ shifts / len(w)
         eta += w @ pm.Normal("gamma", 0, PRIORS.covariate_sd, shape=w.shape[1])
@@ -40,25 +46,31 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
     for name in values:
         with pm.Model(name if len(values) > 1 else ""):
             seen = table[name].notna().to_numpy()
-            centre, scale = table[name].mean(), table[name].std(ddof=0)
+            time, value = table["time"][seen].to_numpy(), table[name][seen].to_numpy()
+            trend = fit_trend(subject[seen], time, value, domain, known)
+            residual = value - trend.close(time)
+            scale = residual.std()
             decay = pm.Normal("decay", PRIORS.decay_mean, PRIORS.decay_sd)
             row_sd = PRIORS.loading_scale * ORDER**-decay / np.sqrt(n_components)
             loadings = row_sd[:, None] * pm.Normal("raw_loadings", shape=(K, n_components))
-            m = pm.Normal("m", 0, PRIORS.mean_scale * ORDER**-PRIORS.mean_decay)
+            trend_sd = trend.coefficient_sd(SplineBasis(domain, K)) / (scale * np.sqrt(length))
+            m = pm.Normal("m", 0, np.maximum(PRIORS.mean_scale * ORDER**-PRIORS.mean_decay, 2 * trend_sd))
             noise = pm.HalfNormal("noise", PRIORS.noise_scale)
-            tau = pm.HalfNormal("tau", PRIORS.beta_scale)
-            b = tau * ORDER**-PRIORS.beta_decay * pm.Normal("raw_b", shape=K)
+            tau = pm.HalfNormal("tau", PRIORS.beta_scales(1))  # One for the level and the trend, one for the detail.
+            b = tau[PRIORS.beta_groups(ORDER)] * ORDER**-PRIORS.beta_decay * pm.Normal("raw_b", shape=K)
 
             fitted = basis[seen] @ m + pt.sum((basis[seen] @ loadings) * z[subject[seen]], axis=1)
-            pm.Normal("visits", fitted, noise, observed=(table[name][seen] - centre) / scale)
+            shape = np.exp(fit_noise_shape(subject[seen], time, residual, domain)(time))
+            pm.Normal("visits", fitted, noise * shape, observed=residual / scale)
             eta += z @ (b @ loadings)
 
             # The identified quantities, in the user's units.
             pm.Deterministic("beta", grid @ b * outcome_scale / (scale * length), dims="time")
-            pm.Deterministic("mean", centre + scale * (grid @ m), dims="time")
+            pm.Deterministic("mean", trend.smooth(times) + scale * (grid @ m), dims="time")
             functions = scale * grid @ loadings
             pm.Deterministic("variance", pt.sum(functions @ spread * functions, axis=1), dims="time")
-            pm.Deterministic("noise_sd", scale * noise)
+            pm.Deterministic("noise_sd", scale * noise * trend.noise_correction(len(time)))
+            centre = np.trapezoid(trend.smooth(times), times) / length
             pm.Deterministic("average", centre + scale * (m[0] + z @ loadings[0]))  # Each subject's, over time.
     return eta
 

@@ -8,21 +8,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from curves import PRIORS, add_curves, main
 
-from misfit_bayes.numerics.hazard import hazard_basis, hazard_knots
+from misfit_bayes.numerics.hazard import StepHazard
 
 
 def build(table, **options):
     subjects = table.groupby("subject")[["outcome", "followup"]].first()
-    event, time = (
-        subjects["outcome"].to_numpy(),
-        (subjects["followup"] / subjects["followup"].max()).to_numpy(),
-    )
-    splines, integrals = hazard_basis(hazard_knots(time[event == 1]), time)
+    event, time = subjects["outcome"].to_numpy() == 1, subjects["followup"].to_numpy()
+    hazard = StepHazard.of(time, event)
+    time = hazard.last_seen(time)
+    # An event lies in the interval that ends at this time, and a censored subject survives that interval.
+    whole, before = hazard.exposure(time), hazard.exposure(np.where(event, hazard.interval_start(time), time))
     with pm.Model() as model:
-        eta = add_curves(table, level=np.log(event.sum() / time.sum()), **options)
-        walk = pt.cumsum(pt.concatenate([[0.0], pm.Normal("steps", 0, PRIORS.baseline_sd, shape=splines.shape[1] - 1)]))
+        rate = pt.exp(add_curves(table, **options))
+        walk = pt.cumsum(pt.concatenate([[0.0], pm.Normal("steps", 0, PRIORS.baseline_sd, shape=hazard.size - 1)]))
         baseline = pt.exp(walk - walk.mean())
-        pm.Potential("survival", event * (pt.log(splines @ baseline) + eta) - (integrals @ baseline) * pt.exp(eta))
+        pm.Potential("survived", -rate * (before @ baseline))
+        pm.Potential("died", pt.log1mexp(-rate[event] * ((whole - before)[event] @ baseline)))
     return model
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,6 @@ from misfit_bayes.joint.posterior import Units
 from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.scores import Scores
 from misfit_bayes.numerics.basis import SplineBasis
-from misfit_bayes.numerics.hazard import hazard_basis
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.effects import NOT_CONVERGED, mark, time_grid, with_curves
 from misfit_bayes.pooling.imputations import Imputations, count_components
@@ -72,8 +71,8 @@ class JointFit(DrawnBeta, Predictor):
 
     def __post_init__(self) -> None:
         self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
-        self.units = Units(self.data, self.response, self.scaling, SplineBasis(self.data.domain, self.model.n_basis))
-        self.basis, self.converged = self.units.basis, self.checks.converged
+        self.basis, self.converged = SplineBasis(self.data.domain, self.model.n_basis), self.checks.converged
+        self.units = Units(self.data, self.response, self.scaling, self.basis, self.model.priors)
         beta = self.units.beta(self.draws)
         self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
 
@@ -104,22 +103,22 @@ class JointFit(DrawnBeta, Predictor):
         return Scores(problem or self.problem, draws, noise_df)
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:
-        """The posterior of beta's projection on the first common components, which pooled regressions estimate.
+        """The posterior of beta's projection on the first components, which pooled regressions estimate.
 
-        That is P (P'CP)^-1 P'C beta, for components P and the curves' covariance C given the covariates. For one curve
+        That is P (P'CP)^-1 P'C beta, for each draw's components P and covariance C given the covariates. For one curve
         without covariates it is the orthogonal projection. Otherwise the components left out may correlate with those
         kept, which then take on some of their effect.
         """
-        eigenvalues, components = self.units.common_components(self.draws)
-        count = count_components(n_components, eigenvalues)
+        count = count_components(n_components, self.units.common_components(self.draws)[0])
         if count * self.data.n_curves > self.n_components:
             raise InputError(
                 f"The fit has {self.n_components} components in all, too few for {count} a curve. Ask for fewer."
             )
-        kept, loadings = block_diag(*components[..., :count]), self.draws.loadings * self.units.size[:, None]
-        weighted = kept.T @ np.tensordot(loadings, loadings, ([0, 2], [0, 2]))
-        operator = kept @ np.linalg.solve(weighted @ kept, weighted)
-        beta = (self.beta_draws.reshape(-1, len(operator)) @ operator.T).reshape(self.beta_draws.shape)
+        own, n_curves = self.units.own_components(self.draws)[..., :count], self.data.n_curves
+        kept = np.einsum("sckj,cd->sckdj", own, np.eye(n_curves)).reshape(len(own), -1, n_curves * count)
+        loadings = self.draws.loadings * self.units.size[:, None]  # (draw, row, score), and C = loadings loadings'.
+        slopes = self.beta_draws.reshape(len(own), -1, loadings.shape[1]) @ loadings
+        beta = (slopes @ np.linalg.pinv(kept.mT @ loadings) @ kept.mT).reshape(self.beta_draws.shape)
         return ProjectedBeta(self.data, self.response, self.basis, self.converged, beta)
 
     def impute(self, n: int = 200, random_seed: Seed = None, *, use_outcome: bool = True) -> Imputations:
@@ -155,6 +154,8 @@ class JointFit(DrawnBeta, Predictor):
             used_outcome=use_outcome,
             test_caution="With few visits, pooled tests have little power. Use association_test.",
             notes=tuple(repeats),
+            own_components=lambda m: self.units.own_components(self.draws[chosen[m : m + 1]])[0],
+            trends=self.scaling.trends,
         )
 
     @cached_property
@@ -164,7 +165,8 @@ class JointFit(DrawnBeta, Predictor):
 
     def _new_scores(self, new: Curves) -> Scores:
         unknown = Response(self.family, np.full(new.n_subjects, np.nan))
-        return self.scores(self._prediction_draws, Problem.of(new, unknown, self.scaling, self.model.n_basis))
+        scaling = replace(self.scaling, trends=self.scaling.trends.for_new_subjects())
+        return self.scores(self._prediction_draws, Problem.of(new, unknown, scaling, self.model.n_basis))
 
     def _normals(self, dimension: int) -> np.ndarray:
         """(draw, sample, dimension): the even points that go with each prediction draw."""
@@ -182,11 +184,9 @@ class JointFit(DrawnBeta, Predictor):
         return PredictorSamples(eta, np.repeat(self.units.dispersion(scores.draws), N_SAMPLES // len(scores.draws)))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
-        draws, splines = (
-            self._prediction_draws,
-            hazard_basis(self.scaling.knots, followup / self.scaling.exposure_scale)[1],
-        )
-        return np.repeat(np.exp(draws.baseline) @ splines.T, N_SAMPLES // len(draws), axis=0)
+        assert self.scaling.hazard is not None
+        draws, exposure = self._prediction_draws, self.scaling.hazard.exposure(followup / self.scaling.exposure_scale)
+        return np.repeat(np.exp(draws.baseline) @ exposure.T, N_SAMPLES // len(draws), axis=0)
 
     def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
         """Samples (sample, subject, curve, function) of curves given the visits, a few subjects at a time."""
@@ -222,10 +222,9 @@ class JointFit(DrawnBeta, Predictor):
                 for own in part.swapaxes(0, 1)
             ]
         )
+        values = values.reshape(new.n_subjects, new.n_curves, -1, 3) + self.units.remainder(grid)[..., None]
         coords = {"subject": new.subjects.to_numpy(), "time": grid, "end": ["estimate", "lower", "upper"]}
-        array = xr.DataArray(
-            values.reshape(new.n_subjects, new.n_curves, -1, 3), coords, ("subject", "curve", "time", "end")
-        )
+        array = xr.DataArray(values, coords, ("subject", "curve", "time", "end"))
         return mark(with_curves(array, self.data).to_dataset("end").assign_attrs(prob=prob), self.converged)
 
     def add_groups(self, *groups: str, random_seed: Seed = 0) -> xr.DataTree:

@@ -136,16 +136,17 @@ def _loadings(d: dict[str, Any]) -> Any:
     return flat.reshape((d["row_curve"].size, d["pivot_rows"].size))
 
 
-def _outcome_terms(family: str, slopes: Any, d: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """A family's dispersion and offset, and the terms of its log likelihood that are free of eta."""
+def _outcome_terms(family: str, slopes: Any, d: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
+    """A family's dispersion, y and offset, and the terms of its log likelihood that are free of eta."""
     if family == "gaussian":
-        return _residual_sd(slopes, d), d["offset"], 0
+        return _residual_sd(slopes, d), d["y"], d["offset"], 0
     if family in ("gamma", "negative_binomial"):
         dispersion = pm.LogNormal("dispersion", d["log_shape_mean"], d["log_shape_sd"])
         shape, y, counts = dispersion[0], d["outcome_values"], d["outcome_counts"]
         own = (shape - 1) * pt.log(y) if family == "gamma" else pt.gammaln(y + shape) - pt.gammaln(y + 1)
         return (
             dispersion,
+            d["y"],
             d["offset"],
             (counts * own).sum() + counts.sum() * (shape * pt.log(shape) - pt.gammaln(shape)),
         )
@@ -153,21 +154,21 @@ def _outcome_terms(family: str, slopes: Any, d: dict[str, Any]) -> tuple[Any, An
         steps = pm.Normal("baseline_steps", 0, d["baseline_sd"])
         size = d["baseline_sd"].size + 1
         baseline = pt.exp(d["baseline_walk"].reshape((size, size - 1)) @ steps)
-        offset = pt.log(baseline @ d["cumulative_hazard"].reshape((size, -1)))
-        log_hazard = pt.log(baseline @ d["event_hazard"].reshape((size, -1)))
-        return pt.ones(1), offset, (log_hazard - offset[d["event_rows"]]).sum()
-    return pt.ones(1), d["offset"], 0
+        cumulative = baseline @ d["whole_exposure"].reshape((size, -1))
+        share = baseline @ d["last_exposure"].reshape((size, -1)) / cumulative[d["event_rows"]]
+        return pt.ones(1), d["y"][d["event_rows"]].set(share), pt.log(cumulative), 0
+    return pt.ones(1), d["y"], d["offset"], 0
 
 
 def _collapsed(family: str, d: dict[str, Any], p: dict[str, Any], weights: Any) -> Any:
     slopes = (p["loadings"] * p["beta"][:, None]).sum(axis=0)
-    dispersion, offset, rest = _outcome_terms(family, slopes, d)
+    dispersion, y, offset, rest = _outcome_terms(family, slopes, d)
     scale = d["scale"]
     if weights is not None:
         scale = pt.zeros_like(scale)[d["visit_position"]].set(pt.sqrt(weights))
         rest += pt.log(weights).sum() / 2
     value = CollapsedLogLikelihood()(
-        d["sizes"], d["edges"], d["basis"], d["value"], scale, d["covariates"], d["y"], offset,
+        d["sizes"], d["edges"], d["basis"], d["value"], scale, d["covariates"], y, offset,
         p["loadings"].ravel(), p["mean"], p["noise"], p["shift"], slopes, p["linear"], dispersion,
     )[0]  # fmt: skip
     return value + rest + d["constant"][0] - (d["visit_counts"] * pt.log(p["noise"])).sum()
@@ -176,7 +177,7 @@ def _collapsed(family: str, d: dict[str, Any], p: dict[str, Any], weights: Any) 
 def _categorical(d: dict[str, Any], p: dict[str, Any], weights: Any) -> Any:
     """With several linear predictors the integral has several dimensions, so the scores stay explicit."""
     loadings, n_rows, n_components = p["loadings"], d["row_curve"].size, d["pivot_rows"].size
-    n_predictors = d["beta_curve"].size // n_rows
+    n_predictors = d["beta_group"].size // n_rows
     design = d["design"].reshape((d["score_pull"].size // n_components, -1))
     shift = pt.concatenate([pt.zeros(n_components), p["shift"]]).reshape((-1, n_components))
     scores = _centred_normal("scores", "score", (design @ shift).ravel(), 1, d).reshape((-1, n_components))
@@ -204,7 +205,10 @@ def build_graph(inputs: Inputs, keep_empty: bool = False) -> pm.Model:
         p["noise"] = pm.HalfNormal("noise", d["noise_scale"])
         if keep_empty or inputs.arrays["shift_sd"].size:
             p["shift"] = pm.Normal("score_shift", 0, d["shift_sd"])
-        beta_sd = pm.HalfNormal("beta_scale", d["beta_scale_sd"])[d["beta_curve"]] * d["beta_shape"]
+        scales = [pm.HalfNormal("beta_scale", d["beta_scale_sd"])]
+        if keep_empty or inputs.arrays["beta_detail_sd"].size:
+            scales.append(pm.HalfNormal("beta_detail_scale", d["beta_detail_sd"]))
+        beta_sd = pt.concatenate(scales)[d["beta_group"]] * d["beta_shape"]
         p["beta"] = _centred_normal("beta_coefficients", "beta", 0, beta_sd, d)
         p["linear"] = pm.Normal("linear_coefficients", d["linear_mean"], d["linear_sd"])
         weights = None

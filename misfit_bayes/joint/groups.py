@@ -16,7 +16,7 @@ from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.joint.scores import Scores
 from misfit_bayes.numerics.blocks import Conditional, log_outcome_density
 from misfit_bayes.numerics.families import category_probabilities
-from misfit_bayes.numerics.hazard import hazard_size, random_walk
+from misfit_bayes.numerics.hazard import random_walk
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.pooling.prediction import even_normals
 
@@ -34,15 +34,13 @@ def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
             sample = eta + (root @ node).reshape(eta.shape)
             total += np.exp((sample * chosen).sum(axis=0)) / (1 + np.exp(sample).sum(axis=0))
         return np.log(total) - np.log(128)
-    mean, rest = eta[..., 0], 0.0
-    if problem.family_name == "survival":
-        hazard, cumulative = scores.log_hazards(problem.followup)
-        mean, rest = (
-            mean + cumulative,
-            problem.y * (hazard - cumulative - np.log(problem.scaling.exposure_scale)),
-        )
-    value = log_outcome_density(problem.family, problem.y, mean, (root**2).sum(axis=(2, 3)), scores.draws.dispersion)
-    return value + rest - np.log(problem.scaling.outcome_scale)
+    scaling, (y, offset) = problem.scaling, problem.outcome_terms(scores.draws.baseline)
+    variance = (root**2).sum(axis=(2, 3))
+    value = log_outcome_density(problem.family, y, eta[..., 0] + offset, variance, scores.draws.dispersion)
+    if scaling.hazard:  # An event's chance becomes a density, per unit of time.
+        lengths = problem.followup - scaling.hazard.interval_start(problem.followup)
+        value -= problem.y * np.log(lengths * scaling.exposure_scale)
+    return value - np.log(scaling.outcome_scale)
 
 
 def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +49,7 @@ def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray
     With Student-t noise both are Monte Carlo estimates over the visits' weights, the second by Chib's identity.
     """
     problem, df = scores.problem, scores.noise_df
-    jacobian = problem.counts @ np.log(problem.scaling.value_scale)
+    jacobian = np.bincount(problem.subject, np.log(problem.value_unit), problem.n_subjects)
     if df is None:
         given = scores.given_visits(rng)
         return _log_outcome(scores, given), given.log_density - jacobian
@@ -86,8 +84,8 @@ def log_prior(fit: JointFit) -> dict[str, np.ndarray]:
 
     linear = d.linear - np.outer(fit.scaling.baseline_level, np.eye(d.linear.shape[2])[0])
     terms = {
-        "beta": normal(d.beta_scale, priors.beta_scale),
-        "mean": normal(d.mean, priors.mean_sd(problem.roughness_order)),
+        "beta": normal(d.beta_scale, priors.beta_scales(problem.n_curves)),
+        "mean": normal(d.mean, problem.mean_sd(priors)),
         "variance": normal(d.decay - priors.decay_mean, priors.decay_sd) + normal(d.shift, priors.shift_sd),
         "noise_sd": normal(d.noise_sd, priors.noise_scale),
         "regression": normal(linear, priors.linear_sd(d.shift.shape[1]))
@@ -104,9 +102,9 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
     """Parameters from the prior, with the loadings' rotation left free."""
     order, n_covariates, n_curves = problem.roughness_order, problem.covariates.shape[1], problem.n_curves
     decay = rng.normal(priors.decay_mean, priors.decay_sd, (n, n_curves))
-    beta_scale = np.abs(rng.normal(0, priors.beta_scale, (n, n_curves)))
+    beta_scale = np.abs(rng.normal(0, np.tile(priors.beta_scales(n_curves), (n, 1))))
     row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), n_components)
-    beta_sd = np.repeat(beta_scale, problem.n_basis, axis=1) * priors.beta_shape(order)
+    beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.baseline_level
     dispersion, baseline = np.ones(n), np.zeros((n, 0))
@@ -114,11 +112,11 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
         dispersion = rng.rayleigh(priors.outcome_scale, n)
     elif problem.family.dispersion_name:
         dispersion = rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n)
-    if size := hazard_size(problem.scaling.knots):
-        baseline = rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T
+    if hazard := problem.scaling.hazard:
+        baseline = rng.normal(0, priors.baseline_sd, (n, hazard.size - 1)) @ random_walk(hazard.size).T
     return Draws(
         loadings=row_sd[..., None] * rng.standard_normal((n, len(order), n_components)),
-        mean=rng.normal(0, priors.mean_sd(order), (n, len(order))),
+        mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
         noise_sd=np.abs(rng.normal(0, priors.noise_scale, (n, n_curves))),
         shift=rng.normal(0, priors.shift_sd, (n, n_covariates, n_components)),
         beta=beta_sd[:, None] * rng.standard_normal((n, problem.n_predictors, len(order))),
@@ -154,10 +152,10 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     level = rng.uniform(1e-12, 1, eta.shape[:2])
     if problem.family_name == "categorical":
         return (category_probabilities(eta).cumsum(axis=2)[..., :-1] < level[..., None]).sum(axis=2), visits
-    if problem.family_name == "survival":
+    if hazard := problem.scaling.hazard:
         times, position = np.unique(_censoring_times(problem, len(d), rng), return_inverse=True)
-        hazard = np.take_along_axis(scores.log_hazards(times)[1], position, axis=1)
-        return 1.0 * (np.log(-np.log(level)) < eta[..., 0] + hazard), visits
+        cumulative = np.exp(d.baseline) @ hazard.exposure(hazard.last_seen(times)).T
+        eta += np.log(np.take_along_axis(cumulative, position, axis=1))[..., None]
     return problem.family.quantile(level, problem.family.mean(eta[..., 0]), d.dispersion[:, None]), visits
 
 
@@ -169,8 +167,8 @@ def replicate_data(
     parts = [simulate(fit.scores(chunk), rng, given_visits) for chunk in draws.chunks(len(problem.value))]
     outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
     outcome = scaling.outcome_centre + scaling.outcome_scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
-    visits = scaling.value_centre[problem.curve] + scaling.value_scale[problem.curve] * visits
-    return outcome.astype(int) if fit.units.discrete else outcome, visits[:, np.argsort(problem.visit_order)]
+    visits = (problem.value_unit * visits)[:, np.argsort(problem.visit_order)]
+    return outcome.astype(int) if fit.units.discrete else outcome, visits + scaling.trends.at_visits(fit.data)
 
 
 def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[str, ...], np.ndarray]) -> xr.Dataset:

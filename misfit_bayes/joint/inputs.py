@@ -12,7 +12,7 @@ from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.joint.start import Start
 from misfit_bayes.numerics.blocks import pad
-from misfit_bayes.numerics.hazard import hazard_basis, hazard_size, random_walk
+from misfit_bayes.numerics.hazard import random_walk
 
 LATENT = ("visit_weights", "scores")
 
@@ -49,7 +49,7 @@ class Inputs:
             dispersion=part.get("dispersion", np.ones((n, 1)))[:, 0],
             baseline=np.zeros((n, 0)) if steps is None else steps @ random_walk(steps.shape[1] + 1).T,
             decay=part["decay"],
-            beta_scale=part["beta_scale"],
+            beta_scale=np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         )
 
 
@@ -63,9 +63,11 @@ def _outcome_start(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """A penalised regression on predicted curves: its coefficients, information, prior sd and dispersion."""
     seen, family = ~np.isnan(y), problem.family
-    design, y = np.hstack([problem.design, scores @ loadings.T])[seen], y[seen]
-    offset = (problem.offset + np.log(problem.followup))[seen] + level
-    beta_sd = priors.beta_scale / 2 * priors.beta_shape(problem.roughness_order)
+    offset, order = problem.offset + level, problem.roughness_order
+    if hazard := problem.scaling.hazard:
+        y, offset = (part[0] for part in problem.outcome_terms(np.zeros((1, hazard.size))))
+    design, y, offset = np.hstack([problem.design, scores @ loadings.T])[seen], y[seen], offset[seen]
+    beta_sd = priors.beta_scales(problem.n_curves)[priors.beta_groups(order)] / 2 * priors.beta_shape(order)
     sd = np.r_[priors.linear_sd(problem.covariates.shape[1]), beta_sd]
     coefficients, dispersion = np.zeros(len(sd)), 1.0
     for _ in range(8):
@@ -120,11 +122,12 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         "pivot_df": np.arange(n_components, 0.0, -1),
         "entry_rows": free_rows,
         "loading_index": index,
-        "mean_sd": priors.mean_sd(order),
+        "mean_sd": problem.mean_sd(priors),
         "noise_scale": np.full(n_curves, priors.noise_scale),
         "shift_sd": np.full(n_covariates * n_components, priors.shift_sd),
-        "beta_scale_sd": np.full(n_curves, priors.beta_scale),
-        "beta_curve": np.tile(row_curve, problem.n_predictors),
+        "beta_scale_sd": priors.beta_scales(n_curves)[:n_curves],
+        "beta_detail_sd": priors.beta_scales(n_curves)[n_curves:],
+        "beta_group": np.tile(priors.beta_groups(order), problem.n_predictors),
         "beta_shape": np.tile(priors.beta_shape(order), problem.n_predictors),
         "linear_mean": linear_mean,
         "linear_sd": sd[linear],
@@ -140,6 +143,7 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         "noise": np.log(start.noise_sd),
         "score_shift": shift,
         "beta_scale": np.log(arrays["beta_scale_sd"] / 2),
+        "beta_detail_scale": np.log(arrays["beta_detail_sd"] / 2),
         "beta_coefficients": np.zeros_like(sd[beta]),
         "linear_coefficients": coefficients[linear],
     }
@@ -158,11 +162,9 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         )
         arrays["outcome_counts"] = arrays["outcome_counts"].astype(float)
         point["dispersion"] = np.log(dispersion)
-    elif problem.family_name == "survival":
-        size = hazard_size(problem.scaling.knots)
-        hazard, cumulative = hazard_basis(problem.scaling.knots, pad(problem.followup, 1.0))
-        events = np.flatnonzero(problem.y == 1)
-        arrays |= {"event_rows": events, "event_hazard": hazard[events].T, "cumulative_hazard": cumulative.T}
+    elif problem.scaling.hazard:
+        size, events, (whole, last) = problem.scaling.hazard.size, np.flatnonzero(problem.y == 1), problem.exposures
+        arrays |= {"event_rows": events, "last_exposure": last[events].T, "whole_exposure": pad(whole, 1.0).T}
         arrays |= {"baseline_walk": random_walk(size), "baseline_sd": np.full(size - 1, priors.baseline_sd)}
         point["baseline_steps"] = np.zeros(size - 1)
     if noise == "student_t":

@@ -31,6 +31,8 @@ from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.start import fit_start
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
+from misfit_bayes.pooling.cox import TIES_NOTE
+from misfit_bayes.pooling.regression import Outcome
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -40,7 +42,7 @@ if TYPE_CHECKING:
 class JointModel:
     """Curves and outcome in one Bayesian model. This object holds the settings only.
 
-    With B(t) an orthonormal spline basis, subject i has the curve X_i(t) = B(t)'(m + L z_i), scores
+    With B(t) an orthonormal spline basis, subject i has the curve X_i(t) = trend(t) + B(t)'(m + L z_i), scores
     z_i ~ N(G'w_i, I) for covariates w_i, visits X_i(t) + noise, and the linear predictor
     alpha + gamma'w_i + integral of beta(t) X_i(t).
 
@@ -113,7 +115,12 @@ class JointModel:
             response.note,
             f"Components: {start.n_components}, {'as asked' if asked else 'chosen from the data'}.",
         ]
-        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis))
+        for caution in scaling.trends.cautions(data):
+            warn(caution)
+        notes += [*scaling.trends.cautions(data), *_noise_notes(data, scaling)]
+        if data.followup is not None and Outcome.of(data, response).cox.grouped:
+            notes.append(TIES_NOTE)
+        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors)
         return units, make_inputs(problem, self.priors, start, self.noise), notes
 
     def build(self, data: Curves) -> "pm.Model":
@@ -187,6 +194,18 @@ class JointModel:
             warn(" ".join([checks.verdict, *checks.advice]), ConvergenceWarning)
         settings |= {"draws": statistics.sizes["draw"], "random_seed": seed}
         return JointFit(self, data, units.scaling, kept, idata, settings, tuple(notes), checks)
+
+
+def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
+    notes, factors = [], scaling.noise_factors(data)
+    for curve, name in enumerate(data.schema.curves):
+        own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
+        if np.ptp(own) > 0:
+            notes.append(
+                f"The noise of {name!r} changes over time, and visits are weighted by it: from {own.min():.2f} times "
+                f"noise_sd at {time[own.argmin()]:.3g} to {own.max():.2f} times at {time[own.argmax()]:.3g}."
+            )
+    return notes
 
 
 def _joined(runs: list[tuple[Draws, xr.Dataset]]) -> tuple[Draws, xr.Dataset]:

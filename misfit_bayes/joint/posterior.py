@@ -10,10 +10,11 @@ from scipy.optimize import linear_sum_assignment
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Scaling
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
 from misfit_bayes.numerics.families import BY_NAME
-from misfit_bayes.numerics.hazard import hazard_basis
+from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.effects import time_grid, with_categories, with_curves
 
 
@@ -25,20 +26,44 @@ class Units:
     response: Response
     scaling: Scaling
     basis: SplineBasis
+    priors: Priors
 
     @cached_property
     def size(self) -> np.ndarray:
         """The factor for each row of curve coefficients."""
         return np.repeat(self.scaling.value_scale, self.basis.size) * np.sqrt(np.ptp(self.data.domain))
 
+    @cached_property
+    def noise_unit(self) -> np.ndarray:
+        """The factor for each curve's noise sd."""
+        trends, counts = self.scaling.trends.by_curve, self.data.visit_counts.sum(axis=0)
+        return self.scaling.value_scale * [trend.noise_correction(n) for trend, n in zip(trends, counts, strict=True)]
+
     def _by_curve(self, rows: np.ndarray) -> np.ndarray:
         return rows.reshape(*rows.shape[:-1], self.data.n_curves, self.basis.size)
 
+    @cached_property
+    def _trend_coefficients(self) -> np.ndarray:
+        return self.scaling.trends.coefficients(self.basis)
+
     def curves(self, rows: np.ndarray) -> np.ndarray:
-        """(..., row) to (..., curve, function)."""
-        result = self._by_curve(rows * self.size)
-        result[..., 0] += self.scaling.value_centre * np.sqrt(np.ptp(self.data.domain))
-        return result
+        """(..., row) to (..., curve, function). A whole curve also has the trend's `remainder`."""
+        return self._by_curve(rows * self.size) + self._trend_coefficients
+
+    def remainder(self, time: np.ndarray) -> np.ndarray:
+        """The part of the trend that is too sharp for the basis, (curve, time)."""
+        return self.scaling.trends.remainder(self.basis, time)
+
+    def _trend_errors(self, time: np.ndarray, n: int) -> np.ndarray:
+        """Draws (draw, curve, time) of the error in the trend's detail.
+
+        The model's mean carries the smooth part of that error. The rest is all but independent of every parameter.
+        """
+        sds, errors = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
+        for curve, trend in enumerate(self.scaling.trends.by_curve):
+            shapes = trend.error_beyond(self.basis(trend.smooth.knots) * sds[curve])(time)
+            errors.append(stream(0, curve).standard_normal((n, shapes.shape[1])) @ shapes.T)
+        return np.stack(errors, axis=1)
 
     @property
     def discrete(self) -> bool:
@@ -78,6 +103,11 @@ class Units:
         eigenvalues, components = principal_components(self.mean_covariance(draws), self.basis)
         return eigenvalues, components[..., : draws.loadings.shape[2]]
 
+    def own_components(self, draws: Draws) -> np.ndarray:
+        """Each draw's, largest first, (draw, curve, function, component)."""
+        root = self.covariance_root(draws).reshape(len(draws), self.data.n_curves, self.basis.size, -1)
+        return np.linalg.svd(root, full_matrices=False)[0]
+
     def _aligned_components(self, draws: Draws, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's components, in the order and with the signs that best match the common ones."""
         vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
@@ -100,17 +130,17 @@ class Units:
         intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.exposure_scale)
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "beta": (("category", "curve", "time"), beta @ values.T),
-            "mean": (("curve", "time"), mean @ values.T),
+            "mean": (("curve", "time"), mean @ values.T + self.remainder(time) + self._trend_errors(time, len(draws))),
             "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
             "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),
             "eigenvalues": (("curve", "component"), eigenvalues),
-            "noise_sd": (("curve",), draws.noise_sd * scaling.value_scale),
+            "noise_sd": (("curve",), draws.noise_sd * self.noise_unit),
         }
         coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
         coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
-        if family == "survival":
+        if scaling.hazard:
             followup = np.linspace(0, 1, 21)[1:]
-            hazard = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ hazard_basis(scaling.knots, followup)[1].T
+            hazard = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ scaling.hazard.exposure(followup).T
             variables["baseline_survival"] = (("followup",), np.exp(-hazard))
             coords["followup"] = (data.landmark or 0.0) + followup * scaling.exposure_scale
         else:

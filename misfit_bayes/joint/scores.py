@@ -9,7 +9,6 @@ from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.numerics.blocks import Conditional
 from misfit_bayes.numerics.families import category_probabilities, draw_predictor
-from misfit_bayes.numerics.hazard import hazard_basis
 
 _BURN_IN = 20
 
@@ -69,19 +68,13 @@ class Scores:
         """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
         return np.einsum("sqj,snjk->snqk", self.draws.slopes, given.root)
 
-    def log_hazards(self, followup: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log baseline hazard and log cumulative baseline hazard at standardised times, (draw, time)."""
-        hazard, cumulative = hazard_basis(self.problem.scaling.knots, followup)
-        return np.log(np.exp(self.draws.baseline) @ hazard.T), np.log(np.exp(self.draws.baseline) @ cumulative.T)
-
     def _draw(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
         """With z = mean + root u, the outcome depends on u along one direction only, which is drawn given it."""
         u, known = rng.standard_normal(given.mean.shape), np.flatnonzero(~np.isnan(self.problem.y))
         if with_outcome and len(known):
             eta, root = self.predictor(given.mean), self.predictor_root(given)[:, known]
-            if self.problem.family_name == "survival":
-                eta += self.log_hazards(self.problem.followup)[1][..., None]
-            eta, y = eta[:, known].reshape(-1, eta.shape[2]), np.tile(self.problem.y[known], len(u))
+            y, offset = self.problem.outcome_terms(self.draws.baseline)
+            eta, y = (eta + offset[..., None])[:, known].reshape(-1, eta.shape[2]), y[:, known].ravel()
             root, free = root.reshape(-1, *root.shape[2:]), u[:, known].reshape(len(y), -1)
             if self.problem.family_name == "categorical":
                 free = _given_category(y.astype(int), eta, root, rng)

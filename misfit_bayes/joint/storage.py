@@ -13,15 +13,20 @@ import xarray as xr
 from misfit_bayes.atomic import atomic_path
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
+from misfit_bayes.data.trends import Trends
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.joint.diagnostics import Diagnostics
 from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.scaling import Scaling
+from misfit_bayes.numerics.basis import NaturalSpline
+from misfit_bayes.numerics.hazard import SplineHazard, StepHazard
+from misfit_bayes.numerics.trend import Trend
 
-FORMAT = 1
+FORMAT = 2
 _VERSION, _SETTINGS = "misfit_bayes_format", "misfit_bayes_settings"
+_SPLINE = ("knots", "heights", "gaps")
 _PARTS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
 
 
@@ -49,6 +54,56 @@ def _join(group: xr.Dataset, rest: dict[str, Any]) -> dict[str, Any]:
     return fields | {str(name): array.to_numpy() for name, array in group.items()}
 
 
+def _spline_fields(name: str, curve: int, spline: NaturalSpline) -> dict[str, np.ndarray]:
+    return {f"{name}_{curve}_{part}": getattr(spline, part) for part in _SPLINE}
+
+
+def _curve_fields(curve: int, trend: Trend, noise_shape: NaturalSpline) -> dict[str, np.ndarray]:
+    return {
+        **_spline_fields("close_trend", curve, trend.close),
+        **_spline_fields("smooth_trend", curve, trend.smooth),
+        **_spline_fields("noise_shape", curve, noise_shape),
+        f"smooth_trend_{curve}_covariance": trend.covariance,
+    }
+
+
+def _scaling_fields(scaling: Scaling) -> dict[str, Any]:
+    fields = {name: value for name, value in vars(scaling).items() if name not in ("trends", "noise_shapes", "hazard")}
+    for curve, parts in enumerate(zip(scaling.trends.by_curve, scaling.noise_shapes, strict=True)):
+        fields |= _curve_fields(curve, *parts)
+    if scaling.hazard:
+        fields |= {f"hazard_{name}": array for name, array in vars(scaling.hazard).items()}
+    return fields
+
+
+def _scaling(fields: dict[str, Any]) -> Scaling:
+    def spline(name: str, curve: int) -> NaturalSpline:
+        return NaturalSpline(*(fields.pop(f"{name}_{curve}_{part}") for part in _SPLINE))
+
+    curves = range(len(fields["value_scale"]))
+    trends = tuple(
+        Trend(spline("close_trend", c), spline("smooth_trend", c), fields.pop(f"smooth_trend_{c}_covariance"))
+        for c in curves
+    )
+    noise_shapes = tuple(spline("noise_shape", curve) for curve in curves)
+    hazard: SplineHazard | StepHazard | None = None
+    if "hazard_knots" in fields:
+        hazard = SplineHazard(fields.pop("hazard_knots"))
+    elif "hazard_times" in fields:
+        hazard = StepHazard(*(fields.pop(f"hazard_{name}") for name in ("times", "ticks", "edges")))
+    return Scaling(trends=Trends(trends), noise_shapes=noise_shapes, hazard=hazard, **fields)
+
+
+def _from_format_1(settings: dict[str, Any], scaling: dict[str, Any]) -> None:
+    """Those fits had a constant trend and constant noise, one scale for all of beta, and a spline for a hazard."""
+    settings["model"]["priors"]["beta_detail"] = 0.0
+    for curve, centre in enumerate(scaling.pop("value_centre")):
+        level, zero = (NaturalSpline.constant(settings["data"]["domain"], height) for height in (centre, 0.0))
+        scaling |= _curve_fields(curve, Trend(level, level, np.zeros((2, 2))), zero)
+    if len(knots := scaling.pop("knots")):
+        scaling["hazard_knots"] = knots
+
+
 def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
     data = vars(fit.data) | {"schema": asdict(fit.data.schema), "subjects": fit.data.subjects.tolist()}
     tree = fit.idata.copy()
@@ -64,8 +119,8 @@ def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
         np.frombuffer(json.dumps(rest.pop("subjects")).encode(), np.uint8), dims="byte"
     )
     settings["data"] = rest
-    for part in ("draws", "scaling"):
-        tree[_PARTS[part]], settings[part] = _split(vars(getattr(fit, part)))
+    for part, fields in (("draws", vars(fit.draws)), ("scaling", _scaling_fields(fit.scaling))):
+        tree[_PARTS[part]], settings[part] = _split(fields)
     tree.attrs = tree.attrs | {_VERSION: FORMAT, _SETTINGS: json.dumps(settings)}
     checksums = {
         node.path: {
@@ -82,6 +137,8 @@ def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
 def _restore(tree: xr.DataTree) -> JointFit:
     settings = _tuples(json.loads(tree.attrs[_SETTINGS]))
     data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in _PARTS.items())
+    if int(tree.attrs[_VERSION]) == 1:
+        _from_format_1(settings, scaling)
     schema = Schema(**data["schema"] | {"options": FileOptions(**data["schema"]["options"])})
     subjects = pd.Index(json.loads(data.pop("labels").tobytes()), name=schema.subject)
     data.update(schema=schema, subjects=subjects)
@@ -91,7 +148,7 @@ def _restore(tree: xr.DataTree) -> JointFit:
     return JointFit(
         model=JointModel(**settings["model"]),
         data=Curves(**data),
-        scaling=Scaling(**scaling),
+        scaling=_scaling(scaling),
         draws=Draws(**draws),
         idata=idata,
         sampler=settings["sampler"],

@@ -1,6 +1,5 @@
 """The PyMC model as users get it: with a start, and with results in their units."""
 
-import numpy as np
 import pymc as pm
 
 from misfit_bayes.joint.graph import build_graph
@@ -25,11 +24,11 @@ def build_for_user(units: Units, inputs: Inputs) -> pm.Model:
         model.add_coords({"time": time, **curve, **category})
         values, by_curve = units.basis(time).T, (data.n_curves, units.basis.size)
         beta = model["beta_coefficients"].reshape((-1, *by_curve)) * (units.slope / units.size).reshape(by_curve)
-        mean = (model["mean_coefficients"] * units.size).reshape(by_curve) + units.curves(np.zeros(len(units.size)))
+        mean = (model["mean_coefficients"] * units.size).reshape(by_curve)
         for name, value, dims in (
             ("beta", beta @ values, (*category, *curve, "time")),
-            ("mean", mean @ values, (*curve, "time")),
-            ("noise_sd", model["noise"] * units.scaling.value_scale, (*curve,)),
+            ("mean", mean @ values + units.scaling.trends(time), (*curve, "time")),
+            ("noise_sd", model["noise"] * units.noise_unit, (*curve,)),
         ):
             pm.Deterministic(name, value.reshape([len(model.coords[dim]) for dim in dims]), dims=dims)
     return model

@@ -42,11 +42,12 @@ def test_the_pymc_likelihood_is_the_sum_of_the_subjects(fitted, name):
     total, beta, *values = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
     draws = inputs.unpack(np.concatenate(values)[None])
     outcome, visits = log_likelihood(fit.scores(draws), np.random.default_rng(0))
-    scaling, n_events = fit.scaling, fit.response.y.sum() * (name == "survival")
-    jacobian = fit.problem.counts.sum(axis=0) @ np.log(scaling.value_scale) + 100 * np.log(scaling.outcome_scale)
-    assert total == pytest.approx(
-        outcome.sum() + visits.sum() + jacobian + n_events * np.log(scaling.exposure_scale), abs=1e-5
-    )
+    scaling, problem = fit.scaling, fit.problem
+    jacobian = np.log(problem.value_unit).sum() + 100 * np.log(scaling.outcome_scale)
+    if name == "survival":
+        lengths = problem.followup - scaling.hazard.interval_start(problem.followup)
+        jacobian += problem.y @ np.log(lengths * scaling.exposure_scale)
+    assert total == pytest.approx(outcome.sum() + visits.sum() + jacobian, abs=1e-5)
     np.testing.assert_allclose(beta, (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
 
 
@@ -65,11 +66,9 @@ def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, nam
         curves = (d.mean[0] + z @ d.loadings[0].T).reshape(len(z), problem.n_curves, -1)
         fitted_values = np.einsum("svk,vk->sv", curves[:, problem.curve[mine]], problem.basis[mine])
         noise, scale = stats.t(4) if name == "student_t" else stats.norm(), d.noise_sd[0, problem.curve[mine]]
-        p_visits = (
-            noise.pdf((problem.value[mine] - fitted_values) / scale)
-            / scale
-            / fit.scaling.value_scale[problem.curve[mine]]
-        ).prod(axis=1)
+        p_visits = (noise.pdf((problem.value[mine] - fitted_values) / scale) / scale / problem.value_unit[mine]).prod(
+            axis=1
+        )
         eta, y, shape = (
             d.linear[0] @ problem.design[i] + z @ d.slopes[0].T + problem.offset[i],
             problem.y[i],

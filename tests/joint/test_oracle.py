@@ -44,6 +44,10 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
     for index, curve in enumerate(values):
         prefix, posterior = f"{curve}::" * (len(values) > 1), fit.idata["posterior"].to_dataset()
         posterior = posterior.sel(curve=curve) if prefix else posterior
+        # The scripts take the trend's detail as known, while the fit's "mean" also has its error.
+        mean = fit.units.curves(fit.draws.mean)[:, index] @ fit.basis(posterior["time"].values).T
+        mean += fit.units.remainder(posterior["time"].values)[index]
+        posterior["mean"] = posterior["mean"].copy(data=mean.reshape(posterior["mean"].shape))
         for name in ("beta", "mean", "variance", "noise_sd"):
             ours, theirs = (
                 np.atleast_3d(a)[..., ::20] for a in (posterior[name], explicit["posterior"][prefix + name])

@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 
 import misfit_bayes as mb
+from tests.joint.saved_numbers import numbers
 
 # A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
 FORMAT_1 = Path(__file__).with_name("format_1.nc")
@@ -25,6 +27,21 @@ def test_format_1_still_opens_whole():
     assert fit.data.schema.levels == {"arm": ("a", "b")}
     assert fit.impute(2, 1).scores["subject"][0] == "001"
     assert az.from_netcdf(FORMAT_1)["posterior"]["beta"].dims == ("chain", "draw", "curve", "time")
+
+
+NUMBERS = json.loads((FORMAT_1.with_suffix("") / "numbers.json").read_text())
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", NUMBERS)
+def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, saved_again, tmp_path):
+    fit = mb.load(FORMAT_1.with_suffix("") / f"{name}.nc")
+    if saved_again:
+        fit.save(tmp_path / "fit.nc")
+        fit = mb.load(tmp_path / "fit.nc")
+    found = numbers(fit)
+    for quantity, wanted in NUMBERS[name].items():
+        np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
 
 
 def test_bad_files_get_clear_messages(tmp_path):
@@ -44,7 +61,7 @@ def test_bad_files_get_clear_messages(tmp_path):
         mb.load(path)
     path.write_bytes(content)
     with h5py.File(path, "r+") as file:
-        file.attrs["misfit_bayes_format"] = 2
+        file.attrs["misfit_bayes_format"] = 3
     with pytest.raises(mb.InputError, match="Upgrade"):
         mb.load(path)
     with pytest.raises(mb.InputError, match="Can't write"):
