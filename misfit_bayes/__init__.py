@@ -17,7 +17,7 @@ _HOMES = {
     "from_lists": "data.reshape",
     "from_wide": "data.reshape",
     "Imputations": "pooling.imputations",
-    "pool": "pooling.pooled",
+    "pool": "pooling.pool",
     "TwoStage": "two_stage.estimator",
     "ImputationParameters": "two_stage.parameters",
     "JointModel": "joint.model",

@@ -81,14 +81,27 @@ def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
     return array.assign_coords(category=list(response.levels[1:])) if categorical else array.isel(category=0)
 
 
-def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool) -> T:
-    """Make numbers from a fit that did not converge say so, in the result itself and in a warning."""
+def _head(table: pd.DataFrame, line: str) -> None:
+    """In the header, so that the columns stay as they always are."""
+    header = str(table.columns.name or "")
+    if line not in header:
+        table.columns = table.columns.rename(f"{line}; {header}" if header else line)
+
+
+def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool, caution: str = "") -> T:
+    """Make numbers from a fit that did not converge say so, in the result itself and in a warning.
+
+    A `caution` about the intervals goes in the result alone.
+    """
+    if caution:
+        result.attrs["caution"] = caution
+        if isinstance(result, pd.DataFrame):
+            _head(result, caution)
     if not converged:
         warn(NOT_CONVERGED, ConvergenceWarning)
         result.attrs["warning"] = NOT_CONVERGED
-        if isinstance(result, pd.DataFrame):  # In the header, so that the columns stay as they always are.
-            header = str(result.columns.name or "").removeprefix("NOT CONVERGED").lstrip("; ")
-            result.columns = result.columns.rename("; ".join(filter(None, ["NOT CONVERGED", header])))
+        if isinstance(result, pd.DataFrame):
+            _head(result, "NOT CONVERGED")
         else:
             result.coords["converged"] = False
     return result
@@ -96,7 +109,9 @@ def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool
 
 def tidy(dataset: xr.Dataset) -> pd.DataFrame:
     """A row per cell of a dataset, with its labels as columns."""
-    return dataset.to_dataframe(list(dataset["estimate"].dims)).reset_index()
+    table = dataset.to_dataframe(list(dataset["estimate"].dims)).reset_index()
+    table.attrs |= {name: text for name, text in dataset.attrs.items() if name == "caution"}
+    return table
 
 
 class CoefficientEstimate(Summarised):
@@ -109,6 +124,7 @@ class CoefficientEstimate(Summarised):
     response: Response
     basis: Basis
     converged: bool
+    caution = ""  # What is wrong with the intervals.
 
     @abstractmethod
     def _interval(self, weights: np.ndarray, prob: float, simultaneous: bool) -> Interval:
@@ -165,7 +181,7 @@ class CoefficientEstimate(Summarised):
             where the analysis has them.
         """
         grid = time_grid(self.data, time)
-        return mark(self._per_curve(self.basis(grid), prob, band, time=grid), self.converged)
+        return mark(self._per_curve(self.basis(grid), prob, band, time=grid), self.converged, self.caution)
 
     def level_velocity(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Split beta(t) into its average over time ("level") and the rest ("velocity").
@@ -178,7 +194,7 @@ class CoefficientEstimate(Summarised):
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
         velocity = self._per_curve(self.basis(grid) - average, prob, band, time=grid)
         both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])
-        return mark(both.assign_attrs(band=band), self.converged)
+        return mark(both.assign_attrs(band=band), self.converged, self.caution)
 
     def contrast(self, difference: Trajectory | Mapping[str, Trajectory], prob: float = 0.95) -> pd.DataFrame:
         """The effect on the linear predictor of a difference d(t) between two trajectories.
@@ -209,7 +225,7 @@ class CoefficientEstimate(Summarised):
         table = pd.DataFrame({k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()})
         if self.family == "categorical":
             table.insert(0, "category", list(self.response.levels[1:]))
-        return mark(table, self.converged)
+        return mark(table, self.converged, self.caution)
 
     def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
         """The rows of `effects` as functionals of beta, and their names."""
@@ -229,10 +245,11 @@ class CoefficientEstimate(Summarised):
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
-        return mark(tidy(self._labelled(columns, effect=names)), self.converged)
+        return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
 
     def _effects_summary(self) -> list[Block]:
-        return [self.effects(), f"Each is a {SCALES[self.family]}, with a 95% interval. {EFFECTS_KEY}"]
+        key = f"Each is a {SCALES[self.family]}, with a 95% interval. {EFFECTS_KEY}"
+        return [self.effects(), key, f"{self.caution}."] if self.caution else [self.effects(), key]
 
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:

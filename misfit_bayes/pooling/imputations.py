@@ -1,6 +1,6 @@
 """Completed data sets, from either estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
+from misfit_bayes.data.trends import Trends
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
 from misfit_bayes.numerics.basis import Basis
@@ -64,6 +65,14 @@ class Imputations(Summarised):
         Runs the calibrated test of beta = 0 on these data.
     test_caution
         What is wrong with a pooled test of these imputations.
+    interval_caution
+        What is wrong with pooled intervals, in a line that goes with each of them.
+    own_components
+        Maps 0 ... n - 1 to the components of the parameters behind that imputation, if these vary.
+    model_errors
+        For a single imputation of means: draws of the change in it that the curve model's sampling error makes.
+    trends
+        `mean` and `draw` hold their projection on `basis`, and `curves` adds the rest.
 
     Examples
     --------
@@ -89,6 +98,10 @@ class Imputations(Summarised):
     used_outcome: bool = True
     test_caution: str = ""
     notes: tuple[str, ...] = ()
+    interval_caution: str = ""
+    own_components: Callable[[int], np.ndarray] | None = None
+    model_errors: Callable[[], Iterator[np.ndarray]] | None = None
+    trends: Trends | None = None
 
     def __len__(self) -> int:
         return self.n
@@ -116,9 +129,14 @@ class Imputations(Summarised):
         """The imputed curves at these times, (imputation, subject, time), with "curve" if there are several."""
         grid = time_grid(self.data, time)
         values = np.empty((self.n, self.data.n_subjects, self.data.n_curves, len(grid)))
+        functions, remainder = self.basis(grid).T, self.remainder(grid)
         for m in range(self.n):
-            values[m] = self.draw(m) @ self.basis(grid).T
+            values[m] = self.draw(m) @ functions + remainder
         return self._label(values, time=grid)
+
+    def remainder(self, time: np.ndarray) -> np.ndarray:
+        """The part of the mean curves that is too sharp for `basis`, (curve, time)."""
+        return self.trends.remainder(self.basis, time) if self.trends else np.zeros((self.data.n_curves, len(time)))
 
     def to_frame(self) -> pd.DataFrame:
         """The completed data sets, stacked: a row per imputation and subject, with outcome, covariates and scores."""

@@ -1,10 +1,11 @@
 """The complete-data analysis: a generalised linear model, or a Cox model.
 
-Pooling fits hundreds of these, so the GLMs are a bare Newton iteration. The tests hold it to statsmodels.
+Pooling fits hundreds of these, so each is a bare Newton iteration. The tests hold it to statsmodels.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -12,16 +13,19 @@ from scipy import optimize
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.errors import InputError
-from misfit_bayes.numerics.families import BY_NAME, category_probabilities
+from misfit_bayes.numerics.families import BY_NAME, LOG_LINK, category_probabilities
+from misfit_bayes.pooling.cox import Cox
+
+_ENDLESS_SD = 30.0  # Of a term's effect on the linear predictor, per sd of its column.
 
 
 class Regression(NamedTuple):
-    """Coefficients (predictor, term), and their covariance when flattened."""
+    """Coefficients (predictor, term), and their covariance when flattened. `separated` marks endless terms."""
 
     coefficients: np.ndarray
     covariance: np.ndarray
     dispersion: float
-    separated: bool
+    separated: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +52,25 @@ class Outcome:
         intercept = np.ones((len(self.known), int(self.family != "survival")))
         return np.hstack([intercept, *columns])[self.known]
 
-    def _cox(self, design: np.ndarray) -> Any:
-        from statsmodels.duration.hazard_regression import PHReg
+    @cached_property
+    def cox(self) -> Cox:
+        return Cox(self.followup, self.y == 1)
 
-        return PHReg(self.followup, design, status=self.y, ties="breslow")
+    def residuals(self, design: np.ndarray, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
+        """The log likelihood's slope in each linear predictor, (subject, predictor)."""
+        eta = design @ coefficients.T + self.offset[:, None]
+        if self.family == "survival":
+            return self.cox.residuals(eta[:, 0])[:, None]
+        if self.family == "categorical":
+            return (np.eye(self.n_predictors + 1)[self.y.astype(int)] - category_probabilities(eta))[:, 1:]
+        return BY_NAME[self.family].terms(self.y[:, None], eta, dispersion)[1]
 
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood up to a constant, the score and the observed information."""
         if self.family == "survival":
-            model = self._cox(design)
-            return (
-                model.loglike(coefficients[0]),
-                model.score(coefficients[0]),
-                -model.hessian(coefficients[0]),
-            )
+            return self.cox.derivatives(design, coefficients[0])
         eta = design @ coefficients.T + self.offset[:, None]
         if self.family != "categorical":
             value, slope, bend = BY_NAME[self.family].terms(self.y, eta[:, 0], dispersion)
@@ -93,8 +100,12 @@ class Outcome:
             coefficients, (value, score, information) = coefficients + step, trial
         return coefficients, information, False
 
-    def fit(self, design: np.ndarray) -> Regression:
-        """Maximum likelihood. Under separation the estimate is where 25 Newton steps end, as in R."""
+    def fit(self, design: np.ndarray, sandwich: bool = False) -> Regression:
+        """Maximum likelihood. Under separation the estimate is where 25 Newton steps end, as in R.
+
+        With `sandwich`, the covariance of a family with a log link allows for any overdispersion. A subject's own
+        residual gives way to the average one as its leverage nears 1, as in a rare level of a covariate.
+        """
         (n, p), family = design.shape, BY_NAME[self.family]
         if n <= p:
             raise InputError(
@@ -108,18 +119,13 @@ class Outcome:
         if self.family == "gaussian":
             projection = basis.T @ self.y
             variance = ((self.y - basis @ projection) ** 2).sum() / (n - p)
-            return Regression((back @ projection)[None], variance * back @ back.T, np.sqrt(variance), False)
+            return Regression((back @ projection)[None], variance * back @ back.T, np.sqrt(variance), np.zeros(p, bool))
         basis, back = basis * np.sqrt(n), back * np.sqrt(n)
         start = np.zeros((self.n_predictors, p))
         if self.family not in ("survival", "categorical"):
             start[0] = basis.mean(axis=0) * family.link(self.y.mean() / np.exp(self.offset).mean())
         dispersion = 1.0
-        if self.family == "survival":
-            result = self._cox(basis).fit(method="newton", maxiter=25, disp=False, warn_convergence=False)
-            coefficients, information = result.params[None], np.linalg.inv(result.cov_params())
-            converged = bool(np.abs(coefficients).max() < 10)
-        else:
-            coefficients, information, converged = self._maximise(basis, start, dispersion)
+        coefficients, information, converged = self._maximise(basis, start, dispersion)
         if self.family == "gamma":  # Pearson's dispersion and the expected information, as in R.
             dispersion = (n - p) / ((self.y / family.mean(basis @ coefficients[0]) - 1) ** 2).sum()
             information = dispersion * n * np.eye(p)
@@ -127,8 +133,16 @@ class Outcome:
             dispersion = self._shape(basis @ coefficients[0] + self.offset)
             coefficients, information, converged = self._maximise(basis, coefficients, dispersion)
         both = np.kron(np.eye(self.n_predictors), back)
-        covariance = both @ np.linalg.inv(information + 1e-12 * np.eye(len(both))) @ both.T
-        return Regression(coefficients @ back.T, covariance, dispersion, not converged)
+        covariance = np.linalg.inv(information + 1e-12 * np.eye(len(both)))
+        if sandwich and self.family in LOG_LINK:
+            _, slope, bend = family.terms(self.y, basis @ coefficients[0] + self.offset, dispersion)
+            influence = basis @ covariance
+            leverage = np.minimum(-bend * (influence * basis).sum(axis=1), 0.99)
+            usual = max((slope**2).sum() / -bend.sum(), 1.0) * -bend
+            covariance = (influence.T * (slope**2 / (1 - leverage) + leverage * usual)) @ influence
+        covariance = both @ covariance @ both.T
+        spread = np.sqrt(np.abs(np.diag(covariance))).reshape(coefficients.shape).max(axis=0) * design.std(axis=0)
+        return Regression(coefficients @ back.T, covariance, dispersion, (spread > _ENDLESS_SD) & (not converged))
 
     def _shape(self, eta: np.ndarray) -> float:
         family = BY_NAME[self.family]
@@ -137,10 +151,3 @@ class Outcome:
             return -(family.terms(self.y, eta, np.exp(log_shape))[0] + family.constant(self.y, np.exp(log_shape))).sum()
 
         return float(np.exp(optimize.minimize_scalar(loss, bounds=(-7, 12), method="bounded").x))
-
-    def breslow(self, eta: np.ndarray) -> np.ndarray:
-        """At each distinct event time: the time, the cumulative baseline hazard and its variance given eta."""
-        order = np.argsort(self.followup)
-        times, events = np.unique(self.followup[self.y == 1], return_counts=True)
-        at_risk = np.cumsum(np.exp(eta[order])[::-1])[::-1][np.searchsorted(self.followup[order], times)]
-        return np.stack([times, np.cumsum(events / at_risk), np.cumsum(events / at_risk**2)])

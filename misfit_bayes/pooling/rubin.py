@@ -1,7 +1,7 @@
 """Rubin's rules, for any estimates and their covariances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +94,11 @@ class PooledEstimates(Summarised):
     @property
     def total(self) -> np.ndarray:
         return self.within + (1 + 1 / len(self.estimates)) * self.between
+
+    def about(self, estimate: np.ndarray) -> "PooledEstimates":
+        """The same spread around another estimate, with the distance between the two added to the variance."""
+        gap = estimate - self.estimate
+        return replace(self, estimates=self.estimates + gap, within=self.within + np.outer(gap, gap))
 
     def combine(self, weights: np.ndarray, prob: float = 0.95) -> dict[str, np.ndarray]:
         """Pool each linear combination of the parameters in the rows of `weights`."""

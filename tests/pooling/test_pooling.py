@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,7 @@ def test_complete_data_fits_match_statsmodels(family):
         theirs = sm.MNLogit(data.outcome, design).fit(disp=0)
     elif family == "survival":
         theirs = sm.PHReg(data.followup, design, data.outcome).fit()
-        times, hazard, _ = outcome.breslow(design @ theirs.params)
+        times, hazard, _ = outcome.cox.baseline(design @ theirs.params)
         np.testing.assert_allclose(hazard[:-1], theirs.baseline_cumulative_hazard[0][1][1:], rtol=1e-8)
         assert len(times) == data.outcome.sum()
     elif family == "negative_binomial":
@@ -83,6 +84,38 @@ def test_complete_data_fits_match_statsmodels(family):
     np.testing.assert_allclose(
         np.sqrt(np.diag(ours.covariance)), theirs.bse.T.ravel()[:size], rtol=0.02 if loose else 1e-5
     )
+
+
+def test_light_ties_follow_breslow():
+    simulated = mb.simulation.glm("survival", random_seed=1)
+    data, x = replace(simulated.data, followup=np.ceil(simulated.data.followup * 200)), simulated.curves[:, [10, 80]]
+    ours, theirs = Outcome.of(data, code_response(data)).fit(x), sm.PHReg(data.followup, x, data.outcome).fit()
+    np.testing.assert_allclose(ours.coefficients[0], theirs.params, rtol=1e-6)
+    np.testing.assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-6)
+
+
+def test_heavy_ties_are_a_cloglog_regression_on_each_subjects_intervals():
+    simulated = mb.simulation.glm("survival", random_seed=1)
+    data = replace(simulated.data, followup=np.minimum(np.ceil(3 * simulated.data.followup), 4))
+    x, outcome = simulated.curves[:, [10, 80]], Outcome.of(data, code_response(data))
+    subject, interval = np.nonzero(np.arange(1, 5) <= data.followup[:, None])
+    event = data.outcome[subject] * (data.followup[subject] == interval + 1)
+    cloglog = sm.families.Binomial(sm.families.links.CLogLog())
+    theirs = sm.GLM(event, np.hstack([x[subject], np.eye(4)[interval]]), cloglog).fit(method="newton", tol=1e-12)
+    ours = outcome.fit(x)
+    np.testing.assert_allclose(ours.coefficients[0], theirs.params[:2], rtol=1e-6)
+    np.testing.assert_allclose(ours.covariance, theirs.cov_params()[:2, :2], rtol=1e-5)
+    hazard = outcome.cox.baseline(x @ ours.coefficients[0])[1]
+    np.testing.assert_allclose(hazard, np.exp(theirs.params[2:]).cumsum(), rtol=1e-6)
+
+
+def test_the_sandwich_is_near_that_of_statsmodels():
+    simulated = mb.simulation.glm("negative_binomial", 2000, random_seed=1)
+    data, outcome = simulated.data, Outcome.of(simulated.data, code_response(simulated.data, "poisson"))
+    design = outcome.design(simulated.curves[:, [10, 80]])
+    theirs = sm.GLM(data.outcome, design, sm.families.Poisson(), exposure=data.exposure).fit(cov_type="HC0")
+    ratio = np.sqrt(np.diag(outcome.fit(design, sandwich=True).covariance)) / theirs.bse
+    assert ((ratio > 1) & (ratio < 1.15)).all()  # The leverage correction makes ours a little larger.
 
 
 @pytest.fixture(scope="module")

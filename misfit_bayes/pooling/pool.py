@@ -1,0 +1,143 @@
+"""Regress the outcome on each imputation's scores, and pool."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import InputError, warn
+from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.pooling.cox import TIES_NOTE
+from misfit_bayes.pooling.imputations import Imputations, count_components
+from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.pooling.regression import Outcome, Regression
+from misfit_bayes.pooling.rubin import PooledEstimates
+
+
+def _pool_beta(fits: list[Regression], projections: list[np.ndarray], df_complete: float) -> PooledEstimates:
+    """Pool beta's coefficients on the basis, which mean the same whatever components each regression used."""
+    estimates, within = [], np.zeros(())
+    for fit, projection in zip(fits, projections, strict=True):
+        n_predictors, n_terms = fit.coefficients.shape
+        from_terms = np.pad(projection, ((0, 0), (n_terms - projection.shape[1], 0)))
+        change = np.kron(np.eye(n_predictors), from_terms)
+        estimates.append(change @ fit.coefficients.ravel())
+        within = within + change @ fit.covariance @ change.T / len(fits)
+    return PooledEstimates(np.array(estimates), within, df_complete, tuple(map(str, range(len(within)))))
+
+
+def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: int) -> tuple[bool, list[str]]:
+    """Whether the scores separate the outcome in any imputation, and a note on whatever does."""
+    endless = np.array([fit.separated[-n_scores - len(covariates) :] for fit in fits])
+    if count := np.count_nonzero(endless[:, -n_scores:].any(axis=1)):
+        return True, [
+            f"Separation: in {count} of {len(fits)} imputations the scores predict the outcome perfectly, so these "
+            "estimates and intervals mean little. Use fewer components, or the joint model's posterior."
+        ]
+    if rare := [name for name, column in zip(covariates, endless.T, strict=False) if column.any()]:
+        return False, [
+            f"The coefficient of {listing(rare)} is infinite, as when a rare level has no events. Those of beta stand. "
+            "Merge that level with another to be rid of this."
+        ]
+    return False, []
+
+
+@one_blas_thread()
+def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
+    data, count = imputations.data, count_components(n_components, imputations.eigenvalues)
+    if count > imputations.components.shape[2]:
+        raise InputError(
+            f"Only {imputations.components.shape[2]} components were imputed. Ask for fewer, or impute more."
+        )
+    if imputations.n < 2 and not imputations.means_only:
+        raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
+    outcome, common = Outcome.of(data, imputations.response), imputations.projection(count)
+    covariates = data.covariates - data.covariates.mean(axis=0)
+    fits, own_fits, projections, baselines = [], [], [], []
+    for m in range(imputations.n):
+        curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
+        design = outcome.design(covariates, curves @ common)
+        fits.append(outcome.fit(design, sandwich=imputations.means_only))
+        if outcome.family == "survival":
+            baselines.append(outcome.cox.baseline(design @ fits[-1].coefficients[0]))
+        if imputations.own_components:
+            projections.append(block_diag(*imputations.own_components(m)[..., :count]))
+            own_fits.append(outcome.fit(outcome.design(covariates, curves @ projections[-1])))
+    if imputations.model_errors:
+        changed = (outcome.design(covariates, (curves + error) @ common) for error in imputations.model_errors())
+        spread = np.cov([outcome.fit(each).coefficients.ravel() for each in changed], rowvar=False)
+        fits = [fits[0]._replace(covariance=fits[0].covariance + spread)]
+    names = ["intercept"] * (outcome.family != "survival") + [
+        *data.covariate_names,
+        *imputations.score_names(count),
+    ]
+    if outcome.family == "categorical":
+        names = [f"{level}: {name}" for level in imputations.response.levels[1:] for name in names]
+    rubin = PooledEstimates(
+        np.array([fit.coefficients.ravel() for fit in fits]),
+        np.mean([fit.covariance for fit in fits], axis=0),
+        float((outcome.y.sum() if outcome.family == "survival" else len(outcome.y)) - design.shape[1]),
+        tuple(names),
+    )
+    rubin = replace(rubin, df_complete=max(rubin.df_complete, 1.0))
+    beta = _pool_beta(fits, [common] * len(fits), rubin.df_complete)
+    if own_fits:
+        beta = _pool_beta(own_fits, projections, rubin.df_complete).about(beta.estimate)
+    separated, notes = _separation(fits, data.covariate_names, common.shape[1])
+    for note in notes:
+        warn(note)
+    if outcome.family == "survival" and outcome.cox.grouped:
+        notes.append(TIES_NOTE)
+    dispersion = float(np.mean([fit.dispersion for fit in fits]))
+    baseline = np.mean(baselines, axis=0) if baselines else None
+    return Pooled(imputations, count, rubin, beta, dispersion, baseline, tuple(notes), separated)
+
+
+@overload
+def pool(imputations: Imputations, *, n_components: float = ...) -> Pooled: ...
+@overload
+def pool(
+    imputations: ArrayLike,
+    covariances: ArrayLike,
+    *,
+    df_complete: float | None = ...,
+    names: Sequence[str] | None = ...,
+) -> PooledEstimates: ...
+def pool(
+    imputations: Any,
+    covariances: Any = None,
+    *,
+    n_components: float = 2,
+    df_complete: float | None = None,
+    names: Sequence[str] | None = None,
+) -> Pooled | PooledEstimates:
+    """Pool by Rubin's rules.
+
+    Parameters
+    ----------
+    imputations
+        `Imputations`, on whose scores the outcome is then regressed. Or the estimates from an analysis of
+        your own, (imputation,) or (imputation, parameter).
+    covariances
+        With your own estimates: their variances, or covariances (imputation, parameter, parameter).
+    n_components
+        With `Imputations`: the number of components of each curve, or the share of variance to reach.
+    df_complete, names
+        With your own estimates: the residual df of one analysis (by default infinite), and the parameters' names.
+
+    Examples
+    --------
+    >>> pool([13, 14, 15, 16, 17], [3, 4, 5, 6, 7]).table[["estimate", "total", "df"]].round(3).values
+    array([[15.   ,  8.   , 28.444]])
+    """
+    if isinstance(imputations, Imputations):
+        if covariances is not None or df_complete is not None or names is not None:
+            raise InputError("With Imputations, the only option is n_components=, given by name.")
+        return _pool_imputations(imputations, n_components)
+    if covariances is None:
+        raise InputError("pool takes the result of fit.impute(), or estimates together with their covariances.")
+    return PooledEstimates.from_arrays(imputations, covariances, df_complete, names)
