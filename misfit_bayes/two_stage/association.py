@@ -3,21 +3,21 @@
 It lives beside the outcome-blind imputation model that it uses, so that both estimators' summaries can print it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import code_response
+from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
-from misfit_bayes.numerics.families import BY_NAME
-from misfit_bayes.parallel import one_blas_thread, stream
+from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.pooling.rubin import HypothesisTest
-from misfit_bayes.two_stage.curve_model import Conditional, estimate
+from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate, resampled
 
-_RESAMPLES, _BOOTSTRAP_SUBJECTS = 12, 2000
+_STEADY_RESIDUALS = 30  # With effectively this many, the data's and the model's variance count equally.
 
 
 def _weights(shares: np.ndarray) -> np.ndarray:
@@ -38,34 +38,60 @@ def _directions(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores[:, keep] * np.sqrt(len(curves)), shares[keep]
 
 
-def _efficient_scores(outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The tested columns' score statistics, of unit variance under the null, and their correlations."""
-    null, design = outcome.design(nuisance), outcome.design(nuisance, tested)
-    coefficients, dispersion, n_null = np.zeros((outcome.n_predictors, design.shape[1])), 1.0, null.shape[1]
-    if n_null:
-        coefficients[:, :n_null], _, dispersion, _ = outcome.fit(null)
-    _, score, information = outcome.derivatives(design, coefficients, dispersion)
-    own = np.tile(np.arange(design.shape[1]) >= n_null, outcome.n_predictors)
-    efficient = np.eye(len(own))[own]
-    efficient[:, ~own] = -np.linalg.lstsq(information[np.ix_(~own, ~own)], information[np.ix_(~own, own)])[0].T
-    if outcome.family not in ("binary", "categorical", "survival"):
-        # Numeric outcomes may be overdispersed or heteroscedastic, so take the score's variance from the data.
-        slopes = BY_NAME[outcome.family].terms(outcome.y, design @ coefficients[0] + outcome.offset, dispersion)[1]
-        information = (design.T * slopes**2) @ design
-    variance = efficient @ information @ efficient.T
+@dataclass(frozen=True, eq=False)
+class _Predictions:
+    """Each curve's coefficients given the visits, (subject, function), less what the covariates explain."""
+
+    curves: list[np.ndarray]
+    given: Conditional
+
+    @classmethod
+    def of(cls, model: CurveModel, data: Curves, design: np.ndarray) -> "_Predictions":
+        # Sparse visits often lose a component. A smooth term of the size of the sampling error restores it. It keeps
+        # the curves' correlation, by which the visits of one speak of another.
+        size, n_curves = model.basis.size, data.n_curves
+        between = np.einsum("ckdk->cd", model.covariance.reshape(n_curves, size, n_curves, size))
+        widening = np.sqrt(1 + model.noise_sd**2 * np.ptp(data.domain) / np.diag(between))
+        shape = np.diag(np.arange(1.0, size + 1) ** -4) * 4 / np.sqrt(data.n_subjects)
+        floor = np.kron(between * np.outer(widening, widening), shape)
+        given = Conditional(replace(model, covariance=model.covariance + floor), data, design)
+        return cls(np.split(_beyond(given.mean, design), n_curves, axis=1), given)
+
+    def covariances(self, columns: np.ndarray) -> np.ndarray:
+        """Of linear functions of the predictions, given each subject's visit times, (subject, column, column)."""
+        projection = np.linalg.lstsq(np.hstack(self.curves), columns, rcond=1e-9)[0]
+        loadings = self.given.root.T @ projection
+        return loadings.T @ loadings - self.given.covariance(projection)
+
+
+def _scores(
+    outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tested columns' score statistics, of unit variance under the null, and their correlations.
+
+    A score is the sum of residual times prediction. Its variance is taken with the outcomes held fixed, so the
+    outcome's model may be wrong, and the visits may follow the outcome. A subject's part is the squared residual times
+    the prediction's variance. For that, the squared prediction needs no model, but is unsteady when a few residuals
+    dominate, as with rare events; `expected`, the model's variance, then takes over.
+    """
+    null, coefficients, dispersion = outcome.design(nuisance), np.zeros((1, 0)), 1.0
+    if null.size:
+        coefficients, _, dispersion, _ = outcome.fit(null)
+    span = np.linalg.qr(np.column_stack([np.ones(len(nuisance)), nuisance])[outcome.known])[0]
+    residuals = _beyond(outcome.residuals(null, coefficients, dispersion), span)
+    residuals /= np.abs(residuals).max() or 1.0
+    tested, expected = _beyond(tested[outcome.known], span), expected[outcome.known]
+    unshrunk = tested / np.sqrt(np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 1e-9))
+
+    # Scale the model's variances so that they add up to the predictions' own.
+    match = covariance_root(unshrunk.T @ unshrunk) @ np.linalg.pinv(covariance_root(expected.sum(axis=0)))
+    squares = (residuals**2).sum(axis=0) ** 2 / np.maximum((residuals**4).sum(axis=0), 1e-300)
+    trust = squares.min() / (squares.min() + _STEADY_RESIDUALS)
+    each = trust * unshrunk[:, :, None] * unshrunk[:, None, :] + (1 - trust) * match @ expected @ match.T
+    products = residuals[:, :, None] * residuals[:, None, :]
+    variance = np.tensordot(products, each, (0, 0)).transpose(0, 2, 1, 3).reshape(products.shape[1] * each.shape[1], -1)
     sd = np.sqrt(np.maximum(np.diag(variance), 1e-300))
-    return efficient @ score / sd, variance / np.outer(sd, sd)
-
-
-def _predicted_curves(data: Curves, design: np.ndarray, fitted_on: np.ndarray) -> list[np.ndarray]:
-    """Each curve's coefficients given the visits, less what the covariates explain, by a model of some subjects."""
-    model = estimate(data.take(fitted_on), design[fitted_on])
-    # Sparse visits often lose a component. A smooth term of the size of the sampling error restores it.
-    variances = np.diag(model.covariance).reshape(data.n_curves, -1).sum(axis=1)
-    variances = variances + model.noise_sd**2 * np.ptp(data.domain)
-    floor = np.outer(variances, np.arange(1.0, model.basis.size + 1) ** -4).ravel() * 4 / np.sqrt(len(fitted_on))
-    predicted = Conditional(replace(model, covariance=model.covariance + np.diag(floor)), data, design).mean
-    return np.split(predicted - design @ np.linalg.lstsq(design, predicted)[0], data.n_curves, axis=1)
+    return (residuals.T @ tested).ravel() / sd, variance / np.outer(sd, sd)
 
 
 def _others(curves: list[np.ndarray], index: int) -> np.ndarray:
@@ -76,12 +102,14 @@ def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
     return curve - others @ np.linalg.lstsq(others, curve)[0]
 
 
-def _model_error(data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray]) -> list[float]:
+def _model_error(
+    data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray], model: CurveModel
+) -> list[float]:
     """For each curve's test, the variance that estimating the curve model adds to a score of variance 1.
 
     The visits of an idle curve say something of an active one, and whatever the model misjudges of that looks like
     an effect. So the other curves' part of the linear predictor is rebuilt from bootstrapped models, and what each
-    leaves over is scored. A large sample is thinned for this, which leaves the ratio as it is.
+    leaves over is scored.
     """
     leading = [_directions(curve)[0][:, :2] for curve in curves]
     columns, owner = np.hstack(leading), np.repeat(np.arange(len(curves)), [part.shape[1] for part in leading])
@@ -90,13 +118,12 @@ def _model_error(data: Curves, outcome: Outcome, design: np.ndarray, curves: lis
     information = np.diag(outcome.derivatives(full, coefficients, dispersion)[2]).reshape(coefficients.shape)
     per_subject = information[:, -len(owner) :].mean(axis=1) / data.n_subjects
 
-    rng, kept = stream(0), np.argsort(np.abs(columns[:, 0]))[:: -(-data.n_subjects // _BOOTSTRAP_SUBJECTS)]
-    data, design, curves, n = data.take(kept), design[kept], [curve[kept] for curve in curves], len(kept)
-    resamples = [_predicted_curves(data, design, rng.integers(n, size=n)) for _ in range(_RESAMPLES)]
+    n = data.n_subjects
+    resamples = [_Predictions.of(other, data, design).curves for other in resampled(model, data, design)]
     errors = []
     for index, curve in enumerate(curves):
         tested = _directions(_beyond(curve, _others(curves, index)))[0][:, :2]
-        eta = columns[kept] * (owner != index) @ coefficients[:, -len(owner) :].T
+        eta = columns * (owner != index) @ coefficients[:, -len(owner) :].T
         scores = [tested.T @ _beyond(eta, _others(each, index)) * np.sqrt(per_subject / n) for each in resamples]
         errors.append(float(np.var(scores, axis=0, ddof=1).mean()))
     return errors
@@ -121,17 +148,20 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     outcome = Outcome.of(data, code_response(data, family))
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
-    curves = _predicted_curves(data, design, np.arange(data.n_subjects))
+    model = estimate(data, design)
+    predictions = _Predictions.of(model, data, design)
+    curves = predictions.curves
 
     def test(nuisance: np.ndarray, tested: list[np.ndarray], inflation: float = 1.0) -> tuple[float, float]:
         directions, shares = zip(*map(_directions, tested), strict=True)
-        scores, correlation = _efficient_scores(outcome, nuisance, np.hstack(directions))
+        columns = np.hstack(directions)
+        scores, correlation = _scores(outcome, nuisance, columns, predictions.covariances(columns))
         roots = np.sqrt(np.tile(np.concatenate([_weights(share) for share in shares]), outcome.n_predictors))
         statistic = float(((scores * roots) ** 2).sum() / inflation)
         return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(correlation * np.outer(roots, roots)))
 
     rows = [("all", *test(covariates, curves))]
-    for index, error in enumerate(_model_error(data, outcome, design, curves) if data.n_curves > 1 else []):
+    for index, error in enumerate(_model_error(data, outcome, design, curves, model) if data.n_curves > 1 else []):
         others = _others(curves, index)
         result = test(np.hstack([covariates, others]), [_beyond(curves[index], others)], 1 + error)
         rows.append((data.schema.curves[index], *result))
