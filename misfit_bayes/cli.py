@@ -187,7 +187,9 @@ def fit(
     ] = None,
     noise: Annotated[str, Option(help="normal or student_t.")] = "normal",
     prevalence: Annotated[float | None, Option(help="The population's event rate, for a case-control sample.")] = None,
-    method: Annotated[str | None, Option(help="The two-stage method: MuC (MeU for survival), MeC, MuU or MeU.")] = None,
+    method: Annotated[
+        str | None, Option(help="The two-stage method: MuC, MeC, MuU or MeU; by default one that suits the family.")
+    ] = None,
     pooled_components: Annotated[int | None, Option(help="Components in the pooled regressions; by default 2.")] = None,
     imputations: Annotated[int, Option(help="The number of imputations.")] = 200,
     bootstrap: Annotated[bool, Option("--bootstrap", help="Bootstrap the two-stage imputation parameters.")] = False,

@@ -12,15 +12,18 @@ from numpy.typing import ArrayLike
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.effects import EFFECTS_KEY, SCALES, CoefficientEstimate, mark
-from misfit_bayes.pooling.pooled import Pooled, pool
+from misfit_bayes.pooling.pool import pool
+from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.two_stage.estimator import TwoStage
 
 
 def matching_two_stage(fit_family: str, prevalence: float | None, **settings: Any) -> TwoStage:
-    """The paper's MuC; or for survival, where that is not defined, the outcome-blind MeU."""
-    return TwoStage("MeU" if fit_family == "survival" else "MuC", family=fit_family, prevalence=prevalence, **settings)
+    """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
+    method = "MeU" if fit_family in ("survival", *LOG_LINK) else "MuC"
+    return TwoStage(method, family=fit_family, prevalence=prevalence, **settings)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,14 +51,15 @@ class Comparison(Summarised):
         times = np.linspace(*self.fit.data.domain, 3)
         parts = {name: estimate.effects(time=times) for name, estimate in self.estimates.items()}
         table = pd.concat(parts, names=["method"]).reset_index("method").reset_index(drop=True)
-        return mark(table, self.fit.converged)
+        return mark(table, self.fit.converged, self.two_stage.caution)
 
     def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Each method's coefficient function, with a further dimension "estimator"."""
         parts = [
             e.coefficient(time, prob, band).drop_vars("converged", errors="ignore") for e in self.estimates.values()
         ]
-        return mark(xr.concat(parts, "estimator").assign_coords(estimator=list(self.estimates)), self.fit.converged)
+        table = xr.concat(parts, "estimator").assign_coords(estimator=list(self.estimates))
+        return mark(table, self.fit.converged, self.two_stage.caution)
 
     def _summary(self) -> list[Block]:
         table, fit = self.table, self.fit
@@ -70,6 +74,8 @@ class Comparison(Summarised):
         pooled = table[table["method"] == "pooled"]
         whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
         lossy = bool(((whole["estimate"] - part["estimate"]).abs() > whole["sd"]).any())
+        second = [*self.two_stage.imputations.notes, *self.two_stage.notes]
+        caution = [f"{self.two_stage.caution}."] if self.two_stage.caution else []
         return [
             f"Joint model against {self.two_stage.imputations.source}: {fit.data.n_subjects:,} subjects, "
             f"{fit.data.n_visits:,} visits",
@@ -77,6 +83,7 @@ class Comparison(Summarised):
             *fit.checks.advice,
             wide,
             f"Estimates with 95% intervals. {EFFECTS_KEY} Each of those effects is a {SCALES[fit.family]}.",
+            *caution,
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
             *["That projection moves an effect by over one sd. Trust the first column, or raise n_components."] * lossy,
@@ -85,8 +92,8 @@ class Comparison(Summarised):
             f"and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a standard error.",
             *fit.association._summary(),
             *fit.notes,
-            *(f"Pooled: {note}" for note in self.pooled.notes),
-            *(f"Two-stage: {note}" for note in (*self.two_stage.imputations.notes, *self.two_stage.notes)),
+            *(f"Pooled: {note}" for note in self.pooled.notes if note not in fit.notes),
+            *(f"Two-stage: {note}" for note in second if note not in fit.notes),
             *fit.data.notes,
         ]
 
@@ -104,7 +111,7 @@ def compare(
     Parameters
     ----------
     two_stage
-        Settings, or a result for the same data. The default is MuC, or MeU for survival.
+        Settings, or a result for the same data. The default is MuC, or MeU for counts, gamma outcomes and survival.
     n_components
         Of the pooled regressions. The default is that of `two_stage`, or else 2.
     random_seed

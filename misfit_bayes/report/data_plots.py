@@ -156,6 +156,7 @@ def plot_imputations(
     count = min(imputations.n, check_count("most", most, 1, 100_000))
     chosen = np.linspace(0, imputations.n - 1, count).astype(int)
     curves = np.array([imputations.draw(int(m))[found[0]] for m in chosen]) @ imputations.basis(time).T
+    curves += imputations.remainder(time)
     panels, own = Panels(ax, curve_labels(data), curve=curve), data.take(found[:1])
     for axes, key in panels:
         index = data.schema.curves.index(key["curve"])

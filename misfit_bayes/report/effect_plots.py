@@ -65,7 +65,7 @@ def plot_coefficient(
     panels, table = _panels(result, ax, curve, category), result.coefficient(prob=prob, band=band)
     for axes, key in panels:
         add_legend(axes, [draw_band(axes, select(table, key), 0, f"estimate, with its {100 * prob:g}% {band} band")])
-    return panels.finish(result.converged)
+    return panels.finish(result.converged, result.caution)
 
 
 def plot_level_velocity(
@@ -85,7 +85,7 @@ def plot_level_velocity(
             for i, (part, label) in enumerate(parts.items())
         ]
         add_legend(axes, handles, f"with {100 * prob:g}% bands")
-    return panels.finish(result.converged)
+    return panels.finish(result.converged, result.caution)
 
 
 def plot_comparison(
@@ -116,7 +116,7 @@ def plot_comparison(
             for i, (method, label) in enumerate(labels.items())
         ]
         add_legend(axes, handles, f"with {100 * prob:g}% pointwise bands")
-    return panels.finish(comparison.fit.converged)
+    return panels.finish(comparison.fit.converged, comparison.two_stage.caution)
 
 
 def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:

@@ -21,6 +21,8 @@ def _as_text(cell: Any) -> Any:
 def csv_text(table: pd.DataFrame) -> str:
     if "warning" in table.attrs and "converged" not in table:
         table = table.assign(converged=False)
+    if "caution" in table.attrs and "caution" not in table:
+        table = table.assign(caution=table.attrs["caution"])
     if any(name is not None for name in table.index.names):
         table = table.reset_index(allow_duplicates=True)
     safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.astype(object).map(_as_text))
@@ -32,7 +34,7 @@ def write_table(table: Any, path: str | os.PathLike[str]) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
-    Results of a fit that did not converge get a column that says so.
+    Results of a fit that did not converge get a column that says so, as do intervals that are too narrow.
 
     Examples
     --------

@@ -13,7 +13,7 @@ _OUTCOME_MODELS = {
     "negative_binomial": "a negative binomial regression with a log link",
     "gamma": "a gamma regression with a log link",
     "categorical": "a multinomial logistic regression",
-    "survival": "a proportional hazards model with a spline baseline hazard",
+    "survival": "a proportional hazards model with a flexible baseline hazard",
 }
 
 
@@ -31,7 +31,7 @@ def methods_paragraph(comparison: Comparison) -> str:
         f"Trajectories were Gaussian processes with {fit.n_components} components "
         f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
         "cubic spline "
-        f"functions, observed with {noise} error.",
+        f"functions around a spline trend, observed with {noise} error.",
         f"The outcome, {schema.outcome}, followed {_OUTCOME_MODELS[fit.family]} on the whole trajectory"
         + (f", with the event {fit.response.levels[1]!r}" if fit.family in ("binary", "survival") else "")
         + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
@@ -56,7 +56,7 @@ def methods_paragraph(comparison: Comparison) -> str:
         "Rubin's rules.",
         f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with "
         f"{'one imputation of conditional means' if two_stage.means_only else f'{two_stage.n} imputations'}"
-        f"{', blind to the outcome' * (fit.family == 'survival')}.",
+        f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
         "The association was tested by a weighted score test on trajectories predicted without the outcome.",
     ]
     return " ".join(filter(None, sentences))

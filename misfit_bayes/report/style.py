@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -52,8 +53,8 @@ class Panels:
     def __iter__(self) -> Iterator[tuple[Axes, dict[str, str]]]:
         return zip(self.axes, self.keys, strict=True)
 
-    def finish(self, converged: bool = True) -> Any:
-        """Keep users' labels as typed, and stamp an unconverged fit. Returns the axes: one, or an array."""
+    def finish(self, converged: bool = True, caution: str = "") -> Any:
+        """Keep users' labels as typed, and stamp an unconverged fit or a caution. Returns one axes, or an array."""
         for ax in self.axes:
             ax.spines[["top", "right"]].set_visible(False)
             legend = ax.get_legend()
@@ -77,6 +78,14 @@ class Panels:
                     alpha=0.7,
                     rotation=20,
                 )
+            if caution:
+                below: dict[str, Any] = {
+                    "xycoords": ax.xaxis.label,
+                    "textcoords": "offset points",
+                    "ha": "center",
+                    "va": "top",
+                }
+                ax.annotate(fill(caution, 70), (0.5, 0), (0, -3), size="small", color=GREY, **below)
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
 
 

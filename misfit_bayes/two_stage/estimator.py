@@ -1,5 +1,6 @@
 """The two-stage estimator: estimate an imputation model, impute, regress and pool."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -9,6 +10,7 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import FAMILIES, Response, case_control_shift, code_response
+from misfit_bayes.data.trends import Trends
 from misfit_bayes.errors import (
     MAX_IMPUTATIONS,
     InputError,
@@ -18,11 +20,13 @@ from misfit_bayes.errors import (
     warn,
 )
 from misfit_bayes.numerics.basis import covariance_root, principal_components
+from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
-from misfit_bayes.pooling.pooled import Pooled, pool
+from misfit_bayes.pooling.pool import pool
+from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.two_stage.association import association_test
-from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate
+from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.two_stage.parameters import ImputationParameters
 
 METHODS = ("MuC", "MeC", "MuU", "MeU")
@@ -42,11 +46,20 @@ def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np
     return np.column_stack([response.y, *exposure])
 
 
-def _resampled(data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, seed: int, index: int) -> CurveModel:
+def _resampled(
+    data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, trends: Trends, seed: int, index: int
+) -> CurveModel:
     rng = stream(seed, 1, index)
     groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
-    return estimate(data.take(chosen), design[chosen], rank)
+    return estimate(data.take(chosen), design[chosen], rank, trends)
+
+
+def _components(model: CurveModel, design: np.ndarray, n_blind: int, response: Response) -> tuple[np.ndarray, ...]:
+    """The paper takes components within classes for every outcome but a Gaussian one."""
+    if response.family != "gaussian":
+        model, design = replace(model, effects=model.effects[:n_blind]), design[:, :n_blind]
+    return principal_components(model.without(design, 1).covariance, model.basis)
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,7 @@ class TwoStage:
     ----------
     method
         Multiple ("Mu") or mean ("Me") imputation, conditional on the outcome ("C") or unconditional ("U").
-        MuC is MISFIT, and MeU is PACE. A survival outcome needs MuU or MeU.
+        MuC is MISFIT, and MeU is PACE. A survival outcome needs MuU or MeU, and counts and gamma outcomes want MeU.
     n_components
         The number of components of each curve, or the share of variance that they must reach.
     n_imputations
@@ -65,7 +78,7 @@ class TwoStage:
     family
         "auto", "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical" or "survival".
     imputed
-        "scores" draws only the scores that the regression uses; "curves" draws whole curves.
+        "scores" draws only the scores that the regression uses; "curves" draws whole curves, as the bootstrap does.
     parameters
         Known `ImputationParameters`. By default they are estimated.
     bootstrap
@@ -145,13 +158,10 @@ class TwoStage:
         rank = max(6, int(self.n_components) + 1)
 
         if self.parameters is None:
-            model = estimate(fitted, design[known], rank)
+            model = estimate(fitted, design[known], rank, Trends.of(data, response if self._conditional else None))
             blind = model.without(design[known], n_blind)
             overall = model.without(design[known], 1)
-            # The paper takes components within classes for every outcome but a Gaussian one.
-            within = replace(model, effects=model.effects[:n_blind]).without(design[known, :n_blind], 1)
-            spread = overall if response.family == "gaussian" else within
-            eigenvalues, components = principal_components(spread.covariance, model.basis)
+            eigenvalues, components = _components(model, design[known], n_blind, response)
         else:
             model = overall = blind = self.parameters.marginal
             eigenvalues, components = self.parameters.components
@@ -163,10 +173,10 @@ class TwoStage:
             components = components[..., :count]
         mean, projection = overall.effects[0], block_diag(*components)
 
-        models = [model]
+        models, whole_curves = [model], self.imputed == "curves" or self.bootstrap
         if self.bootstrap:
             strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
-            tasks = [(fitted, design[known], strata, rank, seed, m) for m in range(self.n_imputations)]
+            tasks = [(fitted, design[known], strata, rank, model.trends, seed, m) for m in range(self.n_imputations)]
             models = run_all(_resampled, tasks, executor)
 
         @lru_cache(maxsize=1)
@@ -174,13 +184,13 @@ class TwoStage:
             parts = [(known, Conditional(models[index], fitted, design[known]))]
             if unknown.n_subjects:
                 parts.append((~known, Conditional(blind, unknown, design[~known, :n_blind])))
-            by_scores = self._multiple and self.imputed == "scores"
+            by_scores = self._multiple and not whole_curves
             return [(who, part, _score_root(part.covariance(projection)) if by_scores else None) for who, part in parts]
 
         def draw(m: int) -> np.ndarray:
             rng, curves = stream(seed, 0, m), np.empty((data.n_subjects, len(mean)))
             for who, part, root in conditionals(m % len(models)):
-                if self.imputed == "curves":
+                if whole_curves:
                     curves[who] = part.draw(rng) if self._multiple else part.mean
                     continue
                 scores = (part.mean - mean) @ projection
@@ -190,14 +200,30 @@ class TwoStage:
             return curves.reshape(data.n_subjects, data.n_curves, -1)
 
         def predict(new: Curves, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            given = Conditional(blind, new, _blind_design(new))
+            trends = blind.trends.for_new_subjects() if blind.trends else None
+            given = Conditional(replace(blind, trends=trends), new, _blind_design(new))
             return given.mean @ onto, given.covariance(onto)
 
+        def own_components(m: int) -> np.ndarray:
+            return _components(models[m], design[known], n_blind, response)[1]
+
+        def model_errors() -> Iterator[np.ndarray]:
+            own = Conditional(model, data, design).mean
+            return (Conditional(other, data, design).mean - own for other in resampled(model, data, design))
+
+        # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
+        stands_in = self.method == "MeU" and self.parameters is None and response.family in ("survival", *LOG_LINK)
         notes = self._separation(response, model, block_diag(*components[..., :count]))
+        notes += model.trends.cautions(data) if model.trends else []
+        if self._conditional and response.family in LOG_LINK:
+            notes.append(
+                f"{self.method} takes the curves' mean to be linear in the outcome, which a {response.family} outcome "
+                "contradicts: a strong effect can come out at half its size. Use MeU, or the joint model."
+            )
         for note in notes:
             warn(note)
-        if response.family == "survival":
-            notes.append("For a survival outcome the two-stage imputations are blind to the outcome.")
+        if response.family in ("survival", *LOG_LINK) and not self._conditional:
+            notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family} outcome.")
         return Imputations(
             data=data,
             response=response,
@@ -215,6 +241,10 @@ class TwoStage:
             means_only=not self._multiple,
             test_caution=self._test_caution(data),
             notes=tuple(notes),
+            interval_caution=self._interval_caution,
+            own_components=own_components if self.bootstrap else None,
+            model_errors=model_errors if stands_in else None,
+            trends=model.trends,
         )
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
@@ -236,6 +266,13 @@ class TwoStage:
             f"Near separation: the classes' mean curves lie {distance:.1f} standard deviations apart, so the logistic "
             "coefficients are unstable (the paper's Theorem 1). Use fewer components, or the joint model."
         ]
+
+    @property
+    def _interval_caution(self) -> str:
+        if self.bootstrap or self.parameters is not None or not self._conditional:
+            return ""
+        cure = "bootstrap=True" if self._multiple else "MuC with bootstrap=True"
+        return f"{self.method}'s intervals are too narrow with few visits; use {cure}"
 
     def _test_caution(self, data: Curves) -> str:
         visits = data.n_visits / data.n_subjects / data.n_curves

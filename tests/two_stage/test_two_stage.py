@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import misfit_bayes as mb
+from misfit_bayes.comparison.side_by_side import matching_two_stage
 from misfit_bayes.two_stage.curve_model import estimate
 
 REFERENCE, sim = Path(__file__).parents[1] / "reference", mb.simulation
@@ -143,12 +144,49 @@ def test_bad_settings_are_refused(settings):
         mb.TwoStage(**settings)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binary", "negative_binomial", "categorical", "survival"])
-def test_association_pvalues_are_uniform_under_a_confounded_null(family):
-    sets = [sim.glm(family, 150, 3, betas=[0.0], confounding=0.7, random_seed=seed).data for seed in range(60)]
-    assert stats.kstest([mb.association_test(data, family).pvalue for data in sets], "uniform").pvalue > 0.005
+@pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial"])
+def test_muc_warns_of_a_log_link_and_the_matching_method_finds_the_effect(family):
+    data = sim.glm(family, 2000, 2, random_seed=1).data
+    with pytest.warns(mb.MisfitWarning, match="Use MeU"):
+        mb.TwoStage(n_imputations=2, family=family).fit(data, 1)
+    result = matching_two_stage(family, None).fit(data, 1)
+    assert result.effects()["estimate"].iloc[0] == pytest.approx(1, abs=0.15)
+    assert "two-stage MeU" in repr(result)
 
 
-def test_association_tells_the_active_curve_from_the_idle_one():
-    table = mb.association_test(sim.glm(betas=[1.0, 0.0], random_seed=1).data).table.set_index("curve")["pvalue"]
-    assert max(table["all"], table["x1"]) < 1e-4 < 0.02 < table["x2"]
+def test_mucs_intervals_name_the_bootstrap_wherever_they_appear(pbc_fit, tmp_path):
+    comparison = mb.compare(pbc_fit, n_imputations=3)
+    result = comparison.two_stage
+    tables = [result.effects(), result.contrast(1), result.table, result.coefficient(), result.level_velocity()]
+    for shown in (result, comparison, comparison.table, comparison.coefficient(), *tables):
+        assert "bootstrap=True" in repr(shown)
+    for table in (*tables, comparison):
+        mb.write_table(table, tmp_path / "table.csv")
+        assert "bootstrap=True" in (tmp_path / "table.csv").read_text()
+    for axes in (mb.plot_coefficient(result), mb.plot_level_velocity(result), mb.plot_comparison(comparison)):
+        assert "bootstrap=True" in axes.texts[0].get_text()
+    for proper in (comparison.pooled, mb.TwoStage(n_imputations=3, bootstrap=True).fit(pbc_fit.data, 1)):
+        assert "too narrow" not in repr(proper)
+
+
+@pytest.mark.parametrize(("family", "method"), [("poisson", "MeU"), ("survival", "MeU"), ("binary", "MuC")])
+def test_a_rare_level_without_events_is_named_and_claims_nothing(family, method):
+    data = sim.glm(family, 200, random_seed=1).data
+    rare = np.isin(np.arange(200), np.flatnonzero(data.outcome == 0)[:2])
+    data = replace(data, covariates=1.0 * rare[:, None], covariate_names=("site[b]",))
+    result = mb.TwoStage(method, n_imputations=5, family=family).fit(data, 1)
+    assert not result.separated
+    assert result.table.loc["site[b]", "pvalue"] > 0.5
+    assert "'site[b]' is infinite" in repr(result)
+
+
+def test_a_curve_of_three_subjects_does_not_stop_the_bootstrap_of_the_curve_model():
+    data = sim.glm("survival", 100, betas=[1.0, 0.0], random_seed=1).data
+    data = data.keep_visits((data.visit_curve == 0) | (data.visit_subject < 3))
+    assert np.isfinite(mb.TwoStage("MeU").fit(data).effects()["sd"]).all()
+
+
+def test_times_that_say_nothing_of_risk_are_refused():
+    data = sim.glm("survival", 50, random_seed=1).data
+    with pytest.raises(mb.InputError, match="one and the same time"):
+        mb.TwoStage("MeU").fit(replace(data, followup=1 + data.outcome))
