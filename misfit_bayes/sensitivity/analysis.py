@@ -69,7 +69,7 @@ class Sensitivity(Summarised):
         are never flagged.
     tipping_points
         For each delta shift and effect: the deltas `below` and `above` zero at which the conclusion changes;
-        NaN if it does not in the range searched.
+        NaN if it does not in the range searched, `from` to `to`. `separation` says that the search stopped early.
     sentences
         The findings in words.
     """
@@ -159,6 +159,11 @@ def _tipping_sentences(points: pd.DataFrame) -> list[str]:
             else f"holds from delta = {point['from']:+.3g} to {point['to']:+.3g}"
         )
         sentences.append(f"{start} {end}.")
+    for _, point in points[points["separation"]].drop_duplicates(["shifted", "group"]).iterrows():
+        sentences.append(
+            f"The search stopped at separation, so it covers delta = {point['from']:+.3g} to {point['to']:+.3g} only: "
+            f"a larger shift of {point['shifted']} all but separates the outcome's groups, and intervals blow up."
+        )
     return sentences
 
 

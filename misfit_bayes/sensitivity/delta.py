@@ -1,6 +1,6 @@
 """Departures from missing-at-random: a pattern-mixture shift of what the visits did not see."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -12,10 +12,12 @@ from scipy.optimize import brentq
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.pooling.pooled import pool
+from misfit_bayes.pooling.pool import pool
+from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
 
 _GRID = 200
+_BLOWN_UP = 1.25  # An interval this many times as wide as at delta = 0 may be failing.
 
 
 def conclusion(effects: pd.DataFrame) -> np.ndarray:
@@ -42,6 +44,52 @@ def unseen_part(fit: JointFit, curve: int, reach: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
+class _Search:
+    """Walks from delta = 0 along a path of deltas of one sign. `pooled` should be cached."""
+
+    pooled: Callable[[float], Pooled]
+    tolerance: float
+
+    def effects(self, delta: float) -> pd.DataFrame:
+        return self.pooled(delta).effects()
+
+    def _before_separation(self, path: list[float]) -> list[float]:
+        """The path, cut where the first imputation is perfectly separated."""
+        for position, far in enumerate(path):
+            if self.pooled(far).separated:
+                near = path[position - 1] if position else 0.0
+                while abs(far - near) > 5 * self.tolerance:
+                    middle = (near + far) / 2
+                    near, far = (near, middle) if self.pooled(middle).separated else (middle, far)
+                return [*path[:position], near]
+        return path
+
+    def _change(self, row: int, path: list[float]) -> float:
+        start = conclusion(self.effects(0.0))[row]
+        for near, far in zip([0.0, *path], path, strict=False):
+            if (now := conclusion(self.effects(far))[row]) != start:
+                end = "lower" if (start or now) > 0 else "upper"
+                return brentq(lambda delta, end=end: self.effects(delta)[end].iloc[row], near, far, xtol=self.tolerance)
+        return np.nan
+
+    def _blown_up(self, row: int, delta: float) -> bool:
+        """Short of separation, a Wald interval already widens faster than its estimate grows (Hauck and Donner)."""
+        base = self.effects(0.0)
+        if np.isnan(delta) or not self.pooled(0.0).response.levels or not conclusion(base)[row]:
+            return False
+        widening, growth = (self.effects(delta)[name].iloc[row] / base[name].iloc[row] for name in ("sd", "estimate"))
+        return widening > _BLOWN_UP and widening * growth > 1
+
+    def run(self, path: list[float]) -> tuple[np.ndarray, float]:
+        """Each effect's tipping point, or NaN; and how far the search went."""
+        path = self._before_separation(path)
+        changes = np.array([self._change(row, path) for row in range(len(self.effects(0.0)))])
+        blown = np.array([self._blown_up(row, delta) for row, delta in enumerate(changes)])
+        stop = min([*changes[blown], path[-1] if path else 0.0], key=abs)
+        return np.where(blown | (np.abs(changes) > abs(stop)), np.nan, changes), stop
+
+
+@dataclass(frozen=True, eq=False)
 class DeltaShift(Scenario):
     """Suppose that in one group, the curves are higher by delta wherever the visits did not see them.
 
@@ -52,7 +100,8 @@ class DeltaShift(Scenario):
         category, or with an outcome above the median.
     deltas
         In the units of the values. By default from -2 to 2 standard deviations of the curves. The tipping point,
-        at which an effect's 95% interval starts or stops holding zero, is sought within their range.
+        at which an effect's 95% interval starts or stops holding zero, is sought within their range. The search
+        stops where the shift all but separates the outcome's groups, since intervals then blow up whatever the effect.
     curve
         The curve to shift. By default each in turn.
     reach
@@ -105,35 +154,28 @@ class DeltaShift(Scenario):
         draw = cache(base.draw) if base.n * shift.size < 2e7 else base.draw
 
         @cache
-        def effects(delta: float) -> pd.DataFrame:
-            return pool(
-                replace(base, draw=lambda m: draw(m) + delta * shift), n_components=context.n_components
-            ).effects()
+        def pooled(delta: float) -> Pooled:
+            return pool(replace(base, draw=lambda m: draw(m) + delta * shift), n_components=context.n_components)
 
-        def tipping(row: int, path: list[float]) -> float:
-            start = conclusion(effects(0.0))[row]
-            for near, far in zip([0.0, *path], path, strict=False):
-                if (now := conclusion(effects(far))[row]) != start:
-                    end = "lower" if (start or now) > 0 else "upper"
-                    return brentq(lambda delta, end=end: effects(delta)[end].iloc[row], near, far, xtol=0.01 * sd)
-            return np.nan
-
-        labels, points = effects(0.0).loc[:, :"effect"], []
-        for row, label in enumerate(labels.to_dict("records")):
-            below, above = (
-                tipping(row, [d for d in deltas[::-1] if d < 0]),
-                tipping(row, [d for d in deltas if d > 0]),
-            )
-            searched = {"from": min(deltas[0], 0), "to": max(deltas[-1], 0), "curve_sd": sd}
-            points.append({"shifted": name, "group": group, **label, "below": below, "above": above, **searched})
+        search = _Search(pooled, 0.01 * sd)
+        below, first = search.run([delta for delta in deltas[::-1] if delta < 0])
+        above, last = search.run([delta for delta in deltas if delta > 0])
+        stopped = not all(first <= delta <= last for delta in deltas)
+        searched = {"from": first, "to": last, "curve_sd": sd, "separation": stopped}
+        points = [
+            {"shifted": name, "group": group, **label, "below": below[row], "above": above[row], **searched}
+            for row, label in enumerate(search.effects(0.0).loc[:, :"effect"].to_dict("records"))
+        ]
         return [
             Finding(
                 "delta",
                 f"unseen {name} {delta:+.3g}",
-                effects(delta),
+                search.effects(delta) if first <= delta <= last else None,
                 reference="pooled",
                 what_if=True,
-                evidence=f"in {group}",
+                evidence=f"in {group}"
+                if first <= delta <= last
+                else "that shift all but separates the outcome's groups",
                 delta=delta,
                 tipping_points=points if delta == deltas[0] else [],
             )

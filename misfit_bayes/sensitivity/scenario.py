@@ -11,7 +11,8 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.pooling.pooled import Pooled, pool
+from misfit_bayes.pooling.pool import pool
+from misfit_bayes.pooling.pooled import Pooled
 
 
 @dataclass(eq=False)

@@ -4,6 +4,7 @@ import pytest
 import misfit_bayes as mb
 from misfit_bayes.sensitivity import DeltaShift, PowerScale, Refit
 from misfit_bayes.sensitivity.delta import unseen_part
+from misfit_bayes.simulation.studies import cases_attend_when_high
 
 
 def analyse(fit, scenarios):
@@ -30,7 +31,7 @@ def test_too_few_components_are_flagged():
     assert "Not run, visit frequency" in repr(result)
 
 
-def test_informative_visits_are_flagged():
+def test_visit_counts_that_follow_the_outcome_are_flagged():
     result = analyse(fit_of(lambda rng, curves, y: 1 + rng.poisson(2 + 4 * (y > 0))), ["visits"])
     assert "related to the outcome" in result.sentences[0]
 
@@ -49,6 +50,25 @@ def test_delta_zero_is_the_base_and_the_tipping_point_tips(pbc_fit):
     )
     assert around.sort_values("delta", key=abs)["conclusion_changed"].tolist() == [False, True]
     assert len(mb.plot_sensitivity(result).get_yticklabels()) == 6
+
+
+def test_the_search_for_a_tipping_point_stops_at_separation():
+    fit = mb.JointModel().fit(mb.simulation.logistic(200, 2, random_seed=1).data, 1, chains=2, progressbar=False)
+    result = analyse(fit, [DeltaShift(deltas=[-2, -1, 0, 1, 2, 3, 4])])
+    assert result.tipping_points["above"].isna().all()
+    assert result.tipping_points["below"].iloc[0] < -1
+    assert result.tipping_points["separation"].all()
+    assert result.table["delta"].max() <= result.tipping_points["to"].iloc[0] < 3
+    assert "stopped at separation" in repr(result)
+
+
+def test_only_the_delta_scenario_shows_cases_who_attend_while_high():
+    data = mb.simulation.logistic(400, cases_attend_when_high, beta=0.0, random_seed=1).data
+    fit = mb.JointModel().fit(data, 1, chains=2, progressbar=False)
+    result = analyse(fit, ["visits", "delta"])
+    assert fit.effects()["lower"].iloc[0] > 0
+    assert not result.table["flag"].any()
+    assert -1 < result.tipping_points["below"].iloc[0] < 0
 
 
 def test_the_shift_falls_on_what_the_visits_did_not_see(pbc_fit):
