@@ -1,20 +1,25 @@
 """Simulation-based calibration: the truth's rank among the draws is uniform if sampling is right."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.response import code_response
+from misfit_bayes.data.trends import Trends
 from misfit_bayes.joint.draws import Draws
+from misfit_bayes.joint.fit import make_idata
 from misfit_bayes.joint.groups import draw_prior, simulate
 from misfit_bayes.joint.inputs import make_inputs
+from misfit_bayes.joint.posterior import Units
 from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.sampling import sample
 from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.scores import Scores
 from misfit_bayes.joint.start import fit_start
-from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
+from misfit_bayes.numerics.trend import Trend
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation import designs
 
@@ -37,14 +42,19 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     rng, priors = stream(seed, 1), Priors()
     data = designs.glm(family, 100, 4, random_seed=seed).data
     response = code_response(data, family)
-    problem = Problem.of(data, response, replace(Scaling.of(data, response), baseline_level=np.zeros(1)), 10)
+    zero = NaturalSpline.constant(data.domain, 0.0)
+    plain: dict[str, Any] = {"trends": Trends((Trend(zero, zero, np.zeros((2, 2))),)), "noise_shapes": (zero,)}
+    problem = Problem.of(data, response, replace(Scaling.of(data, response), baseline_level=np.zeros(1), **plain), 10)
     truth = draw_prior(problem, priors, _COMPONENTS, 1, rng)
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
     problem = replace(problem, y=outcome[0], value=visits[0])
     inputs = make_inputs(problem, priors, fit_start(problem, priors, _COMPONENTS, robust=False), "normal")
-    draws = sample(inputs, draws=400, tune=150, chains=2, cores=1, target_accept=0.8, seed=seed, progressbar=False)[0]
+    settings: dict[str, Any] = {"draws": 800, "tune": 150, "chains": 2, "target_accept": 0.8}
+    draws, statistics = sample(inputs, **settings, cores=1, seed=seed, progressbar=False)
+    checks = make_idata(Units(data, response, problem.scaling, SplineBasis(), priors), draws, statistics, None)[1]
     drawn = _quantities(draws.thin(_RANKS - 1))
-    return {name: float((drawn[name] < value).sum()) for name, value in _quantities(truth).items()}
+    found = {name: float((drawn[name] < value).sum()) for name, value in _quantities(truth).items()}
+    return found | {"converged": checks.converged}
 
 
 def uniformity(results: pd.DataFrame) -> pd.DataFrame:
@@ -54,4 +64,5 @@ def uniformity(results: pd.DataFrame) -> pd.DataFrame:
     def pvalue(column: pd.Series) -> float:
         return chisquare(np.bincount(column.astype(int) * _BINS // _RANKS, minlength=_BINS)).pvalue
 
-    return results.drop(columns="replicate").groupby("family", sort=False).agg(pvalue).reset_index()
+    how = dict.fromkeys(results.columns.drop(["family", "replicate"]), pvalue) | {"converged": "mean"}
+    return results.groupby("family", sort=False).agg(how).reset_index()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.pooling.pooled import pool
+from misfit_bayes.pooling.pool import pool
 from misfit_bayes.simulation import designs
 from misfit_bayes.simulation.runner import Study
 from misfit_bayes.two_stage.association import association_test
@@ -68,15 +68,18 @@ def _true_parameters(w: float) -> ImputationParameters:
 
 def _known(seed: int, n: int, m: int, w: float) -> dict[str, float]:
     simulated, errors = designs.linear(n, m, w, random_seed=seed), {}
+    converged = []
     counts = [j for (*cell, j) in _KNOWN if cell == [n, m]]
     for method in _METHODS:
         imputations = TwoStage(method, max(counts), 10, parameters=_true_parameters(w)).impute(simulated.data, seed + 1)
         imputations = replace(imputations, draw=cache(imputations.draw))
         functions = imputations.basis(simulated.time) @ imputations.components[0]
         for j in counts:
-            beta = functions[:, :j] @ pool(imputations, n_components=j).rubin.estimate[1:]
+            pooled = pool(imputations, n_components=j)
+            converged.append(not pooled.separated)
+            beta = functions[:, :j] @ pooled.rubin.estimate[1:]
             errors[f"{method} {j}"] = np.mean((beta - simulated.beta) ** 2)
-    return errors
+    return errors | {"converged": np.mean(converged)}
 
 
 def median_with_error(values: pd.Series) -> tuple[float, float]:
@@ -92,21 +95,30 @@ def _summarise_known(results: pd.DataFrame) -> pd.DataFrame:
         for (w, method), paper in zip([(w, method) for w in _SIGNALS for method in _METHODS], figures, strict=True):
             ours, error = median_with_error(cells[n, m, w][f"{method} {j}"])
             z = np.sign(ours - paper) * max(abs(ours - paper) - 0.005, 0) / max(np.sqrt(2) * error, 1e-12)
-            rows.append((n, m, j, w, method, ours, error, paper, z))
-    return pd.DataFrame(rows, columns=["n", "m", "J", "w", "method", "error", "mcse", "paper", "z"])
+            rows.append((n, m, j, w, method, ours, error, paper, z, cells[n, m, w]["converged"].mean()))
+    return pd.DataFrame(rows, columns=["n", "m", "J", "w", "method", "error", "mcse", "paper", "z", "converged"])
 
 
 def _estimated(seed: int, **cell: Any) -> dict[str, float]:
     simulated = simulate(seed, **cell)
-    return {"error": simulated.error(TwoStage("MuC", 2, 10).fit(simulated.data, seed + 1))}
+    result = TwoStage("MuC", 2, 10).fit(simulated.data, seed + 1)
+    return {"error": simulated.error(result), "converged": not result.separated}
 
 
 def _summarise_estimated(results: pd.DataFrame) -> pd.DataFrame:
     rows = [
-        (design, n, m, w, *median_with_error(cell["error"]), ESTIMATED[design, n, m][_SIGNALS.index(w)])
+        (
+            design,
+            n,
+            m,
+            w,
+            *median_with_error(cell["error"]),
+            ESTIMATED[design, n, m][_SIGNALS.index(w)],
+            cell["converged"].mean(),
+        )
         for (design, n, m, w), cell in results.groupby(["design", "n", "m", "w"], sort=False)
     ]
-    table = pd.DataFrame(rows, columns=["design", "n", "m", "w", "error", "mcse", "paper"])
+    table = pd.DataFrame(rows, columns=["design", "n", "m", "w", "error", "mcse", "paper", "converged"])
     return table.assign(ratio=table["error"] / table["paper"])
 
 
@@ -118,7 +130,8 @@ def _rejections(seed: int, case: str) -> dict[str, float]:
         data = designs.linear(signal=1, beta=beta, random_seed=seed).data
     result = {"association_test": association_test(data).pvalue < 0.05}
     if case in ("null", "w=1"):
-        result["MuC norm test"] = TwoStage("MuC", 2, 10).fit(data, seed + 1).test("norm").pvalue < 0.05
+        pooled = TwoStage("MuC", 2, 10).fit(data, seed + 1)
+        result |= {"MuC norm test": pooled.test("norm").pvalue < 0.05, "converged": not pooled.separated}
     return dict(result)
 
 

@@ -28,7 +28,8 @@ class Study:
     name
         Also the name of the study's files.
     replicate
-        Called as `replicate(seed, **cell)`; returns a dict of numbers. For a process pool it must be importable.
+        Called as `replicate(seed, **cell)`; returns a dict of numbers, with the share of its fits that converged as
+        "converged". For a process pool it must be importable.
     cells
         The settings: dicts of numbers and text.
     summarise
@@ -57,6 +58,8 @@ class StudyResult(Summarised):
 
     def _summary(self) -> list[Block]:
         counts = f"{len(self.replicates):,} replicates, {len(self.failures):,} failures"
+        if "converged" in self.replicates:
+            counts += f"; {self.replicates['converged'].mean():.1%} of the fits converged"
         title = f"Study {self.name!r} on simulated data: {counts}"
         return [title, self.table, *[self.failures.head(10)] * bool(len(self.failures))]
 

@@ -11,9 +11,9 @@ from misfit_bayes.errors import check_choice
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
-from misfit_bayes.pooling.pooled import pool
+from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
-from misfit_bayes.simulation import calibration, designs, paper
+from misfit_bayes.simulation import calibration, designs, hard_cases, paper, stress
 from misfit_bayes.simulation.runner import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -26,8 +26,8 @@ _SHAPES: dict[str, dict[str, Any]] = {
 
 
 def _fit(data: Curves, seed: int, **settings: Any) -> JointFit:
-    """A quarter of the default number of draws. The extra Monte Carlo error can only add to the errors measured."""
-    return JointModel(**settings).fit(data, seed + 1, draws=500, chains=2, cores=1, progressbar=False)
+    """Half the default number of chains. The extra Monte Carlo error can only add to the errors measured."""
+    return JointModel(**settings).fit(data, seed + 1, chains=2, cores=1, progressbar=False)
 
 
 def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, float]:
@@ -43,6 +43,7 @@ def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, flo
         "MuC error": simulated.error(TwoStage("MuC", 2, 10).fit(simulated.data, seed + 3)),
         "coverage": simulated.coverage(fit),
         "pooled coverage": replace(simulated, beta=leading @ leading.T @ simulated.beta).coverage(pooled),
+        "converged": fit.converged,
     }
 
 
@@ -70,6 +71,7 @@ def _two_curves(seed: int, correlation: float) -> dict[str, float]:
         "idle coverage": coverage[1],
         "active rejected": rejects[1],
         "idle rejected": rejects[2],
+        "converged": fit.converged,
     }
 
 
@@ -84,7 +86,7 @@ def _survival(seed: int, censoring: float) -> dict[str, float]:
     result["survival coverage"] = _inside(band, np.exp(-(0.6**1.5) * np.exp(fresh.eta))).mean()
     for name, third in zip(("low", "middle", "high"), np.array_split(predicted.argsort(), 3), strict=True):
         result |= {f"{name} predicted": predicted[third].mean(), f"{name} observed": survived[third].mean()}
-    return result
+    return result | {"converged": fit.converged}
 
 
 def _prediction(seed: int, m: int) -> dict[str, float]:
@@ -96,6 +98,7 @@ def _prediction(seed: int, m: int) -> dict[str, float]:
         "outcome coverage": _inside(fit.predict(fresh.data), fresh.data.outcome).mean(),
         "mean coverage": _inside(fit.predict(fresh.data, interval="mean"), fresh.eta).mean(),
         "curve coverage": _inside(fit.predict_curves(fresh.data, time=fresh.time[::9]), fresh.curves[:, ::9]).mean(),
+        "converged": fit.converged,
     }
 
 
@@ -110,26 +113,53 @@ def with_typing_errors(data: Curves, seed: int, share: float = 0.03) -> Curves:
 def _typing_errors(seed: int, m: int) -> dict[str, float]:
     simulated = designs.linear(200, m, random_seed=seed)
     damaged = with_typing_errors(simulated.data, seed)
-    robust = _fit(damaged, seed, noise="student_t")
-    return {
-        "clean error": simulated.error(_fit(simulated.data, seed)),
-        "normal error": simulated.error(_fit(damaged, seed)),
-        "student_t error": simulated.error(robust),
+    fits = {
+        "clean": _fit(simulated.data, seed),
+        "normal": _fit(damaged, seed),
+        "student_t": _fit(damaged, seed, noise="student_t"),
     }
+    errors = {f"{name} error": simulated.error(fit) for name, fit in fits.items()}
+    return errors | {"converged": float(np.mean([fit.converged for fit in fits.values()]))}
+
+
+def _at_random(rng: np.random.Generator, curves: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return 1 + rng.poisson(3, len(y))
+
+
+def _more_if_sicker(rng: np.random.Generator, curves: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Ignorable: the visits follow the outcome, which the model conditions on."""
+    return 1 + rng.poisson(3 * np.exp(0.4 * y / y.std()))
+
+
+def cases_attend_when_high(rng: np.random.Generator, curves: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Not ignorable: cases come as often as controls, but at times when their own curve is high."""
+    order = np.argsort(-(3 * y[:, None] * curves + rng.gumbel(size=curves.shape)), axis=1)
+    return np.argsort(order, axis=1) < _at_random(rng, curves, y)[:, None]
 
 
 def _sensitivity(seed: int, fault: str) -> dict[str, float]:
-    def sicker_come_more(rng: np.random.Generator, curves: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return 1 + rng.poisson(3 * np.exp(0.4 * y / y.std()))
-
-    def at_random(rng: np.random.Generator, curves: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return 1 + rng.poisson(3, len(y))
-
-    data = designs.linear(200, sicker_come_more if fault == "informative visits" else at_random, random_seed=seed).data
+    """The true level effect is zero in every case."""
+    if fault == "cases attend when high":
+        data = designs.logistic(400, cases_attend_when_high, beta=0.0, random_seed=seed).data
+    else:
+        data = designs.linear(
+            200, _more_if_sicker if fault == "more visits if sicker" else _at_random, random_seed=seed
+        ).data
     data = with_typing_errors(data, seed) if fault == "typing errors" else data
     fit = _fit(data, seed, n_components=1 if fault == "too few components" else "auto")
-    flags = sensitivity_analysis(fit, cores=1, progressbar=False).table.groupby("kind", sort=False)["flag"].any()
-    return {"any flag": flags.any(), **flags.drop(["base", "delta", "outcome"])}
+    result = sensitivity_analysis(fit, cores=1, progressbar=False)
+    flags, level = result.table.groupby("kind", sort=False)["flag"].any(), result.tipping_points.iloc[0]
+    refits = result.table[result.table["kind"].isin(["components", "basis", "noise", "visits"])]
+    return {
+        "level": fit.effects()["estimate"].iloc[0],
+        "any flag": flags.any(),
+        **flags.drop(["base", "delta", "outcome"]),
+        "level tips below, in curve sd": level["below"] / level["curve_sd"],
+        "converged": np.mean([fit.converged, *refits.groupby("scenario")["converged"].all()]),
+    }
+
+
+_FAULTS = ("none", "typing errors", "too few components", "more visits if sicker", "cases attend when high")
 
 
 def _cells(*rows: tuple[str, int, int, int]) -> list[dict[str, Any]]:
@@ -140,6 +170,15 @@ STUDIES = {
     study.name: study
     for study in (
         *paper.STUDIES,
+        *hard_cases.STUDIES,
+        Study(
+            "stress",
+            stress.replicate,
+            [{}],
+            450,
+            stress.by_level,
+            description="coverage, test size and convergence over random designs",
+        ),
         Study(
             "joint-accuracy",
             _accuracy,
@@ -184,7 +223,7 @@ STUDIES = {
         Study(
             "sensitivity",
             _sensitivity,
-            [{"fault": fault} for fault in ("none", "typing errors", "too few components", "informative visits")],
+            [{"fault": fault} for fault in _FAULTS],
             6,
             description="how often each kind of scenario flags a planted fault",
         ),

@@ -6,7 +6,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import misfit_bayes as mb
+from misfit_bayes.data.checks import check_fittable
+from misfit_bayes.data.response import code_response
 from misfit_bayes.simulation import Study, run_study
+from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
 sim = mb.simulation
 
@@ -47,6 +50,26 @@ def test_a_study_resumes_after_a_kill_and_counts_failures(tmp_path):
 def test_the_known_parameter_tables_are_near_the_papers():
     table = run_study("known-parameters", replicates=8).table.query("method == 'MuC' and J in (2, 3) and w > 0")
     np.testing.assert_allclose(table["error"], table["paper"], rtol=0.03)
+
+
+def test_every_level_of_every_axis_is_drawn_and_gives_data_that_can_be_fitted():
+    rng, seen = np.random.default_rng(1), set()
+    for _ in range(80):
+        design = draw_design(rng)
+        data = simulate(design, rng).data
+        check_fittable(data)
+        assert code_response(data, design["family"]).family == design["family"]
+        seen |= design.items()
+    assert seen == {(axis, level) for axis, levels in AXES.items() for level in levels}
+
+
+def test_the_stress_study_reports_each_level_and_the_share_converged(monkeypatch):
+    easy = {axis: levels[0] for axis, levels in AXES.items() if axis != "hazard"} | {"beta": "linear"}
+    monkeypatch.setattr("misfit_bayes.simulation.stress.draw_design", lambda rng: easy)
+    result = run_study("stress", replicates=1)
+    assert result.table["setting"].tolist() == ["all", *easy.values()]
+    assert result.table["band"].min() > 0.9
+    assert "of the fits converged" in repr(result)
 
 
 def test_dask_gives_the_numbers_of_a_serial_run(pbc_fit):

@@ -1,0 +1,159 @@
+"""Designs drawn at random from the ways in which real data depart from the paper's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.numerics.families import BY_NAME, LOG_LINK, category_probabilities
+from misfit_bayes.simulation.designs import TIME, Simulated, matern
+
+type Shape = Callable[[np.ndarray], np.ndarray]
+
+_MEANS: dict[str, Shape] = {
+    "flat": lambda t: 0 * t,
+    "growing": lambda t: 14 * t**0.6,
+    "falling sharply": lambda t: 20 * np.exp(-15 * t),
+    "cyclic": lambda t: 3 * np.sin(6 * np.pi * t),
+}
+_COVARIANCES: dict[str, Callable[[], np.ndarray]] = {
+    "smooth": matern,
+    "rough": lambda: matern(0.5),
+    "straight lines": lambda: 0.75 + 3 * np.outer(TIME - 0.5, TIME - 0.5),
+    "fanning": lambda: matern() * np.outer(0.3 + 1.3 * TIME, 0.3 + 1.3 * TIME),
+}
+_NOISES = {"low": 0.2, "medium": 0.5, "high": 1.0}
+_NOISE_CHANGES: dict[str, Shape] = {
+    "none": lambda t: 1 + 0 * t,
+    "growing": lambda t: 0.5 + t,
+    "high at first": lambda t: 0.75 + 1.25 * np.exp(-5 * t),
+}
+_BETAS: dict[str, Shape] = {
+    "zero": lambda t: 0 * t,
+    "constant": lambda t: 1 + 0 * t,
+    "linear": lambda t: 3 * t - 1,
+    "sine": lambda t: 3 * np.sin(2 * np.pi * t),
+    "hump": lambda t: -3 * np.cos(2 * np.pi * t),
+    "early": lambda t: 4 * np.exp(-(((t - 0.25) / 0.15) ** 2)),
+    "late": lambda t: 4 * np.exp(-5 * (1 - t)),
+}
+# From a unit exponential to an event time: the inverse of the cumulative baseline hazard.
+HAZARDS: dict[str, Shape] = {
+    "constant": lambda h: 2 * h,
+    "Weibull 0.5": lambda h: 2 * h**2,
+    "Weibull 5": lambda h: 2 * h**0.2,
+    "two peaks": lambda h: np.interp(h, [0, 0.02, 0.5, 0.55, 1.3, 1.5, 100], [0, 0.3, 0.6, 2, 2.4, 4, 400]),
+    "yearly": lambda h: np.ceil(2 * h),
+}
+AXES: dict[str, tuple[str, ...]] = {
+    "family": tuple(BY_NAME),
+    "size": ("120", "300", "800"),
+    "mean": tuple(_MEANS),
+    "covariance": tuple(_COVARIANCES),
+    "visits": ("two", "one to nine", "fixed waves", "early, with dropout", "more if the outcome is high"),
+    "noise": tuple(_NOISES),
+    "noise change": tuple(_NOISE_CHANGES),
+    "beta": tuple(_BETAS),
+    "covariates": ("none", "a confounder", "four"),
+    "curves": ("1", "2"),
+    "hazard": tuple(HAZARDS),
+}
+# Levels are equally likely, except that survival must fill five hazards, and that slow fits are rarer.
+_WEIGHTS = {"family": {"survival": 3.0, "categorical": 0.6}, "size": {"800": 0.7}, "curves": {"2": 0.25}}
+
+
+def draw_design(rng: np.random.Generator) -> dict[str, str]:
+    """A level of each axis; "hazard" only for survival."""
+    design = {}
+    for axis, levels in AXES.items():
+        weights = np.array([_WEIGHTS.get(axis, {}).get(level, 1.0) for level in levels])
+        design[axis] = levels[rng.choice(len(levels), p=weights / weights.sum())]
+    if design["family"] != "survival":
+        del design["hazard"]
+    return design
+
+
+def _covariates(kind: str, n: int, rng: np.random.Generator) -> np.ndarray:
+    """The first drives both curves and outcome. The others are binary, skewed and rare."""
+    columns = [rng.standard_normal(n), rng.random(n) < 0.5, rng.exponential(size=n), rng.permutation(n) < n // 20]
+    return np.column_stack(columns)[:, : {"none": 0, "a confounder": 1, "four": 4}[kind]]
+
+
+def _visits(pattern: str, severity: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Each visit's subject and time."""
+    n = len(severity)
+    if pattern == "fixed waves":  # A tenth of the later visits are missed.
+        waves = np.linspace(0, 1, rng.integers(3, 7))
+        subject, wave = np.nonzero((rng.random((n, len(waves))) > 0.1) | (waves == 0))
+        return subject, waves[wave]
+    last = np.ones(n)
+    if pattern == "two":
+        counts = np.full(n, 2)
+    elif pattern == "one to nine":
+        counts = rng.integers(1, 10, n)
+    elif pattern == "early, with dropout":
+        last = np.minimum(0.2 + rng.exponential(0.8, n), 1)
+        counts = 1 + rng.poisson(5 * last)
+    else:
+        counts = np.where(severity > np.quantile(severity, 0.75), 8, 2)
+    subject = np.repeat(np.arange(n), counts)
+    return subject, last[subject] * rng.random(len(subject))
+
+
+def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The outcome, and for survival the follow-up."""
+    family, level = design["family"], rng.random(len(eta))
+    if family == "survival":
+        event = HAZARDS[design["hazard"]](-np.log(level) / np.exp(eta))
+        leaving = rng.uniform(0, 10, len(eta))
+        leaving = np.minimum(np.ceil(leaving) if design["hazard"] == "yearly" else leaving, 3)
+        return 1.0 * (event <= leaving), np.minimum(event, leaving)
+    if family == "categorical":
+        chances = category_probabilities(np.outer(eta, [1, -0.5]))
+        return 1.0 * (chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1), np.zeros(0)
+    if family == "binary":
+        eta = eta + special.logit(rng.choice([0.1, 0.3, 0.5]))
+    mean = BY_NAME[family].mean(eta + 0.5 * (family in LOG_LINK))
+    return BY_NAME[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0), np.zeros(0)
+
+
+def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
+    """Data of this design, with `beta` as (predictor, curve, time). A second curve is idle, and correlates at 0.6."""
+    n, n_curves = int(design["size"]), int(design["curves"])
+    covariates = _covariates(design["covariates"], n, rng)
+    effects = np.array([0.5, 0.4, -0.3, 0.0])[: covariates.shape[1]]
+    mixing = covariance_root(0.6 + 0.4 * np.eye(n_curves))
+    curves = (
+        mixing @ rng.standard_normal((n, n_curves, len(TIME))) @ covariance_root(_COVARIANCES[design["covariance"]]())
+    )
+    curves += 0.4 * covariates[:, :1].sum(axis=1)[:, None, None] * (0.5 + TIME)
+    beta = np.zeros((n_curves, len(TIME)))
+    beta[0] = rng.choice([-1, 1]) * rng.uniform(0.5, 1.25) * _BETAS[design["beta"]](TIME)
+    eta = np.trapezoid((curves * beta).sum(axis=1), TIME) + covariates @ effects
+    y, followup = _outcome(design, eta, rng)
+
+    severity = (y - followup if len(followup) else y) + 1e-6 * rng.random(n)
+    mean, parts = _MEANS[design["mean"]], []
+    for curve in range(n_curves):
+        subject, time = _visits(design["visits"], severity, rng)
+        left = np.minimum((time * (len(TIME) - 1)).astype(int), len(TIME) - 2)
+        weight = time * (len(TIME) - 1) - left
+        own = (1 - weight) * curves[subject, curve, left] + weight * curves[subject, curve, left + 1]
+        noise = _NOISES[design["noise"]] * _NOISE_CHANGES[design["noise change"]](time) * rng.standard_normal(len(time))
+        parts.append((subject, np.full(len(time), curve), time, mean(time) + own + noise))
+    subject, curve_index, time, value = map(np.concatenate, zip(*parts, strict=True))
+    order = np.lexsort((value, time, curve_index, subject))
+
+    names, covariate_names = ("x1", "x2")[:n_curves], ("w1", "w2", "w3", "w4")[: covariates.shape[1]]
+    schema = Schema(curves=names, values=names, several_curves=n_curves > 1, covariates=covariate_names)
+    visits = subject[order], curve_index[order], time[order], value[order]
+    labels, notes = pd.Index(np.arange(1, n + 1), name="subject"), ("These data are simulated.",)
+    data = Curves(labels, *visits, y, covariates, (0.0, 1.0), covariate_names, schema=schema, notes=notes)
+    if len(followup):
+        data = replace(data, followup=followup, landmark=1.0, schema=replace(schema, followup="followup"))
+    betas = np.stack([beta, -0.5 * beta]) if design["family"] == "categorical" else beta[None]
+    return Simulated(data, betas, curves + mean(TIME), eta)

@@ -1,0 +1,53 @@
+"""Coverage, test size and convergence over random designs."""
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.parallel import stream
+from misfit_bayes.simulation.designs import TIME
+from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
+from misfit_bayes.two_stage.association import association_test
+
+_MEASURES = ["level", "rise", "band", "band under half", "test size", "idle curve size", "converged"]
+
+
+def replicate(seed: int) -> dict[str, float]:
+    """One design, fitted by one round of two chains. Levels are returned as positions in `AXES`.
+
+    Coverage is that of the first curve's beta. The test's size comes from further data of the same design with
+    beta = 0, so that every replicate counts towards it.
+    """
+    design = draw_design(stream(seed, 0))
+    simulated, family = simulate(design, stream(seed, 1)), design["family"]
+    fit = JointModel(family).fit(simulated.data, seed, draws=1000, chains=2, cores=1, progressbar=False)
+
+    beta, band, effects = simulated.beta, fit.coefficient(TIME), fit.effects()
+    lower, upper = (band[end].to_numpy().reshape(beta.shape) for end in ("lower", "upper"))
+    covered = ((lower <= beta) & (beta <= upper))[:, 0].mean()
+    truth = np.trapezoid(beta[:, :, None] * [np.ones_like(TIME), TIME - 0.5], TIME)  # (predictor, curve, effect)
+    inside = (effects["lower"] <= truth.ravel()) & (truth.ravel() <= effects["upper"])
+    level, rise = inside.to_numpy().reshape(truth.shape)[:, 0].mean(axis=0)
+
+    null = simulate(design | {"beta": "zero", "curves": "1"}, stream(seed, 2)).data
+    return {axis: AXES[axis].index(choice) for axis, choice in design.items()} | {
+        "level": level,
+        "rise": rise,
+        "band": covered,
+        "band under half": covered < 0.5,
+        "test size": association_test(null, family).pvalue < 0.05,
+        "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
+        "converged": fit.converged,
+    }
+
+
+def by_level(results: pd.DataFrame) -> pd.DataFrame:
+    """A row for all replicates, and one for each level of each axis."""
+    groups = {("all", "all"): results}
+    for axis, levels in AXES.items():
+        if axis in results:
+            groups |= {(axis, levels[int(position)]): rows for position, rows in results.groupby(axis)}
+    return pd.DataFrame(
+        {"axis": axis, "setting": setting, "replicates": len(rows), **rows[_MEASURES].mean()}
+        for (axis, setting), rows in groups.items()
+    )
