@@ -13,15 +13,15 @@ import numpy as np
 from numba import types
 
 from misfit_bayes.joint.inputs import LATENT, Inputs
-from misfit_bayes.numerics.blocks import SOURCES, link_density
-from misfit_bayes.numerics.native import compile_native, fingerprint
+from misfit_bayes.kernel.blocks import SOURCES, link_density
+from misfit_bayes.kernel.cache import compile_native, fingerprint
 
 _DOUBLES, _TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
 
 # `table` holds the address and length of each array: the frame's centre and matrix, the edges between
 # the variables in the point, and then the data.
 _PREAMBLE = """\
-from misfit_bayes.numerics.lanes import pointer_at
+from misfit_bayes.kernel.lanes import pointer_at
 
 def entry({arguments}, table):
     size = table[1]

@@ -14,7 +14,7 @@ from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.joint.scores import Scores
-from misfit_bayes.numerics.blocks import Conditional, log_outcome_density
+from misfit_bayes.kernel.blocks import Conditional, log_outcome_density
 from misfit_bayes.numerics.families import category_probabilities
 from misfit_bayes.numerics.hazard import random_walk
 from misfit_bayes.parallel import one_blas_thread, stream
@@ -36,7 +36,8 @@ def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
         return np.log(total) - np.log(128)
     scaling, (y, offset) = problem.scaling, problem.outcome_terms(scores.draws.baseline)
     variance = (root**2).sum(axis=(2, 3))
-    value = log_outcome_density(problem.family, y, eta[..., 0] + offset, variance, scores.draws.dispersion)
+    value = log_outcome_density(problem.family.code, y, eta[..., 0] + offset, variance, scores.draws.dispersion)
+    value += np.where(np.isnan(y), 0.0, problem.family.constant(y, scores.draws.dispersion[:, None]))
     if scaling.hazard:  # An event's chance becomes a density, per unit of time.
         lengths = problem.followup - scaling.hazard.interval_start(problem.followup)
         value -= problem.y * np.log(lengths * scaling.exposure_scale)

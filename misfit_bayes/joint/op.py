@@ -9,8 +9,9 @@ from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_impl
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from misfit_bayes.numerics.blocks import SOURCES, call, link_density
-from misfit_bayes.numerics.native import fingerprint
+from misfit_bayes.kernel.blocks import SOURCES, call, link_density
+from misfit_bayes.kernel.cache import fingerprint
+from misfit_bayes.kernel.codes import WANTS_BY_SCALE
 
 _SCALE, _Y, _OFFSET, _FIRST_PARAMETER = 4, 6, 7, 8
 
@@ -74,7 +75,7 @@ def _funcify(op: Op, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str
         e = d + slopes.size
         f = e + linear.size
         gradient, by_y, by_offset = np.empty(flat.size), np.empty(y.size), np.empty(offset.size)
-        by_scale = np.empty(scale.size if sizes[7] else 0)
+        by_scale = np.empty(scale.size if sizes[WANTS_BY_SCALE] else 0)
         result = density(
             _c(sizes).ctypes, _c(edges).ctypes, _c(basis).ctypes, _c(value).ctypes, _c(scale).ctypes,
             _c(covariates).ctypes, _c(y).ctypes, _c(offset).ctypes,

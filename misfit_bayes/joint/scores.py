@@ -7,7 +7,7 @@ import numpy as np
 
 from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.scaling import Problem
-from misfit_bayes.numerics.blocks import Conditional
+from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.numerics.families import category_probabilities, draw_predictor
 
 _BURN_IN = 20

@@ -1,1 +1,1 @@
-"""Numerical building blocks on plain arrays."""
+"""Plain NumPy and SciPy numerics, which know nothing of subjects' labels or of PyMC."""

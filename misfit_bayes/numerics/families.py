@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME = range(6)
+from misfit_bayes.kernel.codes import BINARY, GAMMA, GAUSSIAN, GROUPED_TIME, NEGATIVE_BINOMIAL, POISSON
 
 type Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -8,16 +8,24 @@ are left to the caller.
 A visit's precision is (scale / noise_sd)^2. Sums are kept in registers wherever the loops allow, since
 vector stores cost several times as much as arithmetic.
 
-Every array is passed by address and laid out as `blocks.Blocks` describes. `sizes` holds the numbers of
-blocks, curves, basis functions, components and covariates, the most slots in a block, the family,
-and whether the derivatives in `scale` are wanted.
+Every array is passed by address and laid out as `blocks.Blocks` describes. `codes` names the entries of `sizes`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from misfit_bayes.numerics.lanes import (
+from misfit_bayes.kernel.codes import (
+    LIKELIHOOD,
+    MOST_SLOTS,
+    N_BASIS,
+    N_BLOCKS,
+    N_COVARIATES,
+    N_CURVES,
+    N_SCORES,
+    WANTS_BY_SCALE,
+)
+from misfit_bayes.kernel.lanes import (
     WIDTH,
     add_to,
     if_less,
@@ -30,7 +38,7 @@ from misfit_bayes.numerics.lanes import (
     store,
     total,
 )
-from misfit_bayes.numerics.quadrature import integrate_block
+from misfit_bayes.kernel.quadrature import integrate_block
 
 
 @inline
@@ -78,7 +86,7 @@ def _condition(block: int, sizes: Any, data: Any, parameters: Any, work: Any) ->
 
     Returns the visits' log density.
     """
-    n_curves, n_basis, n_scores, n_covariates = sizes[1], sizes[2], sizes[3], sizes[4]
+    n_curves, n_basis, n_scores, n_covariates = sizes[N_CURVES], sizes[N_BASIS], sizes[N_SCORES], sizes[N_COVARIATES]
     edges, basis, value, scale, covariates = data
     loadings, mean, noise_sd, shift = parameters
     rows, prior, matrix, root, centre, h = work
@@ -147,8 +155,8 @@ def _solve(root: Any, vector: Any, result: Any, size: int) -> Any:
 
 @inline
 def _work(address: int, sizes: Any) -> Any:
-    n_scores = sizes[3]
-    rows, address = _take(address, sizes[5] * (n_scores + 1))
+    n_scores = sizes[N_SCORES]
+    rows, address = _take(address, sizes[MOST_SLOTS] * (n_scores + 1))
     prior, address = _take(address, n_scores)
     matrix, address = _take(address, n_scores * n_scores)
     root, address = _take(address, n_scores * n_scores)
@@ -159,7 +167,7 @@ def _work(address: int, sizes: Any) -> Any:
 
 @inline
 def _work_size(sizes: Any) -> int:
-    return sizes[5] * (sizes[3] + 1) + sizes[3] * (2 * sizes[3] + 3)
+    return sizes[MOST_SLOTS] * (sizes[N_SCORES] + 1) + sizes[N_SCORES] * (2 * sizes[N_SCORES] + 3)
 
 
 def density(
@@ -172,7 +180,7 @@ def density(
     eta = offset + linear[0] + linear[1:]' covariates + slopes' z. `gradient` receives the derivatives in
     the seven arguments from `loadings` to `dispersion`, end to end. `by_y` means something for a grouped time only.
     """
-    n_curves, n_basis, n_scores, n_covariates = sizes[1], sizes[2], sizes[3], sizes[4]
+    n_curves, n_basis, n_scores, n_covariates = sizes[N_CURVES], sizes[N_BASIS], sizes[N_SCORES], sizes[N_COVARIATES]
     width = n_scores + 1
     at_mean = n_curves * n_basis * n_scores
     at_noise = at_mean + n_curves * n_basis
@@ -180,17 +188,17 @@ def density(
     at_slopes = at_shift + n_covariates * n_scores
     at_linear = at_slopes + n_scores
     at_dispersion = at_linear + n_covariates + 1
-    memory, address = _scratch(_work_size(sizes) + 2 * n_scores + sizes[5] * width + at_dispersion + 1)
+    memory, address = _scratch(_work_size(sizes) + 2 * n_scores + sizes[MOST_SLOTS] * width + at_dispersion + 1)
     work, address = _work(address, sizes)
     slope_lanes, address = _take(address, n_scores)
     direction, address = _take(address, n_scores)
-    by_rows, address = _take(address, sizes[5] * width)
+    by_rows, address = _take(address, sizes[MOST_SLOTS] * width)
     sums = pointer_at(address)
     rows, prior, moment, root, centre, expected = work
     for j in range(n_scores):
         store(slope_lanes, j, slopes[j])
     result = spread(0.0)
-    for block in range(sizes[0]):
+    for block in range(sizes[N_BLOCKS]):
         data, parameters = (edges, basis, value, scale, covariates), (loadings, mean, noise_sd, shift)
         result += _condition(block, sizes, data, parameters, work)
 
@@ -200,7 +208,7 @@ def density(
         for j in range(n_scores):
             eta += load(centre, j) * slopes[j]
         outcome, by_eta, by_variance, by_dispersion = integrate_block(
-            sizes[6], load(y, block), eta, variance, dispersion[0]
+            sizes[LIKELIHOOD], load(y, block), eta, variance, dispersion[0]
         )
         result += outcome
         store(by_y, block, by_dispersion)
@@ -244,7 +252,7 @@ def density(
                 store(by_rows, row + n_scores, error * factor)
                 squared_error = residual * error - excess
                 squared_errors += squared_error
-                if sizes[7]:
+                if sizes[WANTS_BY_SCALE]:
                     store(by_scale, slot, if_less(0.0, factor, 0.0 - squared_error / load(scale, slot), 0.0))
             add_to(sums, at_noise + curve, squared_errors * inverse_sd)
             for j in range(width):
@@ -269,11 +277,11 @@ def moments(
     loadings: Any, mean: Any, noise_sd: Any, shift: Any, log_density: Any, centres: Any, roots: Any,
 ) -> float:  # fmt: skip
     """Per subject: the visits' log density, the scores' mean, and a triangular root of their covariance."""
-    n_scores = sizes[3]
+    n_scores = sizes[N_SCORES]
     memory, address = _scratch(_work_size(sizes))
     work = _work(address, sizes)[0]
     root, centre = work[3], work[4]
-    for block in range(sizes[0]):
+    for block in range(sizes[N_BLOCKS]):
         data, parameters = (edges, basis, value, scale, covariates), (loadings, mean, noise_sd, shift)
         store(log_density, block, _condition(block, sizes, data, parameters, work))
         for j in range(n_scores):

@@ -9,18 +9,17 @@ import numpy as np
 from llvmlite.binding import add_symbol
 from numba import njit, types
 
-from misfit_bayes.numerics import kernel
-from misfit_bayes.numerics.families import Family
-from misfit_bayes.numerics.lanes import WIDTH
-from misfit_bayes.numerics.native import compile_native, fingerprint
+from misfit_bayes.kernel import density
+from misfit_bayes.kernel.cache import compile_native, fingerprint
+from misfit_bayes.kernel.lanes import WIDTH
 
-SOURCES = [f"numerics/{name}.py" for name in ("native", "lanes", "quadrature", "kernel", "families")]
+SOURCES = [f"kernel/{name}.py" for name in ("cache", "codes", "lanes", "quadrature", "density")]
 
 
 @cache
 def native(name: str) -> Any:
     """One of the kernel's three functions as a C callback."""
-    function = getattr(kernel, name)
+    function = getattr(density, name)
     names = function.__code__.co_varnames[: function.__code__.co_argcount]
     kinds = [types.CPointer(types.int64 if n in ("sizes", "edges") else types.float64) for n in names]
     source = f"def entry({', '.join(names)}):\n    return body({', '.join(names)})\n"
@@ -31,7 +30,7 @@ def native(name: str) -> Any:
 
 @cache
 def link_density() -> str:
-    """Make `kernel.density` known to the linker, for compiled graphs to call; returns its symbol."""
+    """Make `density.density` known to the linker, for compiled graphs to call; returns its symbol."""
     symbol = "misfit_bayes_density"
     add_symbol(symbol, native("density").address)
     return symbol
@@ -107,11 +106,11 @@ class Blocks:
         lanes = pad(covariates).reshape(len(slots), WIDTH, covariates.shape[1]).transpose(0, 2, 1).copy()
         return cls(n_subjects, n_curves, edges, packed_basis, packed_value, scale, lanes, position, counts)
 
-    def sizes(self, n_components: int, family: int = 0, scale_gradient: bool = False) -> np.ndarray:
+    def sizes(self, n_components: int, likelihood: int = 0, scale_gradient: bool = False) -> np.ndarray:
         n_blocks, n_covariates, _ = self.covariates.shape
         most = np.diff(self.edges[:: self.n_curves]).max()
         shape = [n_blocks, self.n_curves, self.basis.shape[1], n_components, n_covariates, most]
-        return np.array([*shape, family, scale_gradient], dtype=np.int64)
+        return np.array([*shape, likelihood, scale_gradient], dtype=np.int64)
 
     def condition(
         self,
@@ -145,13 +144,16 @@ class Blocks:
 
 
 def log_outcome_density(
-    family: Family, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray
+    likelihood: int, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray
 ) -> np.ndarray:
-    """log of the integral of p(y | eta) N(eta; mean, variance), (draw, subject); zero where y is NaN."""
+    """log of the integral of p(y | eta) N(eta; mean, variance), (draw, subject); zero where y is NaN.
+
+    Terms of p(y | eta) that are free of eta are left out.
+    """
     y = np.broadcast_to(y, mean.shape)
     outcomes, means, variances = pad(y.T, np.nan).T.copy(), pad(mean.T).T.copy(), pad(variance.T).T.copy()
-    sizes = np.array([means.shape[1] // WIDTH, family.code], dtype=np.int64)
+    sizes = np.array([means.shape[1] // WIDTH, likelihood], dtype=np.int64)
     result = np.empty_like(means)
     for s in range(len(mean)):
         call("integrals", sizes, outcomes[s], means[s], variances[s], dispersion[s : s + 1], result[s])
-    return result[:, : y.shape[1]] + np.where(np.isnan(y), 0.0, family.constant(y, dispersion[:, None]))
+    return result[:, : y.shape[1]]

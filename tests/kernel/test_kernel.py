@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from misfit_bayes.numerics.blocks import Blocks, call, pad
+from misfit_bayes.kernel.blocks import Blocks, call, pad
 from misfit_bayes.numerics.families import BY_NAME
 
 N, CURVES, K, P = 37, 2, 5, 2
