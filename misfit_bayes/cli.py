@@ -113,8 +113,8 @@ def _analyse(
     report: bool = True,
     **sampler: Any,
 ) -> None:
-    from misfit_bayes.pooling.effects import mark, tidy
     from misfit_bayes.report.page import png
+    from misfit_bayes.results.labels import mark, tidy
 
     result = model.fit(data, progressbar=sys.stderr.isatty(), **sampler)
     folder.save_fit(result)

@@ -16,7 +16,7 @@ from misfit_bayes.errors import InputError, check_count
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
-from misfit_bayes.pooling.effects import NOT_CONVERGED, mark
+from misfit_bayes.results.labels import NOT_CONVERGED, mark
 from misfit_bayes.two_stage.estimator import TwoStage
 
 

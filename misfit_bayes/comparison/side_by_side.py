@@ -14,9 +14,10 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, resolve_seed
-from misfit_bayes.pooling.effects import EFFECTS_KEY, SCALES, CoefficientEstimate, mark
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.results.effects import EFFECTS_KEY, SCALES, CoefficientEstimate
+from misfit_bayes.results.labels import mark
 from misfit_bayes.two_stage.estimator import TwoStage
 
 

@@ -9,7 +9,7 @@ from misfit_bayes.data.response import Response
 from misfit_bayes.display import Block
 from misfit_bayes.joint.diagnostics import bulk_ess
 from misfit_bayes.numerics.basis import Basis
-from misfit_bayes.pooling.effects import CoefficientEstimate, Interval
+from misfit_bayes.results.effects import CoefficientEstimate, Interval
 
 
 class DrawnBeta(CoefficientEstimate):

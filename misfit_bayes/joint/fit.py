@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.data.response import Response, case_control_shift, code_response
@@ -24,19 +25,12 @@ from misfit_bayes.joint.posterior import Units
 from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.scores import Scores
 from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
-from misfit_bayes.pooling.effects import NOT_CONVERGED, mark, time_grid, with_curves
 from misfit_bayes.pooling.imputations import Imputations, count_components
-from misfit_bayes.pooling.prediction import (
-    N_SAMPLES,
-    Predictor,
-    PredictorSamples,
-    even_normals,
-    in_chunks,
-    summarise,
-)
-from misfit_bayes.pooling.rubin import HypothesisTest
-from misfit_bayes.two_stage.association import association_test
+from misfit_bayes.results.hypothesis import HypothesisTest
+from misfit_bayes.results.labels import NOT_CONVERGED, mark, time_grid, with_curves
+from misfit_bayes.results.prediction import Predictor, PredictorSamples, in_chunks
 
 if TYPE_CHECKING:
     from misfit_bayes.joint.model import JointModel

@@ -11,14 +11,14 @@ from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.joint.scores import Scores
 from misfit_bayes.kernel.blocks import Conditional, log_outcome_density
 from misfit_bayes.numerics.families import category_probabilities
 from misfit_bayes.numerics.hazard import random_walk
+from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.parallel import one_blas_thread, stream
-from misfit_bayes.pooling.prediction import even_normals
+from misfit_bayes.priors import Priors
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
 _MOST_CELLS = 400_000_000

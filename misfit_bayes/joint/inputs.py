@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.joint.start import Start
 from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.numerics.hazard import random_walk
+from misfit_bayes.priors import Priors
 
 LATENT = ("visit_weights", "scores")
 

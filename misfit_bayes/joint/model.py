@@ -25,14 +25,14 @@ from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.fit import JointFit, make_idata
 from misfit_bayes.joint.inputs import Inputs, make_inputs
 from misfit_bayes.joint.posterior import Units
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.sampling import sample
 from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.start import fit_start
 from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.cox import TIES_NOTE
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
-from misfit_bayes.pooling.cox import TIES_NOTE
 from misfit_bayes.pooling.regression import Outcome
+from misfit_bayes.priors import Priors
 
 if TYPE_CHECKING:
     import pymc as pm

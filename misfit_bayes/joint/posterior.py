@@ -10,12 +10,12 @@ from scipy.optimize import linear_sum_assignment
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Scaling
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
 from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import stream
-from misfit_bayes.pooling.effects import time_grid, with_categories, with_curves
+from misfit_bayes.priors import Priors
+from misfit_bayes.results.labels import time_grid, with_categories, with_curves
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from misfit_bayes.curve_model.trends import Trends, at_visits
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
-from misfit_bayes.data.trends import Trends, at_visits
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
 from misfit_bayes.numerics.families import BY_NAME, Family
 from misfit_bayes.numerics.hazard import Hazard, StepHazard
 from misfit_bayes.numerics.noise_shape import fit_noise_shape
+from misfit_bayes.priors import Priors
 
 
 def _snap(values: np.ndarray) -> np.ndarray:

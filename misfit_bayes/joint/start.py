@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.scaling import Problem
 from misfit_bayes.numerics.mixed import MixedModel, Visits
+from misfit_bayes.priors import Priors
 
 _MOST_SUBJECTS = 15_000
 

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from misfit_bayes.atomic import atomic_path
+from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
-from misfit_bayes.data.trends import Trends
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.joint.diagnostics import Diagnostics
 from misfit_bayes.joint.draws import Draws

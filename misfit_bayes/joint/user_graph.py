@@ -5,7 +5,7 @@ import pymc as pm
 from misfit_bayes.joint.graph import build_graph
 from misfit_bayes.joint.inputs import Inputs
 from misfit_bayes.joint.posterior import Units
-from misfit_bayes.pooling.effects import time_grid
+from misfit_bayes.results.labels import time_grid
 
 
 def build_for_user(units: Units, inputs: Inputs) -> pm.Model:

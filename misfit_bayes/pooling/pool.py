@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, warn
+from misfit_bayes.numerics.cox import TIES_NOTE
 from misfit_bayes.parallel import one_blas_thread
-from misfit_bayes.pooling.cox import TIES_NOTE
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.pooling.regression import Outcome, Regression

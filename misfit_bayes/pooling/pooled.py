@@ -13,11 +13,14 @@ from misfit_bayes.display import Block
 from misfit_bayes.errors import check_choice, warn
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
-from misfit_bayes.pooling.effects import NOT_CONVERGED, Interval, mark
+from misfit_bayes.numerics.samples import N_SAMPLES, even_normals
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.pooling.prediction import N_SAMPLES, Predictor, PredictorSamples, even_normals
 from misfit_bayes.pooling.regression import Outcome
-from misfit_bayes.pooling.rubin import HypothesisTest, PooledEstimates
+from misfit_bayes.pooling.rubin import PooledEstimates
+from misfit_bayes.results.effects import Interval
+from misfit_bayes.results.hypothesis import HypothesisTest
+from misfit_bayes.results.labels import NOT_CONVERGED, mark
+from misfit_bayes.results.prediction import Predictor, PredictorSamples
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

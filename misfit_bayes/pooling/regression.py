@@ -13,8 +13,8 @@ from scipy import optimize
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.cox import Cox
 from misfit_bayes.numerics.families import BY_NAME, LOG_LINK, category_probabilities
-from misfit_bayes.pooling.cox import Cox
 
 _ENDLESS_SD = 30.0  # Of a term's effect on the linear predictor, per sd of its column.
 

@@ -1,7 +1,7 @@
 """Rubin's rules, for any estimates and their covariances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,27 +11,7 @@ from scipy import special
 
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class HypothesisTest(Summarised):
-    """A test's result. `table` has a row for each curve, and one for all, where those were tested."""
-
-    method: str
-    statistic: float
-    pvalue: float
-    df: tuple[float, float] | None = None
-    notes: tuple[str, ...] = ()
-    table: pd.DataFrame = field(default_factory=pd.DataFrame)
-
-    def _summary(self) -> list[Block]:
-        df = f" on {self.df[0]:g} and {self.df[1]:.4g} df" if self.df else ""
-        pvalue = f"p = {self.pvalue:.3g}" if self.pvalue > 1e-300 else "p < 1e-300"
-        return [
-            f"{self.method}: statistic {self.statistic:.4g}{df}, {pvalue}",
-            *[self.table] * (len(self.table) > 1),
-            *self.notes,
-        ]
+from misfit_bayes.results.hypothesis import HypothesisTest
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,9 +14,8 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability, check_type
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.pooling.effects import time_grid
+from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.pooling.prediction import summarise
 from misfit_bayes.report.style import (
     COLOURS,
     GREY,
@@ -28,6 +27,7 @@ from misfit_bayes.report.style import (
     style,
     zero_line,
 )
+from misfit_bayes.results.labels import time_grid
 
 
 def _data(source: Any) -> Curves:

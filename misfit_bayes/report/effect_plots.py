@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.pooling.effects import CoefficientEstimate
 from misfit_bayes.report.style import (
     COLOURS,
     GREY,
@@ -22,6 +21,7 @@ from misfit_bayes.report.style import (
     select,
     zero_line,
 )
+from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from misfit_bayes.atomic import atomic_path
 from misfit_bayes.errors import InputError, check_type
-from misfit_bayes.pooling.effects import tidy
+from misfit_bayes.results.labels import tidy
 
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
 

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from misfit_bayes import __version__
 from misfit_bayes.comparison.side_by_side import Comparison
-from misfit_bayes.joint.priors import Priors
+from misfit_bayes.priors import Priors
 
 _OUTCOME_MODELS = {
     "gaussian": "a linear regression",

@@ -9,9 +9,10 @@ import xarray as xr
 from misfit_bayes.errors import check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import replicate_data
+from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
-from misfit_bayes.pooling.prediction import Predictor, summarise
 from misfit_bayes.report.style import COLOURS, Panels, add_legend, curve_labels, draw_band, style
+from misfit_bayes.results.prediction import Predictor
 
 
 def _binned_means(values: np.ndarray, bins: np.ndarray) -> np.ndarray:

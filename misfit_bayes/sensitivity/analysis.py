@@ -21,8 +21,8 @@ from misfit_bayes.errors import (
 )
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
-from misfit_bayes.pooling.effects import NOT_CONVERGED, mark
 from misfit_bayes.pooling.imputations import count_components
+from misfit_bayes.results.labels import NOT_CONVERGED, mark
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
 from misfit_bayes.sensitivity.refits import Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.response import code_response
-from misfit_bayes.data.trends import Trends
 from misfit_bayes.joint.draws import Draws
 from misfit_bayes.joint.fit import make_idata
 from misfit_bayes.joint.groups import draw_prior, simulate
 from misfit_bayes.joint.inputs import make_inputs
 from misfit_bayes.joint.posterior import Units
-from misfit_bayes.joint.priors import Priors
 from misfit_bayes.joint.sampling import sample
 from misfit_bayes.joint.scaling import Problem, Scaling
 from misfit_bayes.joint.scores import Scores
@@ -21,6 +20,7 @@ from misfit_bayes.joint.start import fit_start
 from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
 from misfit_bayes.numerics.trend import Trend
 from misfit_bayes.parallel import stream
+from misfit_bayes.priors import Priors
 from misfit_bayes.simulation import designs
 
 _RANKS, _BINS, _COMPONENTS = 100, 10, 4

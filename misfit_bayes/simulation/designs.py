@@ -15,7 +15,7 @@ from misfit_bayes.errors import MAX_ROWS, InputError, check_choice, check_count
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.families import BY_NAME, category_probabilities
 from misfit_bayes.parallel import Seed, resolve_seed, stream
-from misfit_bayes.pooling.effects import CoefficientEstimate
+from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.two_stage.parameters import ImputationParameters
 
 TIME = np.linspace(0, 1, 100)

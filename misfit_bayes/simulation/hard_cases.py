@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import stream
-from misfit_bayes.pooling.prediction import Predictor
+from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.simulation import designs
 from misfit_bayes.simulation.random_designs import HAZARDS, Shape
 from misfit_bayes.simulation.runner import Study
-from misfit_bayes.two_stage.association import association_test
 from misfit_bayes.two_stage.estimator import TwoStage
 
 ADDED_CURVES: dict[str, Shape] = {

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.association import association_test
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import TIME
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
-from misfit_bayes.two_stage.association import association_test
 
 _MEASURES = ["level", "rise", "band", "band under half", "test size", "idle curve size", "converged"]
 

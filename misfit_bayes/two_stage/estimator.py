@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from misfit_bayes.association import association_test
+from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
+from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import FAMILIES, Response, case_control_shift, code_response
-from misfit_bayes.data.trends import Trends
 from misfit_bayes.errors import (
     MAX_IMPUTATIONS,
     InputError,
@@ -25,8 +27,6 @@ from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, 
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
-from misfit_bayes.two_stage.association import association_test
-from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.two_stage.parameters import ImputationParameters
 
 METHODS = ("MuC", "MeC", "MuU", "MeU")

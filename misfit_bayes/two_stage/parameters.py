@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from misfit_bayes.curve_model.gaussian import CurveModel
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
 from misfit_bayes.errors import MAX_GRID, InputError
 from misfit_bayes.numerics.basis import GridBasis, principal_components
-from misfit_bayes.two_stage.curve_model import CurveModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +15,9 @@ from misfit_bayes.data.reading import read_new
 from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.numerics.families import BY_NAME, category_probabilities
-from misfit_bayes.pooling.effects import CoefficientEstimate, mark
-
-N_SAMPLES = 2048
+from misfit_bayes.numerics.samples import even_normals, summarise
+from misfit_bayes.results.effects import CoefficientEstimate
+from misfit_bayes.results.labels import mark
 
 
 class PredictorSamples(NamedTuple):
@@ -28,39 +27,9 @@ class PredictorSamples(NamedTuple):
     dispersion: np.ndarray
 
 
-@cache
-def even_normals(dimension: int, skip: int = 0, count: int = N_SAMPLES) -> np.ndarray:
-    """Evenly spread standard normal points, in pairs of opposite sign.
-
-    All subjects share them, so a prediction is repeatable and does not depend on who else is predicted.
-    They are coordinates `skip` onwards of one Sobol sequence, whose first coordinate is kept for the outcome.
-    """
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(skip + dimension, scramble=False).random(count // 2)[:, skip:]
-    # A fixed digital shift keeps the points even, and moves the first one out of the far corner.
-    shifts = (np.arange(skip + 1, skip + dimension + 1) * np.sqrt(2) % 1 * (count // 2)).astype(int)
-    points = ((points * (count // 2)).astype(int) ^ shifts) / (count // 2)
-    half = special.ndtri(points + 0.5 / count)  # With their mirror images, these are the midpoints of equal bins.
-    half = half[np.random.default_rng(0).permutation(len(half))]
-    return np.stack([half, -half], axis=1).reshape(count, dimension)
-
-
 def in_chunks(data: Curves, size: int = 256) -> Iterator[Curves]:
     for first in range(0, data.n_subjects, size):
         yield data.take(np.arange(first, min(first + size, data.n_subjects)))
-
-
-def summarise(values: np.ndarray, prob: float, weights: np.ndarray | None = None) -> np.ndarray:
-    """The mean and the two ends of an equal-tailed interval over the first axis, stacked in the last."""
-    tails = np.array([(1 - prob) / 2, (1 + prob) / 2])
-    if weights is None:  # One vectorised sort is several times faster than np.quantile's partitions.
-        rows = np.moveaxis(values, 0, -1).copy()
-        rows.sort()
-        ends = np.moveaxis(rows[..., (tails * len(values)).astype(int)], -1, 0)
-    else:
-        ends = np.quantile(values, tails, axis=0, weights=weights, method="inverted_cdf")
-    return np.stack([np.average(values, axis=0, weights=weights), *ends], axis=-1)
 
 
 class Predictor(CoefficientEstimate):

@@ -1,21 +1,18 @@
-"""The calibrated test of beta = 0.
-
-It lives beside the outcome-blind imputation model that it uses, so that both estimators' summaries can print it.
-"""
+"""The calibrated test of beta = 0, which both estimators' summaries print."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import code_response
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.regression import Outcome
-from misfit_bayes.pooling.rubin import HypothesisTest
-from misfit_bayes.two_stage.curve_model import Conditional, CurveModel, estimate, resampled
+from misfit_bayes.results.hypothesis import HypothesisTest
 
 _STEADY_RESIDUALS = 30  # With effectively this many, the data's and the model's variance count equally.
 

@@ -7,8 +7,8 @@ from math import ceil
 
 import numpy as np
 
+from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.trends import Trends
 from misfit_bayes.numerics.basis import Basis, SplineBasis, covariance_root
 from misfit_bayes.numerics.mixed import MixedModel, Visits
 from misfit_bayes.parallel import stream

@@ -1,0 +1,1 @@
+"""What the results of both estimators can report: effects, predictions and tests."""

@@ -1,0 +1,83 @@
+"""Labels for results: times, curves, categories, and marks on numbers that can't be trusted."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.response import Response
+from misfit_bayes.errors import (
+    MAX_GRID,
+    ConvergenceWarning,
+    InputError,
+    warn,
+)
+
+GRID_SIZE = 101
+NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
+
+
+def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
+    """The times asked for, checked against the domain; by default an even grid over it."""
+    start, stop = data.domain
+    if time is None:
+        return np.linspace(start, stop, GRID_SIZE)
+    try:
+        grid = np.atleast_1d(np.asarray(time, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError("time must be a number or a list of numbers, in the units of the data.") from None
+    if grid.ndim != 1 or not 1 <= grid.size <= MAX_GRID:
+        raise InputError(f"time must be a flat list of 1 to {MAX_GRID:,} times; got shape {grid.shape}.")
+    slack = 1e-9 * (stop - start)
+    outside = np.count_nonzero(~((grid >= start - slack) & (grid <= stop + slack)))
+    if outside:
+        raise InputError(
+            f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
+            "Ask for times inside it, or read the data with a wider domain= and fit again."
+        )
+    return grid
+
+
+def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:
+    """Label the "curve" dimension, or drop it if the data are of one curve."""
+    return array.assign_coords(curve=list(data.schema.curves)) if data.schema.several_curves else array.isel(curve=0)
+
+
+def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
+    """Label the "category" dimension, or drop it if the outcome has one linear predictor."""
+    categorical = response.family == "categorical"
+    return array.assign_coords(category=list(response.levels[1:])) if categorical else array.isel(category=0)
+
+
+def _head(table: pd.DataFrame, line: str) -> None:
+    """In the header, so that the columns stay as they always are."""
+    header = str(table.columns.name or "")
+    if line not in header:
+        table.columns = table.columns.rename(f"{line}; {header}" if header else line)
+
+
+def mark[T: (pd.DataFrame, xr.Dataset, xr.DataArray)](result: T, converged: bool, caution: str = "") -> T:
+    """Make numbers from a fit that did not converge say so, in the result itself and in a warning.
+
+    A `caution` about the intervals goes in the result alone.
+    """
+    if caution:
+        result.attrs["caution"] = caution
+        if isinstance(result, pd.DataFrame):
+            _head(result, caution)
+    if not converged:
+        warn(NOT_CONVERGED, ConvergenceWarning)
+        result.attrs["warning"] = NOT_CONVERGED
+        if isinstance(result, pd.DataFrame):
+            _head(result, "NOT CONVERGED")
+        else:
+            result.coords["converged"] = False
+    return result
+
+
+def tidy(dataset: xr.Dataset) -> pd.DataFrame:
+    """A row per cell of a dataset, with its labels as columns."""
+    table = dataset.to_dataframe(list(dataset["estimate"].dims)).reset_index()
+    table.attrs |= {name: text for name, text in dataset.attrs.items() if name == "caution"}
+    return table
