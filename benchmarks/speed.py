@@ -113,7 +113,7 @@ def convergence(folder):
 
 
 def _whole_analysis(data):
-    from misfit_bayes.joint.compiled import Density
+    from misfit_bayes.joint.sampler.callbacks import Density
 
     warm_up(data)
     two_stage = timed(lambda: mb.TwoStage(n_imputations=10).fit(data, 1))[1]

@@ -13,8 +13,8 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response, code_response
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_count
-from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import NOT_CONVERGED, mark
 from misfit_bayes.two_stage.estimator import TwoStage

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError
-from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.pool import pool

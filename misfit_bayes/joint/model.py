@@ -21,13 +21,15 @@ from misfit_bayes.errors import (
     check_probability,
     warn,
 )
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.fit import JointFit, make_idata
-from misfit_bayes.joint.inputs import Inputs, make_inputs
-from misfit_bayes.joint.posterior import Units
-from misfit_bayes.joint.sampling import sample
-from misfit_bayes.joint.scaling import Problem, Scaling
-from misfit_bayes.joint.start import fit_start
+from misfit_bayes.joint.graph.inputs import Inputs
+from misfit_bayes.joint.result.fit import JointFit, make_idata
+from misfit_bayes.joint.sampler.nuts import sample
+from misfit_bayes.joint.sampler.prepare import make_inputs
+from misfit_bayes.joint.sampler.start import fit_start
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.problem import Problem
+from misfit_bayes.joint.standard.scaling import Scaling
+from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.cox import TIES_NOTE
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
@@ -129,7 +131,7 @@ class JointModel:
         Its free variables are on the standardised scale. The deterministics "beta", "mean" and "noise_sd" are in
         the user's units.
         """
-        from misfit_bayes.joint.user_graph import build_for_user
+        from misfit_bayes.joint.graph.for_user import build_for_user
 
         return build_for_user(*self._prepare(data)[:2])
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.errors import InputError, check_type
-from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report.style import (
     COLOURS,
     GREY,

@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from misfit_bayes.atomic import atomic_path
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.display import as_html
-from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
 from misfit_bayes.sensitivity.analysis import Sensitivity

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from misfit_bayes.errors import check_choice, check_count, check_type
-from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.groups import replicate_data
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.result.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.style import COLOURS, Panels, add_legend, curve_labels, draw_band, style

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_choice, check_probability
-from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario

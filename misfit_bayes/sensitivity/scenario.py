@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled

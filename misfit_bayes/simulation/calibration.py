@@ -8,15 +8,16 @@ import pandas as pd
 
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.response import code_response
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.fit import make_idata
-from misfit_bayes.joint.groups import draw_prior, simulate
-from misfit_bayes.joint.inputs import make_inputs
-from misfit_bayes.joint.posterior import Units
-from misfit_bayes.joint.sampling import sample
-from misfit_bayes.joint.scaling import Problem, Scaling
-from misfit_bayes.joint.scores import Scores
-from misfit_bayes.joint.start import fit_start
+from misfit_bayes.joint.result.fit import make_idata
+from misfit_bayes.joint.result.groups import draw_prior, simulate
+from misfit_bayes.joint.sampler.nuts import sample
+from misfit_bayes.joint.sampler.prepare import make_inputs
+from misfit_bayes.joint.sampler.start import fit_start
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.problem import Problem
+from misfit_bayes.joint.standard.scaling import Scaling
+from misfit_bayes.joint.standard.scores import Scores
+from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
 from misfit_bayes.numerics.trend import Trend
 from misfit_bayes.parallel import stream

@@ -12,8 +12,8 @@ import xarray as xr
 from scipy import special, stats
 
 import misfit_bayes as mb
-from misfit_bayes.joint.compiled import Density
-from misfit_bayes.joint.groups import log_likelihood
+from misfit_bayes.joint.result.groups import log_likelihood
+from misfit_bayes.joint.sampler.callbacks import Density
 from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")

@@ -18,12 +18,13 @@ from misfit_bayes.data.reading import read_new
 from misfit_bayes.data.response import Response, case_control_shift, code_response
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability
-from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
-from misfit_bayes.joint.diagnostics import Diagnostics
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.posterior import Units
-from misfit_bayes.joint.scaling import Problem, Scaling
-from misfit_bayes.joint.scores import Scores
+from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.problem import Problem
+from misfit_bayes.joint.standard.scaling import Scaling
+from misfit_bayes.joint.standard.scores import Scores
+from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
@@ -230,14 +231,14 @@ class JointFit(DrawnBeta, Predictor):
             Any of "log_likelihood", "log_prior", "posterior_predictive" and "prior" (with "prior_predictive").
             By default, all. The likelihood and predictive groups each hold "outcome" and "visits".
         """
-        from misfit_bayes.joint.groups import add_groups
+        from misfit_bayes.joint.result.groups import add_groups
 
         add_groups(self, groups, resolve_seed(random_seed))
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
-        from misfit_bayes.joint.storage import save
+        from misfit_bayes.joint.result.storage import save
 
         save(self, path)
 

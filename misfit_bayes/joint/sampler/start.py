@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from misfit_bayes.joint.scaling import Problem
+from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.numerics.mixed import MixedModel, Visits
 from misfit_bayes.priors import Priors
 

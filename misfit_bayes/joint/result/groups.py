@@ -9,10 +9,10 @@ from scipy import special
 
 from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.errors import InputError, check_choice
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.scaling import Problem
-from misfit_bayes.joint.scores import Scores
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.problem import Problem
+from misfit_bayes.joint.standard.scores import Scores
 from misfit_bayes.kernel.blocks import Conditional, log_outcome_density
 from misfit_bayes.numerics.families import category_probabilities
 from misfit_bayes.numerics.hazard import random_walk

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.scaling import Problem
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.numerics.families import category_probabilities, draw_predictor
 

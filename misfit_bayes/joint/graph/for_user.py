@@ -2,9 +2,9 @@
 
 import pymc as pm
 
-from misfit_bayes.joint.graph import build_graph
-from misfit_bayes.joint.inputs import Inputs
-from misfit_bayes.joint.posterior import Units
+from misfit_bayes.joint.graph.inputs import Inputs
+from misfit_bayes.joint.graph.model import build_graph
+from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.results.labels import time_grid
 
 

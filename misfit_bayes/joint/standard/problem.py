@@ -1,106 +1,18 @@
-"""From the user's units to the standardised problem that the sampler sees."""
+"""The standardised problem that the sampler sees."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from misfit_bayes.curve_model.trends import Trends, at_visits
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
+from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.kernel.blocks import Blocks
-from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
+from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.families import BY_NAME, Family
-from misfit_bayes.numerics.hazard import Hazard, StepHazard
-from misfit_bayes.numerics.noise_shape import fit_noise_shape
+from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Priors
-
-
-def _snap(values: np.ndarray) -> np.ndarray:
-    """Round to 2^-26, so that a change of units leaves the same bits and a seed gives the same draws."""
-    return np.round(values * 2.0**26) / 2.0**26
-
-
-def _snap_positive(values: np.ndarray) -> np.ndarray:
-    return np.exp(_snap(np.log(values)))
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Centres and scales, fixed by the data that were fitted.
-
-    The values' centre is their trend, and `value_scale` their spread about it, so no prior depends on the mean curve.
-    `noise_shapes` give the log of each curve's noise sd over its root mean square.
-    `exposure_scale` is the mean exposure, or the longest follow-up. `baseline_level` is the crude value of
-    the standardised linear predictor, on which the intercept's prior is centred.
-    """
-
-    trends: Trends
-    noise_shapes: tuple[NaturalSpline, ...]
-    value_scale: np.ndarray
-    covariate_centre: np.ndarray
-    covariate_scale: np.ndarray
-    outcome_centre: float
-    outcome_scale: float
-    exposure_scale: float
-    baseline_level: np.ndarray
-    hazard: Hazard | None
-
-    @classmethod
-    def of(cls, data: Curves, response: Response, robust: bool = False) -> "Scaling":
-        """With `robust`, gross errors in the values don't inflate their scale."""
-        trends = Trends.of(data, response)
-        residuals = data.value - trends.at_visits(data)
-        own = [data.visit_curve == curve for curve in range(data.n_curves)]
-        values = [residuals[mine] for mine in own]
-        shapes = [
-            fit_noise_shape(data.visit_subject[mine], data.time[mine], residuals[mine], data.domain) for mine in own
-        ]
-        if robust:
-            values = [_winsorise(v) for v in values]
-        seen = ~np.isnan(response.y)
-        y, family = response.y[seen], response.family
-        centre, scale, exposure_scale, hazard = 0.0, 1.0, 1.0, None
-        if family == "gaussian":
-            centre, scale, level = y.mean(), y.std(), 0.0
-        elif family == "gamma":
-            scale, level = y.mean(), 0.0
-        elif family in ("binary", "categorical"):
-            counts = np.bincount(y.astype(int), minlength=len(response.levels))
-            level = np.log(counts[1:] / counts[0])
-        elif data.followup is not None:
-            exposure_scale = data.followup[seen].max()
-            level, hazard = 0.0, StepHazard.of(_snap_positive(data.followup[seen] / exposure_scale), y == 1)
-        else:
-            exposure_scale = 1.0 if data.exposure is None else data.exposure[seen].mean()
-            level = np.log(y.mean())
-        return cls(
-            trends,
-            tuple(shapes),
-            np.array([v.std() for v in values]),
-            data.covariates.mean(axis=0),
-            data.covariates.std(axis=0),
-            float(centre),
-            float(scale),
-            float(exposure_scale),
-            _snap(np.atleast_1d(level)),
-            hazard,
-        )
-
-    def mean_sd(self, priors: Priors, basis: SplineBasis) -> np.ndarray:
-        """The prior sd of the model's correction to the trend, (row,). It is wide enough to undo the trend's error."""
-        errors = np.array([trend.coefficient_sd(basis) for trend in self.trends.by_curve])
-        errors /= self.value_scale[:, None] * np.sqrt(np.ptp(basis.domain))
-        return np.maximum(priors.mean_sd(np.arange(1.0, basis.size + 1)), _snap(2 * errors)).ravel()
-
-    def noise_factors(self, data: Curves) -> np.ndarray:
-        """Each visit's noise sd over that of its curve."""
-        return _snap_positive(np.exp(at_visits(self.noise_shapes, data)))
-
-
-def _winsorise(values: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(values, [0.1, 0.9])
-    return np.clip(values, 2 * low - high, 2 * high - low) if high > low else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,16 +44,16 @@ class Problem:
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
         n = data.n_subjects
-        time = _snap((data.time - data.domain[0]) / np.ptp(data.domain))
-        value = _snap((data.value - scaling.trends.at_visits(data)) / scaling.value_scale[data.visit_curve])
-        covariates = _snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
+        time = snap((data.time - data.domain[0]) / np.ptp(data.domain))
+        value = snap((data.value - scaling.trends.at_visits(data)) / scaling.value_scale[data.visit_curve])
+        covariates = snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
         y = (response.y - scaling.outcome_centre) / scaling.outcome_scale
-        y = _snap_positive(y) if response.family == "gamma" else _snap(y)
+        y = snap_positive(y) if response.family == "gamma" else snap(y)
         offset, followup = np.zeros(n), np.ones(n)
         if data.exposure is not None:
-            offset = _snap(np.log(np.nan_to_num(data.exposure / scaling.exposure_scale, nan=1.0)))
+            offset = snap(np.log(np.nan_to_num(data.exposure / scaling.exposure_scale, nan=1.0)))
         if data.followup is not None:
-            followup = _snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.exposure_scale))
+            followup = snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.exposure_scale))
         counts = data.visit_counts
         signature = np.bincount(data.visit_subject, np.sin(7 * time + 3 * value + data.visit_curve), n)
         order = np.lexsort((*covariates.T, offset, followup, y, signature, *counts.T[::-1]))

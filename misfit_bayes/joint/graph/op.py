@@ -87,7 +87,7 @@ def _funcify(op: Op, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str
             gradient[e:f], gradient[f:], by_scale, by_y, by_offset,
         )  # fmt: skip
 
-    return collapsed, fingerprint([*SOURCES, "joint/op.py"], [])
+    return collapsed, fingerprint([*SOURCES, "joint/graph/op.py"], [])
 
 
 _c = np.ascontiguousarray

@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.response import Response
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.scaling import Scaling
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
 from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import stream

@@ -15,11 +15,11 @@ from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
-from misfit_bayes.joint.diagnostics import Diagnostics
-from misfit_bayes.joint.draws import Draws
-from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.scaling import Scaling
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.numerics.basis import NaturalSpline
 from misfit_bayes.numerics.hazard import SplineHazard, StepHazard
 from misfit_bayes.numerics.trend import Trend

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from misfit_bayes.joint.inputs import LATENT, Inputs
+from misfit_bayes.joint.graph.inputs import LATENT, Inputs
 from misfit_bayes.kernel.blocks import SOURCES, link_density
 from misfit_bayes.kernel.cache import compile_native, fingerprint
 
+_SOURCES = ("graph/inputs", "graph/model", "graph/op", "graph/transforms", "sampler/prepare", "sampler/callbacks")
 _DOUBLES, _TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
 
 # `table` holds the address and length of each array: the frame's centre and matrix, the edges between
@@ -63,7 +64,7 @@ def _compile_graph(inputs: Inputs, density: bool) -> Any:
     from pytensor.graph import clone_replace
     from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
-    from misfit_bayes.joint.graph import build_graph
+    from misfit_bayes.joint.graph.model import build_graph
 
     model = build_graph(inputs, keep_empty=True)
     values = [model.rvs_to_values[model[name]] for name in inputs.point]
@@ -87,7 +88,7 @@ def _compile_graph(inputs: Inputs, density: bool) -> Any:
 
 @cache
 def _key() -> str:
-    sources = [*SOURCES, *(f"joint/{name}.py" for name in ("inputs", "op", "graph", "compiled"))]
+    sources = [*SOURCES, *(f"joint/{name}.py" for name in _SOURCES)]
     return fingerprint(sources, ["numba", "pytensor", "pymc"])
 
 

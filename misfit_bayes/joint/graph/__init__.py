@@ -1,0 +1,1 @@
+"""The joint model in PyMC. Only `inputs` may be imported without it."""

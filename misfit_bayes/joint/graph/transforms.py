@@ -1,0 +1,118 @@
+"""Transforms that free the posterior of funnels, and the variables that use them."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+
+def _inverse_softplus(x: Any) -> Any:
+    return x + pt.log1mexp(-x)
+
+
+class Centring(Transform):
+    """Sample a Normal variable as a z-score of its approximate posterior given its prior.
+
+    The approximation has a Gaussian likelihood, with this information and with information times estimate
+    equal to `pull`. Where the data say little this is the non-centred form; where they say much, the
+    centred one. So no funnel forms at any sample size.
+    """
+
+    name = "centred"
+
+    def _frame(self, mean: Any, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
+        """The approximate posterior's sd, and its mean in those units."""
+        precision = 1 / sd**2
+        spread = 1 / pt.sqrt(information + precision)
+        return spread, spread * (pull + mean * precision)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*inputs[-4:])
+        return value / spread - centre
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*inputs[-4:])
+        return spread * (value + centre)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(self._frame(*inputs[-4:])[0])
+
+
+class RootCentring(Centring):
+    """`Centring` for a scaled chi variable, kept positive by a softplus."""
+
+    def _frame(self, df: Any, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
+        return super()._frame(0, sd, information, pull)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*inputs[-4:])
+        return _inverse_softplus(value / spread) - centre
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*inputs[-4:])
+        return spread * pt.softplus(value + centre)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*inputs[-4:])
+        return pt.log(spread) - pt.softplus(-value - centre)
+
+
+class TotalVariance(Transform):
+    """Sample a Gaussian outcome's residual sd through its total variance given the visits.
+
+    The data fix sd^2 plus the variance `hidden` in the unseen part of the curves, but hardly the two apart. In sd
+    that is a curved ridge, on which NUTS diverges; in the total it is straight. `unit` is about the total's
+    standard error, and the width of the softplus that keeps sd^2 positive.
+    """
+
+    name = "total"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        hidden, unit = inputs[-2:]
+        return _inverse_softplus(value**2 / unit) + hidden / unit
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        hidden, unit = inputs[-2:]
+        return pt.sqrt(unit * pt.softplus(value - hidden / unit))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        hidden, unit = inputs[-2:]
+        return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus(hidden / unit - value)
+
+
+# A PyMC transform sees only its variable's parameters, so these three carry what their transforms need as such.
+def centred_normal(name: str, key: str, mean: Any, sd: Any, d: dict[str, Any]) -> Any:
+    return pm.CustomDist(
+        name, mean, sd, d[f"{key}_information"], d[f"{key}_pull"],
+        logp=lambda value, mean, sd, *_: pm.logp(pm.Normal.dist(mean, sd), value),
+        random=lambda mean, sd, _, pull, rng, size: rng.normal(mean, sd, size or pull.shape),
+        default_transform=Centring(),
+    )  # fmt: skip
+
+
+def centred_chi(name: str, key: str, df: Any, sd: Any, d: dict[str, Any]) -> Any:
+    def logp(value: Any, df: Any, sd: Any, *_: Any) -> Any:
+        normaliser = (df / 2 - 1) * np.log(2) + pt.gammaln(df / 2) + df * pt.log(sd)
+        return (df - 1) * pt.log(value) - (value / sd) ** 2 / 2 - normaliser
+
+    return pm.CustomDist(
+        name, df, sd, d[f"{key}_information"], d[f"{key}_pull"],
+        logp=logp,
+        random=lambda df, sd, _, __, rng, size: sd * np.sqrt(rng.chisquare(df, size)),
+        support_point=lambda _, size, df, sd, *__: sd * pt.sqrt(df),
+        default_transform=RootCentring(),
+    )  # fmt: skip
+
+
+def residual_sd(slopes: Any, d: dict[str, Any]) -> Any:
+    """Rayleigh, so flat in the variance near zero. A half-normal favours zero, which sparse visits can't rule out."""
+    hidden = ((slopes[:, None] * slopes).ravel() * d["score_covariance"]).sum()
+    return pm.CustomDist(
+        "dispersion", d["outcome_scale"], hidden, d["variance_unit"],
+        logp=lambda value, scale, *_: pt.log(value / scale**2) - (value / scale) ** 2 / 2,
+        random=lambda scale, _, __, rng, size: rng.rayleigh(scale, size),
+        support_point=lambda _, size, scale, *__: scale,
+        default_transform=TotalVariance(),
+    )  # fmt: skip

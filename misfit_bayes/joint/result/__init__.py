@@ -1,0 +1,1 @@
+"""The fitted joint model, and its file."""

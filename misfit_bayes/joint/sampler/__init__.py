@@ -1,0 +1,1 @@
+"""From a standardised problem to checked draws."""
