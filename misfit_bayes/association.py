@@ -7,11 +7,11 @@ import pandas as pd
 
 from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import code_response
+from misfit_bayes.families.registry import code_response
+from misfit_bayes.families.regression import Outcome
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.parallel import one_blas_thread
-from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.results.hypothesis import HypothesisTest
 
 _STEADY_RESIDUALS = 30  # With effectively this many, the data's and the model's variance count equally.
@@ -142,7 +142,7 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    outcome = Outcome.of(data, code_response(data, family))
+    outcome = code_response(data, family).regression(data)
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
     model = estimate(data, design)

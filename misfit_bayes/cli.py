@@ -205,13 +205,13 @@ def fit(
 ) -> None:
     """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
     from misfit_bayes.comparison.side_by_side import matching_two_stage
-    from misfit_bayes.data.response import code_response
+    from misfit_bayes.families.registry import code_response
     from misfit_bayes.report.folder import ResultsFolder
 
     check_probability("--target-accept", target_accept)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     model = mb.JointModel(family, "auto" if components is None else components, noise=noise, prevalence=prevalence)
-    two_stage = matching_two_stage(code_response(data, family).family, prevalence, n_imputations=imputations)
+    two_stage = matching_two_stage(code_response(data, family).family.name, prevalence, n_imputations=imputations)
     most = 2 if components is None else max(components // data.n_curves, 1)
     count = min(2, most) if pooled_components is None else pooled_components
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)

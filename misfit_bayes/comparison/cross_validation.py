@@ -10,9 +10,10 @@ from scipy import special
 
 from misfit_bayes.comparison.side_by_side import matching_two_stage
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response, code_response
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_count
+from misfit_bayes.families.registry import code_response
+from misfit_bayes.families.response import Response
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
@@ -93,7 +94,7 @@ def _scores(
 ) -> tuple[dict[str, float], np.ndarray]:
     """A model's scores, and each subject's squared error."""
     y, weights, estimate = response.y, np.ones(data.n_subjects), table["estimate"].to_numpy()
-    if response.family == "categorical":
+    if response.categories:
         truth, risks = np.eye(len(response.levels))[y.astype(int)], estimate.reshape(len(y), -1)
         each = pd.DataFrame([_risk_scores(a, b, weights) for a, b in zip(truth.T, risks.T, strict=True)])
         loss = ((truth - risks) ** 2).sum(axis=1)
@@ -138,8 +139,10 @@ def cross_validate(
         model, data = model or data.model, data.data
     seed, model = resolve_seed(random_seed), model or JointModel()
     response = code_response(data, model.family)
-    model = replace(model, family=response.family, prevalence=None)
-    two_stage = replace(two_stage or matching_two_stage(response.family, None), family=response.family, prevalence=None)
+    model = replace(model, family=response.family.name, prevalence=None)
+    two_stage = replace(
+        two_stage or matching_two_stage(response.family.name, None), family=response.family.name, prevalence=None
+    )
     known = np.flatnonzero(~np.isnan(response.y))
     scored, y = data.take(known), response.y[known]
     check_count("folds", folds, 2, len(known))

@@ -11,20 +11,19 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.joint.result.fit import JointFit
-from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
-from misfit_bayes.results.effects import EFFECTS_KEY, SCALES, CoefficientEstimate
+from misfit_bayes.results.effects import EFFECTS_KEY, CoefficientEstimate
 from misfit_bayes.results.labels import mark
 from misfit_bayes.two_stage.estimator import TwoStage
 
 
 def matching_two_stage(fit_family: str, prevalence: float | None, **settings: Any) -> TwoStage:
     """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
-    method = "MeU" if fit_family in ("survival", *LOG_LINK) else "MuC"
-    return TwoStage(method, family=fit_family, prevalence=prevalence, **settings)
+    return TwoStage(FAMILIES[fit_family].two_stage_method, family=fit_family, prevalence=prevalence, **settings)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,7 +82,8 @@ class Comparison(Summarised):
             fit.checks.verdict,
             *fit.checks.advice,
             wide,
-            f"Estimates with 95% intervals. {EFFECTS_KEY} Each of those effects is a {SCALES[fit.family]}.",
+            f"Estimates with 95% intervals. {EFFECTS_KEY} "
+            f"Each of those effects is a {fit.response.family.effect_scale}.",
             *caution,
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",

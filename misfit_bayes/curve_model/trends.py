@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.errors import InputError
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis, NaturalSpline
 from misfit_bayes.numerics.trend import Trend, fit_trend
 

@@ -10,7 +10,6 @@ import xarray as xr
 
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import FAMILIES, case_control_shift, code_response
 from misfit_bayes.errors import (
     MAX_BASIS,
     MAX_COMPONENTS,
@@ -21,6 +20,7 @@ from misfit_bayes.errors import (
     check_probability,
     warn,
 )
+from misfit_bayes.families.registry import FAMILIES, code_response
 from misfit_bayes.joint.graph.inputs import Inputs
 from misfit_bayes.joint.result.fit import JointFit, make_idata
 from misfit_bayes.joint.sampler.nuts import sample
@@ -31,9 +31,7 @@ from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.numerics.basis import SplineBasis
-from misfit_bayes.numerics.cox import TIES_NOTE
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
-from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.priors import Priors
 
 if TYPE_CHECKING:
@@ -103,7 +101,7 @@ class JointModel:
     def _prepare(self, data: Curves) -> tuple[Units, Inputs, list[str]]:
         response, robust = code_response(data, self.family), self.noise == "student_t"
         check_fittable(data)
-        case_control_shift(response, self.prevalence)
+        response.prevalence_shift(self.prevalence)
         asked, most = (
             None if isinstance(self.n_components, str) else self.n_components,
             self.n_basis * data.n_curves,
@@ -120,8 +118,7 @@ class JointModel:
         for caution in scaling.trends.cautions(data):
             warn(caution)
         notes += [*scaling.trends.cautions(data), *_noise_notes(data, scaling)]
-        if data.followup is not None and Outcome.of(data, response).cox.grouped:
-            notes.append(TIES_NOTE)
+        notes += response.regression(data).notes
         units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors)
         return units, make_inputs(problem, self.priors, start, self.noise), notes
 
@@ -171,7 +168,7 @@ class JointModel:
         units, inputs, notes = self._prepare(data)
         if draws is None and data.n_visits > 100_000:
             settings["draws"] = 600
-        if tune is None and (self.noise == "student_t" or inputs.family == "categorical"):
+        if tune is None and (self.noise == "student_t" or inputs.family.predictor_per_level):
             settings["tune"] = 400
 
         runs: list[tuple[Draws, xr.Dataset]] = []

@@ -36,11 +36,12 @@ def cache_directory() -> Path:
 
 
 def fingerprint(sources: Iterable[str], libraries: Iterable[str]) -> str:
-    """A hash of source files, given relative to the package, and of libraries' versions."""
+    """A hash of source files, given as patterns relative to the package, and of libraries' versions."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(" ".join(map(version, libraries)).encode())
     for source in sources:
-        digest.update((package / source).read_bytes())
+        for path in sorted(package.glob(source)):
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 

@@ -11,11 +11,6 @@ from scipy import sparse
 from misfit_bayes.errors import InputError
 from misfit_bayes.numerics.hazard import LifeTable
 
-TIES_NOTE = (
-    "Many events share their times, so times are fitted as grouped: each event lies in the interval that ends at its "
-    "recorded time. Risks between those times are interpolated."
-)
-
 
 class Cox:
     """The partial likelihood of these times, with Breslow's rule for light ties.

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import NOT_CONVERGED, mark, time_grid, with_curves

@@ -10,11 +10,10 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, warn
-from misfit_bayes.numerics.cox import TIES_NOTE
+from misfit_bayes.families.regression import Regression
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
-from misfit_bayes.pooling.regression import Outcome, Regression
 from misfit_bayes.pooling.rubin import PooledEstimates
 
 
@@ -55,15 +54,14 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
         )
     if imputations.n < 2 and not imputations.means_only:
         raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
-    outcome, common = Outcome.of(data, imputations.response), imputations.projection(count)
+    outcome, common = imputations.response.regression(data), imputations.projection(count)
     covariates = data.covariates - data.covariates.mean(axis=0)
     fits, own_fits, projections, baselines = [], [], [], []
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
         design = outcome.design(covariates, curves @ common)
         fits.append(outcome.fit(design, sandwich=imputations.means_only))
-        if outcome.family == "survival":
-            baselines.append(outcome.cox.baseline(design @ fits[-1].coefficients[0]))
+        baselines.append(outcome.baseline(design, fits[-1]))
         if imputations.own_components:
             projections.append(block_diag(*imputations.own_components(m)[..., :count]))
             own_fits.append(outcome.fit(outcome.design(covariates, curves @ projections[-1])))
@@ -71,16 +69,15 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
         changed = (outcome.design(covariates, (curves + error) @ common) for error in imputations.model_errors())
         spread = np.cov([outcome.fit(each).coefficients.ravel() for each in changed], rowvar=False)
         fits = [fits[0]._replace(covariance=fits[0].covariance + spread)]
-    names = ["intercept"] * (outcome.family != "survival") + [
-        *data.covariate_names,
-        *imputations.score_names(count),
-    ]
-    if outcome.family == "categorical":
-        names = [f"{level}: {name}" for level in imputations.response.levels[1:] for name in names]
+    names = [*data.covariate_names, *imputations.score_names(count)]
+    if outcome.has_intercept:
+        names.insert(0, "intercept")
+    if categories := imputations.response.categories:
+        names = [f"{level}: {name}" for level in categories for name in names]
     rubin = PooledEstimates(
         np.array([fit.coefficients.ravel() for fit in fits]),
         np.mean([fit.covariance for fit in fits], axis=0),
-        float((outcome.y.sum() if outcome.family == "survival" else len(outcome.y)) - design.shape[1]),
+        float(outcome.sample_size - design.shape[1]),
         tuple(names),
     )
     rubin = replace(rubin, df_complete=max(rubin.df_complete, 1.0))
@@ -90,10 +87,9 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
     separated, notes = _separation(fits, data.covariate_names, common.shape[1])
     for note in notes:
         warn(note)
-    if outcome.family == "survival" and outcome.cox.grouped:
-        notes.append(TIES_NOTE)
+    notes += outcome.notes
     dispersion = float(np.mean([fit.dispersion for fit in fits]))
-    baseline = np.mean(baselines, axis=0) if baselines else None
+    baseline = np.mean(baselines, axis=0)
     return Pooled(imputations, count, rubin, beta, dispersion, baseline, tuple(notes), separated)
 
 

@@ -8,19 +8,19 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.display import Block
 from misfit_bayes.errors import check_choice, warn
+from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
+from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import N_SAMPLES, even_normals
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.pooling.regression import Outcome
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.results.effects import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import NOT_CONVERGED, mark
-from misfit_bayes.results.prediction import Predictor, PredictorSamples
+from misfit_bayes.results.prediction import Predictor
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -34,7 +34,8 @@ class Pooled(Predictor):
 
     `rubin` holds the coefficients: for each linear predictor, the intercept (but for survival), the covariates
     and the scores, with covariates and scores centred. `beta` holds beta's coefficients on the basis, as
-    (predictor, curve, function) flattened, with any error of the components. `baseline` is `Cox.baseline`, averaged.
+    (predictor, curve, function) flattened, with any error of the components. `baseline` is the mean
+    of `Outcome.baseline`.
     """
 
     imputations: Imputations
@@ -42,7 +43,7 @@ class Pooled(Predictor):
     rubin: PooledEstimates
     beta: PooledEstimates
     dispersion: float
-    baseline: np.ndarray | None
+    baseline: np.ndarray
     notes: tuple[str, ...]
     separated: bool
 
@@ -59,8 +60,7 @@ class Pooled(Predictor):
     @property
     def _positions(self) -> np.ndarray:
         """Where each coefficient is in `rubin`, (predictor, term)."""
-        n_predictors = len(self.response.levels) - 1 if self.family == "categorical" else 1
-        return np.arange(len(self.rubin.names)).reshape(n_predictors, -1)
+        return np.arange(len(self.rubin.names)).reshape(self.response.n_predictors, -1)
 
     def _weights(self, weights: np.ndarray) -> np.ndarray:
         """Functionals of beta as functionals of all predictors' coefficients, (predictor, group, row, coefficient)."""
@@ -94,11 +94,11 @@ class Pooled(Predictor):
         The intercept is the alpha of g(E Y) = alpha + gamma'w + integral of beta X, with nothing centred.
         """
         positions, change = self._positions, np.eye(len(self.rubin.names))
-        if self.family != "survival":
+        if self.response.family.regression.has_intercept:
             centres = np.r_[self.data.covariates.mean(axis=0), self.imputations.mean.ravel() @ self._projection]
             change[positions[:, :1], positions[:, 1:]] = -centres
         estimates = self.rubin.estimates @ change.T
-        estimates[:, 0] += case_control_shift(self.response, self.prevalence)
+        estimates[:, 0] += self.response.prevalence_shift(self.prevalence)
         uncentred = replace(self.rubin, estimates=estimates, within=change @ self.rubin.within @ change.T)
         return mark(uncentred.table, self.converged, self.caution)
 
@@ -135,7 +135,7 @@ class Pooled(Predictor):
     def _interval_caveat(self, interval: str) -> str:
         source = self.imputations
         # The residuals of outcome-blind means hold the curves' uncertainty, if the family has a dispersion to take it.
-        absorbed = interval == "outcome" and not source.used_outcome and self.family != "poisson"
+        absorbed = interval == "outcome" and not source.used_outcome and self.response.family.dispersion_name
         return "the uncertainty of the curves" if source.means_only and not absorbed else ""
 
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
@@ -143,7 +143,7 @@ class Pooled(Predictor):
         n_scores, n_coefficients = mean.shape[1], len(self._root)
         normals = even_normals(n_scores + n_coefficients, skip=2)
         coefficients = (self.rubin.estimate + normals[:, n_scores:] @ self._root.T)[:, self._positions]
-        intercept = np.ones((new.n_subjects, int(self.family != "survival")))
+        intercept = np.ones((new.n_subjects, int(self.response.family.regression.has_intercept)))
         centred = [
             new.covariates - self.data.covariates.mean(axis=0),
             mean - self.imputations.mean.ravel() @ self._projection,
@@ -160,8 +160,9 @@ class Pooled(Predictor):
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         # Taken as independent of the coefficients, which is nearly so with centred predictors.
-        assert self.baseline is not None
-        table, (_, hazard, variance) = Outcome.of(self.data, self.response).cox.table, self.baseline
+        assert self.data.followup is not None
+        known, (_, hazard, variance) = ~np.isnan(self.response.y), self.baseline
+        table = LifeTable.of(self.data.followup[known], self.response.y[known] == 1)
         error = np.sqrt(variance) / hazard
         relative = error[np.minimum(np.searchsorted(table.times, followup), len(error) - 1)]
         return np.interp(followup, *table.ramps(hazard)) * np.exp(even_normals(1, skip=1) * relative)

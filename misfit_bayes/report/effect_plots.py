@@ -28,8 +28,8 @@ from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_l
 def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
     check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
     labels = curve_labels(result.data)
-    if result.family == "categorical":
-        labels = {"category": result.response.levels[1:], **labels}
+    if result.response.categories:
+        labels = {"category": result.response.categories, **labels}
     panels = Panels(ax, labels, curve=curve, category=category)
     for axes, key in panels:
         outcome = result.data.schema.outcome

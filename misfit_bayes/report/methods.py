@@ -6,20 +6,11 @@ from misfit_bayes import __version__
 from misfit_bayes.comparison.side_by_side import Comparison
 from misfit_bayes.priors import Priors
 
-_OUTCOME_MODELS = {
-    "gaussian": "a linear regression",
-    "binary": "a logistic regression",
-    "poisson": "a Poisson regression with a log link",
-    "negative_binomial": "a negative binomial regression with a log link",
-    "gamma": "a gamma regression with a log link",
-    "categorical": "a multinomial logistic regression",
-    "survival": "a proportional hazards model with a flexible baseline hazard",
-}
-
 
 def methods_paragraph(comparison: Comparison) -> str:
     fit, pooled, two_stage = comparison.fit, comparison.pooled, comparison.two_stage.imputations
     data, model, sampler, schema = fit.data, fit.model, fit.sampler, fit.data.schema
+    family = fit.response.family
     noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
     defaults = asdict(Priors())
     changed = ", ".join(
@@ -32,8 +23,12 @@ def methods_paragraph(comparison: Comparison) -> str:
         f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
         "cubic spline "
         f"functions around a spline trend, observed with {noise} error.",
-        f"The outcome, {schema.outcome}, followed {_OUTCOME_MODELS[fit.family]} on the whole trajectory"
-        + (f", with the event {fit.response.levels[1]!r}" if fit.family in ("binary", "survival") else "")
+        f"The outcome, {schema.outcome}, followed {family.model_description} on the whole trajectory"
+        + (
+            f", with the event {fit.response.levels[1]!r}"
+            if fit.response.levels and not fit.response.categories
+            else ""
+        )
         + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
         + (f", with the exposure {schema.exposure}" if schema.exposure else "")
         + (
@@ -45,14 +40,14 @@ def methods_paragraph(comparison: Comparison) -> str:
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",
         f"The joint posterior was sampled with the No-U-Turn sampler of nutpie, with the scores "
-        f"{'explicit' if fit.family == 'categorical' else 'integrated out'}: {sampler['chains']} chains of "
+        f"{'explicit' if family.predictor_per_level else 'integrated out'}: {sampler['chains']} chains of "
         f"{sampler['draws']:,} draws "
         f"after {sampler['tune']:,} of warm-up, target acceptance {sampler['target_accept']:.3g}, seed "
         f"{sampler['random_seed']}.",
         fit.checks.verdict,
         f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
         "on their first "
-        f"{pooled.n_components} principal scores{' in a Cox model' * (fit.family == 'survival')}, and pooled by "
+        f"{pooled.n_components} principal scores{' in a Cox model' if family.takes_followup else ''}, and pooled by "
         "Rubin's rules.",
         f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with "
         f"{'one imputation of conditional means' if two_stage.means_only else f'{two_stage.n} imputations'}"

@@ -75,7 +75,7 @@ def plot_risk(
     table, schema, categorical = (
         fit.predict_by_visit(new_visits, subjects, **options),
         fit.data.schema,
-        fit.family == "categorical",
+        bool(fit.response.categories),
     )
     labels = table.index.unique(0)[: check_count("most", most, 1, 1000)]
     panels = Panels(ax, {"category": fit.response.levels} if categorical else {})

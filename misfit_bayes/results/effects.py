@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import (
     InputError,
     check_choice,
     check_probability,
 )
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.labels import (
     mark,
@@ -26,15 +26,6 @@ from misfit_bayes.results.labels import (
     with_curves,
 )
 
-SCALES = {
-    "gaussian": "difference in means",
-    "binary": "log odds ratio",
-    "categorical": "log odds ratio",
-    "survival": "log hazard ratio",
-    "poisson": "log rate ratio",
-    "negative_binomial": "log rate ratio",
-    "gamma": "log ratio of means",
-}
 EFFECTS_KEY = (
     "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
     "one unit more over the domain."
@@ -76,7 +67,7 @@ class CoefficientEstimate(Summarised):
 
     @property
     def family(self) -> str:
-        return self.response.family
+        return self.response.family.name
 
     def _each_curve(self, rows: np.ndarray) -> np.ndarray:
         return np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
@@ -159,8 +150,8 @@ class CoefficientEstimate(Summarised):
             curve = names.index(check_choice("The curve", name, names))
             weights[0, 0, curve] = (node_weights * _evaluate(trajectory, nodes)) @ self.basis(nodes)
         table = pd.DataFrame({k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()})
-        if self.family == "categorical":
-            table.insert(0, "category", list(self.response.levels[1:]))
+        if self.response.categories:
+            table.insert(0, "category", list(self.response.categories))
         return mark(table, self.converged, self.caution)
 
     def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
@@ -184,7 +175,7 @@ class CoefficientEstimate(Summarised):
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
 
     def _effects_summary(self) -> list[Block]:
-        key = f"Each is a {SCALES[self.family]}, with a 95% interval. {EFFECTS_KEY}"
+        key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"
         return [self.effects(), key, f"{self.caution}."] if self.caution else [self.effects(), key]
 
 

@@ -6,13 +6,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.errors import (
     MAX_GRID,
     ConvergenceWarning,
     InputError,
     warn,
 )
+from misfit_bayes.families.response import Response
 
 GRID_SIZE = 101
 NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
@@ -46,8 +46,7 @@ def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:
 
 def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
     """Label the "category" dimension, or drop it if the outcome has one linear predictor."""
-    categorical = response.family == "categorical"
-    return array.assign_coords(category=list(response.levels[1:])) if categorical else array.isel(category=0)
+    return array.assign_coords(category=list(response.categories)) if response.categories else array.isel(category=0)
 
 
 def _head(table: pd.DataFrame, line: str) -> None:

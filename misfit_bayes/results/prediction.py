@@ -2,29 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
-from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
-from misfit_bayes.numerics.families import BY_NAME, category_probabilities
-from misfit_bayes.numerics.samples import even_normals, summarise
+from misfit_bayes.families.records import PredictorSamples
+from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
-
-
-class PredictorSamples(NamedTuple):
-    """`N_SAMPLES` draws of eta (sample, subject, predictor), and of the family's dispersion (sample,)."""
-
-    eta: np.ndarray
-    dispersion: np.ndarray
 
 
 def in_chunks(data: Curves, size: int = 256) -> Iterator[Curves]:
@@ -94,22 +85,6 @@ class Predictor(CoefficientEstimate):
             self.converged,
         )
 
-    def _predict_chunk(self, new: Curves, prob: float, interval: str) -> np.ndarray:
-        eta, dispersion = self._predictor_samples(new)
-        if self.family == "categorical":
-            return summarise(category_probabilities(eta), prob).reshape(-1, 3)
-        family, eta, weights = BY_NAME[self.family], eta[..., 0], None
-        if shift := case_control_shift(self.response, self.prevalence):
-            # In the population, cases and controls each look as they do in the sample, but in other proportions.
-            weights = np.exp(np.logaddexp(0, eta + shift) - np.logaddexp(0, eta))
-        mean = family.mean(eta + shift)
-        if interval == "mean":
-            return summarise(mean, prob, weights)
-        outcomes = family.quantile(special.ndtr(even_normals(1)), mean, dispersion[:, None])
-        result = summarise(outcomes, prob, weights)
-        result[:, 0] = np.average(mean, axis=0, weights=weights)
-        return result
-
     def predict(
         self,
         new_visits: Any,
@@ -142,20 +117,25 @@ class Predictor(CoefficientEstimate):
             by category for a categorical outcome.
         """
         check_probability("prob", prob)
-        risk = self.family in ("binary", "categorical", "survival")
+        family = self.response.family
+        risk = family.predicts_risk
         if check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome")) == "auto":
             interval = "mean" if risk else "outcome"
         new = read_new(new_visits, subjects, self.data)
         index = new.subjects.rename(self.data.schema.subject)
         target = "a new outcome" if interval == "outcome" else "the subject's risk" if risk else "the subject's mean"
-        if self.family == "survival" or horizon is not None:
+        if family.takes_followup or horizon is not None:
             if horizon is None and self.data.followup is not None:
                 horizon = (self.data.landmark or 0.0) + float(np.median(self.data.followup[~np.isnan(self.response.y)]))
             values = 1 - self._survival(new, self._followup_grid(horizon), prob)[:, 0, [0, 2, 1]]
             target += f" by {horizon:g}"
         else:
-            values = np.concatenate([self._predict_chunk(chunk, prob, interval) for chunk in in_chunks(new)])
-        if self.family == "categorical":
+            shift, samples = (
+                self.response.prevalence_shift(self.prevalence),
+                map(self._predictor_samples, in_chunks(new)),
+            )
+            values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
+        if self.response.categories:
             index = pd.MultiIndex.from_product([index, self.response.levels], names=[index.name, "category"])
         header = f"{100 * prob:g}% interval for {target}"
         if caveat := self._interval_caveat(interval):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.curve_model.trends import Trends
-from misfit_bayes.data.response import code_response
+from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.result.fit import make_idata
 from misfit_bayes.joint.result.groups import draw_prior, simulate
 from misfit_bayes.joint.sampler.nuts import sample
@@ -45,7 +45,9 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     response = code_response(data, family)
     zero = NaturalSpline.constant(data.domain, 0.0)
     plain: dict[str, Any] = {"trends": Trends((Trend(zero, zero, np.zeros((2, 2))),)), "noise_shapes": (zero,)}
-    problem = Problem.of(data, response, replace(Scaling.of(data, response), baseline_level=np.zeros(1), **plain), 10)
+    scaling = Scaling.of(data, response)
+    scaling = replace(scaling, outcome=replace(scaling.outcome, baseline_level=np.zeros(1)), **plain)
+    problem = Problem.of(data, response, scaling, 10)
     truth = draw_prior(problem, priors, _COMPONENTS, 1, rng)
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
     problem = replace(problem, y=outcome[0], value=visits[0])

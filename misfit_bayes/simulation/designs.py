@@ -12,8 +12,9 @@ from scipy import special
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import MAX_ROWS, InputError, check_choice, check_count
+from misfit_bayes.families.categorical import category_probabilities
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.numerics.basis import covariance_root
-from misfit_bayes.numerics.families import BY_NAME, category_probabilities
 from misfit_bayes.parallel import Seed, resolve_seed, stream
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.two_stage.parameters import ImputationParameters
@@ -271,7 +272,7 @@ def glm(
     >>> glm("survival", betas=[1.0, 0.0], random_seed=1).data.schema.curves
     ('x1', 'x2')
     """
-    check_choice("family", family, BY_NAME)
+    check_choice("family", family, FAMILIES)
     rng, truth = stream(resolve_seed(random_seed)), np.array([_on_grid(beta) for beta in betas])
     mixing = covariance_root(correlation + (1 - correlation) * np.eye(len(truth)))
     w = rng.standard_normal(n_subjects)
@@ -291,11 +292,11 @@ def glm(
         y, columns["followup"] = (event <= leaving) * 1.0, "followup"
         extras = {"followup": np.minimum(event, leaving), "landmark": 1.0}
     else:
-        mean = BY_NAME[family].mean(eta)
+        mean = FAMILIES[family].mean(eta)
         if family in ("poisson", "negative_binomial"):
             extras["exposure"], columns["exposure"] = rng.uniform(0.5, 4, n_subjects), "exposure"
             mean = mean * extras["exposure"]
-        y = BY_NAME[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0)
+        y = FAMILIES[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0)
     if confounding:
         extras |= {"covariates": w[:, None], "covariate_names": ("w",)}
         columns["covariates"] = ("w",)

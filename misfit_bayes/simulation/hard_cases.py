@@ -7,8 +7,8 @@ import pandas as pd
 
 from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import stream
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.simulation import designs
@@ -129,7 +129,7 @@ STUDIES = (
             *(
                 {"case": case, "family": family}
                 for case in ("cases seen more", "many covariates")
-                for family in BY_NAME
+                for family in FAMILIES
             ),
             {"case": "rare cases seen more", "family": "binary"},
         ],

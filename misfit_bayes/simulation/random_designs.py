@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.families.categorical import category_probabilities
+from misfit_bayes.families.log_link import LogLink
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.numerics.basis import covariance_root
-from misfit_bayes.numerics.families import BY_NAME, LOG_LINK, category_probabilities
 from misfit_bayes.simulation.designs import TIME, Simulated, matern
 
 type Shape = Callable[[np.ndarray], np.ndarray]
@@ -50,7 +52,7 @@ HAZARDS: dict[str, Shape] = {
     "yearly": lambda h: np.ceil(2 * h),
 }
 AXES: dict[str, tuple[str, ...]] = {
-    "family": tuple(BY_NAME),
+    "family": tuple(FAMILIES),
     "size": ("120", "300", "800"),
     "mean": tuple(_MEANS),
     "covariance": tuple(_COVARIANCES),
@@ -117,8 +119,8 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
         return 1.0 * (chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1), np.zeros(0)
     if family == "binary":
         eta = eta + special.logit(rng.choice([0.1, 0.3, 0.5]))
-    mean = BY_NAME[family].mean(eta + 0.5 * (family in LOG_LINK))
-    return BY_NAME[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0), np.zeros(0)
+    mean = FAMILIES[family].mean(eta + 0.5 * isinstance(FAMILIES[family], LogLink))
+    return FAMILIES[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0), np.zeros(0)
 
 
 def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:

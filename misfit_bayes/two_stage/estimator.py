@@ -12,7 +12,6 @@ from misfit_bayes.association import association_test
 from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import FAMILIES, Response, case_control_shift, code_response
 from misfit_bayes.errors import (
     MAX_IMPUTATIONS,
     InputError,
@@ -21,8 +20,9 @@ from misfit_bayes.errors import (
     check_probability,
     warn,
 )
+from misfit_bayes.families.registry import FAMILIES, code_response
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import covariance_root, principal_components
-from misfit_bayes.numerics.families import LOG_LINK
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
 from misfit_bayes.pooling.pool import pool
@@ -56,8 +56,7 @@ def _resampled(
 
 
 def _components(model: CurveModel, design: np.ndarray, n_blind: int, response: Response) -> tuple[np.ndarray, ...]:
-    """The paper takes components within classes for every outcome but a Gaussian one."""
-    if response.family != "gaussian":
+    if response.family.components_given_outcome:
         model, design = replace(model, effects=model.effects[:n_blind]), design[:, :n_blind]
     return principal_components(model.without(design, 1).covariance, model.basis)
 
@@ -129,11 +128,11 @@ class TwoStage:
     def check(self, data: Curves) -> Response:
         """Refuse data that don't suit these settings; return their coded outcome."""
         response = code_response(data, self.family)
-        case_control_shift(response, self.prevalence)
-        if response.family == "survival" and self._conditional:
+        response.prevalence_shift(self.prevalence)
+        if self._conditional and not response.family.allows_conditional:
             raise InputError(
-                f"{self.method} conditions on the outcome, which the paper does not define for survival. Use MeU or "
-                "MuU."
+                f"{self.method} conditions on the outcome, which the paper does not define for "
+                f"{response.family.name}. Use MeU or MuU."
             )
         if self.parameters is not None:
             self.parameters.check(data)
@@ -167,7 +166,7 @@ class TwoStage:
             eigenvalues, components = self.parameters.components
             if self._conditional:
                 model = self.parameters.conditional(response)
-                blind = overall if response.family == "gaussian" else model.without(design[known], 1)
+                blind = model.without(design[known], 1) if response.family.components_given_outcome else overall
         count = count_components(self.n_components, eigenvalues)
         if self.imputed == "scores":
             components = components[..., :count]
@@ -212,18 +211,15 @@ class TwoStage:
             return (Conditional(other, data, design).mean - own for other in resampled(model, data, design))
 
         # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
-        stands_in = self.method == "MeU" and self.parameters is None and response.family in ("survival", *LOG_LINK)
+        stands_in = self.method == response.family.two_stage_method == "MeU" and self.parameters is None
         notes = self._separation(response, model, block_diag(*components[..., :count]))
         notes += model.trends.cautions(data) if model.trends else []
-        if self._conditional and response.family in LOG_LINK:
-            notes.append(
-                f"{self.method} takes the curves' mean to be linear in the outcome, which a {response.family} outcome "
-                "contradicts: a strong effect can come out at half its size. Use MeU, or the joint model."
-            )
+        if self._conditional and response.family.conditional_caution:
+            notes.append(f"{self.method} {response.family.conditional_caution}")
         for note in notes:
             warn(note)
-        if response.family in ("survival", *LOG_LINK) and not self._conditional:
-            notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family} outcome.")
+        if response.family.two_stage_method != "MuC" and not self._conditional:
+            notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family.name} outcome.")
         return Imputations(
             data=data,
             response=response,
@@ -235,7 +231,7 @@ class TwoStage:
             eigenvalues=eigenvalues,
             source=f"two-stage {self.method}" + " with bootstrapped parameters" * self.bootstrap,
             blind=predict,
-            association=cache(partial(association_test, data, response.family)),
+            association=cache(partial(association_test, data, response.family.name)),
             prevalence=self.prevalence,
             used_outcome=self._conditional,
             means_only=not self._multiple,
@@ -249,7 +245,7 @@ class TwoStage:
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
         """Theorem 1: the logistic model degenerates as the classes' Mahalanobis distance grows."""
-        if response.family not in ("binary", "categorical"):
+        if not (response.levels and response.family.allows_conditional):
             return []
         fewest = np.bincount(response.y[~np.isnan(response.y)].astype(int)).min()
         if fewest < 2 * (projection.shape[1] + 1):

@@ -7,8 +7,8 @@ import numpy as np
 
 from misfit_bayes.curve_model.gaussian import CurveModel
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.errors import MAX_GRID, InputError
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import GridBasis, principal_components
 
 
@@ -94,7 +94,7 @@ class ImputationParameters:
         """The model given the outcome, whose design is 1 and then the outcome or its indicators."""
         if response.levels and (self.class_means is None or len(self.class_means) != len(response.levels)):
             raise InputError(f"A conditional method needs class_means, with a row for each of {response.levels}.")
-        if response.family not in self._conditionals:
+        if response.family.name not in self._conditionals:
             covariance = self.covariance
             if response.levels and self.class_means is not None:
                 effects = np.vstack([self.class_means[0], self.class_means[1:] - self.class_means[0]])
@@ -103,14 +103,14 @@ class ImputationParameters:
             else:
                 slope = self.cross_covariance / self.outcome_variance
                 effects = np.vstack([self.mean - slope * self.outcome_mean, slope])
-                if response.family == "gaussian":
+                if not response.family.components_given_outcome:
                     covariance = covariance - np.outer(slope, self.cross_covariance)
                     _check_covariance(covariance, "cross_covariance is too large for covariance and outcome_variance.")
             model = CurveModel(
                 self.marginal.basis, effects * self._unit, covariance * self._unit**2, self.marginal.noise_sd
             )
-            self._conditionals[response.family] = model
-        return self._conditionals[response.family]
+            self._conditionals[response.family.name] = model
+        return self._conditionals[response.family.name]
 
 
 def _check_covariance(matrix: np.ndarray, message: str) -> None:

@@ -4,7 +4,7 @@ import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.data.reading import read_new
-from misfit_bayes.data.response import code_response
+from misfit_bayes.families.registry import code_response
 
 
 def same(a, b):

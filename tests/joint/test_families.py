@@ -43,10 +43,10 @@ def test_the_pymc_likelihood_is_the_sum_of_the_subjects(fitted, name):
     draws = inputs.unpack(np.concatenate(values)[None])
     outcome, visits = log_likelihood(fit.scores(draws), np.random.default_rng(0))
     scaling, problem = fit.scaling, fit.problem
-    jacobian = np.log(problem.value_unit).sum() + 100 * np.log(scaling.outcome_scale)
+    jacobian = np.log(problem.value_unit).sum() + 100 * np.log(scaling.outcome.scale)
     if name == "survival":
-        lengths = problem.followup - scaling.hazard.interval_start(problem.followup)
-        jacobian += problem.y @ np.log(lengths * scaling.exposure_scale)
+        lengths = problem.followup - scaling.outcome.hazard.interval_start(problem.followup)
+        jacobian += problem.y @ np.log(lengths * scaling.outcome.exposure_scale)
     assert total == pytest.approx(outcome.sum() + visits.sum() + jacobian, abs=1e-5)
     np.testing.assert_allclose(beta, (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
 
@@ -77,7 +77,7 @@ def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, nam
         if name == "categorical":
             p_outcome = special.softmax(np.column_stack([0 * z[:, 0], eta]), axis=1)[:, int(y)]
         elif name == "student_t":
-            p_outcome = stats.norm.pdf(y, eta[:, 0], shape) / fit.scaling.outcome_scale
+            p_outcome = stats.norm.pdf(y, eta[:, 0], shape) / fit.scaling.outcome.scale
         else:
             p_outcome = stats.nbinom.pmf(y, shape, shape / (shape + np.exp(eta[:, 0])))
         assert visits[i] == pytest.approx(np.log(p_visits.mean()), abs=0.05)

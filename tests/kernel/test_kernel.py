@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.kernel.blocks import Blocks, call, pad
-from misfit_bayes.numerics.families import BY_NAME
 
 N, CURVES, K, P = 37, 2, 5, 2
 
@@ -34,7 +34,7 @@ def evaluate(blocks, family, y, parameters, scale, offset):
     results = [
         np.empty(size) for size in (sum(p.size for p in parameters.values()), scale.size, offset.size, offset.size)
     ]
-    sizes = blocks.sizes(len(parameters["slopes"]), BY_NAME[family].code, True)
+    sizes = blocks.sizes(len(parameters["slopes"]), FAMILIES[family].kernel_code, True)
     data = (sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, pad(y, np.nan), offset)
     return call("density", *data, *parameters.values(), *results), *results
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.kernel.blocks import log_outcome_density
-from misfit_bayes.numerics.families import BY_NAME, draw_predictor
 
 Z = np.linspace(-14, 14, 20001)
 DENSITIES = {
@@ -27,7 +27,7 @@ OUTCOMES = {
 
 
 def integral(family, y, mean, variance, dispersion):
-    return log_outcome_density(family.code, y, mean, variance, dispersion) + family.constant(y, dispersion)
+    return log_outcome_density(family.kernel_code, y, mean, variance, dispersion) + family.constant(y, dispersion)
 
 
 @pytest.mark.parametrize("name", DENSITIES)
@@ -37,7 +37,7 @@ def test_integral_matches_a_fine_grid(name, sd):
         for mean in (-2.0, 0.0, 3.0):
             wanted = special.logsumexp(DENSITIES[name](y, mean + sd * Z, 2.0) + stats.norm.logpdf(Z), b=Z[1] - Z[0])
             got = integral(
-                BY_NAME[name], np.array([y * 1.0]), np.array([[mean]]), np.array([[sd**2.0]]), np.array([2.0])
+                FAMILIES[name], np.array([y * 1.0]), np.array([[mean]]), np.array([[sd**2.0]]), np.array([2.0])
             )
             assert got.item() == pytest.approx(wanted, abs=1e-6)
 
@@ -49,13 +49,13 @@ def test_binary_integral_holds_for_wide_spreads_and_rare_events(y):
         DENSITIES["binary"](y, mean[:, None] + sd[:, None] * Z, 1) + stats.norm.logpdf(Z), axis=1, b=Z[1] - Z[0]
     )
     for order in (np.arange(len(sd)), np.argsort(sd)):  # Blocks of mixed spreads, and of equal ones.
-        got = integral(BY_NAME["binary"], np.full(len(sd), y), mean[None, order], sd[None, order] ** 2, np.ones(1))
+        got = integral(FAMILIES["binary"], np.full(len(sd), y), mean[None, order], sd[None, order] ** 2, np.ones(1))
         np.testing.assert_allclose(got[0], wanted[order], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", DENSITIES)
 def test_predictor_draws_follow_their_exact_distribution(name):
     y, ones = OUTCOMES[name][-1], np.ones(20000)
-    draws = draw_predictor(BY_NAME[name], y * ones, -2 * ones, 3 * ones, 2 * ones, np.random.default_rng(1))
+    draws = FAMILIES[name].draw_standard_predictor(y * ones, -2 * ones, 3 * ones, 2 * ones, np.random.default_rng(1))
     weights = special.softmax(DENSITIES[name](y, -2 + 3 * Z, 2.0) - Z**2 / 2)
     assert stats.kstest(draws, lambda z: np.interp(z, Z, np.cumsum(weights) - weights / 2)).pvalue > 0.001

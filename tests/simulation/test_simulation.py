@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 import misfit_bayes as mb
 from misfit_bayes.data.checks import check_fittable
-from misfit_bayes.data.response import code_response
+from misfit_bayes.families.registry import code_response
 from misfit_bayes.simulation import Study, run_study
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
@@ -58,7 +58,7 @@ def test_every_level_of_every_axis_is_drawn_and_gives_data_that_can_be_fitted():
         design = draw_design(rng)
         data = simulate(design, rng).data
         check_fittable(data)
-        assert code_response(data, design["family"]).family == design["family"]
+        assert code_response(data, design["family"]).family.name == design["family"]
         seen |= design.items()
     assert seen == {(axis, level) for axis, levels in AXES.items() for level in levels}
 

@@ -20,7 +20,7 @@ def build_for_user(units: Units, inputs: Inputs) -> pm.Model:
             model.set_initval(variable, value)
 
         curve = {"curve": list(data.schema.curves)} if data.schema.several_curves else {}
-        category = {"category": list(response.levels[1:])} if response.family == "categorical" else {}
+        category = {"category": list(response.categories)} if response.categories else {}
         model.add_coords({"time": time, **curve, **category})
         values, by_curve = units.basis(time).T, (data.n_curves, units.basis.size)
         beta = model["beta_coefficients"].reshape((-1, *by_curve)) * (units.slope / units.size).reshape(by_curve)

@@ -1,86 +1,37 @@
 """The joint model in PyMC. `models/` has the same model written plainly, with explicit scores."""
 
-from typing import Any
+from typing import NamedTuple
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from misfit_bayes.joint.graph.inputs import Inputs
-from misfit_bayes.joint.graph.op import CollapsedLogLikelihood
-from misfit_bayes.joint.graph.transforms import (
-    centred_chi,
-    centred_normal,
-    residual_sd,
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.records import Array
+from misfit_bayes.joint.graph.inputs import (
+    ExplicitInputs,
+    Inputs,
+    KernelInputs,
+    LoadingInputs,
+    NormaliserInputs,
+    Records,
+    RegressionInputs,
+    WeightInputs,
 )
+from misfit_bayes.joint.graph.op import KernelParameters, collapsed_log_likelihood
+from misfit_bayes.transforms import centred_chi, centred_normal
 
 
-def _loadings(d: dict[str, Any]) -> Any:
-    """A (row, component) matrix L for which L L' is distributed as if its entries were independent Normals.
+class Parameters(NamedTuple):
+    """All flat but `loadings`, (row, component). `weights` multiply the visits' precisions, for Student-t noise."""
 
-    Only L L' matters, so the rotation is fixed by making some rows triangular. By Bartlett's
-    decomposition, chi-distributed diagonal entries then keep the prior as it was.
-    """
-    decay = pm.Normal("decay", d["decay_mean"], d["decay_sd"])
-    row_sd = d["row_scale"] * pt.exp(-decay[d["row_curve"]] * d["row_log_order"])
-    pivots = centred_chi("loading_pivots", "pivot", d["pivot_df"], row_sd[d["pivot_rows"]], d)
-    entries = centred_normal("loading_entries", "entry", 0, row_sd[d["entry_rows"]], d)
-    flat = pt.concatenate([pt.zeros(1), pivots, entries])[d["loading_index"]]
-    return flat.reshape((d["row_curve"].size, d["pivot_rows"].size))
-
-
-def _outcome_terms(family: str, slopes: Any, d: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
-    """A family's dispersion, y and offset, and the terms of its log likelihood that are free of eta."""
-    if family == "gaussian":
-        return residual_sd(slopes, d), d["y"], d["offset"], 0
-    if family in ("gamma", "negative_binomial"):
-        dispersion = pm.LogNormal("dispersion", d["log_shape_mean"], d["log_shape_sd"])
-        shape, y, counts = dispersion[0], d["outcome_values"], d["outcome_counts"]
-        own = (shape - 1) * pt.log(y) if family == "gamma" else pt.gammaln(y + shape) - pt.gammaln(y + 1)
-        return (
-            dispersion,
-            d["y"],
-            d["offset"],
-            (counts * own).sum() + counts.sum() * (shape * pt.log(shape) - pt.gammaln(shape)),
-        )
-    if family == "survival":
-        steps = pm.Normal("baseline_steps", 0, d["baseline_sd"])
-        size = d["baseline_sd"].size + 1
-        baseline = pt.exp(d["baseline_walk"].reshape((size, size - 1)) @ steps)
-        cumulative = baseline @ d["whole_exposure"].reshape((size, -1))
-        share = baseline @ d["last_exposure"].reshape((size, -1)) / cumulative[d["event_rows"]]
-        return pt.ones(1), d["y"][d["event_rows"]].set(share), pt.log(cumulative), 0
-    return pt.ones(1), d["y"], d["offset"], 0
-
-
-def _collapsed(family: str, d: dict[str, Any], p: dict[str, Any], weights: Any) -> Any:
-    slopes = (p["loadings"] * p["beta"][:, None]).sum(axis=0)
-    dispersion, y, offset, rest = _outcome_terms(family, slopes, d)
-    scale = d["scale"]
-    if weights is not None:
-        scale = pt.zeros_like(scale)[d["visit_position"]].set(pt.sqrt(weights))
-        rest += pt.log(weights).sum() / 2
-    value = CollapsedLogLikelihood()(
-        d["sizes"], d["edges"], d["basis"], d["value"], scale, d["covariates"], y, offset,
-        p["loadings"].ravel(), p["mean"], p["noise"], p["shift"], slopes, p["linear"], dispersion,
-    )[0]  # fmt: skip
-    return value + rest + d["constant"][0] - (d["visit_counts"] * pt.log(p["noise"])).sum()
-
-
-def _categorical(d: dict[str, Any], p: dict[str, Any], weights: Any) -> Any:
-    """With several linear predictors the integral has several dimensions, so the scores stay explicit."""
-    loadings, n_rows, n_components = p["loadings"], d["row_curve"].size, d["pivot_rows"].size
-    n_predictors = d["beta_group"].size // n_rows
-    design = d["design"].reshape((d["score_pull"].size // n_components, -1))
-    shift = pt.concatenate([pt.zeros(n_components), p["shift"]]).reshape((-1, n_components))
-    scores = centred_normal("scores", "score", (design @ shift).ravel(), 1, d).reshape((-1, n_components))
-    basis = d["basis"].reshape((-1, n_rows))
-    fitted = basis @ p["mean"] + ((basis @ loadings) * scores[d["visit_subject"]]).sum(axis=1)
-    sd = p["noise"][d["visit_curve"]] / (1 if weights is None else pt.sqrt(weights))
-    slopes = p["beta"].reshape((n_predictors, n_rows)) @ loadings
-    eta = (design @ p["linear"].reshape((n_predictors, -1)).T + scores @ slopes.T)[d["seen"]]
-    outcome = (d["indicators"] * eta.ravel()).sum() - pt.softplus(pt.logsumexp(eta, axis=1)).sum()
-    return pm.logp(pm.Normal.dist(fitted, sd), d["value"]).sum() + outcome
+    loadings: Array
+    mean: Array
+    noise: Array
+    shift: Array
+    beta: Array
+    linear: Array
+    weights: Array | None
 
 
 def build_graph(inputs: Inputs, keep_empty: bool = False) -> pm.Model:
@@ -89,26 +40,90 @@ def build_graph(inputs: Inputs, keep_empty: bool = False) -> pm.Model:
     With `keep_empty`, variables of size zero stay in, so that the graph suits any other data too.
     """
     with pm.Model(check_bounds=False) as model:
-        # pm.Data would refuse the NaN that marks a missing outcome, and narrow the integers.
-        d = {name: pytensor.shared(array, name=name) for name, array in inputs.arrays.items()}
-        for variable in d.values():
-            model.register_data_var(variable)
-        p = {"loadings": _loadings(d), "shift": d["shift_sd"]}
-        p["mean"] = pm.Normal("mean_coefficients", 0, d["mean_sd"])
-        p["noise"] = pm.HalfNormal("noise", d["noise_scale"])
-        if keep_empty or inputs.arrays["shift_sd"].size:
-            p["shift"] = pm.Normal("score_shift", 0, d["shift_sd"])
-        scales = [pm.HalfNormal("beta_scale", d["beta_scale_sd"])]
-        if keep_empty or inputs.arrays["beta_detail_sd"].size:
-            scales.append(pm.HalfNormal("beta_detail_scale", d["beta_detail_sd"]))
-        beta_sd = pt.concatenate(scales)[d["beta_group"]] * d["beta_shape"]
-        p["beta"] = centred_normal("beta_coefficients", "beta", 0, beta_sd, d)
-        p["linear"] = pm.Normal("linear_coefficients", d["linear_mean"], d["linear_sd"])
+        records = inputs.records.map(_data)
+        curves, regression = records.curves, records.regression
+
+        loadings = _loadings(records.loadings)
+        mean = pm.Normal("mean_coefficients", 0, curves.mean_sd)
+        noise = pm.HalfNormal("noise", curves.noise_scale)
+        shift = curves.shift_sd
+        if keep_empty or inputs.records.curves.shift_sd.size:
+            shift = pm.Normal("score_shift", 0, curves.shift_sd)
+
+        beta = _beta(regression, keep_empty or inputs.records.regression.beta_detail_sd.size > 0)
+        linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
+
         weights = None
-        if inputs.noise == "student_t":
-            weights = pm.Gamma("visit_weights", d["weight_shape"], d["weight_shape"])
-        if inputs.family == "categorical":
-            pm.Potential("likelihood", _categorical(d, p, weights))
-        else:
-            pm.Potential("likelihood", _collapsed(inputs.family, d, p, weights))
+        if isinstance(records.weights, WeightInputs):
+            weights = pm.Gamma("visit_weights", records.weights.weight_shape, records.weights.weight_shape)
+
+        parameters = Parameters(loadings, mean, noise, shift, beta, linear, weights)
+        likelihood = _explicit if isinstance(records.visits, ExplicitInputs) else _collapsed
+        pm.Potential("likelihood", likelihood(inputs.family, records, parameters))
     return model
+
+
+def _data(name: str, array: Array) -> Array:
+    """pm.Data would refuse the NaN that marks a missing outcome, and narrow the integers."""
+    variable = pytensor.shared(array, name=name)
+    pm.modelcontext(None).register_data_var(variable)
+    return variable
+
+
+def _loadings(inputs: LoadingInputs) -> Array:
+    """A (row, component) matrix L for which L L' is distributed as if its entries were independent Normals.
+
+    Only L L' matters, so the rotation is fixed by making some rows triangular. By Bartlett's
+    decomposition, chi-distributed diagonal entries then keep the prior as it was.
+    """
+    decay = pm.Normal("decay", inputs.decay_mean, inputs.decay_sd)
+    row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
+    pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
+    pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
+    entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
+    flat = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
+    return flat.reshape((inputs.row_curve.size, inputs.pivot_rows.size))
+
+
+def _beta(inputs: RegressionInputs, with_detail: bool) -> Array:
+    scales = [pm.HalfNormal("beta_scale", inputs.beta_scale_sd)]
+    if with_detail:
+        scales.append(pm.HalfNormal("beta_detail_scale", inputs.beta_detail_sd))
+    sd = pt.concatenate(scales)[inputs.beta_group] * inputs.beta_shape
+    return centred_normal("beta_coefficients", 0, sd, inputs.beta_information, inputs.beta_pull)
+
+
+def _collapsed(family: Family, records: Records, p: Parameters) -> Array:
+    """The log likelihood with the scores integrated out."""
+    data, normaliser = records.visits, records.normaliser
+    assert isinstance(data, KernelInputs) and isinstance(normaliser, NormaliserInputs)
+    slopes = (p.loadings * p.beta[:, None]).sum(axis=0)
+    dispersion, y, offset, rest = family.graph_terms(records.family, data.y, data.offset, slopes)
+    data = data._replace(y=y, offset=offset)
+    if isinstance(records.weights, WeightInputs):
+        data = data._replace(scale=pt.zeros_like(data.scale)[records.weights.visit_position].set(pt.sqrt(p.weights)))
+        rest += pt.log(p.weights).sum() / 2
+    parameters = KernelParameters(p.loadings.ravel(), p.mean, p.noise, p.shift, slopes, p.linear, dispersion)
+    value = collapsed_log_likelihood(data, parameters)
+    return value + rest + normaliser.constant[0] - (normaliser.visit_counts * pt.log(p.noise)).sum()
+
+
+def _explicit(family: Family, records: Records, p: Parameters) -> Array:
+    """The log likelihood given the scores, which are sampled."""
+    data = records.visits
+    assert isinstance(data, ExplicitInputs)
+    n_rows, n_components = records.loadings.row_curve.size, records.loadings.pivot_rows.size
+    n_predictors = records.regression.beta_group.size // n_rows
+    design = data.design.reshape((data.score_pull.size // n_components, -1))
+    shift = pt.concatenate([pt.zeros(n_components), p.shift]).reshape((-1, n_components))  # None for the intercept.
+    scores = centred_normal("scores", (design @ shift).ravel(), 1, data.score_information, data.score_pull)
+    scores = scores.reshape((-1, n_components))
+
+    basis = data.basis.reshape((-1, n_rows))
+    fitted = basis @ p.mean + ((basis @ p.loadings) * scores[data.visit_subject]).sum(axis=1)
+    sd = p.noise[data.visit_curve] / (1 if p.weights is None else pt.sqrt(p.weights))
+
+    slopes = p.beta.reshape((n_predictors, n_rows)) @ p.loadings
+    eta = design @ p.linear.reshape((n_predictors, -1)).T + scores @ slopes.T
+    outcome = family.explicit_log_likelihood(records.family, eta)
+    return pm.logp(pm.Normal.dist(fitted, sd), data.value).sum() + outcome

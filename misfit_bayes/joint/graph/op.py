@@ -1,6 +1,6 @@
 """The score kernel as a PyTensor Op."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,15 +9,52 @@ from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_impl
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from misfit_bayes.families.records import Array
+from misfit_bayes.joint.graph.inputs import KernelInputs
 from misfit_bayes.kernel.blocks import SOURCES, call, link_density
 from misfit_bayes.kernel.cache import fingerprint
-from misfit_bayes.kernel.codes import WANTS_BY_SCALE
+from misfit_bayes.kernel.codes import MOST_SLOTS, N_BASIS, N_BLOCKS, N_COVARIATES, N_CURVES, N_SCORES, WANTS_BY_SCALE
+from misfit_bayes.kernel.lanes import WIDTH
 
-_SCALE, _Y, _OFFSET, _FIRST_PARAMETER = 4, 6, 7, 8
+_SCALE, _Y, _OFFSET = map(KernelInputs._fields.index, ("scale", "y", "offset"))
+_FIRST_PARAMETER = len(KernelInputs._fields)
+_MISMATCH = "The model's data have sizes that don't fit together. Build a model for new data; don't use pm.set_data."
+
+
+class KernelParameters(NamedTuple):
+    """Flat, in the order in which the kernel takes them."""
+
+    loadings: Array
+    mean: Array
+    noise_sd: Array
+    shift: Array
+    slopes: Array
+    linear: Array
+    dispersion: Array
+
+
+def collapsed_log_likelihood(data: KernelInputs, parameters: KernelParameters) -> Array:
+    return CollapsedLogLikelihood()(*data, *parameters)[0]
+
+
+def _sizes_agree(sizes: Any, edges: Any, lengths: tuple[int, ...]) -> bool:
+    """Whether the kernel, which takes bare addresses, will stay within the other arrays, of these lengths."""
+    if sizes.size != WANTS_BY_SCALE + 1:
+        return False
+    curves, scores, covariates = sizes[N_CURVES], sizes[N_SCORES], sizes[N_COVARIATES]
+    if curves < 1 or edges.size != sizes[N_BLOCKS] * curves + 1 or edges[0] != 0:
+        return False
+    for at in range(edges.size - 1):
+        if edges[at + 1] < edges[at] or edges[at + 1] - edges[at - at % curves] > sizes[MOST_SLOTS]:
+            return False
+    slots, lanes, rows = edges[-1] * WIDTH, sizes[N_BLOCKS] * WIDTH, curves * sizes[N_BASIS]
+    data = (slots * sizes[N_BASIS], slots, slots, lanes * covariates, lanes, lanes)
+    parameters = (rows * scores, rows, curves, covariates * scores, scores, covariates + 1, 1)
+    return lengths[:6] == data and lengths[6:] == parameters
 
 
 class CollapsedLogLikelihood(Op):
-    """`kernel.density`: its 15 flat inputs, to the log likelihood and its derivatives.
+    """The kernel's `density`: from `KernelInputs` and `KernelParameters` to the log likelihood and its derivatives.
 
     The outputs after the first are the derivatives in the seven parameters, and in `scale`, `y` and `offset`.
     """
@@ -32,6 +69,8 @@ class CollapsedLogLikelihood(Op):
         )
 
     def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        if not _sizes_agree(inputs[0], inputs[1], tuple(x.size for x in inputs[2:])):
+            raise ValueError(_MISMATCH)
         ends = np.cumsum([x.size for x in inputs[_FIRST_PARAMETER:]])
         gradient = np.empty(ends[-1])
         by_data = [np.zeros(inputs[index].size) for index in (_SCALE, _Y, _OFFSET)]
@@ -62,11 +101,19 @@ def _funcify(op: Op, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str
     pointers = [types.CPointer(types.int64)] * 2 + [types.CPointer(types.float64)] * 17
     density = types.ExternalFunction(link_density(), types.float64(*pointers))
 
+    sizes_agree = numba_njit(_sizes_agree)
+
     @numba_njit
     def collapsed(
         sizes: Any, edges: Any, basis: Any, value: Any, scale: Any, covariates: Any, y: Any, offset: Any,
         loadings: Any, mean: Any, noise_sd: Any, shift: Any, slopes: Any, linear: Any, dispersion: Any,
     ) -> Any:  # fmt: skip
+        lengths = (
+            basis.size, value.size, scale.size, covariates.size, y.size, offset.size,
+            loadings.size, mean.size, noise_sd.size, shift.size, slopes.size, linear.size, dispersion.size,
+        )  # fmt: skip
+        if not sizes_agree(sizes, edges, lengths):
+            raise ValueError(_MISMATCH)
         flat = np.concatenate((loadings, mean, noise_sd, shift, slopes, linear, dispersion))
         a = loadings.size
         b = a + mean.size

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
 from misfit_bayes.display import Block
+from misfit_bayes.families.response import Response
 from misfit_bayes.joint.sampler.checks import bulk_ess
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.effects import CoefficientEstimate, Interval

@@ -15,9 +15,11 @@ from scipy.linalg import block_diag
 from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
-from misfit_bayes.data.response import Response, case_control_shift, code_response
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability
+from misfit_bayes.families.records import PredictorSamples
+from misfit_bayes.families.registry import code_response
+from misfit_bayes.families.response import Response
 from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.sampler.checks import Diagnostics
 from misfit_bayes.joint.standard.draws import Draws
@@ -31,7 +33,7 @@ from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import NOT_CONVERGED, mark, time_grid, with_curves
-from misfit_bayes.results.prediction import Predictor, PredictorSamples, in_chunks
+from misfit_bayes.results.prediction import Predictor, in_chunks
 
 if TYPE_CHECKING:
     from misfit_bayes.joint.model import JointModel
@@ -159,7 +161,7 @@ class JointFit(DrawnBeta, Predictor):
         return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
 
     def _new_scores(self, new: Curves) -> Scores:
-        unknown = Response(self.family, np.full(new.n_subjects, np.nan))
+        unknown = Response(self.response.family, np.full(new.n_subjects, np.nan))
         scaling = replace(self.scaling, trends=self.scaling.trends.for_new_subjects())
         return self.scores(self._prediction_draws, Problem.of(new, unknown, scaling, self.model.n_basis))
 
@@ -179,8 +181,9 @@ class JointFit(DrawnBeta, Predictor):
         return PredictorSamples(eta, np.repeat(self.units.dispersion(scores.draws), N_SAMPLES // len(scores.draws)))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
-        assert self.scaling.hazard is not None
-        draws, exposure = self._prediction_draws, self.scaling.hazard.exposure(followup / self.scaling.exposure_scale)
+        scaling, draws = self.scaling.outcome, self._prediction_draws
+        assert scaling.hazard is not None
+        exposure = scaling.hazard.exposure(followup / scaling.exposure_scale)
         return np.repeat(np.exp(draws.baseline) @ exposure.T, N_SAMPLES // len(draws), axis=0)
 
     def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
@@ -285,7 +288,7 @@ def make_idata(
     """The groups that every fit has, and their convergence checks."""
     from misfit_bayes import __version__
 
-    posterior = units.dataset(draws, statistics.sizes["chain"], case_control_shift(units.response, prevalence))
+    posterior = units.dataset(draws, statistics.sizes["chain"], units.response.prevalence_shift(prevalence))
     checks = Diagnostics.of(posterior, statistics)
     posterior.attrs = {"inference_library": "misfit_bayes", "inference_library_version": __version__}
     if not checks.converged:
@@ -294,7 +297,7 @@ def make_idata(
     outcome = units.response.y[known]
     observed = xr.Dataset(
         {
-            "outcome": ("subject", outcome.astype(int) if units.discrete else outcome),
+            "outcome": ("subject", outcome.astype(int) if units.response.family.discrete else outcome),
             "visits": ("visit", units.data.value),
         },
         {"subject": units.data.subjects.to_numpy()[known], "visit": np.arange(units.data.n_visits)},

@@ -7,16 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from misfit_bayes.data.response import case_control_shift
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scores import Scores
-from misfit_bayes.kernel.blocks import Conditional, log_outcome_density
-from misfit_bayes.numerics.families import category_probabilities
-from misfit_bayes.numerics.hazard import random_walk
-from misfit_bayes.numerics.samples import even_normals
+from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.priors import Priors
 
@@ -26,22 +22,8 @@ _GIBBS_SAMPLES = 20
 
 
 def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
-    problem, eta, root = scores.problem, scores.predictor(given.mean), scores.predictor_root(given)
-    if problem.family_name == "categorical":
-        chosen = (np.nan_to_num(problem.y)[:, None] == np.arange(1, problem.n_predictors + 1)).T[:, None]
-        eta, root, total = np.moveaxis(eta, 2, 0), np.moveaxis(root, 2, 0).reshape(-1, root.shape[3]), 0.0
-        for node in even_normals(root.shape[1], count=128):
-            sample = eta + (root @ node).reshape(eta.shape)
-            total += np.exp((sample * chosen).sum(axis=0)) / (1 + np.exp(sample).sum(axis=0))
-        return np.log(total) - np.log(128)
-    scaling, (y, offset) = problem.scaling, problem.outcome_terms(scores.draws.baseline)
-    variance = (root**2).sum(axis=(2, 3))
-    value = log_outcome_density(problem.family.code, y, eta[..., 0] + offset, variance, scores.draws.dispersion)
-    value += np.where(np.isnan(y), 0.0, problem.family.constant(y, scores.draws.dispersion[:, None]))
-    if scaling.hazard:  # An event's chance becomes a density, per unit of time.
-        lengths = problem.followup - scaling.hazard.interval_start(problem.followup)
-        value -= problem.y * np.log(lengths * scaling.exposure_scale)
-    return value - np.log(scaling.outcome_scale)
+    eta, root = scores.predictor(given.mean), scores.predictor_root(given)
+    return scores.problem.family.log_likelihood(scores.problem, scores.draws.of_family, eta, root)
 
 
 def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -83,19 +65,16 @@ def log_prior(fit: JointFit) -> dict[str, np.ndarray]:
     def normal(values: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
         return -0.5 * ((values / sd) ** 2).reshape(len(d), -1).sum(axis=1)
 
-    linear = d.linear - np.outer(fit.scaling.baseline_level, np.eye(d.linear.shape[2])[0])
+    linear = d.linear - np.outer(fit.scaling.outcome.baseline_level, np.eye(d.linear.shape[2])[0])
     terms = {
         "beta": normal(d.beta_scale, priors.beta_scales(problem.n_curves)),
         "mean": normal(d.mean, problem.mean_sd(priors)),
         "variance": normal(d.decay - priors.decay_mean, priors.decay_sd) + normal(d.shift, priors.shift_sd),
         "noise_sd": normal(d.noise_sd, priors.noise_scale),
-        "regression": normal(linear, priors.linear_sd(d.shift.shape[1]))
-        + normal(np.diff(d.baseline), priors.baseline_sd),
+        "regression": normal(linear, priors.linear_sd(d.shift.shape[1])),
     }
-    if fit.family == "gaussian":
-        terms["outcome_sd"] = normal(d.dispersion, priors.outcome_scale)
-    elif problem.family.dispersion_name:
-        terms["outcome_shape"] = normal(np.log(d.dispersion) - priors.log_shape_mean, priors.log_shape_sd)
+    for name, values in problem.family.log_prior(d.of_family, priors).items():
+        terms[name] = terms.get(name, 0) + normal(values, 1.0)
     return terms
 
 
@@ -107,14 +86,8 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
     row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), n_components)
     beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
-    linear[..., 0] += problem.scaling.baseline_level
-    dispersion, baseline = np.ones(n), np.zeros((n, 0))
-    if problem.family_name == "gaussian":
-        dispersion = rng.rayleigh(priors.outcome_scale, n)
-    elif problem.family.dispersion_name:
-        dispersion = rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n)
-    if hazard := problem.scaling.hazard:
-        baseline = rng.normal(0, priors.baseline_sd, (n, hazard.size - 1)) @ random_walk(hazard.size).T
+    linear[..., 0] += problem.scaling.outcome.baseline_level
+    dispersion, baseline = problem.family.draw_prior(problem.outcome_scaling, priors, n, rng)
     return Draws(
         loadings=row_sd[..., None] * rng.standard_normal((n, len(order), n_components)),
         mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
@@ -127,15 +100,6 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
         decay=decay,
         beta_scale=beta_scale,
     )
-
-
-def _censoring_times(problem: Problem, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Each subject's own; after an event, one drawn from the Kaplan-Meier estimate of the later ones."""
-    time, known = problem.followup, ~np.isnan(problem.y)
-    order = np.flatnonzero(known)[np.argsort(time[known])]
-    hazard = np.cumsum((problem.y[order] == 0) / np.arange(len(order), 0, -1))
-    later = np.interp(time, time[order], hazard) + rng.standard_exponential((n, len(time)))
-    return np.where(problem.y == 1, time[order][np.minimum(np.searchsorted(hazard, later), len(order) - 1)], time)
 
 
 def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -151,13 +115,7 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise
     eta = scores.predictor(scores.draw(rng, with_outcome=False) if given_visits else z)
     level = rng.uniform(1e-12, 1, eta.shape[:2])
-    if problem.family_name == "categorical":
-        return (category_probabilities(eta).cumsum(axis=2)[..., :-1] < level[..., None]).sum(axis=2), visits
-    if hazard := problem.scaling.hazard:
-        times, position = np.unique(_censoring_times(problem, len(d), rng), return_inverse=True)
-        cumulative = np.exp(d.baseline) @ hazard.exposure(hazard.last_seen(times)).T
-        eta += np.log(np.take_along_axis(cumulative, position, axis=1))[..., None]
-    return problem.family.quantile(level, problem.family.mean(eta[..., 0]), d.dispersion[:, None]), visits
+    return problem.family.simulate(problem, d.of_family, eta, level, rng), visits
 
 
 def replicate_data(
@@ -167,9 +125,9 @@ def replicate_data(
     problem, scaling = fit.problem, fit.scaling
     parts = [simulate(fit.scores(chunk), rng, given_visits) for chunk in draws.chunks(len(problem.value))]
     outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
-    outcome = scaling.outcome_centre + scaling.outcome_scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
+    outcome = scaling.outcome.centre + scaling.outcome.scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
     visits = (problem.value_unit * visits)[:, np.argsort(problem.visit_order)]
-    return outcome.astype(int) if fit.units.discrete else outcome, visits + scaling.trends.at_visits(fit.data)
+    return outcome.astype(int) if problem.family.discrete else outcome, visits + scaling.trends.at_visits(fit.data)
 
 
 def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[str, ...], np.ndarray]) -> xr.Dataset:
@@ -216,5 +174,5 @@ def add_groups(fit: JointFit, groups: Sequence[str], seed: int) -> None:
         idata["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
     if "prior" in wanted:
         draws = draw_prior(problem, fit.model.priors, fit.n_components, 500, stream(seed, 2))
-        idata["prior"] = fit.units.dataset(draws, 1, case_control_shift(fit.response, fit.prevalence))
+        idata["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
         idata["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)

@@ -15,6 +15,7 @@ from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
+from misfit_bayes.families.records import OutcomeScaling
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.sampler.checks import Diagnostics
@@ -68,11 +69,20 @@ def _curve_fields(curve: int, trend: Trend, noise_shape: NaturalSpline) -> dict[
 
 
 def _scaling_fields(scaling: Scaling) -> dict[str, Any]:
-    fields = {name: value for name, value in vars(scaling).items() if name not in ("trends", "noise_shapes", "hazard")}
+    outcome = scaling.outcome
+    fields: dict[str, Any] = {
+        "value_scale": scaling.value_scale,
+        "covariate_centre": scaling.covariate_centre,
+        "covariate_scale": scaling.covariate_scale,
+        "outcome_centre": outcome.centre,
+        "outcome_scale": outcome.scale,
+        "exposure_scale": outcome.exposure_scale,
+        "baseline_level": outcome.baseline_level,
+    }
     for curve, parts in enumerate(zip(scaling.trends.by_curve, scaling.noise_shapes, strict=True)):
         fields |= _curve_fields(curve, *parts)
-    if scaling.hazard:
-        fields |= {f"hazard_{name}": array for name, array in vars(scaling.hazard).items()}
+    if outcome.hazard:
+        fields |= {f"hazard_{name}": array for name, array in vars(outcome.hazard).items()}
     return fields
 
 
@@ -91,7 +101,21 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
         hazard = SplineHazard(fields.pop("hazard_knots"))
     elif "hazard_times" in fields:
         hazard = StepHazard(*(fields.pop(f"hazard_{name}") for name in ("times", "ticks", "edges")))
-    return Scaling(trends=Trends(trends), noise_shapes=noise_shapes, hazard=hazard, **fields)
+    outcome = OutcomeScaling(
+        baseline_level=fields["baseline_level"],
+        centre=fields["outcome_centre"],
+        scale=fields["outcome_scale"],
+        exposure_scale=fields["exposure_scale"],
+        hazard=hazard,
+    )
+    return Scaling(
+        trends=Trends(trends),
+        noise_shapes=noise_shapes,
+        value_scale=fields["value_scale"],
+        covariate_centre=fields["covariate_centre"],
+        covariate_scale=fields["covariate_scale"],
+        outcome=outcome,
+    )
 
 
 def _from_format_1(settings: dict[str, Any], scaling: dict[str, Any]) -> None:

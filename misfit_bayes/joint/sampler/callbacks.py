@@ -16,7 +16,7 @@ from misfit_bayes.joint.graph.inputs import LATENT, Inputs
 from misfit_bayes.kernel.blocks import SOURCES, link_density
 from misfit_bayes.kernel.cache import compile_native, fingerprint
 
-_SOURCES = ("graph/inputs", "graph/model", "graph/op", "graph/transforms", "sampler/prepare", "sampler/callbacks")
+_SOURCES = ("joint/graph/*", "joint/sampler/prepare", "joint/sampler/callbacks", "families/*", "transforms")
 _DOUBLES, _TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
 
 # `table` holds the address and length of each array: the frame's centre and matrix, the edges between
@@ -88,7 +88,7 @@ def _compile_graph(inputs: Inputs, density: bool) -> Any:
 
 @cache
 def _key() -> str:
-    sources = [*SOURCES, *(f"joint/{name}.py" for name in _SOURCES)]
+    sources = [*SOURCES, *(f"{name}.py" for name in _SOURCES)]
     return fingerprint(sources, ["numba", "pytensor", "pymc"])
 
 
@@ -97,8 +97,7 @@ _CALLBACKS: dict[tuple[str, str], tuple[Any, Any]] = {}
 
 def callbacks(inputs: Inputs) -> tuple[Any, Any]:
     """The log density with its gradient, and the map to constrained values, in nutpie's signatures."""
-    # The kernel reads the family from its data, so families that add nothing to the graph share one.
-    kind = ("plain" if inputs.family in ("binary", "poisson") else inputs.family, inputs.noise)
+    kind = (inputs.family.graph_name, inputs.noise)
     if kind not in _CALLBACKS:
         link_density()
         variables = [f"point[edges[{i}] : edges[{i + 1}]]" for i in range(len(inputs.point))]

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from misfit_bayes.families.records import OwnDraws
+
 _CHUNK_CELLS = 100_000
 
 
@@ -38,6 +40,10 @@ class Draws:
     def slopes(self) -> np.ndarray:
         """The effect of each score on each linear predictor, (draw, predictor, component)."""
         return self.beta @ self.loadings
+
+    @property
+    def of_family(self) -> OwnDraws:
+        return OwnDraws(self.dispersion, self.baseline)
 
     def thin(self, most: int) -> "Draws":
         """At most this many draws, evenly spaced."""

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.records import OutcomeScaling
+from misfit_bayes.families.response import Response
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import SplineBasis
-from misfit_bayes.numerics.families import BY_NAME, Family
 from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Priors
 
@@ -24,8 +25,7 @@ class Problem:
     A visit's `value` and `basis` are divided by its `noise_factor`, which leaves each curve's noise constant.
     """
 
-    family_name: str
-    n_predictors: int
+    family: Family
     scaling: Scaling
     domain: tuple[float, float]
     order: np.ndarray
@@ -47,13 +47,12 @@ class Problem:
         time = snap((data.time - data.domain[0]) / np.ptp(data.domain))
         value = snap((data.value - scaling.trends.at_visits(data)) / scaling.value_scale[data.visit_curve])
         covariates = snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
-        y = (response.y - scaling.outcome_centre) / scaling.outcome_scale
-        y = snap_positive(y) if response.family == "gamma" else snap(y)
+        y = response.family.standardise(response.y, scaling.outcome)
         offset, followup = np.zeros(n), np.ones(n)
         if data.exposure is not None:
-            offset = snap(np.log(np.nan_to_num(data.exposure / scaling.exposure_scale, nan=1.0)))
+            offset = snap(np.log(np.nan_to_num(data.exposure / scaling.outcome.exposure_scale, nan=1.0)))
         if data.followup is not None:
-            followup = snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.exposure_scale))
+            followup = snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.outcome.exposure_scale))
         counts = data.visit_counts
         signature = np.bincount(data.visit_subject, np.sin(7 * time + 3 * value + data.visit_curve), n)
         order = np.lexsort((*covariates.T, offset, followup, y, signature, *counts.T[::-1]))
@@ -62,7 +61,6 @@ class Problem:
         factor = scaling.noise_factors(data)[visits]
         return cls(
             response.family,
-            len(scaling.baseline_level),
             scaling,
             data.domain,
             order,
@@ -80,8 +78,12 @@ class Problem:
         )
 
     @property
-    def family(self) -> Family:
-        return BY_NAME[self.family_name]
+    def outcome_scaling(self) -> OutcomeScaling:
+        return self.scaling.outcome
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.scaling.outcome.baseline_level)
 
     @property
     def n_subjects(self) -> int:
@@ -120,25 +122,6 @@ class Problem:
 
     def mean_sd(self, priors: Priors) -> np.ndarray:
         return self.scaling.mean_sd(priors, SplineBasis(self.domain, self.n_basis))
-
-    def outcome_terms(self, baseline: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The y that the family takes, and what survival adds to eta, for log baseline hazards (draw, piece).
-
-        Both are (draw, subject). See `families.GroupedTime`.
-        """
-        hazard, shape = self.scaling.hazard, (len(baseline), self.n_subjects)
-        if hazard is None:
-            return np.broadcast_to(self.y, shape), np.zeros(shape)
-        cumulative, last = (np.exp(baseline) @ part.T for part in self.exposures)
-        return self.y * last / cumulative, np.log(cumulative)
-
-    @cached_property
-    def exposures(self) -> tuple[np.ndarray, np.ndarray]:
-        """The exposure to each piece of the hazard, (subject, piece): in all, and in the last interval."""
-        hazard = self.scaling.hazard
-        assert hazard is not None
-        time = hazard.last_seen(self.followup)
-        return hazard.exposure(time), hazard.exposure(time) - hazard.exposure(hazard.interval_start(time))
 
     def at_visits(self, coefficients: np.ndarray) -> np.ndarray:
         """Each subject's curves, (..., subject, curve * function), at that subject's visits."""

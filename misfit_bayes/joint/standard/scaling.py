@@ -6,9 +6,9 @@ import numpy as np
 
 from misfit_bayes.curve_model.trends import Trends, at_visits
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
+from misfit_bayes.families.records import OutcomeScaling
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
-from misfit_bayes.numerics.hazard import Hazard, StepHazard
 from misfit_bayes.numerics.noise_shape import fit_noise_shape
 from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Priors
@@ -20,8 +20,6 @@ class Scaling:
 
     The values' centre is their trend, and `value_scale` their spread about it, so no prior depends on the mean curve.
     `noise_shapes` give the log of each curve's noise sd over its root mean square.
-    `exposure_scale` is the mean exposure, or the longest follow-up. `baseline_level` is the crude value of
-    the standardised linear predictor, on which the intercept's prior is centred.
     """
 
     trends: Trends
@@ -29,11 +27,7 @@ class Scaling:
     value_scale: np.ndarray
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
-    outcome_centre: float
-    outcome_scale: float
-    exposure_scale: float
-    baseline_level: np.ndarray
-    hazard: Hazard | None
+    outcome: OutcomeScaling
 
     @classmethod
     def of(cls, data: Curves, response: Response, robust: bool = False) -> "Scaling":
@@ -47,33 +41,13 @@ class Scaling:
         ]
         if robust:
             values = [_winsorise(v) for v in values]
-        seen = ~np.isnan(response.y)
-        y, family = response.y[seen], response.family
-        centre, scale, exposure_scale, hazard = 0.0, 1.0, 1.0, None
-        if family == "gaussian":
-            centre, scale, level = y.mean(), y.std(), 0.0
-        elif family == "gamma":
-            scale, level = y.mean(), 0.0
-        elif family in ("binary", "categorical"):
-            counts = np.bincount(y.astype(int), minlength=len(response.levels))
-            level = np.log(counts[1:] / counts[0])
-        elif data.followup is not None:
-            exposure_scale = data.followup[seen].max()
-            level, hazard = 0.0, StepHazard.of(snap_positive(data.followup[seen] / exposure_scale), y == 1)
-        else:
-            exposure_scale = 1.0 if data.exposure is None else data.exposure[seen].mean()
-            level = np.log(y.mean())
         return cls(
             trends,
             tuple(shapes),
             np.array([v.std() for v in values]),
             data.covariates.mean(axis=0),
             data.covariates.std(axis=0),
-            float(centre),
-            float(scale),
-            float(exposure_scale),
-            snap(np.atleast_1d(level)),
-            hazard,
+            response.family.scaling(data, response.y),
         )
 
     def mean_sd(self, priors: Priors, basis: SplineBasis) -> np.ndarray:

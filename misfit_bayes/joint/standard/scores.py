@@ -8,7 +8,6 @@ import numpy as np
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.kernel.blocks import Conditional
-from misfit_bayes.numerics.families import category_probabilities, draw_predictor
 
 _BURN_IN = 20
 
@@ -69,41 +68,15 @@ class Scores:
         return np.einsum("sqj,snjk->snqk", self.draws.slopes, given.root)
 
     def _draw(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
-        """With z = mean + root u, the outcome depends on u along one direction only, which is drawn given it."""
+        """With z = mean + root u, the family draws u given the outcome."""
         u, known = rng.standard_normal(given.mean.shape), np.flatnonzero(~np.isnan(self.problem.y))
         if with_outcome and len(known):
-            eta, root = self.predictor(given.mean), self.predictor_root(given)[:, known]
-            y, offset = self.problem.outcome_terms(self.draws.baseline)
-            eta, y = (eta + offset[..., None])[:, known].reshape(-1, eta.shape[2]), y[:, known].ravel()
-            root, free = root.reshape(-1, *root.shape[2:]), u[:, known].reshape(len(y), -1)
-            if self.problem.family_name == "categorical":
-                free = _given_category(y.astype(int), eta, root, rng)
-            else:
-                sd = np.maximum(np.linalg.norm(root[:, 0], axis=1), 1e-150)
-                direction, dispersion = root[:, 0] / sd[:, None], np.repeat(self.draws.dispersion, len(known))
-                along = draw_predictor(self.problem.family, y, eta[:, 0], sd, dispersion, rng)
-                free += direction * (along - np.einsum("nj,nj->n", direction, free))[:, None]
-            u[:, known] = free.reshape(len(u), len(known), -1)
+            family = self.problem.family
+            y, offset = family.kernel_outcome(self.problem, self.draws.of_family)
+            eta = self.predictor(given.mean) + offset[..., None]
+            # A case is a draw and a subject.
+            cases = (np.concatenate(part[:, known]) for part in (u, y, eta, self.predictor_root(given)))
+            normals, y, eta, root = cases
+            drawn = family.condition_normals(normals, y, eta, root, np.repeat(self.draws.dispersion, len(known)), rng)
+            u[:, known] = drawn.reshape(len(u), len(known), -1)
         return given.mean + np.einsum("snjk,snk->snj", given.root, u)
-
-
-def _given_category(level: np.ndarray, eta: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rejection from the normal, against the tangent of the concave log likelihood near the mode."""
-    indicators = np.eye(eta.shape[1] + 1)[level]
-
-    def log_likelihood(u: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chances = category_probabilities(eta[at] + np.einsum("nqj,nj->nq", root[at], u))
-        slope = np.einsum("nq,nqj->nj", (indicators[at] - chances)[:, 1:], root[at])
-        return np.log((chances * indicators[at]).sum(axis=1) + 1e-300), slope
-
-    pending, mode = np.arange(len(level)), np.zeros((len(level), root.shape[2]))
-    damping = 1 + (root**2).sum(axis=(1, 2))[:, None] / 2
-    for _ in range(15):
-        mode += (log_likelihood(mode, pending)[1] - mode) / damping
-    height, slope = log_likelihood(mode, pending)
-    result = np.empty_like(mode)
-    while len(pending):
-        u = result[pending] = slope[pending] + rng.standard_normal((len(pending), mode.shape[1]))
-        tangent = height[pending] + ((u - mode[pending]) * slope[pending]).sum(axis=1)
-        pending = pending[log_likelihood(u, pending)[0] - tangent < -rng.standard_exponential(len(pending))]
-    return result

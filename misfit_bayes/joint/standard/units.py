@@ -8,11 +8,10 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.response import Response
+from misfit_bayes.families.response import Response
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
-from misfit_bayes.numerics.families import BY_NAME
 from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import time_grid, with_categories, with_curves
@@ -66,21 +65,15 @@ class Units:
         return np.stack(errors, axis=1)
 
     @property
-    def discrete(self) -> bool:
-        return self.response.family not in ("gaussian", "gamma")
-
-    @property
     def slope(self) -> float:
-        return self.scaling.outcome_scale if self.response.family == "gaussian" else 1.0
+        return self.response.family.eta_unit(self.scaling.outcome)
 
     def beta(self, draws: Draws) -> np.ndarray:
         """(draw, predictor, curve, function)."""
         return self._by_curve(draws.beta * self.slope / self.size)
 
     def predictor(self, eta: np.ndarray) -> np.ndarray:
-        if self.response.family == "gamma":
-            return eta + np.log(self.scaling.outcome_scale)
-        return self.scaling.outcome_centre + self.slope * eta
+        return self.response.family.eta_origin(self.scaling.outcome) + self.slope * eta
 
     def dispersion(self, draws: Draws) -> np.ndarray:
         return draws.dispersion * self.slope
@@ -127,7 +120,7 @@ class Units:
         eigenvalues, vectors = self._aligned_components(draws, root)
         effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
         intercept = self.predictor(draws.linear[..., 0]) - effects @ scaling.covariate_centre + intercept_shift
-        intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.exposure_scale)
+        intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.outcome.exposure_scale)
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "beta": (("category", "curve", "time"), beta @ values.T),
             "mean": (("curve", "time"), mean @ values.T + self.remainder(time) + self._trend_errors(time, len(draws))),
@@ -138,17 +131,17 @@ class Units:
         }
         coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
         coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
-        if scaling.hazard:
+        if hazard := scaling.outcome.hazard:
             followup = np.linspace(0, 1, 21)[1:]
-            hazard = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ scaling.hazard.exposure(followup).T
-            variables["baseline_survival"] = (("followup",), np.exp(-hazard))
-            coords["followup"] = (data.landmark or 0.0) + followup * scaling.exposure_scale
+            cumulative = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ hazard.exposure(followup).T
+            variables["baseline_survival"] = (("followup",), np.exp(-cumulative))
+            coords["followup"] = (data.landmark or 0.0) + followup * scaling.outcome.exposure_scale
         else:
             variables["intercept"] = (("category",), intercept)
         if data.covariate_names:
             variables["covariate_effect"] = (("category", "covariate"), effects)
             coords["covariate"] = np.array(data.covariate_names)
-        if name := BY_NAME[family].dispersion_name:
+        if name := family.dispersion_name:
             variables[name] = ((), self.dispersion(draws))
         arrays = {}
         for name, (dims, array) in variables.items():

@@ -83,22 +83,22 @@ class TotalVariance(Transform):
 
 
 # A PyMC transform sees only its variable's parameters, so these three carry what their transforms need as such.
-def centred_normal(name: str, key: str, mean: Any, sd: Any, d: dict[str, Any]) -> Any:
+def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -> Any:
     return pm.CustomDist(
-        name, mean, sd, d[f"{key}_information"], d[f"{key}_pull"],
+        name, mean, sd, information, pull,
         logp=lambda value, mean, sd, *_: pm.logp(pm.Normal.dist(mean, sd), value),
         random=lambda mean, sd, _, pull, rng, size: rng.normal(mean, sd, size or pull.shape),
         default_transform=Centring(),
     )  # fmt: skip
 
 
-def centred_chi(name: str, key: str, df: Any, sd: Any, d: dict[str, Any]) -> Any:
+def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any:
     def logp(value: Any, df: Any, sd: Any, *_: Any) -> Any:
         normaliser = (df / 2 - 1) * np.log(2) + pt.gammaln(df / 2) + df * pt.log(sd)
         return (df - 1) * pt.log(value) - (value / sd) ** 2 / 2 - normaliser
 
     return pm.CustomDist(
-        name, df, sd, d[f"{key}_information"], d[f"{key}_pull"],
+        name, df, sd, information, pull,
         logp=logp,
         random=lambda df, sd, _, __, rng, size: sd * np.sqrt(rng.chisquare(df, size)),
         support_point=lambda _, size, df, sd, *__: sd * pt.sqrt(df),
@@ -106,11 +106,10 @@ def centred_chi(name: str, key: str, df: Any, sd: Any, d: dict[str, Any]) -> Any
     )  # fmt: skip
 
 
-def residual_sd(slopes: Any, d: dict[str, Any]) -> Any:
+def residual_sd(name: str, scale: Any, hidden: Any, unit: Any) -> Any:
     """Rayleigh, so flat in the variance near zero. A half-normal favours zero, which sparse visits can't rule out."""
-    hidden = ((slopes[:, None] * slopes).ravel() * d["score_covariance"]).sum()
     return pm.CustomDist(
-        "dispersion", d["outcome_scale"], hidden, d["variance_unit"],
+        name, scale, hidden, unit,
         logp=lambda value, scale, *_: pt.log(value / scale**2) - (value / scale) ** 2 / 2,
         random=lambda scale, _, __, rng, size: rng.rayleigh(scale, size),
         support_point=lambda _, size, scale, *__: scale,

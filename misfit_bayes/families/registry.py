@@ -1,0 +1,59 @@
+"""The families by name, and the choice among them."""
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.errors import InputError, check_choice, check_type
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.binary import Binary
+from misfit_bayes.families.categorical import Categorical
+from misfit_bayes.families.gamma import Gamma
+from misfit_bayes.families.gaussian import Gaussian
+from misfit_bayes.families.negative_binomial import NegativeBinomial
+from misfit_bayes.families.poisson import Poisson
+from misfit_bayes.families.response import Response
+from misfit_bayes.families.survival import Survival
+
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        Gaussian(),
+        Binary(),
+        Poisson(),
+        NegativeBinomial(),
+        Gamma(),
+        Categorical(),
+        Survival(),
+    )
+}
+
+
+def _chosen(data: Curves, values: np.ndarray) -> tuple[Family, str]:
+    """The family for "auto", and the reason."""
+    name = data.schema.outcome
+    if data.followup is not None:
+        return Survival(), ", since follow-up times were given"
+    if len(values) == 2:
+        return Binary(), f", since {name!r} has two values"
+    reason = f", since {name!r} has more than two values"
+    if len(values) <= 5:
+        few = ", ".join(f"{value:g}" for value in values)
+        reason += f" (but only {few}: are they categories, or codes for a missing value?)"
+    return Gaussian(), reason
+
+
+def code_response(data: Curves, name: str = "auto") -> Response:
+    """Choose the family if it is "auto", and check that the outcome suits it."""
+    check_type(data, Curves, "the result of mb.read_curves(...)")
+    check_choice("family", name, ("auto", *FAMILIES))
+    values = np.unique(data.outcome[~np.isnan(data.outcome)])
+    family, reason = _chosen(data, values) if name == "auto" else (FAMILIES[name], "")
+    if family.takes_followup != (data.followup is not None):
+        raise InputError(
+            "family='survival' goes with data that were read with followup and landmark, and only with those."
+        )
+    if data.exposure is not None and not family.takes_exposure:
+        names = " or ".join(repr(each.name) for each in FAMILIES.values() if each.takes_exposure)
+        raise InputError(f"An exposure needs the family {names}. Choose one, or drop the exposure.")
+    y, levels, meaning = family.code(data, values)
+    return Response(family, y, levels, f"Family: {family.name}{reason}. {meaning}".strip())

@@ -1,0 +1,43 @@
+"""The outcome, checked and coded for one family."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.regression import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An outcome ready to model.
+
+    `y` is NaN where the outcome is missing, and a position in `levels` if there are any. The first of `levels` is the
+    reference, so a binary outcome's event is the second. `note` says which family is used, why, and what the event is.
+    """
+
+    family: Family
+    y: np.ndarray
+    levels: tuple[str, ...] = ()
+    note: str = ""
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        """The levels that have a linear predictor each; none if there is just one predictor."""
+        return self.levels[1:] if self.family.predictor_per_level else ()
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.categories) or 1
+
+    def regression(self, data: Curves) -> Outcome:
+        """The complete-data analysis of the subjects who have an outcome."""
+        known = ~np.isnan(self.y)
+        offset = np.zeros(known.sum()) if data.exposure is None else np.log(data.exposure[known])
+        followup = np.zeros(0) if data.followup is None else data.followup[known]
+        return self.family.regression(self.family, known, self.y[known], offset, followup, self.n_predictors)
+
+    def prevalence_shift(self, prevalence: float | None) -> float:
+        """What to add to a case-control sample's log odds to get those of a population with this prevalence."""
+        return 0.0 if prevalence is None else self.family.prevalence_shift(self.y, prevalence)

@@ -1,0 +1,176 @@
+"""A time to an event, or to censoring, under proportional hazards with log hazard ratio eta."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.coding import Coding, as_levels, level_names
+from misfit_bayes.families.records import Array, GraphTerms, OutcomeScaling, OutcomeStart, OwnDraws, Subjects, Terms
+from misfit_bayes.families.regression import Maximum, Outcome, Regression
+from misfit_bayes.kernel.blocks import pad
+from misfit_bayes.kernel.codes import GROUPED_TIME
+from misfit_bayes.numerics.cox import Cox
+from misfit_bayes.numerics.hazard import Hazard, StepHazard, random_walk
+from misfit_bayes.numerics.rounding import snap_positive
+from misfit_bayes.priors import Priors
+
+_TIES_NOTE = (
+    "Many events share their times, so times are fitted as grouped: each event lies in the interval that ends at its "
+    "recorded time. Risks between those times are interpolated."
+)
+
+
+class CoxRegression(Outcome):
+    has_intercept = False
+
+    @cached_property
+    def cox(self) -> Cox:
+        return Cox(self.followup, self.y == 1)
+
+    @property
+    def sample_size(self) -> float:
+        return self.y.sum()
+
+    @property
+    def notes(self) -> list[str]:
+        return [_TIES_NOTE] if self.cox.grouped else []
+
+    def residuals(self, design: np.ndarray, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
+        return self.cox.residuals(design @ coefficients[0])[:, None]
+
+    def derivatives(
+        self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        return self.cox.derivatives(design, coefficients[0])
+
+    def baseline(self, design: np.ndarray, fit: Regression) -> np.ndarray:
+        return self.cox.baseline(design @ fit.coefficients[0])
+
+    def maximise(self, basis: np.ndarray) -> Maximum:
+        return self.newton(basis, np.zeros((1, basis.shape[1])), 1.0)
+
+
+class SurvivalInputs(NamedTuple):
+    """The exposures are (piece, subject); the last interval's are for the subjects with an event."""
+
+    event_rows: Array
+    last_exposure: Array
+    whole_exposure: Array
+    baseline_walk: Array
+    baseline_sd: Array
+
+
+def _hazard(scaling: OutcomeScaling) -> Hazard:
+    assert scaling.hazard is not None
+    return scaling.hazard
+
+
+def _exposures(subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
+    """The exposure to each piece of the hazard, (subject, piece): in all, and in the last interval."""
+    hazard = _hazard(subjects.outcome_scaling)
+    time = hazard.last_seen(subjects.followup)
+    whole = hazard.exposure(time)
+    return whole, whole - hazard.exposure(hazard.interval_start(time))
+
+
+def _censoring_times(subjects: Subjects, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Each subject's own; after an event, one drawn from the Kaplan-Meier estimate of the later ones."""
+    time, known = subjects.followup, ~np.isnan(subjects.y)
+    order = np.flatnonzero(known)[np.argsort(time[known])]
+    hazard = np.cumsum((subjects.y[order] == 0) / np.arange(len(order), 0, -1))
+    later = np.interp(time, time[order], hazard) + rng.standard_exponential((n, len(time)))
+    return np.where(subjects.y == 1, time[order][np.minimum(np.searchsorted(hazard, later), len(order) - 1)], time)
+
+
+class Survival(Family):
+    """An event is known to lie in the interval that ends at its recorded time.
+
+    For `terms` and the kernel, exp(eta) is the subject's cumulative hazard at that time, and y is the interval's share
+    of it, or 0 if censored. With short intervals this is the usual likelihood of exact times, and with long ones that
+    of tied times.
+    """
+
+    name = graph_name = "survival"
+    effect_scale = "log hazard ratio"
+    model_description = "a proportional hazards model with a flexible baseline hazard"
+    kernel_code = GROUPED_TIME
+    regression = CoxRegression
+    takes_followup = True
+    predicts_risk = True
+    two_stage_method = "MeU"
+    allows_conditional = False
+
+    def code(self, data: Curves, values: np.ndarray) -> Coding:
+        if len(values) == 1 and values[0] == 1:
+            return Coding(data.outcome, ("censored", *level_names(data, values)), "No one is censored.")
+        return as_levels(data, values, self.name, most=2)
+
+    def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
+        assert data.followup is not None
+        seen = ~np.isnan(y)
+        longest = float(data.followup[seen].max())
+        hazard = StepHazard.of(snap_positive(data.followup[seen] / longest), y[seen] == 1)
+        return OutcomeScaling(np.zeros(1), exposure_scale=longest, hazard=hazard)
+
+    def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
+        total = self.mean(eta)
+        before, within = (1 - y) * total, np.clip(y * total, 1e-300, 600)
+        odds = (y > 0) * within / np.expm1(within)
+        return (y > 0) * np.log(-np.expm1(-within)) - before, odds - before, odds * (1 - odds - within) - before
+
+    def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
+        """Whether the event has come by the time at which the cumulative hazard is `mean`."""
+        return (level > np.exp(-mean)).astype(float)
+
+    def start_outcomes(self, subjects: Subjects) -> list[tuple[np.ndarray, np.ndarray]]:
+        level = OwnDraws(np.ones(1), np.zeros((1, _hazard(subjects.outcome_scaling).size)))
+        y, offset = self.kernel_outcome(subjects, level)
+        return [(y[0], offset[0])]
+
+    def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
+        (whole, last), events = _exposures(subjects), np.flatnonzero(subjects.y == 1)
+        size = whole.shape[1]
+        step_sd = np.full(size - 1, priors.baseline_sd)
+        inputs = SurvivalInputs(events, last[events].T, pad(whole, 1.0).T, random_walk(size), step_sd)
+        return inputs, {"baseline_steps": np.zeros(size - 1)}
+
+    def graph_terms(self, inputs: SurvivalInputs, y: Array, offset: Array, slopes: Array) -> GraphTerms:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        steps = pm.Normal("baseline_steps", 0, inputs.baseline_sd)
+        size = inputs.baseline_sd.size + 1
+        baseline = pt.exp(inputs.baseline_walk.reshape((size, size - 1)) @ steps)
+        cumulative = baseline @ inputs.whole_exposure.reshape((size, -1))
+        share = baseline @ inputs.last_exposure.reshape((size, -1)) / cumulative[inputs.event_rows]
+        return GraphTerms(pt.ones(1), y[inputs.event_rows].set(share), pt.log(cumulative))
+
+    def log_prior(self, draws: OwnDraws, priors: Priors) -> dict[str, np.ndarray]:
+        return {"regression": np.diff(draws.baseline) / priors.baseline_sd}
+
+    def draw_prior(self, scaling: OutcomeScaling, priors: Priors, n: int, rng: np.random.Generator) -> OwnDraws:
+        size = _hazard(scaling).size
+        return OwnDraws(np.ones(n), rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T)
+
+    def kernel_outcome(self, subjects: Subjects, draws: OwnDraws) -> tuple[np.ndarray, np.ndarray]:
+        cumulative, last = (np.exp(draws.baseline) @ part.T for part in _exposures(subjects))
+        return subjects.y * last / cumulative, np.log(cumulative)
+
+    def log_likelihood(self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """An event's chance becomes a density, per unit of time."""
+        scaling = subjects.outcome_scaling
+        lengths = (subjects.followup - _hazard(scaling).interval_start(subjects.followup)) * scaling.exposure_scale
+        return super().log_likelihood(subjects, draws, eta, root) - subjects.y * np.log(lengths)
+
+    def simulate(
+        self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Whether an event is seen before censoring."""
+        hazard = _hazard(subjects.outcome_scaling)
+        times, position = np.unique(_censoring_times(subjects, len(eta), rng), return_inverse=True)
+        cumulative = np.exp(draws.baseline) @ hazard.exposure(hazard.last_seen(times)).T
+        eta = eta + np.log(np.take_along_axis(cumulative, position, axis=1))[..., None]
+        return super().simulate(subjects, draws, eta, level, rng)

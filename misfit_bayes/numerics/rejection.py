@@ -1,0 +1,39 @@
+"""Exact draws from log-concave densities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+type LogDensity = Callable[[np.ndarray, Any], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def draw_log_concave(log_density: LogDensity, longest_step: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One draw from each of many densities.
+
+    `log_density(z, at)` gives the value, the slope and minus the bend of those at the positions `at`. Any two tangents
+    of a concave function bound it. Rejection from those on either side of the mode accepts about 3 proposals in 4.
+    """
+    n, everyone = len(longest_step), slice(None)
+    mode, width, pending = np.zeros(n), np.ones(n), np.arange(n)
+    for _ in range(2000):
+        _, slope, curvature = log_density(mode[pending], pending)
+        width[pending] = curvature**-0.5
+        mode[pending] += np.clip(slope / curvature, -longest_step[pending], longest_step[pending])
+        pending = pending[slope**2 > 0.05 * curvature]
+        if not len(pending):
+            break
+    left, rise, _ = log_density(mode - width, everyone)
+    right, fall, _ = log_density(mode + width, everyone)
+    if not (np.all(rise > 0) and np.all(fall < 0)):
+        raise FloatingPointError("The outcome's likelihood overflowed; check the fit's convergence.")
+    apex = mode + (right - left - (rise + fall) * width) / (rise - fall)
+    top = left + rise * (apex - mode + width)
+    result, pending = np.empty(n), np.arange(n)
+    while len(pending):
+        up, down = rise[pending], fall[pending]
+        drop, threshold = rng.standard_exponential((2, len(pending)))
+        z = apex[pending] - drop / np.where(rng.random(len(pending)) < down / (down - up), up, down)
+        result[pending] = z
+        pending = pending[~(log_density(z, pending)[0] - (top[pending] - drop) > -threshold)]
+    return result
