@@ -23,7 +23,7 @@ _HOMES = {
     "JointModel": "joint.model",
     "JointFit": "joint.result.fit",
     "Priors": "priors",
-    "load": "joint.result.storage",
+    "load": "joint.load",
     "compare": "comparison.side_by_side",
     "association_test": "association",
     "cross_validate": "comparison.cross_validation",

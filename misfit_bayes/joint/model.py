@@ -1,9 +1,8 @@
-"""The joint model's settings, and fitting."""
+"""Building and fitting the joint model."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -11,35 +10,33 @@ import xarray as xr
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import (
-    MAX_BASIS,
-    MAX_COMPONENTS,
     ConvergenceWarning,
     InputError,
-    check_choice,
     check_count,
     check_probability,
     warn,
 )
-from misfit_bayes.families.registry import FAMILIES, code_response
+from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.graph.inputs import Inputs
-from misfit_bayes.joint.result.fit import JointFit, make_idata
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.result.posterior import make_idata
 from misfit_bayes.joint.sampler.nuts import sample
 from misfit_bayes.joint.sampler.prepare import make_inputs
 from misfit_bayes.joint.sampler.start import fit_start
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scaling import Scaling
+from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
-from misfit_bayes.priors import Priors
 
 if TYPE_CHECKING:
     import pymc as pm
 
 
 @dataclass(frozen=True, init=False)
-class JointModel:
+class JointModel(Settings):
     """Curves and outcome in one Bayesian model. This object holds the settings only.
 
     With B(t) an orthonormal spline basis, subject i has the curve X_i(t) = trend(t) + B(t)'(m + L z_i), scores
@@ -69,34 +66,6 @@ class JointModel:
     >>> fit.converged, fit.idata["posterior"]["beta"].dims
     (True, ('chain', 'draw', 'time'))
     """
-
-    family: str
-    n_components: int | str
-    priors: Priors
-    n_basis: int
-    noise: str
-    prevalence: float | None
-
-    def __init__(
-        self,
-        family: str = "auto",
-        n_components: int | str = "auto",
-        priors: Priors | Mapping[str, float] | None = None,
-        *,
-        n_basis: int = 10,
-        noise: str = "normal",
-        prevalence: float | None = None,
-    ) -> None:
-        if n_components != "auto":
-            n_components = check_count("n_components, unless it is 'auto',", n_components, 1, MAX_COMPONENTS)
-        vars(self).update(
-            family=check_choice("family", family, ("auto", *FAMILIES)),
-            n_components=n_components,
-            priors=Priors.coerce(priors),
-            n_basis=check_count("n_basis", n_basis, 4, MAX_BASIS),
-            noise=check_choice("noise", noise, ("normal", "student_t")),
-            prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
-        )
 
     def _prepare(self, data: Curves) -> tuple[Units, Inputs, list[str]]:
         response, robust = code_response(data, self.family), self.noise == "student_t"
@@ -144,7 +113,7 @@ class JointModel:
         cores: int | None = None,
         target_accept: float = 0.8,
         progressbar: bool = True,
-    ) -> JointFit:
+    ) -> JointFit[Self]:
         """Sample the posterior with nutpie, and check convergence.
 
         Parameters

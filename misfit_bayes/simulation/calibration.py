@@ -8,8 +8,8 @@ import pandas as pd
 
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.families.registry import code_response
-from misfit_bayes.joint.result.fit import make_idata
 from misfit_bayes.joint.result.groups import draw_prior, simulate
+from misfit_bayes.joint.result.posterior import make_idata
 from misfit_bayes.joint.sampler.nuts import sample
 from misfit_bayes.joint.sampler.prepare import make_inputs
 from misfit_bayes.joint.sampler.start import fit_start

@@ -13,7 +13,7 @@ from misfit_bayes.parallel import stream
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.simulation import designs
 from misfit_bayes.simulation.random_designs import HAZARDS, Shape
-from misfit_bayes.simulation.runner import Study
+from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
 ADDED_CURVES: dict[str, Shape] = {

@@ -10,7 +10,7 @@ import pandas as pd
 from misfit_bayes.association import association_test
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.simulation import designs
-from misfit_bayes.simulation.runner import Study
+from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 from misfit_bayes.two_stage.parameters import ImputationParameters
 

@@ -5,7 +5,6 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import batched
 from pathlib import Path
 from typing import Any
@@ -14,54 +13,9 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import Progress
 
-from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_count
 from misfit_bayes.parallel import as_finished, resolve_seed
-
-
-@dataclass(frozen=True)
-class Study:
-    """A grid of settings, and what to measure in each.
-
-    Parameters
-    ----------
-    name
-        Also the name of the study's files.
-    replicate
-        Called as `replicate(seed, **cell)`; returns a dict of numbers, with the share of its fits that converged as
-        "converged". For a process pool it must be importable.
-    cells
-        The settings: dicts of numbers and text.
-    summarise
-        From the table with a row per replicate that succeeded, to the study's table. By default, means by cell.
-    batch
-        Replicates per task. Raise it when they take only milliseconds.
-    """
-
-    name: str
-    replicate: Callable[..., Mapping[str, float]]
-    cells: Sequence[Mapping[str, Any]]
-    replicates: int = 100
-    summarise: Callable[[pd.DataFrame], pd.DataFrame] | None = None
-    batch: int = 1
-    description: str = ""
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class StudyResult(Summarised):
-    """`table` is the summary, `replicates` has a row per success, and `failures` one per failure, with its error."""
-
-    name: str
-    table: pd.DataFrame
-    replicates: pd.DataFrame
-    failures: pd.DataFrame
-
-    def _summary(self) -> list[Block]:
-        counts = f"{len(self.replicates):,} replicates, {len(self.failures):,} failures"
-        if "converged" in self.replicates:
-            counts += f"; {self.replicates['converged'].mean():.1%} of the fits converged"
-        title = f"Study {self.name!r} on simulated data: {counts}"
-        return [title, self.table, *[self.failures.head(10)] * bool(len(self.failures))]
+from misfit_bayes.simulation.study import Study, StudyResult
 
 
 def _key(seed: int, cell: Mapping[str, Any], index: int) -> str:

@@ -14,7 +14,7 @@ from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
 from misfit_bayes.simulation import calibration, designs, hard_cases, paper, stress
-from misfit_bayes.simulation.runner import Study
+from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
 _SHAPES: dict[str, dict[str, Any]] = {

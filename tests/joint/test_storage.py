@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import arviz as az
@@ -12,6 +13,7 @@ import pytest
 import xarray as xr
 
 import misfit_bayes as mb
+from misfit_bayes.joint.result import format as names
 from tests.joint.saved_numbers import numbers
 
 # A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
@@ -42,6 +44,21 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
     found = numbers(fit)
     for quantity, wanted in NUMBERS[name].items():
         np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
+
+
+def test_the_format_names_every_field_that_a_fit_holds():
+    fit = mb.load(FORMAT_1)
+    tables = {
+        "MODEL": fit.model,
+        "PRIORS": fit.model.priors,
+        "CHECKS": fit.checks,
+        "DATA": fit.data,
+        "SCHEMA": fit.data.schema,
+        "FILE_OPTIONS": fit.data.schema.options,
+        "DRAWS": fit.draws,
+    }
+    for table, part in tables.items():
+        assert set(getattr(names, table).attributes.values()) == {field.name for field in fields(part)}
 
 
 def test_bad_files_get_clear_messages(tmp_path):

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,29 +18,25 @@ from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability
 from misfit_bayes.families.records import PredictorSamples
-from misfit_bayes.families.registry import code_response
 from misfit_bayes.families.response import Response
 from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
+from misfit_bayes.joint.result.groups import make_groups
+from misfit_bayes.joint.result.posterior import Posterior
+from misfit_bayes.joint.result.storage import save
 from misfit_bayes.joint.sampler.checks import Diagnostics
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
-from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.joint.standard.scores import Scores
-from misfit_bayes.joint.standard.units import Units
-from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
-from misfit_bayes.results.labels import NOT_CONVERGED, mark, time_grid, with_curves
+from misfit_bayes.results.labels import mark, time_grid, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
 
-if TYPE_CHECKING:
-    from misfit_bayes.joint.model import JointModel
 
-
-@dataclass(repr=False, eq=False)
-class JointFit(DrawnBeta, Predictor):
+class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     """The result of `JointModel.fit`.
 
     Attributes
@@ -57,26 +53,6 @@ class JointFit(DrawnBeta, Predictor):
         What was chosen, and why.
     """
 
-    model: "JointModel"
-    data: Curves
-    scaling: Scaling
-    draws: Draws
-    idata: xr.DataTree
-    sampler: dict[str, Any]
-    notes: tuple[str, ...]
-    checks: Diagnostics
-
-    def __post_init__(self) -> None:
-        self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
-        self.basis, self.converged = SplineBasis(self.data.domain, self.model.n_basis), self.checks.converged
-        self.units = Units(self.data, self.response, self.scaling, self.basis, self.model.priors)
-        beta = self.units.beta(self.draws)
-        self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
-
-    @property
-    def n_components(self) -> int:
-        return self.draws.loadings.shape[2]
-
     @property
     def pooled_components(self) -> int:
         """The default for pooled regressions: two for each curve, if the model has that many scores."""
@@ -90,14 +66,6 @@ class JointFit(DrawnBeta, Predictor):
     def association(self) -> HypothesisTest:
         """`association_test` on the fitted data."""
         return association_test(self.data, self.family)
-
-    @cached_property
-    def problem(self) -> Problem:
-        return Problem.of(self.data, self.response, self.scaling, self.model.n_basis)
-
-    def scores(self, draws: Draws, problem: Problem | None = None) -> Scores:
-        noise_df = self.model.priors.noise_df if self.model.noise == "student_t" else None
-        return Scores(problem or self.problem, draws, noise_df)
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:
         """The posterior of beta's projection on the first components, which pooled regressions estimate.
@@ -234,15 +202,12 @@ class JointFit(DrawnBeta, Predictor):
             Any of "log_likelihood", "log_prior", "posterior_predictive" and "prior" (with "prior_predictive").
             By default, all. The likelihood and predictive groups each hold "outcome" and "visits".
         """
-        from misfit_bayes.joint.result.groups import add_groups
-
-        add_groups(self, groups, resolve_seed(random_seed))
+        for name, group in make_groups(self, groups, resolve_seed(random_seed)).items():
+            self.idata[name] = group
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
-        from misfit_bayes.joint.result.storage import save
-
         save(self, path)
 
     def parameters(self, prob: float = 0.95) -> pd.DataFrame:
@@ -280,28 +245,3 @@ class JointFit(DrawnBeta, Predictor):
             *scale,
             *self.data.notes,
         ]
-
-
-def make_idata(
-    units: Units, draws: Draws, statistics: xr.Dataset, prevalence: float | None
-) -> tuple[xr.DataTree, Diagnostics]:
-    """The groups that every fit has, and their convergence checks."""
-    from misfit_bayes import __version__
-
-    posterior = units.dataset(draws, statistics.sizes["chain"], units.response.prevalence_shift(prevalence))
-    checks = Diagnostics.of(posterior, statistics)
-    posterior.attrs = {"inference_library": "misfit_bayes", "inference_library_version": __version__}
-    if not checks.converged:
-        posterior.attrs["warning"] = NOT_CONVERGED
-    known = ~np.isnan(units.response.y)
-    outcome = units.response.y[known]
-    observed = xr.Dataset(
-        {
-            "outcome": ("subject", outcome.astype(int) if units.response.family.discrete else outcome),
-            "visits": ("visit", units.data.value),
-        },
-        {"subject": units.data.subjects.to_numpy()[known], "visit": np.arange(units.data.n_visits)},
-    )
-    return xr.DataTree.from_dict(
-        {"posterior": posterior, "sample_stats": statistics, "observed_data": observed}
-    ), checks

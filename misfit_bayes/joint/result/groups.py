@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from misfit_bayes.errors import InputError, check_choice
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scores import Scores
@@ -55,7 +55,7 @@ def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray
     return outcome, joint - special.logsumexp(ordinates, axis=0) + np.log(len(samples)) - jacobian
 
 
-def log_prior(fit: JointFit) -> dict[str, np.ndarray]:
+def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
     """The top-level priors' log densities, up to constants, each as the normal that underlies it.
 
     So a power rescales each prior. The priors under these are left out, since their scales are parameters.
@@ -119,7 +119,7 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
 
 
 def replicate_data(
-    fit: JointFit, draws: Draws, rng: np.random.Generator, given_visits: bool
+    fit: Posterior, draws: Draws, rng: np.random.Generator, given_visits: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """`simulate` in the user's units and order, for the subjects with an outcome."""
     problem, scaling = fit.problem, fit.scaling
@@ -139,9 +139,9 @@ def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[
 
 
 @one_blas_thread()
-def add_groups(fit: JointFit, groups: Sequence[str], seed: int) -> None:
+def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, xr.Dataset]:
     wanted = [check_choice("A group", group, GROUPS) for group in groups or GROUPS]
-    problem, chains, idata = fit.problem, fit.sampler["chains"], fit.idata
+    problem, chains, made = fit.problem, fit.sampler["chains"], {}
     widths = {
         "log_likelihood": 2 * problem.n_subjects,
         "posterior_predictive": problem.n_subjects + len(problem.value),
@@ -151,7 +151,7 @@ def add_groups(fit: JointFit, groups: Sequence[str], seed: int) -> None:
         raise InputError(
             f"These groups would take {cells * 8e-9:.0f} GB. Ask for fewer groups, or fit with fewer draws."
         )
-    coords = {name: idata["observed_data"][name].to_numpy() for name in ("subject", "visit")}
+    coords = {name: fit.idata["observed_data"][name].to_numpy() for name in ("subject", "visit")}
 
     def predictive(draws: Draws, n_chains: int, key: int, given_visits: bool) -> xr.Dataset:
         outcome, visits = replicate_data(fit, draws, stream(seed, key), given_visits)
@@ -162,17 +162,18 @@ def add_groups(fit: JointFit, groups: Sequence[str], seed: int) -> None:
         parts = [log_likelihood(fit.scores(chunk), rng) for chunk in fit.draws.chunks(len(problem.value))]
         outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
         dim = "subject" if np.array_equal(known, visited) else "visited_subject"
-        idata["log_likelihood"] = _group(
+        made["log_likelihood"] = _group(
             chains,
             {"subject": coords["subject"], dim: fit.data.subjects.to_numpy()[visited]},
             outcome=(("subject",), outcome[:, problem.rank[known]]),
             visits=((dim,), visits[:, problem.rank[visited]]),
         )
     if "log_prior" in wanted:
-        idata["log_prior"] = _group(chains, {}, **{name: ((), value) for name, value in log_prior(fit).items()})
+        made["log_prior"] = _group(chains, {}, **{name: ((), value) for name, value in log_prior(fit).items()})
     if "posterior_predictive" in wanted:
-        idata["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
+        made["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
     if "prior" in wanted:
         draws = draw_prior(problem, fit.model.priors, fit.n_components, 500, stream(seed, 2))
-        idata["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
-        idata["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
+        made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
+        made["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
+    return made

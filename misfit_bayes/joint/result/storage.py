@@ -1,8 +1,7 @@
-"""Fits in netCDF files. docs/files.md describes the format, which every later release must still open."""
+"""Fits in netCDF files, under the names in `format`."""
 
 import json
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +13,17 @@ from misfit_bayes.atomic import atomic_path
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
-from misfit_bayes.errors import ConvergenceWarning, InputError, warn
+from misfit_bayes.errors import InputError
 from misfit_bayes.families.records import OutcomeScaling
-from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.result import format as names
+from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.sampler.checks import Diagnostics
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.scaling import Scaling
+from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.numerics.basis import NaturalSpline
 from misfit_bayes.numerics.hazard import SplineHazard, StepHazard
 from misfit_bayes.numerics.trend import Trend
-
-FORMAT = 2
-_VERSION, _SETTINGS = "misfit_bayes_format", "misfit_bayes_settings"
-_SPLINE = ("knots", "heights", "gaps")
-_PARTS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
 
 
 def _split(fields: dict[str, Any]) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -55,66 +50,45 @@ def _join(group: xr.Dataset, rest: dict[str, Any]) -> dict[str, Any]:
     return fields | {str(name): array.to_numpy() for name, array in group.items()}
 
 
-def _spline_fields(name: str, curve: int, spline: NaturalSpline) -> dict[str, np.ndarray]:
-    return {f"{name}_{curve}_{part}": getattr(spline, part) for part in _SPLINE}
-
-
 def _curve_fields(curve: int, trend: Trend, noise_shape: NaturalSpline) -> dict[str, np.ndarray]:
     return {
-        **_spline_fields("close_trend", curve, trend.close),
-        **_spline_fields("smooth_trend", curve, trend.smooth),
-        **_spline_fields("noise_shape", curve, noise_shape),
-        f"smooth_trend_{curve}_covariance": trend.covariance,
+        **names.SPLINE.write(trend.close, f"close_trend_{curve}_"),
+        **names.SPLINE.write(trend.smooth, f"smooth_trend_{curve}_"),
+        **names.TREND.write(trend, f"smooth_trend_{curve}_"),
+        **names.SPLINE.write(noise_shape, f"noise_shape_{curve}_"),
     }
 
 
 def _scaling_fields(scaling: Scaling) -> dict[str, Any]:
-    outcome = scaling.outcome
-    fields: dict[str, Any] = {
-        "value_scale": scaling.value_scale,
-        "covariate_centre": scaling.covariate_centre,
-        "covariate_scale": scaling.covariate_scale,
-        "outcome_centre": outcome.centre,
-        "outcome_scale": outcome.scale,
-        "exposure_scale": outcome.exposure_scale,
-        "baseline_level": outcome.baseline_level,
-    }
+    fields = names.SCALING.write(scaling) | names.OUTCOME_SCALING.write(scaling.outcome)
     for curve, parts in enumerate(zip(scaling.trends.by_curve, scaling.noise_shapes, strict=True)):
         fields |= _curve_fields(curve, *parts)
-    if outcome.hazard:
-        fields |= {f"hazard_{name}": array for name, array in vars(outcome.hazard).items()}
+    if hazard := scaling.outcome.hazard:
+        fields |= (names.STEP_HAZARD if isinstance(hazard, StepHazard) else names.SPLINE_HAZARD).write(
+            hazard, "hazard_"
+        )
     return fields
 
 
 def _scaling(fields: dict[str, Any]) -> Scaling:
     def spline(name: str, curve: int) -> NaturalSpline:
-        return NaturalSpline(*(fields.pop(f"{name}_{curve}_{part}") for part in _SPLINE))
+        return NaturalSpline(**names.SPLINE.read(fields, f"{name}_{curve}_"))
 
     curves = range(len(fields["value_scale"]))
     trends = tuple(
-        Trend(spline("close_trend", c), spline("smooth_trend", c), fields.pop(f"smooth_trend_{c}_covariance"))
+        Trend(spline("close_trend", c), spline("smooth_trend", c), **names.TREND.read(fields, f"smooth_trend_{c}_"))
         for c in curves
     )
-    noise_shapes = tuple(spline("noise_shape", curve) for curve in curves)
     hazard: SplineHazard | StepHazard | None = None
     if "hazard_knots" in fields:
-        hazard = SplineHazard(fields.pop("hazard_knots"))
+        hazard = SplineHazard(**names.SPLINE_HAZARD.read(fields, "hazard_"))
     elif "hazard_times" in fields:
-        hazard = StepHazard(*(fields.pop(f"hazard_{name}") for name in ("times", "ticks", "edges")))
-    outcome = OutcomeScaling(
-        baseline_level=fields["baseline_level"],
-        centre=fields["outcome_centre"],
-        scale=fields["outcome_scale"],
-        exposure_scale=fields["exposure_scale"],
-        hazard=hazard,
-    )
+        hazard = StepHazard(**names.STEP_HAZARD.read(fields, "hazard_"))
     return Scaling(
         trends=Trends(trends),
-        noise_shapes=noise_shapes,
-        value_scale=fields["value_scale"],
-        covariate_centre=fields["covariate_centre"],
-        covariate_scale=fields["covariate_scale"],
-        outcome=outcome,
+        noise_shapes=tuple(spline("noise_shape", curve) for curve in curves),
+        outcome=OutcomeScaling(hazard=hazard, **names.OUTCOME_SCALING.read(fields)),
+        **names.SCALING.read(fields),
     )
 
 
@@ -128,24 +102,23 @@ def _from_format_1(settings: dict[str, Any], scaling: dict[str, Any]) -> None:
         scaling["hazard_knots"] = knots
 
 
-def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
-    data = vars(fit.data) | {"schema": asdict(fit.data.schema), "subjects": fit.data.subjects.tolist()}
-    tree = fit.idata.copy()
+def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
+    schema = names.SCHEMA.write(fit.data.schema) | {"options": names.FILE_OPTIONS.write(fit.data.schema.options)}
+    data = names.DATA.write(fit.data) | {"schema": schema}
+    # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
+    labels = np.frombuffer(json.dumps(data.pop("subjects").tolist()).encode(), np.uint8)
     settings = {
-        "model": asdict(fit.model),
+        "model": names.MODEL.write(fit.model) | {"priors": names.PRIORS.write(fit.model.priors)},
         "sampler": fit.sampler,
         "notes": fit.notes,
-        "checks": vars(fit.checks) | {"table": fit.checks.table.to_dict("index")},
+        "checks": names.CHECKS.write(fit.checks) | {"table": fit.checks.table.to_dict("index")},
     }
-    tree[_PARTS["data"]], rest = _split(data)
-    # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
-    tree[_PARTS["data"]]["labels"] = xr.DataArray(
-        np.frombuffer(json.dumps(rest.pop("subjects")).encode(), np.uint8), dims="byte"
-    )
-    settings["data"] = rest
-    for part, fields in (("draws", vars(fit.draws)), ("scaling", _scaling_fields(fit.scaling))):
-        tree[_PARTS[part]], settings[part] = _split(fields)
-    tree.attrs = tree.attrs | {_VERSION: FORMAT, _SETTINGS: json.dumps(settings)}
+    tree = fit.idata.copy()
+    parts = {"data": data, "draws": names.DRAWS.write(fit.draws), "scaling": _scaling_fields(fit.scaling)}
+    for part, fields in parts.items():
+        tree[names.GROUPS[part]], settings[part] = _split(fields)
+    tree[names.GROUPS["data"]]["labels"] = xr.DataArray(labels, dims="byte")
+    tree.attrs = tree.attrs | {names.VERSION_ATTRIBUTE: names.FORMAT, names.SETTINGS_ATTRIBUTE: json.dumps(settings)}
     checksums = {
         node.path: {
             name: {"fletcher32": True}
@@ -158,36 +131,32 @@ def save(fit: JointFit, path: str | os.PathLike[str]) -> None:
         tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
 
 
-def _restore(tree: xr.DataTree) -> JointFit:
-    settings = _tuples(json.loads(tree.attrs[_SETTINGS]))
-    data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in _PARTS.items())
-    if int(tree.attrs[_VERSION]) == 1:
+def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model: type[Settings]) -> Fit:
+    settings = _tuples(json.loads(tree.attrs[names.SETTINGS_ATTRIBUTE]))
+    data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in names.GROUPS.items())
+    if int(tree.attrs[names.VERSION_ATTRIBUTE]) == 1:
         _from_format_1(settings, scaling)
-    schema = Schema(**data["schema"] | {"options": FileOptions(**data["schema"]["options"])})
-    subjects = pd.Index(json.loads(data.pop("labels").tobytes()), name=schema.subject)
-    data.update(schema=schema, subjects=subjects)
+    options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
+    schema = Schema(**names.SCHEMA.read(data["schema"] | {"options": options}))
+    subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)
+    model = settings["model"] | {"priors": names.PRIORS.read(settings["model"]["priors"])}
     table = pd.DataFrame.from_dict(settings["checks"]["table"], orient="index").rename_axis("quantity")
-    idata = tree.drop_nodes(list(_PARTS.values()))
-    idata.attrs = {name: value for name, value in tree.attrs.items() if name not in (_VERSION, _SETTINGS)}
-    return JointFit(
-        model=JointModel(**settings["model"]),
-        data=Curves(**data),
+    idata, ours = tree.drop_nodes(list(names.GROUPS.values())), (names.VERSION_ATTRIBUTE, names.SETTINGS_ATTRIBUTE)
+    idata.attrs = {name: value for name, value in tree.attrs.items() if name not in ours}
+    return make_fit(
+        model=make_model(**names.MODEL.read(model)),
+        data=Curves(**names.DATA.read(data | {"schema": schema, "subjects": subjects})),
         scaling=_scaling(scaling),
-        draws=Draws(**draws),
+        draws=Draws(**names.DRAWS.read(draws)),
         idata=idata,
         sampler=settings["sampler"],
         notes=settings["notes"],
-        checks=Diagnostics(**settings["checks"] | {"table": table}),
+        checks=Diagnostics(**names.CHECKS.read(settings["checks"] | {"table": table})),
     )
 
 
-def load(path: str | os.PathLike[str]) -> JointFit:
-    """Open a fit that `JointFit.save` wrote. The file is read whole and closed, and no code in it is run.
-
-    Examples
-    --------
-    >>> fit = load("fit.nc")  # doctest: +SKIP
-    """
+def read[Fit: Posterior](path: str | os.PathLike[str], make_fit: type[Fit], make_model: type[Settings]) -> Fit:
+    """The file's fit and model, as instances of these classes."""
     file = Path(path).expanduser()
     try:
         with file.open("rb") as stream:
@@ -199,20 +168,17 @@ def load(path: str | os.PathLike[str]) -> JointFit:
         raise foreign
     try:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as tree:
-            if _VERSION not in tree.attrs:
+            if names.VERSION_ATTRIBUTE not in tree.attrs:
                 raise foreign
-            if int(tree.attrs[_VERSION]) > FORMAT:
+            if (version := int(tree.attrs[names.VERSION_ATTRIBUTE])) > names.FORMAT:
                 raise InputError(
-                    f"{path} has format {tree.attrs[_VERSION]}, newer than the {FORMAT} that this release reads. "
+                    f"{path} has format {version}, newer than the {names.FORMAT} that this release reads. "
                     "Upgrade misfit_bayes."
                 )
-            fit = _restore(tree.load())
+            return _restore(tree.load(), make_fit, make_model)
     except InputError:
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in their own way.
         raise InputError(
             f"{path} is truncated or damaged ({type(error).__name__}: {error}). Copy it again, or refit."
         ) from None
-    if not fit.converged:
-        warn(fit.checks.verdict, ConvergenceWarning)
-    return fit

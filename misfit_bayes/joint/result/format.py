@@ -1,0 +1,51 @@
+"""The saved format's names, written out once. docs/files.md describes it, and every later release must open it.
+
+Each table maps a name in the file to an attribute in the code. To rename an attribute, change the second alone.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+FORMAT = 2
+VERSION_ATTRIBUTE, SETTINGS_ATTRIBUTE = "misfit_bayes_format", "misfit_bayes_settings"
+GROUPS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
+
+
+class Names:
+    """`same` lists the names that file and code share; `renamed` are file name = attribute."""
+
+    def __init__(self, same: str, **renamed: str) -> None:
+        self.attributes = {name: name for name in same.split()} | renamed
+
+    def write(self, source: object, prefix: str = "") -> dict[str, Any]:
+        return {prefix + name: getattr(source, attribute) for name, attribute in self.attributes.items()}
+
+    def read(self, stored: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+        """Arguments for the class."""
+        return {attribute: stored[prefix + name] for name, attribute in self.attributes.items()}
+
+
+MODEL = Names("family n_components priors n_basis noise prevalence")
+PRIORS = Names(
+    "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
+    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail"
+)
+CHECKS = Names("table divergences n_draws")
+
+DATA = Names(
+    "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
+    "followup landmark schema notes"
+)
+SCHEMA = Names(
+    "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside options"
+)
+FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
+
+DRAWS = Names("loadings mean noise_sd shift beta linear dispersion baseline decay beta_scale")
+
+SCALING = Names("value_scale covariate_centre covariate_scale")
+OUTCOME_SCALING = Names("baseline_level exposure_scale", outcome_centre="centre", outcome_scale="scale")
+SPLINE = Names("knots heights gaps")  # After "close_trend_0_", "smooth_trend_0_" and "noise_shape_0_", for curve 0.
+TREND = Names("covariance")  # After "smooth_trend_0_".
+STEP_HAZARD = Names("times ticks edges")  # After "hazard_".
+SPLINE_HAZARD = Names("knots")  # After "hazard_".

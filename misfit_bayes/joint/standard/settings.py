@@ -1,0 +1,47 @@
+"""The joint model's settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from misfit_bayes.errors import (
+    MAX_BASIS,
+    MAX_COMPONENTS,
+    check_choice,
+    check_count,
+    check_probability,
+)
+from misfit_bayes.families.registry import FAMILIES
+from misfit_bayes.priors import Priors
+
+
+@dataclass(frozen=True, init=False)
+class Settings:
+    """What a fit must know of the `JointModel` that made it, which describes each."""
+
+    family: str
+    n_components: int | str
+    priors: Priors
+    n_basis: int
+    noise: str
+    prevalence: float | None
+
+    def __init__(
+        self,
+        family: str = "auto",
+        n_components: int | str = "auto",
+        priors: Priors | Mapping[str, float] | None = None,
+        *,
+        n_basis: int = 10,
+        noise: str = "normal",
+        prevalence: float | None = None,
+    ) -> None:
+        if n_components != "auto":
+            n_components = check_count("n_components, unless it is 'auto',", n_components, 1, MAX_COMPONENTS)
+        vars(self).update(
+            family=check_choice("family", family, ("auto", *FAMILIES)),
+            n_components=n_components,
+            priors=Priors.coerce(priors),
+            n_basis=check_count("n_basis", n_basis, 4, MAX_BASIS),
+            noise=check_choice("noise", noise, ("normal", "student_t")),
+            prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
+        )
