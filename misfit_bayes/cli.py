@@ -66,10 +66,9 @@ def _read(
     sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
 ) -> Any:
     options = dict(locals())
+    options |= {"value": value or "value", "covariates": options.pop("covariate")}
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
-        return mb.read_curves(
-            options.pop("file"), covariates=options.pop("covariate"), **options | {"value": value or "value"}
-        )
+        return mb.read_curves(options.pop("file"), **options)
 
 
 def _reading_command(command: Callable[..., None]) -> None:

@@ -108,7 +108,8 @@ class Records(NamedTuple):
 
     def map(self, function: Callable[[str, Array], Array]) -> "Records":
         """The same records, with each array replaced by a function of its name and itself."""
-        return Records(*(type(record)(*map(function, record._fields, record)) for record in self))
+        records: tuple[Any, ...] = self
+        return Records(*(type(record)(*map(function, record._fields, record)) for record in records))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.joint.standard.scores import Scores
 from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.joint.standard.units import Units
-from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.basis import Basis, SplineBasis
 from misfit_bayes.results.labels import NOT_CONVERGED
 
 
@@ -35,8 +35,10 @@ class Posterior[Model: Settings]:
 
     def __post_init__(self) -> None:
         self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
-        self.basis, self.converged = SplineBasis(self.data.domain, self.model.n_basis), self.checks.converged
-        self.units = Units(self.data, self.response, self.scaling, self.basis, self.model.priors)
+        self.converged = self.checks.converged
+        basis = SplineBasis(self.data.domain, self.model.n_basis)
+        self.basis: Basis = basis
+        self.units = Units(self.data, self.response, self.scaling, basis, self.model.priors)
         beta = self.units.beta(self.draws)
         self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
 

@@ -104,7 +104,7 @@ def _from_format_1(settings: dict[str, Any], scaling: dict[str, Any]) -> None:
 
 def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     schema = names.SCHEMA.write(fit.data.schema) | {"options": names.FILE_OPTIONS.write(fit.data.schema.options)}
-    data = names.DATA.write(fit.data) | {"schema": schema}
+    data: dict[str, Any] = names.DATA.write(fit.data) | {"schema": schema}
     # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
     labels = np.frombuffer(json.dumps(data.pop("subjects").tolist()).encode(), np.uint8)
     settings = {
