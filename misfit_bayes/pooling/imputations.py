@@ -119,10 +119,14 @@ class Imputations(Summarised):
         array = xr.DataArray(values, dims=("imputation", "subject", "curve", *last), coords=coords)
         return mark(with_curves(array, self.data), self.converged)
 
+    def _scores(self, m: int) -> np.ndarray:
+        """(subject, curve, component)."""
+        return np.einsum("nck,ckj->ncj", self.draw(m) - self.mean, self.components)
+
     @cached_property
     def scores(self) -> xr.DataArray:
         """Scores on the common components, (imputation, subject, component), with "curve" if there are several."""
-        values = [np.einsum("nck,ckj->ncj", self.draw(m) - self.mean, self.components) for m in range(self.n)]
+        values = [self._scores(m) for m in range(self.n)]
         return self._label(np.stack(values), component=np.arange(1, self.components.shape[2] + 1))
 
     def curves(self, time: ArrayLike | None = None) -> xr.DataArray:
@@ -138,15 +142,25 @@ class Imputations(Summarised):
         """The part of the mean curves that is too sharp for `basis`, (curve, time)."""
         return self.trends.remainder(self.basis, time) if self.trends else np.zeros((self.data.n_curves, len(time)))
 
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """The completed data sets, one at a time: a row per subject, with the outcome, covariates and scores.
+
+        Examples
+        --------
+        >>> import misfit_bayes as mb
+        >>> next(mb.TwoStage().impute(mb.datasets.pbc(), random_seed=1).frames()).columns.tolist()
+        ['subject', 'outcome', 'score_1', 'score_2']
+        """
+        subjects, names = self.data.subject_table().reset_index(), self.score_names(self.components.shape[2])
+        for m in range(self.n):
+            scores = pd.DataFrame(self._scores(m).reshape(len(subjects), -1), columns=names)
+            yield mark(pd.concat([subjects, scores], axis=1), self.converged)
+
     def to_frame(self) -> pd.DataFrame:
-        """The completed data sets, stacked: a row per imputation and subject, with outcome, covariates and scores."""
-        subjects = self.data.subject_table().reset_index()
-        table = pd.concat([subjects] * self.n, ignore_index=True)
-        scores = pd.DataFrame(
-            self.scores.to_numpy().reshape(len(table), -1), columns=self.score_names(self.components.shape[2])
-        )
-        number = pd.Series(np.repeat(np.arange(1, self.n + 1), len(subjects)), name="imputation")
-        return mark(pd.concat([number, table, scores], axis=1), self.converged)
+        """The tables of `frames`, stacked, after a column "imputation"."""
+        table = pd.concat(self.frames(), ignore_index=True)
+        table.insert(0, "imputation", np.repeat(np.arange(1, self.n + 1), self.data.n_subjects), allow_duplicates=True)
+        return table
 
     def _summary(self) -> list[Block]:
         title = f"{self.n} imputations of {self.data.n_subjects:,} subjects' curves, from {self.source}"

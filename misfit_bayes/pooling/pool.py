@@ -1,6 +1,6 @@
 """Regress the outcome on each imputation's scores, and pool."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
@@ -103,6 +103,10 @@ def pool(
     df_complete: float | None = ...,
     names: Sequence[str] | None = ...,
 ) -> PooledEstimates: ...
+@overload
+def pool(
+    imputations: Iterable[Any], *, df_complete: float | None = ..., names: Sequence[str] | None = ...
+) -> PooledEstimates: ...
 def pool(
     imputations: Any,
     covariances: Any = None,
@@ -116,14 +120,14 @@ def pool(
     Parameters
     ----------
     imputations
-        `Imputations`, on whose scores the outcome is then regressed. Or the estimates from an analysis of
-        your own, (imputation,) or (imputation, parameter).
+        `Imputations`, on whose scores the outcome is then regressed. Or an analysis of your own: a fitted
+        statsmodels result for each imputation, or the estimates, (imputation,) or (imputation, parameter).
     covariances
         With your own estimates: their variances, or covariances (imputation, parameter, parameter).
     n_components
         With `Imputations`: the number of components of each curve, or the share of variance to reach.
     df_complete, names
-        With your own estimates: the residual df of one analysis (by default infinite), and the parameters' names.
+        With your own analysis: its residual df (by default the results', or infinite), and the parameters' names.
 
     Examples
     --------
@@ -134,6 +138,12 @@ def pool(
         if covariances is not None or df_complete is not None or names is not None:
             raise InputError("With Imputations, the only option is n_components=, given by name.")
         return _pool_imputations(imputations, n_components)
-    if covariances is None:
-        raise InputError("pool takes the result of fit.impute(), or estimates together with their covariances.")
-    return PooledEstimates.from_arrays(imputations, covariances, df_complete, names)
+    if covariances is not None:
+        return PooledEstimates.from_arrays(imputations, covariances, df_complete, names)
+    results = list(imputations) if isinstance(imputations, Iterable) else []
+    if not results or not all(hasattr(result, "cov_params") for result in results):
+        raise InputError(
+            "pool takes the result of fit.impute(), a list of fitted statsmodels results, or estimates together with "
+            "their covariances."
+        )
+    return PooledEstimates.from_results(results, df_complete, names)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,19 @@ class PooledEstimates(Summarised):
             raise InputError(f"df_complete must be positive, or None for a large sample; got {df_complete!r}.")
         labels = tuple(names or (f"parameter_{j + 1}" for j in range(k)))
         return cls(values, spreads.mean(axis=0), np.inf if df_complete is None else df_complete, labels)
+
+    @classmethod
+    def from_results(
+        cls, results: Sequence[Any], df_complete: float | None, names: Sequence[str] | None
+    ) -> "PooledEstimates":
+        """From fitted statsmodels results. As in R's mice, the complete-data df are by default the residual ones."""
+        tables = [_parameters(result) for result in results]
+        if not all(table.index.equals(tables[0].index) for table in tables):
+            raise InputError("The results have different parameters. Fit the same model to each completed table.")
+        if df_complete is None:
+            df_complete = min(getattr(result, "df_resid", np.inf) for result in results)
+        covariances = [np.asarray(result.cov_params()) for result in results]
+        return cls.from_arrays(np.array(tables), covariances, df_complete, names or list(tables[0].index))
 
     @property
     def estimate(self) -> np.ndarray:
@@ -137,6 +151,17 @@ class PooledEstimates(Summarised):
             f"Rubin's rules over {len(self.estimates)} imputations",
             self.table.loc[:, :"mcse"].reset_index(),
         ]
+
+
+def _parameters(result: Any) -> pd.Series:
+    """Named, in the order of the result's covariance. A multinomial model has a column for each later level."""
+    values = np.asarray(result.params)
+    names = list(result.params.index if hasattr(result.params, "index") else result.model.exog_names)
+    if values.ndim == 2:
+        names = [f"{level + 1}: {name}" for level in range(values.shape[1]) for name in names]
+    if len(names) != values.size:
+        names = [f"parameter_{j + 1}" for j in range(values.size)]
+    return pd.Series(values.ravel(order="F"), list(map(str, names)))
 
 
 def _d1_df(riv: float, k: int, m: int, df_complete: float) -> float:

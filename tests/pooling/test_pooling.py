@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy import stats
 
 import misfit_bayes as mb
@@ -127,6 +128,28 @@ def test_a_users_own_analysis_of_the_imputations_gives_the_same_pool(pooled):
     fits = [sm.OLS(f["outcome"], sm.add_constant(f[["w", "score_1", "score_2"]])).fit() for _, f in frames]
     own = mb.pool(pd.DataFrame([f.params for f in fits]), [f.cov_params() for f in fits], df_complete=fits[0].df_resid)
     np.testing.assert_allclose(own.table.iloc[1:], pooled.table.iloc[1:], rtol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binary", "categorical", "survival"])
+def test_statsmodels_results_on_the_frames_give_the_same_pool(family):
+    ours = mb.TwoStage("MuU", n_imputations=4, family=family).fit(mb.simulation.glm(family, random_seed=2).data, 1)
+    formula = "outcome ~ score_1 + score_2"
+    analyses = {
+        "gaussian": lambda t: smf.ols(formula, t).fit(),
+        "binary": lambda t: smf.logit(formula, t).fit(disp=0),
+        "categorical": lambda t: smf.mnlogit(formula, t.assign(outcome=t["outcome"].cat.codes)).fit(disp=0),
+        "survival": lambda t: smf.phreg("followup ~ score_1 + score_2", t, status=t["outcome"]).fit(),
+    }
+    theirs = mb.pool([analyses[family](table) for table in ours.imputations.frames()])
+    columns = ["estimate", "sd"] if family in ("categorical", "survival") else ["estimate", "sd", "df"]
+    np.testing.assert_allclose(theirs.table[columns], ours.rubin.table[columns], rtol=1e-5)
+    assert theirs.names[-1].endswith("score_2")
+
+
+def test_results_of_different_models_are_refused(pooled):
+    table = next(pooled.imputations.frames())
+    with pytest.raises(mb.InputError, match="different parameters"):
+        mb.pool([smf.ols(f"outcome ~ score_{j}", table).fit() for j in (1, 2)])
 
 
 def test_the_intercept_is_that_of_uncentred_curves(pooled):
