@@ -5,13 +5,17 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
 
 import misfit_bayes as mb
+from misfit_bayes.joint.graph.op import KernelParameters, collapsed_log_likelihood
 from misfit_bayes.joint.result.groups import log_likelihood
 from misfit_bayes.joint.sampler.callbacks import Density
 from tests.cases import CASES
@@ -49,6 +53,18 @@ def test_the_pymc_likelihood_is_the_sum_of_the_subjects(fitted, name):
         jacobian += problem.y @ np.log(lengths * scaling.outcome.exposure_scale)
     assert total == pytest.approx(outcome.sum() + visits.sum() + jacobian, abs=1e-5)
     np.testing.assert_allclose(beta, (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_data_of_another_size_are_refused_by_the_kernel(fitted, mode):
+    inputs = fitted("binary")[1].model._prepare(fitted("binary")[1].data)[1]
+    data, n_scores = inputs.records.visits, len(inputs.point["loading_pivots"])
+    parameters = KernelParameters(*(np.full(size, 0.3) for size in (10 * n_scores, 10, 1, 0, n_scores, 1, 1)))
+    value = pt.dvector()
+    function = pytensor.function([value], collapsed_log_likelihood(data._replace(value=value), parameters), mode=mode)
+    assert np.isfinite(function(data.value))
+    with pytest.raises(ValueError, match="don't fit together"):
+        function(data.value[:-1])
 
 
 @pytest.mark.parametrize("name", ["categorical", "student_t", "negative_binomial"])
@@ -126,6 +142,21 @@ def test_every_later_step_works_and_finds_the_truth(fitted, name, tmp_path):
     ).all()
     if name in ("categorical", "survival"):
         assert mb.write_report(comparison, tmp_path / "report.html").read_text().count("<img") == 8
+
+
+@every_case
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_runs_bare_on_to_arviz(fitted, name):
+    fit = fitted(name)[1]
+    tree = fit.to_arviz()
+    summary = az.summary(tree, round_to="none")
+    level = fit.effects().query("effect == 'level +1'")["estimate"]
+    np.testing.assert_allclose(summary.filter(regex="^level", axis=0)["mean"], level)
+    assert az.compare({"a": tree, "b": tree}, round_to="none")["elpd"].iloc[0] == pytest.approx(az.loo(tree).elpd)
+    assert az.loo_pit(tree)["outcome"].size == 100
+    assert az.psense_summary(tree).index.equals(summary.index)
+    if name in ("gaussian", "categorical"):
+        assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
 
 
 RESULTS = "(fit.coefficient(), fit.predict(fit.data.take([0, 1])), fit.impute(2, 5).to_frame(), repr(fit), fit.idata)"

@@ -32,8 +32,10 @@ from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
-from misfit_bayes.results.labels import mark, time_grid, with_curves
+from misfit_bayes.results.labels import mark, time_grid, with_categories, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
+
+_PARAMETERS = ("intercept", "covariate_effect", "noise_sd", "outcome_sd", "outcome_shape")
 
 
 class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
@@ -206,6 +208,30 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             self.idata[name] = group
         return self.idata
 
+    def to_arviz(self, random_seed: Seed = 0) -> xr.DataTree:
+        """A small tree on which ArviZ's functions need no further arguments.
+
+        Its posterior has the `level` and `rise` effects and the variables of `parameters`. The likelihood, observed and
+        predictive groups hold the outcome alone, so LOO asks how well it is predicted from a subject's visits.
+        """
+        full = self.idata["posterior"].to_dataset()
+        weights, names = self.effect_weights()
+        dims = ("chain", "draw", "category", "curve", "effect")
+        effects = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
+        effects = with_curves(with_categories(effects, self.response), self.data).to_dataset("effect")
+        posterior = xr.merge([effects, full[[name for name in _PARAMETERS if name in full]]]).assign_attrs(full.attrs)
+        made = make_groups(self, ("log_likelihood", "log_prior", "posterior_predictive"), resolve_seed(random_seed))
+        return xr.DataTree.from_dict(
+            {
+                "posterior": mark(posterior, self.converged).drop_vars("converged", errors="ignore"),
+                "sample_stats": self.idata["sample_stats"].to_dataset(),
+                "log_prior": made["log_prior"],
+                "observed_data": self.idata["observed_data"].to_dataset()[["outcome"]],
+                "log_likelihood": made["log_likelihood"][["outcome"]],
+                "posterior_predictive": made["posterior_predictive"][["outcome"]],
+            }
+        )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
         save(self, path)
@@ -213,7 +239,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     def parameters(self, prob: float = 0.95) -> pd.DataFrame:
         """The intercept, the covariates' effects, the noise and any dispersion, with equal-tailed intervals."""
         posterior, rows = self.idata["posterior"].to_dataset(), {}
-        for name in ("intercept", "covariate_effect", "noise_sd", "outcome_sd", "outcome_shape"):
+        for name in _PARAMETERS:
             if name in posterior:
                 array = posterior[name]
                 for index in np.ndindex(array.shape[2:]):
