@@ -1,38 +1,58 @@
 """Machine code, compiled once and kept on disk.
 
-numba keys its cache on the file that holds a function, and ignores the functions that it calls. So each
-entry point is a two-line file named after a hash of everything that it depends on.
+numba keys its cache on the file that holds a function, and ignores the functions that it calls. So each entry point is
+a short file named after a hash of everything that it depends on. numba works on a private copy of the cached files,
+which lets the cache be read-only, damaged, or deleted at any moment.
 """
 
 import gc
 import hashlib
 import importlib.util
 import os
+import shutil
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable
-from functools import cache
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
 from platformdirs import user_cache_path
 
+from misfit_bayes.atomic import atomic_path
+from misfit_bayes.errors import InputError
+
 _LOCK = threading.RLock()
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
-@cache
 def cache_directory() -> Path:
-    """MISFIT_BAYES_CACHE or the user's cache folder; a temporary one if that is not writable."""
-    folder = Path(os.environ.get("MISFIT_BAYES_CACHE") or user_cache_path("misfit_bayes"))
+    """MISFIT_BAYES_CACHE, or the user's cache folder."""
+    return Path(os.environ.get("MISFIT_BAYES_CACHE") or user_cache_path("misfit_bayes"))
+
+
+def _writable(folder: Path) -> bool:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="misfit_bayes_"))
-    return folder
+        return False
+    return True
+
+
+def find_room_for_pytensor() -> None:
+    """Call this before importing PyTensor, which fails if it can't write to the home folder."""
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
+    if "pytensor" in sys.modules or "compiledir" in flags or _writable(Path(os.path.expanduser("~/.pytensor"))):
+        return
+    folder = cache_directory() / "pytensor"
+    room = folder if _writable(folder) else tempfile.mkdtemp(prefix="misfit_bayes_")
+    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={room}".lstrip(",")
 
 
 def fingerprint(sources: Iterable[str], libraries: Iterable[str]) -> str:
@@ -45,40 +65,65 @@ def fingerprint(sources: Iterable[str], libraries: Iterable[str]) -> str:
     return digest.hexdigest()[:16]
 
 
-def compile_native(name: str, signature: Any, source: str, make_body: Callable[[], Any]) -> Any:
+def _module(path: Path, text: str) -> Any:
+    path.write_text(text)
+    os.utime(path, (1e9, 1e9))  # numba discards the cache of a file whose time has changed.
+    spec = importlib.util.spec_from_file_location(f"_misfit_bayes_{path.stem}", path)
+    assert spec is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    exec(compile(text, path, "exec"), vars(module))
+    return module
+
+
+def _callback(module: Any, signature: Any, cached: bool) -> Any:
+    callback = CFunc(module.entry, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
+    if cached:
+        callback.enable_caching()
+    return callback
+
+
+def _compile(callback: Any, module: Any, make_body: Callable[[], Any]) -> Any:
+    collecting = gc.isenabled()
+    gc.disable()  # Collections of the compiler's many small objects take much of its time.
+    try:
+        module.body = make_body()
+        callback.compile()
+    finally:
+        if collecting:
+            gc.enable()
+    return callback
+
+
+def compile_native(name: str | None, signature: Any, source: str, make_body: Callable[[], Any]) -> Any:
     """Compile `entry`, defined by `source`, as a C callback.
 
     `source` may call `body`, a numba function that `make_body` builds only if the cache has no code.
-    `name` must change whenever the body does.
+    `name` must change whenever the body does; with None, nothing is cached.
 
     A function that `entry` calls without inlining exists in two compilations: the process that has just compiled it
     runs one, and those that load the cache another. For a seed to give the same draws in both, any function whose
     arithmetic the compiler may reorder or fuse must be inlined.
     """
     text = f"import numpy as np\nfrom numba import carray\n\n{source}"
-    stem = f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
-    path = cache_directory() / f"{stem}.py"
-    with _LOCK:
-        if not path.exists():
-            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-                draft.write(text)
-            os.replace(draft.name, path)
-        spec = importlib.util.spec_from_file_location(f"_misfit_bayes_{stem}", path)
-        assert spec is not None
-        assert spec.loader is not None
-        module: Any = importlib.util.module_from_spec(spec)
-        sys.modules[spec.name] = module
-        spec.loader.exec_module(module)
-        build = numba.cfunc(signature, cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
-        try:
-            return build(module.entry)
-        except numba.TypingError:  # The cache had nothing, and `body` is not defined yet.
-            pass
-        collecting = gc.isenabled()
-        gc.disable()  # Collections of the compiler's many small objects take much of its time.
-        try:
-            module.body = make_body()
-            return build(module.entry)
-        finally:
-            if collecting:
-                gc.enable()
+    machine = (cpu_target.target_context.codegen().magic_tuple(), sys.version_info[:2], numba.__version__)
+    stem = f"{name}_{hashlib.sha256(f'{text}{machine}'.encode()).hexdigest()[:8]}"
+    with _LOCK, tempfile.TemporaryDirectory(prefix="misfit_bayes_") as private:
+        module = _module(Path(private) / f"{stem}.py", text)
+        callback = _callback(module, signature, cached=name is not None)
+        if name is None:
+            return _compile(callback, module, make_body)
+        copies = Path(callback._cache.cache_path)
+        with suppress(Exception):  # With no usable code in the cache this fails, since `body` is not defined yet.
+            for path in cache_directory().glob(f"{stem}.*.nb[ic]"):
+                shutil.copyfile(path, copies / path.name)
+            callback.compile()
+            return callback
+        for path in copies.glob(f"{stem}.*"):
+            path.unlink()
+        callback = _compile(_callback(module, signature, cached=True), module, make_body)
+        with suppress(OSError, InputError):
+            cache_directory().mkdir(parents=True, exist_ok=True)
+            for path in sorted(copies.glob(f"{stem}.*.nb[ic]")):
+                with atomic_path(cache_directory() / path.name) as draft:
+                    shutil.copyfile(path, draft)
+        return callback
