@@ -7,7 +7,7 @@ import pandas as pd
 
 from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.families.registry import code_response
+from misfit_bayes.families.registry import FamilyChoice, code_response
 from misfit_bayes.families.regression import Outcome
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
@@ -91,8 +91,19 @@ def _scores(
     return (residuals.T @ tested).ravel() / sd, variance / np.outer(sd, sd)
 
 
+def _plain(model: CurveModel, data: Curves, design: np.ndarray) -> list[np.ndarray]:
+    """`_Predictions.curves` without the added term. What is adjusted for must be right, not merely sensitive."""
+    return np.split(_beyond(Conditional(model, data, design).mean, design), data.n_curves, axis=1)
+
+
+def _leading(curve: np.ndarray) -> np.ndarray:
+    """Fainter directions of a prediction owe as much to the other curves' visits, whose effect they would absorb."""
+    scores, shares = _directions(curve)
+    return scores[:, : max(2, np.count_nonzero(shares > 0.005))]
+
+
 def _others(curves: list[np.ndarray], index: int) -> np.ndarray:
-    return _directions(np.hstack([_directions(curve)[0] for i, curve in enumerate(curves) if i != index]))[0]
+    return _directions(np.hstack([_leading(curve) for i, curve in enumerate(curves) if i != index]))[0]
 
 
 def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -102,13 +113,13 @@ def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
 def _model_error(
     data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray], model: CurveModel
 ) -> list[float]:
-    """For each curve's test, the variance that estimating the curve model adds to a score of variance 1.
+    """For each curve's test, the mean square that estimating the curve model adds to a score of variance 1.
 
     The visits of an idle curve say something of an active one, and whatever the model misjudges of that looks like
     an effect. So the other curves' part of the linear predictor is rebuilt from bootstrapped models, and what each
     leaves over is scored.
     """
-    leading = [_directions(curve)[0][:, :2] for curve in curves]
+    leading = [_leading(curve) for curve in curves]
     columns, owner = np.hstack(leading), np.repeat(np.arange(len(curves)), [part.shape[1] for part in leading])
     full = outcome.design(design[:, 1:], columns)
     coefficients, _, dispersion, _ = outcome.fit(full)
@@ -116,18 +127,27 @@ def _model_error(
     per_subject = information[:, -len(owner) :].mean(axis=1) / data.n_subjects
 
     n = data.n_subjects
-    resamples = [_Predictions.of(other, data, design).curves for other in resampled(model, data, design)]
+    resamples = [_plain(other, data, design) for other in resampled(model, data, design)]
     errors = []
     for index, curve in enumerate(curves):
         tested = _directions(_beyond(curve, _others(curves, index)))[0][:, :2]
         eta = columns * (owner != index) @ coefficients[:, -len(owner) :].T
         scores = [tested.T @ _beyond(eta, _others(each, index)) * np.sqrt(per_subject / n) for each in resamples]
-        errors.append(float(np.var(scores, axis=0, ddof=1).mean()))
+        errors.append(float(np.mean(np.square(scores))))
     return errors
 
 
+def _for_least_squares(data: Curves) -> Curves:
+    """The test does not rely on the outcome's model, so this serves for a user's own. An exposure is adjusted for."""
+    if data.exposure is not None and np.nanstd(data.exposure) > 0:
+        exposure = np.nan_to_num(data.exposure, nan=np.nanmean(data.exposure))
+        names = (*data.covariate_names, "exposure")
+        data = replace(data, covariates=np.column_stack([data.covariates, exposure]), covariate_names=names)
+    return replace(data, exposure=None, outcome_levels=None)
+
+
 @one_blas_thread()
-def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
+def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisTest:
     """Test whether the curves are associated with the outcome, given the covariates.
 
     Each curve is predicted from the visits and covariates, without the outcome, so under the null the predictions
@@ -142,7 +162,11 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    outcome = code_response(data, family).regression(data)
+    response = code_response(data, family)
+    if response.family.regression is None:
+        data = _for_least_squares(data)
+        response = code_response(data, "gaussian")
+    outcome = response.regression(data)
     covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
     design = np.column_stack([np.ones(data.n_subjects), covariates])
     model = estimate(data, design)
@@ -158,8 +182,9 @@ def association_test(data: Curves, family: str = "auto") -> HypothesisTest:
         return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(correlation * np.outer(roots, roots)))
 
     rows = [("all", *test(covariates, curves))]
-    for index, error in enumerate(_model_error(data, outcome, design, curves, model) if data.n_curves > 1 else []):
-        others = _others(curves, index)
+    plain = _plain(model, data, design) if data.n_curves > 1 else []
+    for index, error in enumerate(_model_error(data, outcome, design, plain, model) if plain else []):
+        others = _others(plain, index)
         result = test(np.hstack([covariates, others]), [_beyond(curves[index], others)], 1 + error)
         rows.append((data.schema.curves[index], *result))
     table = pd.DataFrame(rows, columns=["curve", "statistic", "pvalue"])

@@ -115,7 +115,7 @@ def _analyse(
     from misfit_bayes.report.page import png
     from misfit_bayes.results.labels import mark, tidy
 
-    result = model.fit(data, progressbar=sys.stderr.isatty(), **sampler)
+    result = model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
     folder.save_fit(result)
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
         second = two_stage.fit(data, result.sampler["random_seed"], executor=executor)
@@ -179,7 +179,7 @@ def fit(
     overwrite: Overwrite = False,
     family: Annotated[
         str,
-        Option(help="auto, gaussian, binary, poisson, negative_binomial, gamma, categorical or survival."),
+        Option(help="auto, gaussian, binary, poisson, negative_binomial, gamma, categorical, ordinal or survival."),
     ] = "auto",
     components: Annotated[
         int | None, Option(help="The joint model's components; by default chosen from the data.")
@@ -196,7 +196,7 @@ def fit(
     draws: Annotated[int | None, Option(min=8, help="Draws per chain.")] = None,
     tune: Annotated[int | None, Option(min=1, help="Warm-up draws per chain.")] = None,
     chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
-    cores: Annotated[int | None, Option(min=1, help="Chains to run at once.")] = None,
+    cores: Annotated[int | None, Option(min=1, help="How many to use; by default all.")] = None,
     target_accept: Annotated[float, Option(help="Raise it if draws diverge.")] = 0.8,
     seed: RandomSeed = None,
     scheduler: Scheduler = None,

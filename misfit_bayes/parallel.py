@@ -1,5 +1,6 @@
 """Seeds, and independent tasks on any executor."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager
@@ -42,6 +43,21 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_executor(executor: Any) -> Any:
+    """A concurrent.futures executor, or None."""
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client; got {type(executor).__name__}."
+        )
+    return executor
+
+
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     with one_blas_thread():
         return function(*arguments)
@@ -54,12 +70,7 @@ def as_finished[T](
     if executor is None:
         yield from ((position, _run(function, task)) for position, task in enumerate(tasks))
         return
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
-    if not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client; got {type(executor).__name__}."
-        )
+    executor = check_executor(executor)
     futures = {executor.submit(_run, function, task): position for position, task in enumerate(tasks)}
     try:
         for future in as_completed(futures):

@@ -12,6 +12,11 @@ def _inverse_softplus(x: Any) -> Any:
     return x + pt.log1mexp(-x)
 
 
+def _parameters(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A variable's inputs are its size, its parameters and its random generator."""
+    return inputs[1:-1]
+
+
 class Centring(Transform):
     """Sample a Normal variable as a z-score of its approximate posterior given its prior.
 
@@ -28,16 +33,19 @@ class Centring(Transform):
         spread = 1 / pt.sqrt(information + precision)
         return spread, spread * (pull + mean * precision)
 
+    def centre(self, *parameters: Any) -> Any:
+        return self.backward(0.0, None, *parameters, None)
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*inputs[-4:])
+        spread, centre = self._frame(*_parameters(inputs))
         return value / spread - centre
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*inputs[-4:])
+        spread, centre = self._frame(*_parameters(inputs))
         return spread * (value + centre)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self._frame(*inputs[-4:])[0])
+        return pt.log(self._frame(*_parameters(inputs))[0])
 
 
 class RootCentring(Centring):
@@ -47,15 +55,15 @@ class RootCentring(Centring):
         return super()._frame(0, sd, information, pull)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*inputs[-4:])
+        spread, centre = self._frame(*_parameters(inputs))
         return _inverse_softplus(value / spread) - centre
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*inputs[-4:])
+        spread, centre = self._frame(*_parameters(inputs))
         return spread * pt.softplus(value + centre)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*inputs[-4:])
+        spread, centre = self._frame(*_parameters(inputs))
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
@@ -70,15 +78,15 @@ class TotalVariance(Transform):
     name = "total"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = inputs[-2:]
+        hidden, unit = _parameters(inputs)[1:]
         return _inverse_softplus(value**2 / unit) + hidden / unit
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = inputs[-2:]
+        hidden, unit = _parameters(inputs)[1:]
         return pt.sqrt(unit * pt.softplus(value - hidden / unit))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = inputs[-2:]
+        hidden, unit = _parameters(inputs)[1:]
         return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus(hidden / unit - value)
 
 
@@ -87,7 +95,8 @@ def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -
     return pm.CustomDist(
         name, mean, sd, information, pull,
         logp=lambda value, mean, sd, *_: pm.logp(pm.Normal.dist(mean, sd), value),
-        random=lambda mean, sd, _, pull, rng, size: rng.normal(mean, sd, size or pull.shape),
+        dist=lambda mean, sd, _, __, size: pm.Normal.dist(mean, sd, size=size),
+        support_point=lambda _, size, *parameters: Centring().centre(*parameters),
         default_transform=Centring(),
     )  # fmt: skip
 
@@ -100,8 +109,8 @@ def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any
     return pm.CustomDist(
         name, df, sd, information, pull,
         logp=logp,
-        random=lambda df, sd, _, __, rng, size: sd * np.sqrt(rng.chisquare(df, size)),
-        support_point=lambda _, size, df, sd, *__: sd * pt.sqrt(df),
+        dist=lambda df, sd, _, __, size: sd * pt.sqrt(pm.Gamma.dist(df / 2, 0.5, size=size)),
+        support_point=lambda _, size, *parameters: RootCentring().centre(*parameters),
         default_transform=RootCentring(),
     )  # fmt: skip
 
@@ -111,7 +120,7 @@ def residual_sd(name: str, scale: Any, hidden: Any, unit: Any) -> Any:
     return pm.CustomDist(
         name, scale, hidden, unit,
         logp=lambda value, scale, *_: pt.log(value / scale**2) - (value / scale) ** 2 / 2,
-        random=lambda scale, _, __, rng, size: rng.rayleigh(scale, size),
+        dist=lambda scale, _, __, size: scale * pt.sqrt(2 * pm.Exponential.dist(pt.ones_like(scale), size=size)),
         support_point=lambda _, size, scale, *__: scale,
         default_transform=TotalVariance(),
     )  # fmt: skip

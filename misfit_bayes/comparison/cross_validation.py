@@ -42,7 +42,7 @@ def _fold(
     data: Curves,
     held: np.ndarray,
     model: JointModel,
-    two_stage: TwoStage,
+    two_stage: TwoStage | None,
     horizon: float | None,
     seed: int,
     cores: int | None,
@@ -52,13 +52,14 @@ def _fold(
     data = replace(data, covariates=data.covariates[:, varies], covariate_names=names)
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
     with warnings.catch_warnings(action="ignore"):  # What they would say is returned.
-        fit, pooled = model.fit(train, seed, cores=cores, progressbar=False), two_stage.fit(train, seed)
-        parts = {
-            "joint": fit.predict(test, horizon=horizon),
-            "two-stage": pooled.predict(test, horizon=horizon),
-        }
+        fit = model.fit(train, seed, cores=cores, progressbar=False)
+        parts, notes = {"joint": fit.predict(test, horizon=horizon)}, tuple[str, ...]()
+        if two_stage is not None:
+            pooled = two_stage.fit(train, seed)
+            parts["two-stage"] = pooled.predict(test, horizon=horizon)
+            notes = (*pooled.imputations.notes, *pooled.notes)
     table = pd.concat({name: part[["estimate", "lower", "upper"]] for name, part in parts.items()}, names=["model"])
-    return table.rename_axis(columns=None), fit.converged, (*pooled.imputations.notes, *pooled.notes)
+    return table.rename_axis(columns=None), fit.converged, notes
 
 
 def _censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +95,7 @@ def _scores(
 ) -> tuple[dict[str, float], np.ndarray]:
     """A model's scores, and each subject's squared error."""
     y, weights, estimate = response.y, np.ones(data.n_subjects), table["estimate"].to_numpy()
-    if response.categories:
+    if response.predicted_levels:
         truth, risks = np.eye(len(response.levels))[y.astype(int)], estimate.reshape(len(y), -1)
         each = pd.DataFrame([_risk_scores(a, b, weights) for a, b in zip(truth.T, risks.T, strict=True)])
         loss = ((truth - risks) ** 2).sum(axis=1)
@@ -136,13 +137,19 @@ def cross_validate(
     ['joint', 'two-stage']
     """
     if isinstance(data, JointFit):
+        if data.changed and model is None:
+            raise InputError(
+                "Cross-validation fits each fold afresh, and can't carry your changes to the PyMC model over. "
+                "az.loo(fit.to_arviz()) keeps them; cross_validate(fit.data, fit.model) scores the unchanged model."
+            )
         model, data = model or data.model, data.data
     seed, model = resolve_seed(random_seed), model or JointModel()
     response = code_response(data, model.family)
-    model = replace(model, family=response.family.name, prevalence=None)
-    two_stage = replace(
-        two_stage or matching_two_stage(response.family.name, None), family=response.family.name, prevalence=None
-    )
+    family = response.family
+    model = replace(model, family=family.name if family.built_in else family, prevalence=None)
+    if family.regression:
+        two_stage = replace(two_stage or matching_two_stage(family.name, None), family=family.name, prevalence=None)
+    family.check_computable()
     known = np.flatnonzero(~np.isnan(response.y))
     scored, y = data.take(known), response.y[known]
     check_count("folds", folds, 2, len(known))
@@ -169,16 +176,16 @@ def cross_validate(
     predictions = predictions.assign(observed=observed[position], fold=fold[position] + 1).iloc[
         np.argsort(position, kind="stable")
     ]
-    names = ("joint", "two-stage")
+    names = ("joint",) if two_stage is None else ("joint", "two-stage")
     scores, losses = zip(
         *(_scores(scored, replace(response, y=y), predictions.xs(name), horizon) for name in names),
         strict=True,
     )
-    gap, converged = losses[0] - losses[1], all(result[1] for result in results)
-    notes = [
-        f"Mean squared error, joint less two-stage: {gap.mean():.3g} (standard error "
-        f"{gap.std(ddof=1) / np.sqrt(len(gap)):.2g})."
-    ]
+    gap, converged = losses[0] - losses[-1], all(result[1] for result in results)
+    error = gap.std(ddof=1) / np.sqrt(len(gap))
+    notes = [f"Mean squared error, joint less two-stage: {gap.mean():.3g} (standard error {error:.2g})."]
+    if two_stage is None:
+        notes = ["An outcome given as a function has no two-stage estimate."]
     notes += [f"Risks are of the event by {horizon:g}."] if horizon is not None else []
     notes += dict.fromkeys(f"Two-stage, in some fold: {note}" for result in results for note in result[2])
     table = pd.DataFrame(scores, pd.Index(names, name="model"))

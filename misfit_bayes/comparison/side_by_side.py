@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.registry import FAMILIES
+from misfit_bayes.families.response import NO_REGRESSION
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.pool import pool
@@ -127,6 +128,8 @@ def compare(
     """
     if not isinstance(fit, JointFit) or not isinstance(two_stage, TwoStage | Pooled | None):
         raise InputError("compare takes the result of JointModel().fit(data), and optionally a TwoStage or its result.")
+    if fit.response.family.regression is None:
+        raise InputError(NO_REGRESSION)
     seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
     if n_components is None:
         n_components = fit.pooled_components if two_stage is None else two_stage.n_components

@@ -11,38 +11,47 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.families.coding import Coding
 from misfit_bayes.families.records import (
     Array,
-    GraphTerms,
+    GivenVisits,
     NoInputs,
     OutcomeScaling,
     OutcomeStart,
-    OwnDraws,
+    Own,
     PredictorSamples,
+    Reported,
     Subjects,
     Terms,
+    Variables,
 )
 from misfit_bayes.families.regression import Outcome
 from misfit_bayes.kernel.blocks import log_outcome_density
 from misfit_bayes.numerics.rejection import draw_log_concave
 from misfit_bayes.numerics.rounding import snap
-from misfit_bayes.numerics.samples import even_normals, summarise
+from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
 from misfit_bayes.priors import Priors
 
 
 class Family(ABC):
-    """The distribution of an outcome given its linear predictor. Its log density must be concave in eta."""
+    """The distribution of an outcome given its linear predictor. docs/architecture.md says how to add one.
+
+    The defaults suit a likelihood that the kernel knows, and whose log is concave in eta.
+    """
 
     name: str
     effect_scale: str  # What an effect is, as in "log odds ratio".
     model_description: str  # For the methods paragraph, as in "a logistic regression".
     kernel_code: int  # The likelihood that the kernel integrates.
+    one_pass = True  # The kernel does all: it needs no `graph_log_likelihood` but the default, for one predictor.
     graph_name = "plain"  # Families that add nothing to the graph share one compilation.
     dispersion_name: str | None = None
-    regression: type[Outcome] = Outcome
+    regression: type[Outcome] | None = Outcome
 
     takes_exposure = False
     takes_followup = False
     predictor_per_level = False
+    predicts_levels = False  # Predictions have a row for each level.
     discrete = True
+    built_in = True
+    can_compute = True  # False for a function that a saved fit was loaded without.
     predicts_risk = False
 
     # The two-stage estimator. `conditional_caution` says what is wrong with imputing given this outcome.
@@ -57,6 +66,10 @@ class Family(ABC):
     def code(self, data: Curves, values: np.ndarray) -> Coding:
         """Check and code the outcome, whose distinct values are given."""
 
+    def cautions(self, data: Curves) -> list[str]:
+        """What a fit should warn of."""
+        return []
+
     @abstractmethod
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         """`y` is coded, and NaN where missing."""
@@ -64,29 +77,29 @@ class Family(ABC):
     def standardise(self, y: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
         return snap((y - scaling.centre) / scaling.scale)
 
-    def eta_unit(self, scaling: OutcomeScaling) -> float:
-        """What a change of 1 in the standardised eta is in the user's units."""
-        return 1.0
-
-    def eta_origin(self, scaling: OutcomeScaling) -> float:
-        return 0.0
+    def scaling_notes(self, scaling: OutcomeScaling) -> list[str]:
+        return []
 
     def prevalence_shift(self, y: np.ndarray, prevalence: float) -> float:
         raise InputError(f"prevalence corrects a binary outcome, but the family is {self.name}. Leave it out.")
 
     # The distribution.
 
-    @abstractmethod
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
         """The part of log p(y | eta) that holds eta, and its first two derivatives."""
+        raise NotImplementedError
 
     def constant(self, y: np.ndarray, dispersion: Any) -> Any:
         """What the kernel leaves out of log p(y | eta)."""
         return 0.0
 
-    @abstractmethod
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         """The outcome's quantile function."""
+        raise NotImplementedError
+
+    def example(self, level: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Outcomes for a simulated design, from uniform numbers `level`."""
+        return self.quantile(level, mean, 3.0)
 
     def link(self, mean: Any) -> Any:
         return np.log(mean)
@@ -103,39 +116,90 @@ class Family(ABC):
     def start_dispersion(self, y: np.ndarray, eta: np.ndarray) -> float:
         return 1.0
 
+    def start_terms(self, y: np.ndarray, eta: np.ndarray, scaling: OutcomeScaling) -> tuple[Any, Array, Array]:
+        """For that regression: a rough dispersion at this eta, and the log likelihood's slope and bend."""
+        dispersion = self.start_dispersion(y, eta)
+        return dispersion, *self.terms(y, eta, dispersion)[1:]
+
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
-        """A named tuple of the arrays that `graph_terms` reads, and the unconstrained start of its variables."""
+        """A named tuple of the arrays that the `graph_` methods read, and the unconstrained start of its variables."""
         return NoInputs(), {}
 
-    def graph_terms(self, inputs: Any, y: Array, offset: Array, slopes: Array) -> GraphTerms:
+    def integration_rule(self, n_predictors: int, resolution: int) -> np.ndarray:
+        """The nodes at resolution 0 to 3, if the integral over eta has a fixed rule. The sampler picks among them."""
+        return np.zeros(0)
+
+    def graph_variables(self, inputs: Any, slopes: Array) -> Own:
         """Add the family's own variables to the current PyMC model. `slopes` are the scores' effects on eta."""
-        import pytensor.tensor as pt
+        return Own(np.ones(1), np.zeros(0))
 
-        return GraphTerms(pt.ones(1), y, offset)
-
-    def explicit_log_likelihood(self, inputs: Any, eta: Array) -> Array:
-        """In PyTensor, given eta (subject, predictor). Needed only with `predictor_per_level`."""
-        raise NotImplementedError
-
-    def fixed_log_likelihood(self, y: np.ndarray) -> float:
-        """The sum of `constant` over these outcomes, unless `graph_terms` has it."""
-        return float(np.broadcast_to(self.constant(y, 1.0), y.shape).sum())
-
-    def log_prior(self, draws: OwnDraws, priors: Priors) -> dict[str, np.ndarray]:
-        """For each of its own parameters, standardised so that the prior is the normal N(0, 1) or rests on it."""
+    def variable_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The unconstrained shapes of those of its free variables that are not vectors of any length."""
         return {}
 
-    def draw_prior(self, scaling: OutcomeScaling, priors: Priors, n: int, rng: np.random.Generator) -> OwnDraws:
-        return OwnDraws(np.ones(n), np.zeros((n, 0)))
+    def own_names(self) -> tuple[str, ...]:
+        """The variables from which `own_draws` is made."""
+        return ("dispersion",) if self.dispersion_name else ()
+
+    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+        """From `n` flattened draws of each variable."""
+        return Own(values["dispersion"][:, 0] if self.dispersion_name else np.ones(n), np.zeros((n, 0)))
+
+    def graph_outcome(self, inputs: Any, own: Own, y: Array) -> tuple[Array, Array]:
+        """`kernel_outcome`, in PyTensor."""
+        return y, 0.0
+
+    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
+        """`constant`, in PyTensor."""
+        return 0.0
+
+    def graph_rest(self, inputs: Any, own: Own) -> Array:
+        """The sum of `graph_constant` over the outcomes, unless `fixed_log_likelihood` has it."""
+        return 0.0
+
+    def graph_log_likelihood(self, inputs: Any, own: Own, given: GivenVisits) -> Array:
+        """Each subject's log p(outcome | visits) in PyTensor, without `graph_constant`; zero where y is NaN."""
+        import pytensor.tensor as pt
+
+        from misfit_bayes.kernel.ops import Integrals
+
+        y, offset = self.graph_outcome(inputs, own, given.y)
+        moments = pt.concatenate([given.mean + offset, given.covariance]).ravel()
+        return Integrals()(given.sizes, y, moments, own.dispersion, given.nodes)[0]
+
+    def fixed_log_likelihood(self, y: np.ndarray) -> float:
+        """The sum of `constant` over these outcomes, unless `graph_rest` has it."""
+        return float(np.broadcast_to(self.constant(y, 1.0), y.shape).sum())
+
+    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+        """By name, log densities (draw,) up to constants, each as the normal that underlies the prior."""
+        return {}
+
+    def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:
+        return Own(np.ones(n), np.zeros((n, 0)))
 
     # After sampling. Given the visits, eta (draw, subject, predictor) varies as root @ N(0, I).
 
-    def kernel_outcome(self, subjects: Subjects, draws: OwnDraws) -> tuple[np.ndarray, np.ndarray]:
+    def variables(self, fitted: Reported) -> Variables:
+        """The intercept and the family's own parameters, in the user's units."""
+        arrays: dict[str, Any] = {"intercept": (("category",), fitted.intercept)}
+        if self.dispersion_name:
+            arrays[self.dispersion_name] = ((), fitted.own.dispersion * fitted.scaling.eta_scale)
+        return Variables(arrays, {})
+
+    def check_computable(self) -> None:
+        if not self.can_compute:
+            raise InputError(
+                "This needs the outcome's likelihood, and files hold no code. Load the fit with "
+                "mb.load(path, family=function), giving the function that it was fitted with."
+            )
+
+    def kernel_outcome(self, subjects: Subjects, draws: Own) -> tuple[np.ndarray, np.ndarray]:
         """The y that `terms` takes, and what the family's own parameters add to eta; both (draw, subject)."""
         shape = (len(draws.dispersion), len(subjects.y))
         return np.broadcast_to(subjects.y, shape), np.zeros(shape)
 
-    def log_likelihood(self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, subjects: Subjects, draws: Own, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
         """log p(outcome | visits) in the user's units, (draw, subject)."""
         y, offset = self.kernel_outcome(subjects, draws)
         variance = (root**2).sum(axis=(2, 3))
@@ -156,27 +220,39 @@ class Family(ABC):
 
     longest_newton_step = 1.0  # In eta, on the way to that density's mode.
 
-    def condition_normals(
-        self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, dispersion: np.ndarray,
+    def draw_predictor(
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, scaling: OutcomeScaling,
         rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
-        """Turn N(0, I) draws (case, score) into draws given y. The outcome depends on one direction only."""
-        sd = np.maximum(np.linalg.norm(root[:, 0], axis=1), 1e-150)
-        direction = root[:, 0] / sd[:, None]
-        along = self.draw_standard_predictor(y, eta[:, 0], sd, dispersion, rng)
-        return normals + direction * (along - np.einsum("nj,nj->n", direction, normals))[:, None]
+        """`draw_standard_predictor` for arrays (draw, subject)."""
+        dispersion = np.repeat(draws.dispersion, y.shape[1])
+        return self.draw_standard_predictor(y.ravel(), mean.ravel(), sd.ravel(), dispersion, rng).reshape(y.shape)
+
+    def condition_normals(
+        self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
+        scaling: OutcomeScaling, rng: np.random.Generator,
+    ) -> np.ndarray:  # fmt: skip
+        """Turn N(0, I) draws (draw, subject, score) into draws given y. The outcome depends on one direction only."""
+        sd = np.maximum(np.linalg.norm(root[:, :, 0], axis=2), 1e-150)
+        direction = root[:, :, 0] / sd[..., None]
+        along = self.draw_predictor(y, eta[..., 0], sd, draws, scaling, rng)
+        return normals + direction * (along - np.einsum("snj,snj->sn", direction, normals))[..., None]
 
     def simulate(
-        self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
+        self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Standardised outcomes (draw, subject), from uniform numbers `level` of that shape."""
         return self.quantile(level, self.mean(eta[..., 0]), draws.dispersion[:, None])
+
+    def pooled_own(self, dispersion: float, baseline: np.ndarray) -> Own:
+        """Samples to predict with after pooling, from the mean dispersion and `Outcome.baseline`."""
+        return Own(np.full(N_SAMPLES, dispersion), np.zeros((N_SAMPLES, 0)))
 
     def predict(self, samples: PredictorSamples, prob: float, interval: str, shift: float) -> np.ndarray:
         """Rows of estimate, lower and upper. `shift` is `prevalence_shift`, and `interval` "mean" or "outcome"."""
         mean = self.mean(samples.eta[..., 0])
         if interval == "mean":
             return summarise(mean, prob)
-        result = summarise(self.quantile(special.ndtr(even_normals(1)), mean, samples.dispersion[:, None]), prob)
+        result = summarise(self.quantile(special.ndtr(even_normals(1)), mean, samples.own.dispersion[:, None]), prob)
         result[:, 0] = mean.mean(axis=0)
         return result

@@ -1,9 +1,4 @@
-"""One of several levels, with a linear predictor for the log odds of each against the first.
-
-The integral over the scores then has several dimensions, so the sampler keeps them explicit.
-"""
-
-from typing import Any, NamedTuple
+"""One of several levels, with a linear predictor for the log odds of each against the first."""
 
 import numpy as np
 from scipy import special
@@ -13,10 +8,11 @@ from misfit_bayes.errors import MAX_LEVELS
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.coding import Coding, as_levels
-from misfit_bayes.families.records import Array, OutcomeStart, OwnDraws, PredictorSamples, Subjects
+from misfit_bayes.families.records import OutcomeScaling, Own, PredictorSamples, Subjects
 from misfit_bayes.families.regression import Maximum, Outcome
+from misfit_bayes.kernel.codes import MULTINOMIAL
+from misfit_bayes.kernel.multinomial import normal_nodes
 from misfit_bayes.numerics.samples import even_normals, summarise
-from misfit_bayes.priors import Priors
 
 
 def category_probabilities(eta: np.ndarray) -> np.ndarray:
@@ -42,20 +38,16 @@ class MultinomialRegression(Outcome):
         return self.newton(basis, np.zeros((self.n_predictors, basis.shape[1])), 1.0)
 
 
-class CategoricalInputs(NamedTuple):
-    """The subjects who have an outcome, and for each whether it is each level past the first."""
-
-    seen: Array
-    indicators: Array
-
-
 class Categorical(Binary):
     """`terms` is that of one level against the first, which serves to start the sampler."""
 
     name = graph_name = "categorical"
+    kernel_code = MULTINOMIAL
+    one_pass = False
     model_description = "a multinomial logistic regression"
     regression = MultinomialRegression
     predictor_per_level = True
+    predicts_levels = True
     prevalence_shift = Family.prevalence_shift
 
     def code(self, data: Curves, values: np.ndarray) -> Coding:
@@ -66,17 +58,10 @@ class Categorical(Binary):
         y, levels = subjects.y, range(1, len(subjects.outcome_scaling.baseline_level) + 1)
         return [(np.select([y == level, y == 0], [1.0, 0.0], np.nan), subjects.offset) for level in levels]
 
-    def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
-        seen, n_levels = np.flatnonzero(~np.isnan(subjects.y)), len(subjects.outcome_scaling.baseline_level) + 1
-        return CategoricalInputs(seen, np.eye(n_levels)[subjects.y[seen].astype(int), 1:]), {}
+    def integration_rule(self, n_predictors: int, resolution: int) -> np.ndarray:
+        return normal_nodes(n_predictors, resolution)
 
-    def explicit_log_likelihood(self, inputs: CategoricalInputs, eta: Array) -> Array:
-        import pytensor.tensor as pt
-
-        eta = eta[inputs.seen]
-        return (inputs.indicators * eta.ravel()).sum() - pt.softplus(pt.logsumexp(eta, axis=1)).sum()
-
-    def log_likelihood(self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, subjects: Subjects, draws: Own, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
         """By quasi-Monte Carlo. The predictor moves to the first axis, over which sums are quickest."""
         chosen = (np.nan_to_num(subjects.y)[:, None] == np.arange(1, eta.shape[2] + 1)).T[:, None]
         eta, root, total = np.moveaxis(eta, 2, 0), np.moveaxis(root, 2, 0).reshape(-1, root.shape[3]), 0.0
@@ -86,13 +71,14 @@ class Categorical(Binary):
         return np.log(total) - np.log(128)
 
     def condition_normals(
-        self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, dispersion: np.ndarray,
-        rng: np.random.Generator,
+        self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
+        scaling: OutcomeScaling, rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
-        return _given_category(y.astype(int), eta, root, rng)
+        drawn = _given_category(y.ravel().astype(int), np.concatenate(eta), np.concatenate(root), rng)
+        return drawn.reshape(normals.shape)
 
     def simulate(
-        self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
+        self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         return (category_probabilities(eta).cumsum(axis=2)[..., :-1] < level[..., None]).sum(axis=2)
 

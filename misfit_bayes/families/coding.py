@@ -56,3 +56,14 @@ def as_levels(data: Curves, values: np.ndarray, family: str, most: int) -> Codin
         )
     y = np.where(np.isnan(data.outcome), np.nan, np.searchsorted(values, data.outcome))
     return Coding(y, levels, f"The event is {levels[1]!r}.")
+
+
+def order_cautions(data: Curves) -> list[str]:
+    """For an outcome whose levels are taken in order. Text has no order unless its column declares one."""
+    levels = data.outcome_levels or ()
+    if len(levels) < 3 or list(levels) != sorted(levels) or all(level[0].isdigit() for level in levels):
+        return []
+    return [
+        f"The levels of {data.schema.outcome!r} are taken in alphabetical order: {listing(levels, 10)}. If that is "
+        "wrong, number them, or make the column a pandas Categorical with the right order."
+    ]

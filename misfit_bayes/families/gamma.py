@@ -36,13 +36,11 @@ class Gamma(WithShape):
         return coding
 
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
-        return OutcomeScaling(np.zeros(1), scale=float(y[~np.isnan(y)].mean()))
+        mean = float(y[~np.isnan(y)].mean())
+        return OutcomeScaling(np.zeros(1), scale=mean, eta_centre=float(np.log(mean)))
 
     def standardise(self, y: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
         return snap_positive(y / scaling.scale)
-
-    def eta_origin(self, scaling: OutcomeScaling) -> float:
-        return np.log(scaling.scale)
 
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
         ratio = y * self.mean(-eta)
@@ -54,7 +52,7 @@ class Gamma(WithShape):
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         return special.gammaincinv(dispersion, level) * mean / dispersion
 
-    def graph_constant(self, y: Array, shape: Array) -> Array:
+    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
         import pytensor.tensor as pt
 
-        return (shape - 1) * pt.log(y)
+        return dispersion * pt.log(dispersion) - pt.gammaln(dispersion) + (dispersion - 1) * pt.log(y)

@@ -8,7 +8,7 @@ from scipy import special
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, as_numbers
-from misfit_bayes.families.records import Array, GraphTerms, OutcomeScaling, OutcomeStart, OwnDraws, Subjects, Terms
+from misfit_bayes.families.records import Array, OutcomeScaling, OutcomeStart, Own, Subjects, Terms, normal_log_density
 from misfit_bayes.families.regression import Maximum, Outcome
 from misfit_bayes.kernel.codes import GAUSSIAN
 from misfit_bayes.priors import Priors
@@ -46,13 +46,8 @@ class Gaussian(Family):
 
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         known = y[~np.isnan(y)]
-        return OutcomeScaling(np.zeros(1), float(known.mean()), float(known.std()))
-
-    def eta_unit(self, scaling: OutcomeScaling) -> float:
-        return scaling.scale
-
-    def eta_origin(self, scaling: OutcomeScaling) -> float:
-        return scaling.centre
+        centre, scale = float(known.mean()), float(known.std())
+        return OutcomeScaling(np.zeros(1), centre, scale, eta_centre=centre, eta_scale=scale)
 
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
         slope = (y - eta) / dispersion**2
@@ -63,6 +58,9 @@ class Gaussian(Family):
 
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         return mean + dispersion * special.ndtri(level)
+
+    def example(self, level: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        return self.quantile(level, mean, 1.0)
 
     def link(self, mean: Any) -> Any:
         return mean
@@ -78,14 +76,17 @@ class Gaussian(Family):
         inputs = GaussianInputs(priors.outcome_scale, start.score_covariance, unit)
         return inputs, {"dispersion": start.dispersion**2 / unit}
 
-    def graph_terms(self, inputs: GaussianInputs, y: Array, offset: Array, slopes: Array) -> GraphTerms:
+    def graph_variables(self, inputs: GaussianInputs, slopes: Array) -> Own:
         from misfit_bayes.transforms import residual_sd
 
         hidden = ((slopes[:, None] * slopes).ravel() * inputs.score_covariance).sum()
-        return GraphTerms(residual_sd("dispersion", inputs.outcome_scale, hidden, inputs.variance_unit), y, offset)
+        return Own(residual_sd("dispersion", inputs.outcome_scale, hidden, inputs.variance_unit), np.zeros(0))
 
-    def log_prior(self, draws: OwnDraws, priors: Priors) -> dict[str, np.ndarray]:
-        return {"outcome_sd": draws.dispersion / priors.outcome_scale}
+    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
+        return self.constant(y, dispersion)
 
-    def draw_prior(self, scaling: OutcomeScaling, priors: Priors, n: int, rng: np.random.Generator) -> OwnDraws:
-        return OwnDraws(rng.rayleigh(priors.outcome_scale, n), np.zeros((n, 0)))
+    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+        return {"outcome_sd": normal_log_density(draws.dispersion / priors.outcome_scale)}
+
+    def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:
+        return Own(rng.rayleigh(priors.outcome_scale, n), np.zeros((n, 0)))

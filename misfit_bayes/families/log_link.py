@@ -1,12 +1,11 @@
 """What the families with a log link share."""
 
-from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from misfit_bayes.families.base import Family
-from misfit_bayes.families.records import Array, GraphTerms, OutcomeScaling, OutcomeStart, OwnDraws, Subjects
+from misfit_bayes.families.records import Array, OutcomeStart, Own, Subjects, normal_log_density
 from misfit_bayes.families.regression import Maximum, Outcome
 from misfit_bayes.priors import Priors
 
@@ -25,7 +24,7 @@ class LogLinearRegression(Outcome):
 
 
 class LogLink(Family):
-    regression: type[Outcome] = LogLinearRegression
+    regression: type[Outcome] | None = LogLinearRegression
     two_stage_method = "MeU"
     conditional_caution = (
         "takes the curves' mean to be linear in the outcome, which a log link contradicts: a strong effect can come "
@@ -47,29 +46,25 @@ class WithShape(LogLink):
 
     dispersion_name = "outcome_shape"
 
-    @abstractmethod
-    def graph_constant(self, y: Array, shape: Array) -> Array:
-        """In PyTensor, the terms of `constant` that hold y."""
-
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
         values, counts = np.unique(subjects.y[~np.isnan(subjects.y)], return_counts=True)
         inputs = ShapeInputs(priors.log_shape_mean, priors.log_shape_sd, values, counts.astype(float))
         return inputs, {"dispersion": np.log(start.dispersion)}
 
-    def graph_terms(self, inputs: ShapeInputs, y: Array, offset: Array, slopes: Array) -> GraphTerms:
+    def graph_variables(self, inputs: ShapeInputs, slopes: Array) -> Own:
         import pymc as pm
-        import pytensor.tensor as pt
 
-        dispersion = pm.LogNormal("dispersion", inputs.log_shape_mean, inputs.log_shape_sd)
-        shape, counts = dispersion[0], inputs.outcome_counts
-        own = (counts * self.graph_constant(inputs.outcome_values, shape)).sum()
-        return GraphTerms(dispersion, y, offset, own + counts.sum() * (shape * pt.log(shape) - pt.gammaln(shape)))
+        return Own(pm.LogNormal("dispersion", inputs.log_shape_mean, inputs.log_shape_sd), np.zeros(0))
+
+    def graph_rest(self, inputs: ShapeInputs, own: Own) -> Array:
+        return (inputs.outcome_counts * self.graph_constant(inputs, inputs.outcome_values, own.dispersion[0])).sum()
 
     def fixed_log_likelihood(self, y: np.ndarray) -> float:
         return 0.0
 
-    def log_prior(self, draws: OwnDraws, priors: Priors) -> dict[str, np.ndarray]:
-        return {"outcome_shape": (np.log(draws.dispersion) - priors.log_shape_mean) / priors.log_shape_sd}
+    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+        score = (np.log(draws.dispersion) - priors.log_shape_mean) / priors.log_shape_sd
+        return {"outcome_shape": normal_log_density(score)}
 
-    def draw_prior(self, scaling: OutcomeScaling, priors: Priors, n: int, rng: np.random.Generator) -> OwnDraws:
-        return OwnDraws(rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n), np.zeros((n, 0)))
+    def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:
+        return Own(rng.lognormal(priors.log_shape_mean, priors.log_shape_sd, n), np.zeros((n, 0)))

@@ -48,7 +48,7 @@ class NegativeBinomial(Counts, WithShape):
 
         return nbinom.ppf(level, dispersion, dispersion / (dispersion + np.minimum(mean, 1e9)))
 
-    def graph_constant(self, y: Array, shape: Array) -> Array:
+    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
         import pytensor.tensor as pt
 
-        return pt.gammaln(y + shape) - pt.gammaln(y + 1)
+        return dispersion * pt.log(dispersion) - pt.gammaln(dispersion) + pt.gammaln(y + dispersion) - pt.gammaln(y + 1)

@@ -8,7 +8,7 @@ from scipy import special
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.coding import Coding, as_numbers, refuse
 from misfit_bayes.families.log_link import LogLink
-from misfit_bayes.families.records import OutcomeScaling, Terms
+from misfit_bayes.families.records import Array, OutcomeScaling, Terms
 from misfit_bayes.kernel.codes import POISSON
 from misfit_bayes.numerics.rounding import snap
 
@@ -44,3 +44,8 @@ class Poisson(Counts):
         from scipy.stats import poisson
 
         return poisson.ppf(level, np.minimum(mean, 1e9))
+
+    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
+        import pytensor.tensor as pt
+
+        return -pt.gammaln(y + 1)

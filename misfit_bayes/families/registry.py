@@ -1,5 +1,8 @@
 """The families by name, and the choice among them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
@@ -7,12 +10,15 @@ from misfit_bayes.errors import InputError, check_choice, check_type
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.categorical import Categorical
+from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.gamma import Gamma
 from misfit_bayes.families.gaussian import Gaussian
 from misfit_bayes.families.negative_binomial import NegativeBinomial
 from misfit_bayes.families.poisson import Poisson
 from misfit_bayes.families.response import Response
 from misfit_bayes.families.survival import Survival
+
+type FamilyChoice = str | Callable[[Any], Any] | Family
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -42,12 +48,24 @@ def _chosen(data: Curves, values: np.ndarray) -> tuple[Family, str]:
     return Gaussian(), reason
 
 
-def code_response(data: Curves, name: str = "auto") -> Response:
+def check_family(choice: FamilyChoice) -> FamilyChoice:
+    if callable(choice) or isinstance(choice, Family):
+        return choice
+    return check_choice("family, unless it is a function,", choice, ("auto", *FAMILIES))
+
+
+def _given(choice: FamilyChoice) -> Family:
+    checked = check_family(choice)
+    if isinstance(checked, str):
+        return FAMILIES[checked]
+    return checked if isinstance(checked, Family) else FunctionFamily.of(checked)
+
+
+def code_response(data: Curves, name: FamilyChoice = "auto") -> Response:
     """Choose the family if it is "auto", and check that the outcome suits it."""
     check_type(data, Curves, "the result of mb.read_curves(...)")
-    check_choice("family", name, ("auto", *FAMILIES))
     values = np.unique(data.outcome[~np.isnan(data.outcome)])
-    family, reason = _chosen(data, values) if name == "auto" else (FAMILIES[name], "")
+    family, reason = _chosen(data, values) if name == "auto" else (_given(name), "")
     if family.takes_followup != (data.followup is not None):
         raise InputError(
             "family='survival' goes with data that were read with followup and landmark, and only with those."

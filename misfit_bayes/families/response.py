@@ -5,8 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.regression import Outcome
+
+NO_REGRESSION = (
+    "An outcome given as a function has no matching complete-data regression, so no pooled or two-stage estimate. "
+    "Fit your own to each table of fit.impute().frames(), and give the list of results to mb.pool."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +34,18 @@ class Response:
         return self.levels[1:] if self.family.predictor_per_level else ()
 
     @property
+    def predicted_levels(self) -> tuple[str, ...]:
+        """The levels that have a row each in predictions; none if a subject has just one row."""
+        return self.levels if self.family.predicts_levels else ()
+
+    @property
     def n_predictors(self) -> int:
         return len(self.categories) or 1
 
     def regression(self, data: Curves) -> Outcome:
         """The complete-data analysis of the subjects who have an outcome."""
+        if self.family.regression is None:
+            raise InputError(NO_REGRESSION)
         known = ~np.isnan(self.y)
         offset = np.zeros(known.sum()) if data.exposure is None else np.log(data.exposure[known])
         followup = np.zeros(0) if data.followup is None else data.followup[known]

@@ -8,7 +8,17 @@ import numpy as np
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, as_levels, level_names
-from misfit_bayes.families.records import Array, GraphTerms, OutcomeScaling, OutcomeStart, OwnDraws, Subjects, Terms
+from misfit_bayes.families.records import (
+    Array,
+    OutcomeScaling,
+    OutcomeStart,
+    Own,
+    Reported,
+    Subjects,
+    Terms,
+    Variables,
+    normal_log_density,
+)
 from misfit_bayes.families.regression import Maximum, Outcome, Regression
 from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.kernel.codes import GROUPED_TIME
@@ -54,9 +64,9 @@ class CoxRegression(Outcome):
 
 
 class SurvivalInputs(NamedTuple):
-    """The exposures are (piece, subject); the last interval's are for the subjects with an event."""
+    """The exposures are (piece, subject). `log_lengths` are those of the last intervals, in the user's units."""
 
-    event_rows: Array
+    log_lengths: Array
     last_exposure: Array
     whole_exposure: Array
     baseline_walk: Array
@@ -74,6 +84,11 @@ def _exposures(subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
     time = hazard.last_seen(subjects.followup)
     whole = hazard.exposure(time)
     return whole, whole - hazard.exposure(hazard.interval_start(time))
+
+
+def _log_lengths(subjects: Subjects) -> np.ndarray:
+    scaling = subjects.outcome_scaling
+    return np.log((subjects.followup - _hazard(scaling).interval_start(subjects.followup)) * scaling.exposure_scale)
 
 
 def _censoring_times(subjects: Subjects, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -126,51 +141,68 @@ class Survival(Family):
         return (level > np.exp(-mean)).astype(float)
 
     def start_outcomes(self, subjects: Subjects) -> list[tuple[np.ndarray, np.ndarray]]:
-        level = OwnDraws(np.ones(1), np.zeros((1, _hazard(subjects.outcome_scaling).size)))
+        level = Own(np.ones(1), np.zeros((1, _hazard(subjects.outcome_scaling).size)))
         y, offset = self.kernel_outcome(subjects, level)
         return [(y[0], offset[0])]
 
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
-        (whole, last), events = _exposures(subjects), np.flatnonzero(subjects.y == 1)
+        whole, last = _exposures(subjects)
         size = whole.shape[1]
         step_sd = np.full(size - 1, priors.baseline_sd)
-        inputs = SurvivalInputs(events, last[events].T, pad(whole, 1.0).T, random_walk(size), step_sd)
+        inputs = SurvivalInputs(pad(_log_lengths(subjects)), pad(last).T, pad(whole, 1.0).T, random_walk(size), step_sd)
         return inputs, {"baseline_steps": np.zeros(size - 1)}
 
-    def graph_terms(self, inputs: SurvivalInputs, y: Array, offset: Array, slopes: Array) -> GraphTerms:
+    def graph_variables(self, inputs: SurvivalInputs, slopes: Array) -> Own:
         import pymc as pm
-        import pytensor.tensor as pt
 
         steps = pm.Normal("baseline_steps", 0, inputs.baseline_sd)
-        size = inputs.baseline_sd.size + 1
-        baseline = pt.exp(inputs.baseline_walk.reshape((size, size - 1)) @ steps)
-        cumulative = baseline @ inputs.whole_exposure.reshape((size, -1))
-        share = baseline @ inputs.last_exposure.reshape((size, -1)) / cumulative[inputs.event_rows]
-        return GraphTerms(pt.ones(1), y[inputs.event_rows].set(share), pt.log(cumulative))
+        return Own(np.ones(1), inputs.baseline_walk.reshape((-1, inputs.baseline_sd.size)) @ steps)
 
-    def log_prior(self, draws: OwnDraws, priors: Priors) -> dict[str, np.ndarray]:
-        return {"regression": np.diff(draws.baseline) / priors.baseline_sd}
+    def own_names(self) -> tuple[str, ...]:
+        return ("baseline_steps",)
 
-    def draw_prior(self, scaling: OutcomeScaling, priors: Priors, n: int, rng: np.random.Generator) -> OwnDraws:
-        size = _hazard(scaling).size
-        return OwnDraws(np.ones(n), rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T)
+    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+        steps = values["baseline_steps"]
+        return Own(np.ones(n), steps @ random_walk(steps.shape[1] + 1).T)
 
-    def kernel_outcome(self, subjects: Subjects, draws: OwnDraws) -> tuple[np.ndarray, np.ndarray]:
-        cumulative, last = (np.exp(draws.baseline) @ part.T for part in _exposures(subjects))
+    def graph_outcome(self, inputs: SurvivalInputs, own: Own, y: Array) -> tuple[Array, Array]:
+        import pytensor.tensor as pt
+
+        baseline, shape = pt.exp(own.extra), (inputs.baseline_sd.size + 1, -1)
+        cumulative = baseline @ inputs.whole_exposure.reshape(shape)
+        share = baseline @ inputs.last_exposure.reshape(shape) / cumulative
+        return pt.where(y > 0, share, y), pt.log(cumulative)
+
+    def graph_constant(self, inputs: SurvivalInputs, y: Array, dispersion: Array) -> Array:
+        return -y * inputs.log_lengths
+
+    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+        return {"regression": normal_log_density(np.diff(draws.extra) / priors.baseline_sd)}
+
+    def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:
+        size = _hazard(subjects.outcome_scaling).size
+        return Own(np.ones(n), rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T)
+
+    def variables(self, fitted: Reported) -> Variables:
+        followup = np.linspace(0, 1, 21)[1:]
+        cumulative = np.exp(fitted.own.extra + fitted.level[:, None]) @ _hazard(fitted.scaling).exposure(followup).T
+        times = (fitted.landmark or 0.0) + followup * fitted.scaling.exposure_scale
+        return Variables({"baseline_survival": (("followup",), np.exp(-cumulative))}, {"followup": times})
+
+    def kernel_outcome(self, subjects: Subjects, draws: Own) -> tuple[np.ndarray, np.ndarray]:
+        cumulative, last = (np.exp(draws.extra) @ part.T for part in _exposures(subjects))
         return subjects.y * last / cumulative, np.log(cumulative)
 
-    def log_likelihood(self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, subjects: Subjects, draws: Own, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
         """An event's chance becomes a density, per unit of time."""
-        scaling = subjects.outcome_scaling
-        lengths = (subjects.followup - _hazard(scaling).interval_start(subjects.followup)) * scaling.exposure_scale
-        return super().log_likelihood(subjects, draws, eta, root) - subjects.y * np.log(lengths)
+        return super().log_likelihood(subjects, draws, eta, root) - subjects.y * _log_lengths(subjects)
 
     def simulate(
-        self, subjects: Subjects, draws: OwnDraws, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
+        self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Whether an event is seen before censoring."""
         hazard = _hazard(subjects.outcome_scaling)
         times, position = np.unique(_censoring_times(subjects, len(eta), rng), return_inverse=True)
-        cumulative = np.exp(draws.baseline) @ hazard.exposure(hazard.last_seen(times)).T
+        cumulative = np.exp(draws.extra) @ hazard.exposure(hazard.last_seen(times)).T
         eta = eta + np.log(np.take_along_axis(cumulative, position, axis=1))[..., None]
         return super().simulate(subjects, draws, eta, level, rng)

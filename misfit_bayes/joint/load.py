@@ -1,21 +1,28 @@
 """Opening a saved fit."""
 
 import os
+from collections.abc import Callable
+from typing import Any
 
-from misfit_bayes.errors import ConvergenceWarning, warn
+from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.result.storage import read
 
 
-def load(path: str | os.PathLike[str]) -> JointFit[JointModel]:
+def load(path: str | os.PathLike[str], *, family: Callable[[Any], Any] | None = None) -> JointFit[JointModel]:
     """Open a fit that `JointFit.save` wrote. The file is read whole and closed, and no code in it is run.
+
+    If the family was a function, give it again as `family`. Without it, whatever needs the likelihood is refused:
+    imputation, prediction of the outcome, and new groups for ArviZ.
 
     Examples
     --------
     >>> fit = load("fit.nc")  # doctest: +SKIP
     """
-    fit = read(path, JointFit, JointModel)
+    if family is not None and not callable(family):
+        raise InputError("family is only for a fit whose family was a function. Give that function, or leave it out.")
+    fit = read(path, JointFit, JointModel, family)
     if not fit.converged:
         warn(fit.checks.verdict, ConvergenceWarning)
     return fit

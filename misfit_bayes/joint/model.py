@@ -1,11 +1,12 @@
 """Building and fitting the joint model."""
 
-import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
+from rich.console import Console
+from rich.progress import Progress
 
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.data.curves import Curves
@@ -20,19 +21,32 @@ from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.graph.inputs import Inputs
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.result.posterior import make_idata
-from misfit_bayes.joint.sampler.nuts import sample
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.sampler.nuts import Machines
 from misfit_bayes.joint.sampler.prepare import make_inputs
+from misfit_bayes.joint.sampler.rounds import Run
 from misfit_bayes.joint.sampler.start import fit_start
+from misfit_bayes.joint.sampler.target import Target
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.joint.standard.units import Units
+from misfit_bayes.kernel.cache import find_room_for_pytensor
 from misfit_bayes.numerics.basis import SplineBasis
-from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
+from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
 
 if TYPE_CHECKING:
     import pymc as pm
+
+type Sampled = tuple[Draws, xr.Dataset, xr.Dataset]  # With the groups "posterior" and "sample_stats".
+
+
+class Prepared(NamedTuple):
+    units: Units
+    inputs: Inputs
+    notes: list[str]
+    problem: Problem
 
 
 @dataclass(frozen=True, init=False)
@@ -46,8 +60,9 @@ class JointModel(Settings):
     Parameters
     ----------
     family
-        "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical" or "survival". "auto" chooses
-        between the first two (or survival, for data with follow-up times), and says which.
+        "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical", "ordinal" or "survival". "auto"
+        chooses between the first two (or survival, for data with follow-up times), and says which. Or a function from
+        the linear predictor to a PyMC distribution of the outcome, in its own units, with any parameters of its own.
     n_components
         The number of scores, shared by all curves, or "auto".
     priors
@@ -67,7 +82,7 @@ class JointModel(Settings):
     (True, ('chain', 'draw', 'time'))
     """
 
-    def _prepare(self, data: Curves) -> tuple[Units, Inputs, list[str]]:
+    def _prepare(self, data: Curves) -> Prepared:
         response, robust = code_response(data, self.family), self.noise == "student_t"
         check_fittable(data)
         response.prevalence_shift(self.prevalence)
@@ -84,22 +99,29 @@ class JointModel(Settings):
             response.note,
             f"Components: {start.n_components}, {'as asked' if asked else 'chosen from the data'}.",
         ]
-        for caution in scaling.trends.cautions(data):
+        cautions = [*scaling.trends.cautions(data), *response.family.cautions(data)]
+        for caution in cautions:
             warn(caution)
-        notes += [*scaling.trends.cautions(data), *_noise_notes(data, scaling)]
-        notes += response.regression(data).notes
+        notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]
+        if response.family.regression:
+            notes += response.regression(data).notes
         units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors)
-        return units, make_inputs(problem, self.priors, start, self.noise), notes
+        return Prepared(units, make_inputs(problem, self.priors, start, self.noise), notes, problem)
 
+    @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
-        """The PyMC model that `fit` samples, to inspect, extend or pass to `pm.sample`.
+        """The PyMC model, to inspect, to use with PyMC's tools, or to change and give to `fit`.
 
-        Its free variables are on the standardised scale. The deterministics "beta", "mean" and "noise_sd" are in
-        the user's units.
+        Its free variables are on the standardised scale. The deterministics "beta", "mean" and "noise_sd" and the
+        observed "visits" and "outcome" are in the user's units. Both log likelihoods have a term for each subject,
+        and the outcome's is given that subject's visits. `pm.find_MAP` means nothing here: the prior's scales
+        collapse to zero at the mode.
         """
+        find_room_for_pytensor()
         from misfit_bayes.joint.graph.for_user import build_for_user
 
-        return build_for_user(*self._prepare(data)[:2])
+        units, inputs, _, problem = self._prepare(data)
+        return build_for_user(units, problem, inputs)
 
     @one_blas_thread()
     def fit(
@@ -107,61 +129,63 @@ class JointModel(Settings):
         data: Curves,
         random_seed: Seed = None,
         *,
+        model: "pm.Model | None" = None,
         draws: int | None = None,
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
         target_accept: float = 0.8,
         progressbar: bool = True,
+        executor: Any = None,
     ) -> JointFit[Self]:
         """Sample the posterior with nutpie, and check convergence.
 
         Parameters
         ----------
+        model
+            What `build` gave for these data, with your changes. Your variables join `idata` and the checks.
         draws
-            Per chain. By default 1,000 (600 beyond 100,000 visits), and if the checks then fail, sampling goes on
-            for up to two more rounds. A number is used as it is.
+            Per chain. By default sampling goes on until the checks pass, or can't be expected to. A number is used
+            as it is.
         tune
-            Warm-up draws per chain. By default 150, or 400 where each subject or visit has a latent variable.
+            Warm-up draws per chain. By default 150.
         cores
-            Chains to run at once. The draws don't depend on it.
+            How many to use; by default all. Beyond one for each chain, they share the subjects of a large data set.
+        executor
+            A Dask client or a process pool, on which the chains run. The draws depend on neither this nor `cores`.
         """
         seed = resolve_seed(random_seed)
-        settings: dict[str, Any] = {
-            "draws": 1000 if draws is None else check_count("draws", draws, 8, 1_000_000),
-            "tune": 150 if tune is None else check_count("tune", tune, 1, 1_000_000),
-            "chains": check_count("chains", chains, 1, 1000),
-            "target_accept": check_probability("target_accept", target_accept),
-        }
-        cores = min(chains, os.cpu_count() or 1) if cores is None else check_count("cores", cores, 1, 10_000)
-        units, inputs, notes = self._prepare(data)
-        if draws is None and data.n_visits > 100_000:
-            settings["draws"] = 600
-        if tune is None and (self.noise == "student_t" or inputs.family.predictor_per_level):
-            settings["tune"] = 400
+        draws = None if draws is None else check_count("draws", draws, 8, 1_000_000)
+        tune = None if tune is None else check_count("tune", tune, 1, 1_000_000)
+        chains = check_count("chains", chains, 1, 1000)
+        target_accept = check_probability("target_accept", target_accept)
+        cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
+        check_executor(executor)
+        units, inputs, notes, _ = self._prepare(data)
+        changed = None
+        if model is not None:
+            from misfit_bayes.joint.graph.changed import Changed
 
-        runs: list[tuple[Draws, xr.Dataset]] = []
-        for attempt in range(3):
-            run_seed = int(stream(seed, attempt).integers(2**62))
-            runs.append(sample(inputs, **settings, cores=cores, seed=run_seed, progressbar=progressbar))
-            kept, statistics = _joined(runs)
-            idata, checks = make_idata(units, kept, statistics, self.prevalence)
-            if checks.converged or draws is not None or attempt == 2:
-                break
-            if checks.divergent:
-                runs, settings["target_accept"] = [], 1 - (1 - settings["target_accept"]) / 4
-                notes.append(
-                    f"Draws diverged, so sampling began again with target_accept={settings['target_accept']:.3g}."
-                )
-            else:
-                settings["draws"] = statistics.sizes["draw"]
-                notes.append(
-                    f"{settings['draws']:,} draws a chain failed the convergence checks, so as many were added."
-                )
+            changed = Changed.of(model, units, inputs)
+            notes.append(changed.description)
+
+        def judge(values: dict[str, np.ndarray], statistics: xr.Dataset) -> tuple[Sampled, Diagnostics]:
+            kept = inputs.unpack(values)
+            posterior = units.dataset(kept, chains, units.response.prevalence_shift(self.prevalence))
+            if changed:
+                posterior = posterior.merge(changed.dataset(values, chains), join="exact", compat="no_conflicts")
+            return (kept, posterior, statistics), Diagnostics.of(posterior, statistics)
+
+        with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
+            target, machines = Target(inputs, changed, threads=cores), Machines(cores, executor, progress)
+            run = Run(target, machines, seed, chains, target_accept, draws, tune)
+            (kept, posterior, statistics), checks = run.sample(600 if data.n_visits > 100_000 else 1000, judge)
         if not checks.converged:
             warn(" ".join([checks.verdict, *checks.advice]), ConvergenceWarning)
-        settings |= {"draws": statistics.sizes["draw"], "random_seed": seed}
-        return JointFit(self, data, units.scaling, kept, idata, settings, tuple(notes), checks)
+        idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
+        if changed:
+            settings["changed"] = True
+        return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks)
 
 
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
@@ -174,11 +198,3 @@ def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
                 f"noise_sd at {time[own.argmin()]:.3g} to {own.max():.2f} times at {time[own.argmax()]:.3g}."
             )
     return notes
-
-
-def _joined(runs: list[tuple[Draws, xr.Dataset]]) -> tuple[Draws, xr.Dataset]:
-    """Each chain of the later runs, after the same chain of the first."""
-    statistics = xr.concat([run[1] for run in runs], "draw")
-    chain = np.concatenate([np.repeat(run[1]["chain"].to_numpy(), run[1].sizes["draw"]) for run in runs])
-    draws = Draws(**{name: np.concatenate([vars(run[0])[name] for run in runs]) for name in vars(runs[0][0])})
-    return draws[np.argsort(chain, kind="stable")], statistics.assign_coords(draw=np.arange(statistics.sizes["draw"]))

@@ -1,51 +1,12 @@
 """Visits laid out for the score kernel, and calls of that kernel on arrays."""
 
-import ctypes
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba import njit, types
 
-from misfit_bayes.kernel import density
-from misfit_bayes.kernel.cache import compile_native, fingerprint
 from misfit_bayes.kernel.lanes import WIDTH
-
-SOURCES = [f"kernel/{name}.py" for name in ("cache", "codes", "lanes", "quadrature", "density")]
-
-
-@cache
-def native(name: str) -> Any:
-    """One of the kernel's three functions as a C callback."""
-    function = getattr(density, name)
-    names = function.__code__.co_varnames[: function.__code__.co_argcount]
-    kinds = [types.CPointer(types.int64 if n in ("sizes", "edges") else types.float64) for n in names]
-    source = f"def entry({', '.join(names)}):\n    return body({', '.join(names)})\n"
-    key = f"{name}_{fingerprint(SOURCES, ['numba'])}"
-    options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return compile_native(key, types.float64(*kinds), source, lambda: njit(**options)(function))
-
-
-@cache
-def link_density() -> str:
-    """Make `density.density` known to the linker, for compiled graphs to call; returns its symbol."""
-    symbol = "misfit_bayes_density"
-    add_symbol(symbol, native("density").address)
-    return symbol
-
-
-@cache
-def _pointer_function(name: str) -> Any:
-    callback = native(name)
-    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * len(callback.ctypes.argtypes))(callback.address)
-
-
-def call(name: str, *arrays: np.ndarray) -> float:
-    """Call the kernel. Arrays that it writes to must be contiguous already."""
-    kept = [np.ascontiguousarray(array) for array in arrays]
-    return _pointer_function(name)(*(array.ctypes.data for array in kept))
+from misfit_bayes.kernel.native import call
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -59,6 +20,11 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
     """Lengthen the first axis to a whole number of blocks."""
     return np.concatenate([values, np.full((-len(values) % WIDTH, *values.shape[1:]), fill)])
+
+
+def integral_sizes(n_blocks: int, likelihood: int, n_predictors: int = 1) -> np.ndarray:
+    """The start of `sizes`, for one thread and no nodes."""
+    return np.array([n_blocks, 0, 1, likelihood, n_predictors, 0], dtype=np.int64)
 
 
 class Conditional(NamedTuple):
@@ -106,11 +72,15 @@ class Blocks:
         lanes = pad(covariates).reshape(len(slots), WIDTH, covariates.shape[1]).transpose(0, 2, 1).copy()
         return cls(n_subjects, n_curves, edges, packed_basis, packed_value, scale, lanes, position, counts)
 
-    def sizes(self, n_components: int, likelihood: int = 0, scale_gradient: bool = False) -> np.ndarray:
+    def sizes(
+        self, spans: np.ndarray, likelihood: int = 0, n_predictors: int = 1, scale_gradient: bool = False
+    ) -> np.ndarray:
+        """In the order of `codes`. `spans` has each curve's first score and its number of scores."""
         n_blocks, n_covariates, _ = self.covariates.shape
         most = np.diff(self.edges[:: self.n_curves]).max()
-        shape = [n_blocks, self.n_curves, self.basis.shape[1], n_components, n_covariates, most]
-        return np.array([*shape, likelihood, scale_gradient], dtype=np.int64)
+        shape = [self.n_curves, self.basis.shape[1], spans.sum(axis=1).max(), n_covariates, most, scale_gradient]
+        whole = [*integral_sizes(n_blocks, likelihood, n_predictors), *shape, spans[:, 1].max(), *spans.ravel()]
+        return np.array(whole, dtype=np.int64)
 
     def condition(
         self,
@@ -128,13 +98,14 @@ class Blocks:
         log_density = np.empty((n_draws, n_blocks * WIDTH))
         centres = np.empty((n_draws, n_blocks, n_components, WIDTH))
         roots = np.zeros((n_draws, n_blocks, n_components, n_components, WIDTH))
-        sizes, scale = self.sizes(n_components), self.scale if weights is None else self.scale.copy()
+        sizes = self.sizes(np.tile([0, n_components], (self.n_curves, 1)), n_predictors=0)
+        scale = self.scale if weights is None else self.scale.copy()
         for s in range(n_draws):
             if weights is not None:
                 scale[self.position] = np.sqrt(weights[s])
             data = (sizes, self.edges, self.basis, self.value, scale, self.covariates)
-            parameters = (loadings[s], mean[s], noise_sd[s], shift[s])
-            call("moments", *data, *parameters, log_density[s], centres[s], roots[s])
+            parameters = np.concatenate([loadings[s].ravel(), mean[s], noise_sd[s], shift[s].ravel()])
+            call("moments", *data, parameters, log_density[s], centres[s], roots[s])
 
         def by_subject(array: np.ndarray) -> np.ndarray:
             return np.moveaxis(array, -1, 2).reshape(n_draws, -1, *array.shape[2:-1])[:, : self.n_subjects]
@@ -151,9 +122,11 @@ def log_outcome_density(
     Terms of p(y | eta) that are free of eta are left out.
     """
     y = np.broadcast_to(y, mean.shape)
-    outcomes, means, variances = pad(y.T, np.nan).T.copy(), pad(mean.T).T.copy(), pad(variance.T).T.copy()
-    sizes = np.array([means.shape[1] // WIDTH, likelihood], dtype=np.int64)
-    result = np.empty_like(means)
+    outcomes = pad(y.T, np.nan).T.copy()
+    moments = np.stack([pad(mean.T).T, pad(variance.T).T], axis=1)
+    sizes = integral_sizes(outcomes.shape[1] // WIDTH, likelihood)
+    result, rows = np.empty(mean.shape), np.empty((4, outcomes.shape[1]))
     for s in range(len(mean)):
-        call("integrals", sizes, outcomes[s], means[s], variances[s], dispersion[s : s + 1], result[s])
-    return result[:, : y.shape[1]]
+        call("integrals", sizes, outcomes[s], moments[s], dispersion[s : s + 1], np.zeros(0), rows)
+        result[s] = rows[0, : y.shape[1]]
+    return result

@@ -149,6 +149,16 @@ def pointer_at(_: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), generate
 
 
+@intrinsic
+def advance(_: Any, pointer: Any, count: Any) -> Any:
+    """The pointer, this many numbers further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.int64), generate
+
+
 @inline
 def add_to(pointer: Any, index: int, value: Any) -> None:
     store(pointer, index, load(pointer, index) + value)

@@ -78,14 +78,14 @@ def _grouped_time(y: Any, total: Any) -> Any:
 
 
 @inline
-def _terms(family: int, y: Any, eta: Any, dispersion: float) -> Any:
+def _terms(likelihood: int, y: Any, eta: Any, dispersion: float) -> Any:
     """log p(y | eta), its first two derivatives in eta, and its derivative in the dispersion."""
-    rate = exp(0.0 - eta if family == GAMMA else eta)
-    if family == POISSON:
+    rate = exp(0.0 - eta if likelihood == GAMMA else eta)
+    if likelihood == POISSON:
         return y * eta - rate, y - rate, 0.0 - rate, spread(0.0)
-    if family == GROUPED_TIME:
+    if likelihood == GROUPED_TIME:
         return _grouped_time(y, rate)
-    if family == GAMMA:
+    if likelihood == GAMMA:
         unit = 0.0 - eta - y * rate
         return unit * dispersion, (y * rate - 1.0) * dispersion, y * rate * -dispersion, unit
     inverse, log_sum, count = 1.0 / (rate + dispersion), log(rate + dispersion), y + dispersion
@@ -99,11 +99,11 @@ def _terms(family: int, y: Any, eta: Any, dispersion: float) -> Any:
 
 
 @inline
-def _log_link(family: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
+def _log_link(likelihood: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
     sd = sqrt(variance)
     mode, curvature, peak = spread(0.0), spread(1.0), spread(0.0)
     for iteration in range(100):
-        value, slope, bend, _ = _terms(family, y, mean + sd * mode, dispersion)
+        value, slope, bend, _ = _terms(likelihood, y, mean + sd * mode, dispersion)
         curvature, peak = 1.0 - variance * bend, value - 0.5 * mode * mode
         move = (sd * slope - mode) / curvature
         if not largest(move * move * curvature) > 0.25 or iteration == 99:
@@ -114,7 +114,7 @@ def _log_link(family: int, y: Any, mean: Any, variance: Any, dispersion: float) 
     for direction in range(2):
         for node in range(direction, 2000):
             z = mode + step * (node * (1 - 2 * direction))
-            value, slope, bend, by_shape = _terms(family, y, mean + sd * z, dispersion)
+            value, slope, bend, by_shape = _terms(likelihood, y, mean + sd * z, dispersion)
             height = value - 0.5 * z * z - peak
             term = if_less(-60.0, height, exp(height), 0.0)
             slope = if_less(-60.0, height, slope, 0.0)
@@ -130,14 +130,14 @@ def _log_link(family: int, y: Any, mean: Any, variance: Any, dispersion: float) 
 
 
 @inline
-def integrate_block(family: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
+def integrate_block(likelihood: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
     """A subject whose outcome is NaN contributes zero."""
     seen = if_less(y, math.inf, 1.0, 0.0)
     y, mean, variance = if_less(y, math.inf, y, 1.0), mean * seen, clip(variance, 0.0, math.inf) * seen
-    if family == GAUSSIAN:
+    if likelihood == GAUSSIAN:
         result = _gaussian(y, mean, variance, dispersion)
-    elif family == BINARY:
+    elif likelihood == BINARY:
         result = _logistic(y, mean, variance)
     else:
-        result = _log_link(family, y, mean, variance, dispersion)
+        result = _log_link(likelihood, y, mean, variance, dispersion)
     return result[0] * seen, result[1] * seen, result[2] * seen, result[3] * seen

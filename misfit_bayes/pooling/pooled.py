@@ -14,7 +14,7 @@ from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.hazard import LifeTable
-from misfit_bayes.numerics.samples import N_SAMPLES, even_normals
+from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.results.effects import Interval
@@ -57,6 +57,10 @@ class Pooled(Predictor):
     def _projection(self) -> np.ndarray:
         return self.imputations.projection(self.n_components)
 
+    @cached_property
+    def _has_intercept(self) -> bool:
+        return self.response.regression(self.data).has_intercept
+
     @property
     def _positions(self) -> np.ndarray:
         """Where each coefficient is in `rubin`, (predictor, term)."""
@@ -94,7 +98,7 @@ class Pooled(Predictor):
         The intercept is the alpha of g(E Y) = alpha + gamma'w + integral of beta X, with nothing centred.
         """
         positions, change = self._positions, np.eye(len(self.rubin.names))
-        if self.response.family.regression.has_intercept:
+        if self._has_intercept:
             centres = np.r_[self.data.covariates.mean(axis=0), self.imputations.mean.ravel() @ self._projection]
             change[positions[:, :1], positions[:, 1:]] = -centres
         estimates = self.rubin.estimates @ change.T
@@ -143,7 +147,7 @@ class Pooled(Predictor):
         n_scores, n_coefficients = mean.shape[1], len(self._root)
         normals = even_normals(n_scores + n_coefficients, skip=2)
         coefficients = (self.rubin.estimate + normals[:, n_scores:] @ self._root.T)[:, self._positions]
-        intercept = np.ones((new.n_subjects, int(self.response.family.regression.has_intercept)))
+        intercept = np.ones((new.n_subjects, int(self._has_intercept)))
         centred = [
             new.covariates - self.data.covariates.mean(axis=0),
             mean - self.imputations.mean.ravel() @ self._projection,
@@ -156,7 +160,7 @@ class Pooled(Predictor):
             )
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
-        return PredictorSamples(eta, np.full(N_SAMPLES, self.dispersion))
+        return PredictorSamples(eta, self.response.family.pooled_own(self.dispersion, self.baseline))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         # Taken as independent of the coefficients, which is nearly so with centred predictors.

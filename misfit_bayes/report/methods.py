@@ -4,14 +4,28 @@ from dataclasses import asdict
 
 from misfit_bayes import __version__
 from misfit_bayes.comparison.side_by_side import Comparison
+from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.priors import Priors
 
 
-def methods_paragraph(comparison: Comparison) -> str:
-    fit, pooled, two_stage = comparison.fit, comparison.pooled, comparison.two_stage.imputations
+def _comparison_sentences(comparison: Comparison) -> list[str]:
+    pooled, two_stage = comparison.pooled, comparison.two_stage.imputations
+    how = " in a Cox model" if comparison.fit.response.family.takes_followup else ""
+    count = "one imputation of conditional means" if two_stage.means_only else f"{two_stage.n} imputations"
+    return [
+        f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
+        f"on their first {pooled.n_components} principal scores{how}, and pooled by Rubin's rules.",
+        f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with {count}"
+        f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
+    ]
+
+
+def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
     data, model, sampler, schema = fit.data, fit.model, fit.sampler, fit.data.schema
     family = fit.response.family
     noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
+    # Fits saved in format 1, which have no count of restarts, sampled the scores of a categorical outcome.
+    scores = "" if family.predictor_per_level and "restarts" not in sampler else ", with the scores integrated out"
     defaults = asdict(Priors())
     changed = ", ".join(
         f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]
@@ -26,7 +40,7 @@ def methods_paragraph(comparison: Comparison) -> str:
         f"The outcome, {schema.outcome}, followed {family.model_description} on the whole trajectory"
         + (
             f", with the event {fit.response.levels[1]!r}"
-            if fit.response.levels and not fit.response.categories
+            if fit.response.levels and not fit.response.predicted_levels
             else ""
         )
         + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
@@ -39,19 +53,13 @@ def methods_paragraph(comparison: Comparison) -> str:
         + ".",
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",
-        f"The joint posterior was sampled with the No-U-Turn sampler of nutpie, with the scores "
-        f"{'explicit' if family.predictor_per_level else 'integrated out'}: {sampler['chains']} chains of "
+        "We then changed the PyMC model [describe how]." if fit.changed else "",
+        f"The joint posterior was sampled with the No-U-Turn sampler of nutpie{scores}: {sampler['chains']} chains of "
         f"{sampler['draws']:,} draws "
         f"after {sampler['tune']:,} of warm-up, target acceptance {sampler['target_accept']:.3g}, seed "
         f"{sampler['random_seed']}.",
         fit.checks.verdict,
-        f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
-        "on their first "
-        f"{pooled.n_components} principal scores{' in a Cox model' if family.takes_followup else ''}, and pooled by "
-        "Rubin's rules.",
-        f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with "
-        f"{'one imputation of conditional means' if two_stage.means_only else f'{two_stage.n} imputations'}"
-        f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
+        *(_comparison_sentences(comparison) if comparison else []),
         "The association was tested by a weighted score test on trajectories predicted without the outcome.",
     ]
     return " ".join(filter(None, sentences))

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from misfit_bayes.atomic import atomic_path
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.display import as_html
+from misfit_bayes.errors import check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
@@ -36,19 +37,22 @@ def write_report(
     --------
     >>> write_report(fit, "report.html", sensitivity=mb.sensitivity_analysis(fit))  # doctest: +SKIP
     """
-    comparison = result if isinstance(result, Comparison) else compare(result)
-    fit = comparison.fit
+    comparison, fit = (result, result.fit) if isinstance(result, Comparison) else (None, result)
+    check_type(fit, JointFit, "a joint fit or a comparison")
+    if comparison is None and fit.response.family.regression:
+        comparison = compare(fit)
 
     def figure(axes: Any, caption: str) -> dict[str, Any]:
         return {"png": base64.b64encode(png(axes)).decode(), "caption": caption, "wide": np.size(axes) > 1}
 
+    split = figure(effect_plots.plot_level_velocity(fit), "Its posterior, split into level and velocity.")
+    if comparison is None:
+        results = [figure(effect_plots.plot_coefficient(fit), "The coefficient function."), split, fit]
+    else:
+        by_method = figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method.")
+        results = [by_method, split, comparison, fit.parameters().reset_index()]
     sections: dict[str, list[Any]] = {
-        "Results": [
-            figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method."),
-            figure(effect_plots.plot_level_velocity(fit), "Its posterior, split into level and velocity."),
-            comparison,
-            fit.parameters().reset_index(),
-        ],
+        "Results": results,
         "Data": [
             fit.data,
             figure(data_plots.plot_trajectories(fit.data), "Visits, by outcome."),
@@ -64,12 +68,11 @@ def write_report(
                 prediction_plots.plot_predictive_check(fit, "visits"),
                 "The visits against the model's replicates.",
             ),
-            figure(
-                prediction_plots.plot_predictive_check(fit, "outcome"),
-                "The outcome against the model's replicates.",
-            ),
         ],
     }
+    if fit.response.family.can_compute:
+        axes = prediction_plots.plot_predictive_check(fit, "outcome")
+        sections["Checks"].append(figure(axes, "The outcome against the model's replicates."))
     if sensitivity is not None:
         sections["Sensitivity"] = [
             sensitivity,
@@ -83,7 +86,7 @@ def write_report(
     )
     environment.globals["as_html"] = as_html
     page = environment.get_template("page.html").render(
-        fit=fit, sections=sections, methods=methods_paragraph(comparison)
+        fit=fit, sections=sections, methods=methods_paragraph(fit, comparison)
     )
     with atomic_path(path) as draft:
         draft.write_text(page, encoding="utf-8")

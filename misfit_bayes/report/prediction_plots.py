@@ -29,6 +29,8 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     check_choice("kind", kind, ("visits", "outcome"))
     data = fit.data
+    if kind == "outcome":
+        fit.response.family.check_computable()
     outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")
     panels = Panels(ax, curve_labels(data) if kind == "visits" else {}, curve=curve)
     for axes, key in panels:
@@ -75,7 +77,7 @@ def plot_risk(
     table, schema, categorical = (
         fit.predict_by_visit(new_visits, subjects, **options),
         fit.data.schema,
-        bool(fit.response.categories),
+        bool(fit.response.predicted_levels),
     )
     labels = table.index.unique(0)[: check_count("most", most, 1, 1000)]
     panels = Panels(ax, {"category": fit.response.levels} if categorical else {})

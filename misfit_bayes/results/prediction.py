@@ -135,7 +135,7 @@ class Predictor(CoefficientEstimate):
                 map(self._predictor_samples, in_chunks(new)),
             )
             values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
-        if self.response.categories:
+        if self.response.predicted_levels:
             index = pd.MultiIndex.from_product([index, self.response.levels], names=[index.name, "category"])
         header = f"{100 * prob:g}% interval for {target}"
         if caveat := self._interval_caveat(interval):

@@ -26,7 +26,7 @@ from misfit_bayes.results.labels import NOT_CONVERGED, mark
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
 from misfit_bayes.sensitivity.refits import Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
-from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
 
 LARGE_SHIFT, LARGE_RATIO = 0.5, 1.5
 
@@ -102,7 +102,10 @@ class Sensitivity(Summarised):
 
 def _run(scenario: Scenario, context: Context) -> list[Finding]:
     with warnings.catch_warnings(action="ignore"):  # The table reports convergence, scenario by scenario.
-        return scenario.run(context)
+        try:
+            return scenario.run(context)
+        except CannotRun as reason:
+            return [Finding("", scenario.title, None, evidence=str(reason))]
 
 
 def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged: bool) -> pd.DataFrame:

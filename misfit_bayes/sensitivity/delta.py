@@ -112,6 +112,7 @@ class DeltaShift(Scenario):
     deltas: Sequence[float] | None = None
     curve: str | None = None
     reach: float = 0.2
+    title = "the shift of unseen curves"
 
     def __post_init__(self) -> None:
         check_probability("reach", self.reach)

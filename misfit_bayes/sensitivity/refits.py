@@ -56,6 +56,10 @@ class Refit(Scenario):
         JointModel(**settings)
         self.name, self.settings, self.kind = name, settings, kinds[next(iter(settings))]
 
+    @property
+    def title(self) -> str:
+        return self.name
+
     def run(self, context: Context) -> list[Finding]:
         base, settings = context.fit, dict(self.settings)
         if isinstance(settings.get("priors"), dict):
@@ -74,8 +78,10 @@ class Refit(Scenario):
 class VisitFrequency(Scenario):
     """Let the number of visits carry information: log(1 + visits) joins the covariates of curves and outcome."""
 
+    title = "visit frequency as a covariate"
+
     def run(self, context: Context) -> list[Finding]:
-        base, name = context.fit, "visit frequency as a covariate"
+        base, name = context.fit, self.title
         frequency = np.log1p(base.data.visit_counts.sum(axis=1))
         data = replace(
             base.data,

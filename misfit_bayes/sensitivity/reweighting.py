@@ -26,6 +26,7 @@ class PowerScale(Scenario):
     """
 
     powers: Sequence[float] = (0.5, 2.0)
+    title = "priors to other powers"
 
     def __post_init__(self) -> None:
         if not len(self.powers) or not all(0 < power < np.inf and power != 1 for power in self.powers):
@@ -65,7 +66,9 @@ class PowerScale(Scenario):
 class OutcomeBlind(Scenario):
     """Impute without the outcome. This is known to pull the estimate towards zero; the scenario shows how far."""
 
+    title = "imputed without the outcome"
+
     def run(self, context: Context) -> list[Finding]:
-        blind = context.fit.impute(context.n_imputations, context.seed, use_outcome=False)
+        blind = context.fit.impute(context.imputations.n, context.seed, use_outcome=False)
         effects = pool(blind, n_components=context.n_components).effects()
-        return [Finding("outcome", "imputed without the outcome", effects, reference="pooled", what_if=True)]
+        return [Finding("outcome", self.title, effects, reference="pooled", what_if=True)]

@@ -15,6 +15,10 @@ from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 
 
+class CannotRun(Exception):
+    """A scenario does not apply to this fit. The message ends a sentence on why."""
+
+
 @dataclass(eq=False)
 class Context:
     """The base fit, and the means to vary it. Scenarios that impute share random numbers with `pooled`."""
@@ -27,6 +31,8 @@ class Context:
 
     @cached_property
     def imputations(self) -> Imputations:
+        if self.fit.response.family.regression is None:
+            raise CannotRun("it pools regressions, and an outcome given as a function has none")
         return self.fit.impute(self.n_imputations, self.seed)
 
     @cached_property
@@ -34,6 +40,10 @@ class Context:
         return pool(self.imputations, n_components=self.n_components)
 
     def refit(self, model: JointModel, data: Curves | None = None) -> JointFit:
+        if self.fit.changed:
+            raise CannotRun("a refit can't carry your changes to the PyMC model over")
+        if not self.fit.response.family.can_compute:
+            raise CannotRun("a refit needs the family's function, which mb.load takes as family=")
         return model.fit(
             data or self.fit.data, self.seed, chains=self.fit.sampler["chains"], cores=self.cores, progressbar=False
         )
@@ -64,5 +74,10 @@ class Finding:
 
 
 class Scenario(ABC):
+    @property
+    def title(self) -> str:
+        """For saying that it could not run."""
+        return type(self).__name__
+
     @abstractmethod
     def run(self, context: Context) -> list[Finding]: ...

@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from rich.progress import Progress
 
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.result.groups import draw_prior, simulate
-from misfit_bayes.joint.result.posterior import make_idata
-from misfit_bayes.joint.sampler.nuts import sample
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.sampler.nuts import Machines
 from misfit_bayes.joint.sampler.prepare import make_inputs
+from misfit_bayes.joint.sampler.rounds import Run
 from misfit_bayes.joint.sampler.start import fit_start
+from misfit_bayes.joint.sampler.target import Target
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scaling import Scaling
@@ -52,9 +56,14 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
     problem = replace(problem, y=outcome[0], value=visits[0])
     inputs = make_inputs(problem, priors, fit_start(problem, priors, _COMPONENTS, robust=False), "normal")
-    settings: dict[str, Any] = {"draws": 800, "tune": 150, "chains": 2, "target_accept": 0.8}
-    draws, statistics = sample(inputs, **settings, cores=1, seed=seed, progressbar=False)
-    checks = make_idata(Units(data, response, problem.scaling, SplineBasis(), priors), draws, statistics, None)[1]
+    units = Units(data, response, problem.scaling, SplineBasis(), priors)
+
+    def judge(values: dict[str, np.ndarray], statistics: xr.Dataset) -> tuple[Draws, Diagnostics]:
+        draws = inputs.unpack(values)
+        return draws, Diagnostics.of(units.dataset(draws, 2, 0.0), statistics)
+
+    machines = Machines(1, None, Progress(disable=True))
+    draws, checks = Run(Target(inputs), machines, seed, 2, 0.8, draws=None, tune=None).sample(800, judge)
     drawn = _quantities(draws.thin(_RANKS - 1))
     found = {name: float((drawn[name] < value).sum()) for name, value in _quantities(truth).items()}
     return found | {"converged": checks.converged}

@@ -296,7 +296,7 @@ def glm(
         if family in ("poisson", "negative_binomial"):
             extras["exposure"], columns["exposure"] = rng.uniform(0.5, 4, n_subjects), "exposure"
             mean = mean * extras["exposure"]
-        y = FAMILIES[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0)
+        y = FAMILIES[family].example(level, mean)
     if confounding:
         extras |= {"covariates": w[:, None], "covariate_names": ("w",)}
         columns["covariates"] = ("w",)

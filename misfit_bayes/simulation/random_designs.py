@@ -120,7 +120,7 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
     if family == "binary":
         eta = eta + special.logit(rng.choice([0.1, 0.3, 0.5]))
     mean = FAMILIES[family].mean(eta + 0.5 * isinstance(FAMILIES[family], LogLink))
-    return FAMILIES[family].quantile(level, mean, 1.0 if family == "gaussian" else 3.0), np.zeros(0)
+    return FAMILIES[family].example(level, mean), np.zeros(0)
 
 
 def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:

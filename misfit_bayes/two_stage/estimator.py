@@ -21,7 +21,7 @@ from misfit_bayes.errors import (
     warn,
 )
 from misfit_bayes.families.registry import FAMILIES, code_response
-from misfit_bayes.families.response import Response
+from misfit_bayes.families.response import NO_REGRESSION, Response
 from misfit_bayes.numerics.basis import covariance_root, principal_components
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
@@ -75,7 +75,7 @@ class TwoStage:
     n_imputations
         Ignored by the mean methods.
     family
-        "auto", "gaussian", "binary", "poisson", "negative_binomial", "gamma", "categorical" or "survival".
+        "auto", or the name of one of `JointModel`'s.
     imputed
         "scores" draws only the scores that the regression uses; "curves" draws whole curves, as the bootstrap does.
     parameters
@@ -108,6 +108,8 @@ class TwoStage:
         check_choice("method", self.method, METHODS)
         check_components(self.n_components)
         check_count("n_imputations", self.n_imputations, 2 if self._multiple else 1, MAX_IMPUTATIONS)
+        if callable(self.family):
+            raise InputError(NO_REGRESSION)
         check_choice("family", self.family, ("auto", *FAMILIES))
         check_choice("imputed", self.imputed, ("scores", "curves"))
         if self.prevalence is not None:

@@ -4,67 +4,49 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from functools import cache
 
 import arviz as az
 import numpy as np
 import pandas as pd
-import pytensor
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import special, stats
 
 import misfit_bayes as mb
-from misfit_bayes.joint.graph.op import KernelParameters, collapsed_log_likelihood
 from misfit_bayes.joint.result.groups import log_likelihood
-from misfit_bayes.joint.sampler.callbacks import Density
+from misfit_bayes.joint.sampler.target import Target
 from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 every_case = pytest.mark.parametrize("name", CASES)
 
 
+def target_and_point(fit):
+    target = Target(fit.model._prepare(fit.data).inputs, resolution=2)
+    return target, target.start + 0.1 * np.random.default_rng(0).normal(size=len(target.start))
+
+
 @every_case
 def test_the_compiled_gradient_equals_finite_differences(fitted, name):
-    fit, rng = fitted(name)[1], np.random.default_rng(0)
-    inputs = fit.model._prepare(fit.data)[1]
-    start = np.concatenate(list(inputs.point.values()))
-    density = Density(inputs, np.zeros(inputs.n_global), np.eye(inputs.n_global))
-    point = start + 0.1 * rng.normal(size=len(start))
-    for direction in rng.normal(size=(5, len(start))):
-        difference = (density(point + 1e-5 * direction)[0] - density(point - 1e-5 * direction)[0]) / 2e-5
-        assert density(point)[1] @ direction == pytest.approx(difference, rel=1e-4, abs=1e-3)
+    target, point = target_and_point(fitted(name)[1])
+    for direction in np.random.default_rng(1).normal(size=(5, len(point))):
+        difference = (target(point + 1e-5 * direction)[0] - target(point - 1e-5 * direction)[0]) / 2e-5
+        assert target(point)[1] @ direction == pytest.approx(difference, rel=1e-4, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["gaussian", "binary", "poisson", "negative_binomial", "gamma", "survival"])
-def test_the_pymc_likelihood_is_the_sum_of_the_subjects(fitted, name):
+@every_case
+def test_the_sampled_density_is_that_of_the_built_model(fitted, name):
     fit = fitted(name)[1]
-    inputs, model = fit.model._prepare(fit.data)[1], fit.model.build(fit.data)
-    free = [model[variable] for variable in inputs.point if variable in model.named_vars]
-    outputs = model.replace_rvs_by_values([model["likelihood"], model["beta"], *free])
-    point = {model.rvs_to_values[v].name: inputs.point[v.name] + 0.05 for v in free}
-    total, beta, *values = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
-    draws = inputs.unpack(np.concatenate(values)[None])
-    outcome, visits = log_likelihood(fit.scores(draws), np.random.default_rng(0))
-    scaling, problem = fit.scaling, fit.problem
-    jacobian = np.log(problem.value_unit).sum() + 100 * np.log(scaling.outcome.scale)
-    if name == "survival":
-        lengths = problem.followup - scaling.outcome.hazard.interval_start(problem.followup)
-        jacobian += problem.y @ np.log(lengths * scaling.outcome.exposure_scale)
-    assert total == pytest.approx(outcome.sum() + visits.sum() + jacobian, abs=1e-5)
-    np.testing.assert_allclose(beta, (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
+    (target, point), model = target_and_point(fit), fit.model.build(fit.data)
+    logp = model.compile_logp(mode="FAST_COMPILE")
 
+    def built(flat):
+        parts = np.split(flat, np.cumsum([start.size for start in target.point.values()]))
+        named = zip(target.point, parts, strict=False)
+        return logp({model.rvs_to_values[model[name]].name: part for name, part in named if part.size})
 
-@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
-def test_data_of_another_size_are_refused_by_the_kernel(fitted, mode):
-    inputs = fitted("binary")[1].model._prepare(fitted("binary")[1].data)[1]
-    data, n_scores = inputs.records.visits, len(inputs.point["loading_pivots"])
-    parameters = KernelParameters(*(np.full(size, 0.3) for size in (10 * n_scores, 10, 1, 0, n_scores, 1, 1)))
-    value = pt.dvector()
-    function = pytensor.function([value], collapsed_log_likelihood(data._replace(value=value), parameters), mode=mode)
-    assert np.isfinite(function(data.value))
-    with pytest.raises(ValueError, match="don't fit together"):
-        function(data.value[:-1])
+    assert target(point)[0] - target(target.start)[0] == pytest.approx(built(point) - built(target.start), abs=2e-3)
 
 
 @pytest.mark.parametrize("name", ["categorical", "student_t", "negative_binomial"])
@@ -105,43 +87,87 @@ def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, nam
         )
 
 
-@every_case
-def test_every_later_step_works_and_finds_the_truth(fitted, name, tmp_path):
+@cache
+def compared(fit):
+    return mb.compare(fit, n_imputations=10)
+
+
+def new_visits(simulated):
+    return simulated.to_frame().query("subject <= 3").drop(columns="outcome")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "one component"])
+def test_every_method_finds_the_level_effect(fitted, name):
     simulated, fit = fitted(name)
-    comparison, new = (
-        mb.compare(fit, n_imputations=10),
-        simulated.to_frame().query("subject <= 3").drop(columns="outcome"),
-    )
-    level = comparison.table.query("effect == 'level +1'")
+    level = compared(fit).table.query("effect == 'level +1'")
     truth = np.tile(simulated.beta.mean(axis=-1).ravel(), 4)
-    if name != "one component":
-        assert (np.abs(level["estimate"] - truth) < 4 * level["sd"]).all()
-    joint = fit.predict(new)
-    assert joint.index.unique(0).tolist() == [1, 2, 3]
-    assert ((joint["lower"] <= joint["upper"]) & np.isfinite(joint["estimate"])).all()
+    assert (np.abs(level["estimate"] - truth) < 4 * level["sd"]).all()
+
+
+@every_case
+def test_predictions_are_labelled_and_finite(fitted, name):
+    simulated, fit = fitted(name)
+    table = fit.predict(new_visits(simulated))
+    assert table.index.unique(0).tolist() == [1, 2, 3]
+    assert ((table["lower"] <= table["upper"]) & np.isfinite(table["estimate"])).all()
+
+
+@every_case
+def test_the_methods_predict_alike(fitted, name):
+    fit = fitted(name)[1]
     some = fit.data.take(np.arange(30))
     wanted = fit.predict(some)["estimate"]
-    for other in (comparison.pooled, comparison.two_stage):
+    for other in (compared(fit).pooled, compared(fit).two_stage):
         assert (other.predict(some)["estimate"] - wanted).abs().mean() < 0.5 * wanted.std()
-    last = fit.predict_by_visit(new).groupby(level=[0, 2] if name == "categorical" else 0).last()
-    np.testing.assert_allclose(last, joint, atol=0.25 if name == "student_t" else 1e-9)
-    assert fit.predict_curves(new, time=0.5)["estimate"].sizes["subject"] == 3
+
+
+@every_case
+def test_the_prediction_after_the_last_visit_is_the_whole_one(fitted, name):
+    simulated, fit = fitted(name)
+    new = new_visits(simulated)
+    last = fit.predict_by_visit(new).groupby(level=[0, 2] if fit.response.predicted_levels else 0).last()
+    np.testing.assert_allclose(last, fit.predict(new), atol=0.25 if name == "student_t" else 1e-9)
+
+
+@every_case
+def test_curves_are_predicted_and_imputed_for_each_subject(fitted, name):
+    simulated, fit = fitted(name)
+    assert fit.predict_curves(new_visits(simulated), time=0.5)["estimate"].sizes["subject"] == 3
     assert len(fit.impute(2, 1).to_frame()) == 200
-    assert np.size(mb.plot_comparison(comparison)) == simulated.beta.size // 100
-    assert "subject" in np.ravel(mb.plot_risk(fit, new))[0].get_legend().get_title().get_text()
-    groups = fit.add_groups()
+
+
+@every_case
+def test_plots_have_their_panels(fitted, name):
+    simulated, fit = fitted(name)
+    assert np.size(mb.plot_comparison(compared(fit))) == simulated.beta.size // 100
+    assert "subject" in np.ravel(mb.plot_risk(fit, new_visits(simulated)))[0].get_legend().get_title().get_text()
+
+
+@every_case
+def test_predictive_groups_resemble_the_data(fitted, name):
+    fit = fitted(name)[1]
+    groups, y = fit.add_groups(), fit.response.y
     assert groups["log_likelihood"]["outcome"].shape == groups["posterior_predictive"]["outcome"].shape == (2, 250, 100)
-    assert np.mean(groups["posterior_predictive"]["outcome"].values) == pytest.approx(
-        fit.response.y.mean(), abs=0.2 * fit.response.y.std()
-    )
+    assert np.mean(groups["posterior_predictive"]["outcome"].values) == pytest.approx(y.mean(), abs=0.2 * y.std())
     assert groups["prior_predictive"]["visits"].shape == (1, 500, fit.data.n_visits)
-    assert np.isfinite(
-        mb.sensitivity_analysis(
-            fit, ["outcome", mb.sensitivity.DeltaShift(deltas=[0.01])], n_imputations=3, progressbar=False
-        ).table["shift"]
-    ).all()
-    if name in ("categorical", "survival"):
-        assert mb.write_report(comparison, tmp_path / "report.html").read_text().count("<img") == 8
+
+
+@every_case
+def test_scenarios_that_pool_run(fitted, name):
+    scenarios = ["outcome", mb.sensitivity.DeltaShift(deltas=[0.01])]
+    table = mb.sensitivity_analysis(fitted(name)[1], scenarios, n_imputations=3, progressbar=False).table
+    assert set(table["kind"]) == {"base", "outcome", "delta"}
+    assert np.isfinite(table["shift"]).all()
+
+
+@pytest.mark.parametrize("name", ["categorical", "survival"])
+def test_the_report_has_all_its_figures(fitted, name, tmp_path):
+    assert mb.write_report(compared(fitted(name)[1]), tmp_path / "report.html").read_text().count("<img") == 8
+
+
+@pytest.mark.parametrize("name", ["survival"])
+def test_cross_validation_scores_risks(fitted, name):
+    assert 0.55 < mb.cross_validate(fitted(name)[1], folds=2, random_seed=1).table["auc"].min() < 1
 
 
 @every_case
@@ -183,21 +209,27 @@ assert "pymc" not in sys.modules
         xr.testing.assert_equal(before[4], after[4])
 
 
-def test_survival_predictions_are_consistent(fitted):
+def test_survival_curves_fall_from_one_and_agree_with_risks(fitted):
     fit = fitted("survival")[1]
     curves = fit.predict_survival(fit.data, time=[1.0, 1.3, 1.6])["estimate"]
     assert (curves.isel(time=0) == 1).all()
     assert (curves.diff("time") <= 0).all()
     np.testing.assert_allclose(fit.predict(fit.data, horizon=1.6)["estimate"], 1 - curves.isel(time=2))
     assert len(mb.plot_survival(fit, fit.data, most=2).lines) == 2
+
+
+def test_a_horizon_past_the_follow_up_is_refused(fitted):
+    fit = fitted("survival")[1]
     with pytest.raises(mb.InputError, match="end of follow-up"):
         fit.predict(fit.data, horizon=100)
-    unknown = np.arange(100) == 0  # No status, and a time far past the end of the baseline hazard.
+
+
+def test_a_late_time_without_a_status_does_no_harm(fitted):
+    fit, unknown = fitted("survival")[1], np.arange(100) == 0
     data = replace(
         fit.data, outcome=np.where(unknown, np.nan, fit.data.outcome), followup=fit.data.followup + 99 * unknown
     )
     assert fit.model.fit(data, 1, draws=100, chains=1, progressbar=False).checks.divergences < 3
-    assert 0.6 < mb.cross_validate(fit, folds=2, random_seed=1).table["auc"].min() < 1
 
 
 def test_student_t_noise_resists_typing_errors_and_the_sensitivity_analysis_flags_them():

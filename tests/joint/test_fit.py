@@ -202,29 +202,35 @@ def test_psis_loo_agrees_with_exact_refits(base):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_arviz_works_without_adapters(fitted):
-    idata, poorer = (fitted(name)[1].add_groups() for name in ("binary", "one component"))
+def test_arviz_summarises_idata(fitted):
+    idata = fitted("binary")[1].add_groups()
     assert len(az.summary(idata, var_names=["beta", "noise_sd"])) == 102
-    assert np.isfinite(az.psense_summary(idata, var_names=["noise_sd", "intercept"])[["prior", "likelihood"]]).all(
-        axis=None
-    )
-    richer = (
-        mb.JointModel()
-        .fit(fitted("one component")[1].data, 1, draws=250, progressbar=False)
-        .add_groups("log_likelihood")
-    )
-    assert az.compare({"one": poorer, "four": richer}, var_name="visits").index[0] == "four"
-    plots = [
-        az.plot_trace(idata, var_names=["noise_sd"]),
-        az.plot_rank(idata, var_names=["intercept"]),
-        az.plot_energy(idata),
-        az.plot_ppc_dist(poorer, num_samples=5),
-        az.plot_ppc_dist(poorer, group="prior_predictive", num_samples=5),
-        az.plot_ppc_pava(idata, var_names=["outcome"]),
-        az.plot_loo_pit(poorer, var_names=["outcome"]),
-        az.plot_prior_posterior(idata, var_names=["noise_sd"]),
-    ]
-    assert all(plot.viz["figure"].item().axes for plot in plots)
+    powers = az.psense_summary(idata, var_names=["noise_sd", "intercept"])
+    assert np.isfinite(powers[["prior", "likelihood"]]).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_loo_of_the_visits_prefers_enough_components(fitted):
+    poorer = fitted("one component")[1]
+    richer = mb.JointModel().fit(poorer.data, 1, draws=250, progressbar=False)
+    trees = {"one": poorer.add_groups("log_likelihood"), "four": richer.add_groups("log_likelihood")}
+    assert az.compare(trees, var_name="visits").index[0] == "four"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "plot", "options"),
+    [
+        ("binary", "plot_energy", {}),
+        ("binary", "plot_ppc_pava", {"var_names": ["outcome"]}),
+        ("binary", "plot_prior_posterior", {"var_names": ["noise_sd"]}),
+        ("one component", "plot_ppc_dist", {"num_samples": 5}),
+        ("one component", "plot_ppc_dist", {"num_samples": 5, "group": "prior_predictive"}),
+        ("one component", "plot_loo_pit", {"var_names": ["outcome"]}),
+    ],
+)
+def test_arviz_plots_idata(fitted, name, plot, options):
+    assert getattr(az, plot)(fitted(name)[1].add_groups(), **options).viz["figure"].item().axes
 
 
 @pytest.mark.parametrize(

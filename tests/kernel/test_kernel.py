@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.kernel.blocks import Blocks, call, pad
+from misfit_bayes.kernel.blocks import Blocks, pad
+from misfit_bayes.kernel.native import call
 
 N, CURVES, K, P = 37, 2, 5, 2
 
@@ -30,13 +31,35 @@ def problem(n_components):
     return blocks, parameters, (cell // CURVES, cell % CURVES, rows, value, w)
 
 
+def visits(blocks, parameters, scale, likelihood=0):
+    """The first seven arguments of an entry point. With a "precision", each curve has scores of its own."""
+    n_predictors, n_scores = np.atleast_2d(parameters["slopes"]).shape
+    spans = np.array([[0, 3], [3, 2]] if "precision" in parameters else [[0, n_scores]] * CURVES)
+    flat = np.concatenate([array.ravel() for array in parameters.values()])
+    sizes = blocks.sizes(spans, likelihood, n_predictors, True)
+    return sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, flat
+
+
 def evaluate(blocks, family, y, parameters, scale, offset):
-    results = [
-        np.empty(size) for size in (sum(p.size for p in parameters.values()), scale.size, offset.size, offset.size)
-    ]
-    sizes = blocks.sizes(len(parameters["slopes"]), FAMILIES[family].kernel_code, True)
-    data = (sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, pad(y, np.nan), offset)
-    return call("density", *data, *parameters.values(), *results), *results
+    given = visits(blocks, parameters, scale, FAMILIES[family].kernel_code)
+    total, *results = (np.empty(size) for size in (1, given[-1].size, scale.size, offset.size, offset.size))
+    call("density", *given, pad(y, np.nan), offset, total, *results)
+    return total[0], *results
+
+
+def predictors(blocks, parameters, scale):
+    rows = np.empty((7, len(pad(np.zeros(N)))))
+    call("predictors", *visits(blocks, parameters, scale), rows)
+    return rows
+
+
+def two_predictors(grouped):
+    blocks, p, _ = problem(5)
+    rng = np.random.default_rng(2)
+    p |= {"slopes": rng.normal(size=(2, 5)), "linear": rng.normal(size=(2, P + 1))}
+    if grouped:
+        p |= {"loadings": p["loadings"][:, :3].copy(), "precision": np.cov(rng.normal(size=(5, 9)))}
+    return blocks, p
 
 
 @pytest.mark.parametrize("n_components", [1, 4, 9])
@@ -88,3 +111,35 @@ def test_gradient_equals_finite_differences(family):
     np.testing.assert_allclose(by_offset[:N], [difference(offset, i) for i in range(N)], atol=1e-4)
     if family == "survival":
         np.testing.assert_allclose(by_y[:N][y > 0], [difference(y, i) for i in np.flatnonzero(y > 0)], atol=1e-3)
+
+
+def test_scores_of_each_curves_own_give_what_the_same_shared_scores_give():
+    blocks, p = two_predictors(grouped=True)
+    root = np.linalg.cholesky(np.linalg.inv(p["precision"]))
+    shared = {name: array for name, array in p.items() if name != "precision"} | {
+        "loadings": linalg.block_diag(p["loadings"][:K], p["loadings"][K:, :2]) @ root,
+        "shift": p["shift"] @ np.linalg.inv(root).T,
+        "slopes": p["slopes"] @ root,
+    }
+    found = predictors(blocks, p, blocks.scale)
+    found[0] += np.linalg.slogdet(p["precision"])[1] / 2
+    np.testing.assert_allclose(found, predictors(blocks, shared, blocks.scale), atol=1e-9)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_the_pullback_equals_finite_differences(grouped):
+    (blocks, p), rng = two_predictors(grouped), np.random.default_rng(3)
+    weights = rng.normal(size=predictors(blocks, p, blocks.scale).shape)
+    given = visits(blocks, p, blocks.scale)
+    gradient, by_scale = np.empty(given[-1].size), np.empty(blocks.scale.size)
+    call("pullback", *given, weights, gradient, by_scale)
+    for name in p:
+        move = {each: rng.normal(size=array.shape) * (each == name) for each, array in p.items()}
+        if grouped:
+            move["precision"] += move["precision"].T
+        ends = [
+            predictors(blocks, {each: p[each] + step * move[each] for each in p}, blocks.scale)
+            for step in (1e-6, -1e-6)
+        ]
+        along = gradient @ np.concatenate([array.ravel() for array in move.values()])
+        assert along == pytest.approx((weights * (ends[0] - ends[1])).sum() / 2e-6, rel=1e-5, abs=1e-5), name

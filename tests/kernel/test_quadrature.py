@@ -3,7 +3,10 @@ import pytest
 from scipy import special, stats
 
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.kernel.blocks import log_outcome_density
+from misfit_bayes.kernel.blocks import integral_sizes, log_outcome_density
+from misfit_bayes.kernel.codes import MULTINOMIAL, N_NODES
+from misfit_bayes.kernel.multinomial import normal_nodes
+from misfit_bayes.kernel.native import call
 
 Z = np.linspace(-14, 14, 20001)
 DENSITIES = {
@@ -59,3 +62,27 @@ def test_predictor_draws_follow_their_exact_distribution(name):
     draws = FAMILIES[name].draw_standard_predictor(y * ones, -2 * ones, 3 * ones, 2 * ones, np.random.default_rng(1))
     weights = special.softmax(DENSITIES[name](y, -2 + 3 * Z, 2.0) - Z**2 / 2)
     assert stats.kstest(draws, lambda z: np.interp(z, Z, np.cumsum(weights) - weights / 2)).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("size", "resolution", "tolerance"), [(2, 0, 2e-3), (2, 2, 1e-5), (3, 1, 5e-3), (5, 1, 0.02)])
+def test_multinomial_integral_and_its_derivatives_match_a_fine_rule(size, resolution, tolerance):
+    rng = np.random.default_rng(size)
+    mean, root, level = rng.normal(size=(16, size)), rng.normal(0, 0.6, (16, size, 2)), np.arange(16) % (size + 1)
+    line, weights = special.roots_hermitenorm(60)
+    z, weights = np.reshape(np.meshgrid(line, line), (2, -1)), np.outer(weights, weights).ravel() / (2 * np.pi)
+
+    def exact(mean, root):
+        chances = special.softmax(np.pad(mean[..., None] + root @ z, ((0, 0), (1, 0), (0, 0))), axis=1)
+        return np.log(chances[np.arange(16), level] @ weights)
+
+    nodes, rows = normal_nodes(size, resolution), np.empty((2 + size + size**2, 16))
+    sizes = integral_sizes(1, MULTINOMIAL, size)
+    sizes[N_NODES] = len(nodes)
+    call(
+        "integrals", sizes, level * 1.0, np.hstack([mean, (root @ root.mT).reshape(16, -1)]).T, np.ones(1), nodes, rows
+    )
+    np.testing.assert_allclose(rows[0], exact(mean, root), atol=tolerance)
+    shift, turn = rng.normal(size=mean.shape), rng.normal(size=root.shape)
+    move = np.hstack([shift, (turn @ root.mT + root @ turn.mT).reshape(16, -1)])
+    wanted = (exact(mean + 1e-6 * shift, root + 1e-6 * turn) - exact(mean, root)) / 1e-6
+    np.testing.assert_allclose((rows[1:-1].T * move).sum(axis=1), wanted, atol=10 * tolerance)

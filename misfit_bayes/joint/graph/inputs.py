@@ -14,9 +14,13 @@ import numpy as np
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.records import Array, NoInputs
 from misfit_bayes.joint.standard.draws import Draws
-from misfit_bayes.numerics.hazard import random_walk
 
-LATENT = ("visit_weights", "scores")
+DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain ones to users.
+LATENT = ("visit_weights",)
+DRAWN = (
+    *("loadings", "mean_coefficients", "noise", "score_shift", "beta_coefficients", "linear_coefficients"),
+    *("decay", "beta_scale", "beta_detail_scale"),
+)
 
 
 class LoadingInputs(NamedTuple):
@@ -72,8 +76,14 @@ class KernelInputs(NamedTuple):
     value: Array
     scale: Array
     covariates: Array
+
+
+class OutcomeInputs(NamedTuple):
+    """`y` is NaN where there is none; it and `offset` are padded to whole blocks. `nodes` is the integral's rule."""
+
     y: Array
     offset: Array
+    nodes: Array
 
 
 class NormaliserInputs(NamedTuple):
@@ -81,18 +91,6 @@ class NormaliserInputs(NamedTuple):
 
     visit_counts: Array
     constant: Array
-
-
-class ExplicitInputs(NamedTuple):
-    """The data, for a model that samples the scores. `basis` is (visit, row), and `design` (subject, 1 + covariate)."""
-
-    score_information: Array
-    score_pull: Array
-    visit_subject: Array
-    visit_curve: Array
-    value: Array
-    basis: Array
-    design: Array
 
 
 class Records(NamedTuple):
@@ -103,8 +101,9 @@ class Records(NamedTuple):
     regression: RegressionInputs
     family: Any
     weights: WeightInputs | NoInputs
-    visits: KernelInputs | ExplicitInputs
-    normaliser: NormaliserInputs | NoInputs
+    visits: KernelInputs
+    outcome: OutcomeInputs
+    normaliser: NormaliserInputs
 
     def map(self, function: Callable[[str, Array], Array]) -> "Records":
         """The same records, with each array replaced by a function of its name and itself."""
@@ -126,27 +125,25 @@ class Inputs:
         return {name: array for record in self.records for name, array in record._asdict().items()}
 
     @property
-    def n_global(self) -> int:
-        """The number of parameters that belong to no one subject or visit."""
-        return sum(len(value) for name, value in self.point.items() if name not in LATENT)
+    def drawn(self) -> tuple[str, ...]:
+        """The variables that `unpack` needs."""
+        return (*DRAWN, *self.family.own_names())
 
-    def unpack(self, flat: np.ndarray) -> Draws:
-        """Name the columns of constrained draws, (draw, n_global)."""
-        n, sizes = len(flat), {name: len(value) for name, value in self.point.items() if name not in LATENT}
-        part = dict(zip(sizes, np.split(flat, np.cumsum(list(sizes.values()))[:-1], axis=1), strict=True))
-        n_rows, n_components = sizes["mean_coefficients"], sizes["loading_pivots"]
-        n_predictors = sizes["beta_coefficients"] // n_rows
-        entries = np.hstack([np.zeros((n, 1)), part["loading_pivots"], part["loading_entries"]])
-        steps = part.get("baseline_steps")
+    def unpack(self, values: dict[str, np.ndarray]) -> Draws:
+        """From draws of each variable, (draw, ...)."""
+        n, n_rows, n_components = values["loadings"].shape
+        part = {name: values[name].reshape(n, -1 if values[name].size else 0) for name in self.drawn}
+        n_predictors = part["beta_coefficients"].shape[1] // n_rows
+        own = self.family.own_draws(part, n)
         return Draws(
-            loadings=entries[:, self.records.loadings.loading_index].reshape(n, n_rows, n_components),
+            loadings=values["loadings"],
             mean=part["mean_coefficients"],
             noise_sd=part["noise"],
-            shift=part["score_shift"].reshape(n, sizes["score_shift"] // n_components, n_components),
+            shift=part["score_shift"].reshape(n, part["score_shift"].shape[1] // n_components, n_components),
             beta=part["beta_coefficients"].reshape(n, n_predictors, n_rows),
             linear=part["linear_coefficients"].reshape(n, n_predictors, -1),
-            dispersion=part.get("dispersion", np.ones((n, 1)))[:, 0],
-            baseline=np.zeros((n, 0)) if steps is None else steps @ random_walk(steps.shape[1] + 1).T,
+            dispersion=own.dispersion,
+            extra=own.extra,
             decay=part["decay"],
             beta_scale=np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         )

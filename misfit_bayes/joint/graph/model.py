@@ -1,24 +1,24 @@
 """The joint model in PyMC. `models/` has the same model written plainly, with explicit scores."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from misfit_bayes.families.base import Family
-from misfit_bayes.families.records import Array
+from misfit_bayes.families.records import Array, GivenVisits, Own
 from misfit_bayes.joint.graph.inputs import (
-    ExplicitInputs,
+    DATA_PREFIX,
     Inputs,
     KernelInputs,
     LoadingInputs,
-    NormaliserInputs,
     Records,
     RegressionInputs,
     WeightInputs,
 )
-from misfit_bayes.joint.graph.op import KernelParameters, collapsed_log_likelihood
+from misfit_bayes.kernel.codes import N_PREDICTORS
+from misfit_bayes.kernel.ops import LogLikelihood, Predictors
 from misfit_bayes.transforms import centred_chi, centred_normal
 
 
@@ -33,41 +33,82 @@ class Parameters(NamedTuple):
     linear: Array
     weights: Array | None
 
+    @property
+    def slopes(self) -> Array:
+        """The scores' effects on each linear predictor, flat."""
+        return (self.beta.reshape((-1, self.loadings.shape[0], 1)) * self.loadings).sum(axis=1).ravel()
 
-def build_graph(inputs: Inputs, keep_empty: bool = False) -> pm.Model:
-    """The model on the standardised scale.
+    def for_kernel(self, own: Own) -> Array:
+        """In the order of `kernel.memory.Parameters`."""
+        parts = [self.loadings.ravel(), self.mean, self.noise, self.shift, self.slopes, self.linear, own.dispersion]
+        return pt.concatenate(parts)
 
-    With `keep_empty`, variables of size zero stay in, so that the graph suits any other data too.
-    """
-    with pm.Model(check_bounds=False) as model:
-        records = inputs.records.map(_data)
-        curves, regression = records.curves, records.regression
 
-        loadings = _loadings(records.loadings)
-        mean = pm.Normal("mean_coefficients", 0, curves.mean_sd)
-        noise = pm.HalfNormal("noise", curves.noise_scale)
-        shift = curves.shift_sd
-        if keep_empty or inputs.records.curves.shift_sd.size:
-            shift = pm.Normal("score_shift", 0, curves.shift_sd)
+def build_graph(inputs: Inputs) -> pm.Model:
+    """The model that the sampler compiles: on the standardised scale, and with all the likelihood in one Potential."""
+    family = inputs.family
+    with pm.Model(model=None, check_bounds=False) as model:
+        records = inputs.records.map(add_data)
+        p = add_parameters(records)
+        own = family.graph_variables(records.family, p.slopes)
+        visits, outcome, normaliser = weighted_visits(records, p), records.outcome, records.normaliser
 
-        beta = _beta(regression, keep_empty or inputs.records.regression.beta_detail_sd.size > 0)
-        linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
+        if family.one_pass:
+            y, offset = family.graph_outcome(records.family, own, outcome.y)
+            total = LogLikelihood()(*visits, p.for_kernel(own), y, outcome.offset + offset)[0][0]
+        else:
+            rows = Predictors()(*visits, p.for_kernel(own)).reshape((-1, outcome.y.size))
+            given = given_visits(rows[1:], outcome.y, outcome.offset, visits.sizes, outcome.nodes)
+            total = rows[0].sum() + family.graph_log_likelihood(records.family, own, given).sum()
 
-        weights = None
-        if isinstance(records.weights, WeightInputs):
-            weights = pm.Gamma("visit_weights", records.weights.weight_shape, records.weights.weight_shape)
-
-        parameters = Parameters(loadings, mean, noise, shift, beta, linear, weights)
-        likelihood = _explicit if isinstance(records.visits, ExplicitInputs) else _collapsed
-        pm.Potential("likelihood", likelihood(inputs.family, records, parameters))
+        total += family.graph_rest(records.family, own) + normaliser.constant[0]
+        total -= (normaliser.visit_counts * pt.log(p.noise)).sum()
+        if p.weights is not None:
+            total += pt.log(p.weights).sum() / 2
+        pm.Potential("likelihood", total)
     return model
 
 
-def _data(name: str, array: Array) -> Array:
+def add_data(name: str, array: Array) -> Array:
     """pm.Data would refuse the NaN that marks a missing outcome, and narrow the integers."""
-    variable = pytensor.shared(array, name=name)
+    variable = pytensor.shared(array, name=DATA_PREFIX + name)
     pm.modelcontext(None).register_data_var(variable)
     return variable
+
+
+def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameters:
+    """All but the family's own. Variables in `lacking` are left out; they must be of size zero."""
+    curves, regression = records.curves, records.regression
+    loadings = _loadings(records.loadings)
+    mean = pm.Normal("mean_coefficients", 0, curves.mean_sd)
+    noise = pm.HalfNormal("noise", curves.noise_scale)
+    shift = pt.zeros(0) if "score_shift" in lacking else pm.Normal("score_shift", 0, curves.shift_sd)
+    beta = _beta(regression, with_detail="beta_detail_scale" not in lacking)
+    linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
+    weights = None
+    if isinstance(records.weights, WeightInputs):
+        weights = pm.Gamma("visit_weights", records.weights.weight_shape, records.weights.weight_shape)
+    return Parameters(loadings, mean, noise, shift, beta, linear, weights)
+
+
+def weighted_visits(records: Records, p: Parameters) -> KernelInputs:
+    if not isinstance(records.weights, WeightInputs):
+        return records.visits
+    scale = pt.zeros_like(records.visits.scale)[records.weights.visit_position].set(pt.sqrt(p.weights))
+    return records.visits._replace(scale=scale)
+
+
+def given_visits(moments: Array, y: Array, offset: Array, sizes: Array, nodes: Array) -> GivenVisits:
+    """From rows of the predictors' means and covariances."""
+    n_predictors = sizes[N_PREDICTORS]
+    return GivenVisits(y, moments[:n_predictors] + offset, moments[n_predictors:], sizes, nodes)
+
+
+def drawn_variables(model: pm.Model, inputs: Inputs) -> dict[str, Array]:
+    """What `Inputs.unpack` needs, from a model that `add_parameters` built."""
+    record = LoadingInputs(*(model[DATA_PREFIX + name] for name in LoadingInputs._fields))
+    variables = {name: model.named_vars.get(name, pt.zeros(0)) for name in inputs.drawn}
+    return variables | {"loadings": _loading_matrix(record, model["loading_pivots"], model["loading_entries"])}
 
 
 def _loadings(inputs: LoadingInputs) -> Array:
@@ -81,6 +122,10 @@ def _loadings(inputs: LoadingInputs) -> Array:
     pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
     pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
     entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
+    return _loading_matrix(inputs, pivots, entries)
+
+
+def _loading_matrix(inputs: LoadingInputs, pivots: Array, entries: Array) -> Array:
     flat = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
     return flat.reshape((inputs.row_curve.size, inputs.pivot_rows.size))
 
@@ -91,39 +136,3 @@ def _beta(inputs: RegressionInputs, with_detail: bool) -> Array:
         scales.append(pm.HalfNormal("beta_detail_scale", inputs.beta_detail_sd))
     sd = pt.concatenate(scales)[inputs.beta_group] * inputs.beta_shape
     return centred_normal("beta_coefficients", 0, sd, inputs.beta_information, inputs.beta_pull)
-
-
-def _collapsed(family: Family, records: Records, p: Parameters) -> Array:
-    """The log likelihood with the scores integrated out."""
-    data, normaliser = records.visits, records.normaliser
-    assert isinstance(data, KernelInputs) and isinstance(normaliser, NormaliserInputs)
-    slopes = (p.loadings * p.beta[:, None]).sum(axis=0)
-    dispersion, y, offset, rest = family.graph_terms(records.family, data.y, data.offset, slopes)
-    data = data._replace(y=y, offset=offset)
-    if isinstance(records.weights, WeightInputs):
-        data = data._replace(scale=pt.zeros_like(data.scale)[records.weights.visit_position].set(pt.sqrt(p.weights)))
-        rest += pt.log(p.weights).sum() / 2
-    parameters = KernelParameters(p.loadings.ravel(), p.mean, p.noise, p.shift, slopes, p.linear, dispersion)
-    value = collapsed_log_likelihood(data, parameters)
-    return value + rest + normaliser.constant[0] - (normaliser.visit_counts * pt.log(p.noise)).sum()
-
-
-def _explicit(family: Family, records: Records, p: Parameters) -> Array:
-    """The log likelihood given the scores, which are sampled."""
-    data = records.visits
-    assert isinstance(data, ExplicitInputs)
-    n_rows, n_components = records.loadings.row_curve.size, records.loadings.pivot_rows.size
-    n_predictors = records.regression.beta_group.size // n_rows
-    design = data.design.reshape((data.score_pull.size // n_components, -1))
-    shift = pt.concatenate([pt.zeros(n_components), p.shift]).reshape((-1, n_components))  # None for the intercept.
-    scores = centred_normal("scores", (design @ shift).ravel(), 1, data.score_information, data.score_pull)
-    scores = scores.reshape((-1, n_components))
-
-    basis = data.basis.reshape((-1, n_rows))
-    fitted = basis @ p.mean + ((basis @ p.loadings) * scores[data.visit_subject]).sum(axis=1)
-    sd = p.noise[data.visit_curve] / (1 if p.weights is None else pt.sqrt(p.weights))
-
-    slopes = p.beta.reshape((n_predictors, n_rows)) @ p.loadings
-    eta = design @ p.linear.reshape((n_predictors, -1)).T + scores @ slopes.T
-    outcome = family.explicit_log_likelihood(records.family, eta)
-    return pm.logp(pm.Normal.dist(fitted, sd), data.value).sum() + outcome

@@ -16,8 +16,8 @@ from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
-from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability
-from misfit_bayes.families.records import PredictorSamples
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
+from misfit_bayes.families.records import Own, PredictorSamples
 from misfit_bayes.families.response import Response
 from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.result.groups import make_groups
@@ -35,7 +35,8 @@ from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, time_grid, with_categories, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
 
-_PARAMETERS = ("intercept", "covariate_effect", "noise_sd", "outcome_sd", "outcome_shape")
+_FIRST_PARAMETERS = ("intercept", "covariate_effect", "noise_sd")
+_LONGEST_PARAMETER = 100
 
 
 class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
@@ -67,7 +68,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @cached_property
     def association(self) -> HypothesisTest:
         """`association_test` on the fitted data."""
-        return association_test(self.data, self.family)
+        return association_test(self.data, self.response.family)
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:
         """The posterior of beta's projection on the first components, which pooled regressions estimate.
@@ -94,6 +95,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         These imputations are proper. With `use_outcome=False` they are given the visits alone, which pulls a
         regression on them towards zero.
         """
+        if use_outcome:
+            self.response.family.check_computable()
         seed, total = resolve_seed(random_seed), len(self.draws)
         chosen = np.linspace(0, total - 1, check_count("n", n, 1, MAX_IMPUTATIONS)).round().astype(int)
         eigenvalues, components = self.units.common_components(self.draws)
@@ -148,13 +151,14 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             root = np.linalg.norm(root, axis=3, keepdims=True)
         eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
         eta = self.units.predictor(eta.reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank])
-        return PredictorSamples(eta, np.repeat(self.units.dispersion(scores.draws), N_SAMPLES // len(scores.draws)))
+        own = (np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in self.units.own(scores.draws))
+        return PredictorSamples(eta, Own(*own))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         scaling, draws = self.scaling.outcome, self._prediction_draws
         assert scaling.hazard is not None
         exposure = scaling.hazard.exposure(followup / scaling.exposure_scale)
-        return np.repeat(np.exp(draws.baseline) @ exposure.T, N_SAMPLES // len(draws), axis=0)
+        return np.repeat(np.exp(draws.extra) @ exposure.T, N_SAMPLES // len(draws), axis=0)
 
     def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
         """Samples (sample, subject, curve, function) of curves given the visits, a few subjects at a time."""
@@ -217,38 +221,52 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         full = self.idata["posterior"].to_dataset()
         weights, names = self.effect_weights()
         dims = ("chain", "draw", "category", "curve", "effect")
-        effects = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
-        effects = with_curves(with_categories(effects, self.response), self.data).to_dataset("effect")
-        posterior = xr.merge([effects, full[[name for name in _PARAMETERS if name in full]]]).assign_attrs(full.attrs)
-        made = make_groups(self, ("log_likelihood", "log_prior", "posterior_predictive"), resolve_seed(random_seed))
-        return xr.DataTree.from_dict(
-            {
-                "posterior": mark(posterior, self.converged).drop_vars("converged", errors="ignore"),
-                "sample_stats": self.idata["sample_stats"].to_dataset(),
-                "log_prior": made["log_prior"],
-                "observed_data": self.idata["observed_data"].to_dataset()[["outcome"]],
-                "log_likelihood": made["log_likelihood"][["outcome"]],
-                "posterior_predictive": made["posterior_predictive"][["outcome"]],
-            }
-        )
+        both = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
+        effects = with_curves(with_categories(both, self.response), self.data).to_dataset("effect")
+        posterior = full[self._parameter_names].merge(effects, overwrite_vars=list(effects))
+        posterior = posterior[list(dict.fromkeys([*effects, *self._parameter_names]))].assign_attrs(full.attrs)
+        tree = {
+            "posterior": mark(posterior, self.converged).drop_vars("converged", errors="ignore"),
+            "sample_stats": self.idata["sample_stats"].to_dataset(),
+            "observed_data": self.idata["observed_data"].to_dataset()[["outcome"]],
+        }
+        groups = ["log_prior", "log_likelihood", "posterior_predictive"]
+        if self.response.family.can_compute:
+            made = make_groups(self, groups, resolve_seed(random_seed))
+        else:
+            made = {name: self.idata[name].to_dataset() for name in groups if name in self.idata}
+            if len(made) < len(groups):
+                warn(
+                    "LOO, predictive checks and power-scaling need the likelihood: use mb.load(path, family=function)."
+                )
+        tree |= {name: group if name == "log_prior" else group[["outcome"]] for name, group in made.items()}
+        return xr.DataTree.from_dict(tree)
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        """Ours, and then the family's and the user's, unless they are functions of time or long."""
+        posterior = self.idata["posterior"].to_dataset().isel(chain=0, draw=0)
+        short = [
+            str(name)
+            for name, array in posterior.items()
+            if array.size <= _LONGEST_PARAMETER and not {"time", "followup", "component"} & set(array.dims)
+        ]
+        return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
         save(self, path)
 
     def parameters(self, prob: float = 0.95) -> pd.DataFrame:
-        """The intercept, the covariates' effects, the noise and any dispersion, with equal-tailed intervals."""
+        """The intercept, the covariates' effects, the noise and any other parameters, with equal-tailed intervals."""
         posterior, rows = self.idata["posterior"].to_dataset(), {}
-        for name in _PARAMETERS:
-            if name in posterior:
-                array = posterior[name]
-                for index in np.ndindex(array.shape[2:]):
-                    labels = ", ".join(
-                        str(array[dim].to_numpy()[i]) for dim, i in zip(array.dims[2:], index, strict=True)
-                    )
-                    values = array.to_numpy()[(..., *index)].ravel()
-                    mean, lower, upper = summarise(values, check_probability("prob", prob))
-                    rows[f"{name}[{labels}]" if labels else name] = (mean, values.std(ddof=1), lower, upper)
+        for name in self._parameter_names:
+            array = posterior[name]
+            for index in np.ndindex(array.shape[2:]):
+                labels = ", ".join(str(array[dim].to_numpy()[i]) for dim, i in zip(array.dims[2:], index, strict=True))
+                values = array.to_numpy()[(..., *index)].ravel()
+                mean, lower, upper = summarise(values, check_probability("prob", prob))
+                rows[f"{name}[{labels}]" if labels else name] = (mean, values.std(ddof=1), lower, upper)
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "lower", "upper"])
         return mark(table.rename_axis("term"), self.converged)
 

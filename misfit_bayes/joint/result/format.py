@@ -30,7 +30,8 @@ PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail"
 )
-CHECKS = Names("table divergences n_draws")
+OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
+CHECKS = Names("table divergences n_draws integration_error")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
@@ -41,10 +42,12 @@ SCHEMA = Names(
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
-DRAWS = Names("loadings mean noise_sd shift beta linear dispersion baseline decay beta_scale")
+DRAWS = Names("loadings mean noise_sd shift beta linear dispersion extra decay beta_scale")
 
 SCALING = Names("value_scale covariate_centre covariate_scale")
-OUTCOME_SCALING = Names("baseline_level exposure_scale", outcome_centre="centre", outcome_scale="scale")
+OUTCOME_SCALING = Names(
+    "baseline_level exposure_scale eta_centre eta_scale", outcome_centre="centre", outcome_scale="scale"
+)
 SPLINE = Names("knots heights gaps")  # After "close_trend_0_", "smooth_trend_0_" and "noise_shape_0_", for curve 0.
 TREND = Names("covariance")  # After "smooth_trend_0_".
 STEP_HAZARD = Names("times ticks edges")  # After "hazard_".

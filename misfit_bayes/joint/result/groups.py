@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import special
 
 from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.families.records import normal_log_density
 from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
@@ -63,7 +64,7 @@ def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
     d, priors, problem = fit.draws, fit.model.priors, fit.problem
 
     def normal(values: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
-        return -0.5 * ((values / sd) ** 2).reshape(len(d), -1).sum(axis=1)
+        return normal_log_density(values / sd)
 
     linear = d.linear - np.outer(fit.scaling.outcome.baseline_level, np.eye(d.linear.shape[2])[0])
     terms = {
@@ -74,7 +75,7 @@ def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
         "regression": normal(linear, priors.linear_sd(d.shift.shape[1])),
     }
     for name, values in problem.family.log_prior(d.of_family, priors).items():
-        terms[name] = terms.get(name, 0) + normal(values, 1.0)
+        terms[name] = terms.get(name, 0) + values
     return terms
 
 
@@ -87,7 +88,7 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
     beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.outcome.baseline_level
-    dispersion, baseline = problem.family.draw_prior(problem.outcome_scaling, priors, n, rng)
+    own = problem.family.draw_prior(problem, priors, n, rng)
     return Draws(
         loadings=row_sd[..., None] * rng.standard_normal((n, len(order), n_components)),
         mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
@@ -95,8 +96,8 @@ def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng:
         shift=rng.normal(0, priors.shift_sd, (n, n_covariates, n_components)),
         beta=beta_sd[:, None] * rng.standard_normal((n, problem.n_predictors, len(order))),
         linear=linear,
-        dispersion=dispersion,
-        baseline=baseline,
+        dispersion=own.dispersion,
+        extra=own.extra,
         decay=decay,
         beta_scale=beta_scale,
     )
@@ -106,7 +107,7 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     """Standardised outcomes and visits of new subjects with the same times and covariates.
 
     With `given_visits`, each outcome is instead that of the real subject, given that subject's visits.
-    For survival, the outcome is whether an event is seen.
+    For survival, the outcome is whether an event is seen. It is zero for a family that can't compute it.
     """
     problem, d = scores.problem, scores.draws
     z = problem.covariates @ d.shift + rng.standard_normal((len(d), problem.n_subjects, d.loadings.shape[2]))
@@ -115,6 +116,8 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise
     eta = scores.predictor(scores.draw(rng, with_outcome=False) if given_visits else z)
     level = rng.uniform(1e-12, 1, eta.shape[:2])
+    if not problem.family.can_compute:
+        return np.zeros(level.shape), visits
     return problem.family.simulate(problem, d.of_family, eta, level, rng), visits
 
 
@@ -142,6 +145,7 @@ def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[
 def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, xr.Dataset]:
     wanted = [check_choice("A group", group, GROUPS) for group in groups or GROUPS]
     problem, chains, made = fit.problem, fit.sampler["chains"], {}
+    problem.family.check_computable()
     widths = {
         "log_likelihood": 2 * problem.n_subjects,
         "posterior_predictive": problem.n_subjects + len(problem.value),

@@ -46,6 +46,11 @@ class Posterior[Model: Settings]:
     def n_components(self) -> int:
         return self.draws.loadings.shape[2]
 
+    @property
+    def changed(self) -> bool:
+        """Whether the user changed the PyMC model. The fit does not hold the change, only its draws."""
+        return bool(self.sampler.get("changed"))
+
     @cached_property
     def problem(self) -> Problem:
         return Problem.of(self.data, self.response, self.scaling, self.model.n_basis)
@@ -55,16 +60,12 @@ class Posterior[Model: Settings]:
         return Scores(problem or self.problem, draws, noise_df)
 
 
-def make_idata(
-    units: Units, draws: Draws, statistics: xr.Dataset, prevalence: float | None
-) -> tuple[xr.DataTree, Diagnostics]:
-    """The groups that every fit has, and their convergence checks."""
+def make_idata(units: Units, posterior: xr.Dataset, statistics: xr.Dataset, converged: bool) -> xr.DataTree:
+    """The groups that every fit has."""
     from misfit_bayes import __version__
 
-    posterior = units.dataset(draws, statistics.sizes["chain"], units.response.prevalence_shift(prevalence))
-    checks = Diagnostics.of(posterior, statistics)
     posterior.attrs = {"inference_library": "misfit_bayes", "inference_library_version": __version__}
-    if not checks.converged:
+    if not converged:
         posterior.attrs["warning"] = NOT_CONVERGED
     known = ~np.isnan(units.response.y)
     outcome = units.response.y[known]
@@ -75,6 +76,4 @@ def make_idata(
         },
         {"subject": units.data.subjects.to_numpy()[known], "visit": np.arange(units.data.n_visits)},
     )
-    return xr.DataTree.from_dict(
-        {"posterior": posterior, "sample_stats": statistics, "observed_data": observed}
-    ), checks
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics, "observed_data": observed})

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,9 @@ from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.errors import InputError
+from misfit_bayes.families.function import FunctionFamily, Outline
 from misfit_bayes.families.records import OutcomeScaling
+from misfit_bayes.families.registry import FamilyChoice
 from misfit_bayes.joint.result import format as names
 from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.sampler.checks import Diagnostics
@@ -92,14 +95,50 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
     )
 
 
-def _from_format_1(settings: dict[str, Any], scaling: dict[str, Any]) -> None:
+def _from_format_1(settings: dict[str, Any], draws: dict[str, Any], scaling: dict[str, Any]) -> None:
     """Those fits had a constant trend and constant noise, one scale for all of beta, and a spline for a hazard."""
     settings["model"]["priors"]["beta_detail"] = 0.0
+    settings["checks"]["integration_error"] = 0.0
+    draws["extra"] = draws.pop("baseline")
+    scaling["eta_centre"], scaling["eta_scale"] = scaling["outcome_centre"], scaling["outcome_scale"]
+    if settings["model"]["family"] == "gamma":
+        scaling["eta_centre"], scaling["eta_scale"] = float(np.log(scaling["outcome_scale"])), 1.0
     for curve, centre in enumerate(scaling.pop("value_centre")):
         level, zero = (NaturalSpline.constant(settings["data"]["domain"], height) for height in (centre, 0.0))
         scaling |= _curve_fields(curve, Trend(level, level, np.zeros((2, 2))), zero)
     if len(knots := scaling.pop("knots")):
         scaling["hazard_knots"] = knots
+
+
+def _family_fields(fit: Posterior) -> str | dict[str, Any]:
+    family = fit.response.family
+    if not isinstance(family, FunctionFamily):
+        return fit.model.family if isinstance(fit.model.family, str) else family.name
+    probe = family.saved_probe or family.probe(fit.response.y, fit.draws.extra[0], fit.scaling.outcome)
+    return names.OUTLINE.write(family.outline) | {"probe": probe}
+
+
+def _family(stored: str | dict[str, Any], function: Callable[[Any], Any] | None) -> FamilyChoice:
+    if isinstance(stored, str):
+        if function is not None:
+            raise InputError("This fit has a built-in family, so it needs no function. Leave family out.")
+        return stored
+    if function is None:
+        return FunctionFamily(None, Outline(**names.OUTLINE.read(stored)), list(stored["probe"]))
+    return function
+
+
+def _check_function(fit: Posterior, stored: dict[str, Any]) -> None:
+    family = fit.response.family
+    assert isinstance(family, FunctionFamily)
+    same = list(family.outline.shapes.items()) == list(stored["shapes"].items())
+    if not same or not np.allclose(
+        family.probe(fit.response.y, fit.draws.extra[0], fit.scaling.outcome), stored["probe"]
+    ):
+        raise InputError(
+            "This is not the function that the fit was made with: its variables or its likelihood differ. That one "
+            f"had the variables: {', '.join(stored['shapes']) or 'none'}."
+        )
 
 
 def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
@@ -108,7 +147,8 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
     labels = np.frombuffer(json.dumps(data.pop("subjects").tolist()).encode(), np.uint8)
     settings = {
-        "model": names.MODEL.write(fit.model) | {"priors": names.PRIORS.write(fit.model.priors)},
+        "model": names.MODEL.write(fit.model)
+        | {"priors": names.PRIORS.write(fit.model.priors), "family": _family_fields(fit)},
         "sampler": fit.sampler,
         "notes": fit.notes,
         "checks": names.CHECKS.write(fit.checks) | {"table": fit.checks.table.to_dict("index")},
@@ -131,19 +171,20 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
 
 
-def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model: type[Settings]) -> Fit:
+def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model: type[Settings], function: Any) -> Fit:
     settings = _tuples(json.loads(tree.attrs[names.SETTINGS_ATTRIBUTE]))
     data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in names.GROUPS.items())
     if int(tree.attrs[names.VERSION_ATTRIBUTE]) == 1:
-        _from_format_1(settings, scaling)
+        _from_format_1(settings, draws, scaling)
     options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
     schema = Schema(**names.SCHEMA.read(data["schema"] | {"options": options}))
     subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)
     model = settings["model"] | {"priors": names.PRIORS.read(settings["model"]["priors"])}
+    model["family"] = _family(model["family"], function)
     table = pd.DataFrame.from_dict(settings["checks"]["table"], orient="index").rename_axis("quantity")
     idata, ours = tree.drop_nodes(list(names.GROUPS.values())), (names.VERSION_ATTRIBUTE, names.SETTINGS_ATTRIBUTE)
     idata.attrs = {name: value for name, value in tree.attrs.items() if name not in ours}
-    return make_fit(
+    fit = make_fit(
         model=make_model(**names.MODEL.read(model)),
         data=Curves(**names.DATA.read(data | {"schema": schema, "subjects": subjects})),
         scaling=_scaling(scaling),
@@ -153,10 +194,15 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
         notes=settings["notes"],
         checks=Diagnostics(**names.CHECKS.read(settings["checks"] | {"table": table})),
     )
+    if function is not None:
+        _check_function(fit, settings["model"]["family"])
+    return fit
 
 
-def read[Fit: Posterior](path: str | os.PathLike[str], make_fit: type[Fit], make_model: type[Settings]) -> Fit:
-    """The file's fit and model, as instances of these classes."""
+def read[Fit: Posterior](
+    path: str | os.PathLike[str], make_fit: type[Fit], make_model: type[Settings], function: Any
+) -> Fit:
+    """The file's fit and model, as instances of these classes. `function` is its family, or None."""
     file = Path(path).expanduser()
     try:
         with file.open("rb") as stream:
@@ -175,7 +221,7 @@ def read[Fit: Posterior](path: str | os.PathLike[str], make_fit: type[Fit], make
                     f"{path} has format {version}, newer than the {names.FORMAT} that this release reads. "
                     "Upgrade misfit_bayes."
                 )
-            return _restore(tree.load(), make_fit, make_model)
+            return _restore(tree.load(), make_fit, make_model, function)
     except InputError:
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in their own way.

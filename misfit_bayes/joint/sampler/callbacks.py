@@ -1,89 +1,112 @@
-"""The PyMC model's log density as machine code that nutpie can call.
+"""A PyMC model's log density, and its variables, as machine code.
 
 `nutpie.compile_pymc_model` fixes the number of parameters and links its callback afresh in every process.
 These callbacks read all sizes from their data instead, and are cached whole, so a later process samples
 at once and never imports PyMC.
 """
 
-import ctypes
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 from numba import types
 
-from misfit_bayes.joint.graph.inputs import LATENT, Inputs
-from misfit_bayes.kernel.blocks import SOURCES, link_density
-from misfit_bayes.kernel.cache import compile_native, fingerprint
+from misfit_bayes.joint.graph.inputs import DATA_PREFIX, Inputs
+from misfit_bayes.kernel.cache import compile_native, find_room_for_pytensor, fingerprint
+from misfit_bayes.kernel.native import SOURCES, link
 
-_SOURCES = ("joint/graph/*", "joint/sampler/prepare", "joint/sampler/callbacks", "families/*", "transforms")
-_DOUBLES, _TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
+if TYPE_CHECKING:
+    from misfit_bayes.joint.graph.changed import Changed
 
-# `table` holds the address and length of each array: the frame's centre and matrix, the edges between
-# the variables in the point, and then the data.
+_SOURCES = ("joint/graph/*", "joint/sampler/callbacks", "kernel/*", "families/*", "transforms")
+DOUBLES, TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
+
+# `table` holds the address and length of each array: the edges between the variables in the point, and then the data.
+# An exception makes a numba callback return 0, so success is any other number.
 _PREAMBLE = """\
 from misfit_bayes.kernel.lanes import pointer_at
 
-def entry({arguments}, table):
-    size = table[1]
-    frame = carray(pointer_at(table[2]), (size, size))
-    point = carray(x, (np.int64(n),)).copy()
-    for i in range(size):
-        entry = pointer_at(table[0])[i]
-        for j in range(size):
-            entry += frame[i, j] * x[j]
-        point[i] = entry
-    edges = carray(pointer_at(table[4]), (table[5],)).view(np.int64)
-    outputs = body({inputs})
+def entry(x, out, room, table):
+    edges = carray(pointer_at(table[0]), (table[1],)).view(np.int64)
+    point = carray(x, (edges[-1],)).copy()
+    result = body({inputs})[0]
+    for i in range(min(room, result.size)):
+        out[i] = result[i]
+    return result.size
 """
-_DENSITY = """\
-    value[0] = total = outputs[0].item()
-    slope = outputs[1]
-    for i in range(slope.size):
-        gradient[i] = slope[i]
-        total += slope[i]
-    for i in range(size):  # The frame is symmetric.
-        entry = 0.0
-        for j in range(size):
-            entry += frame[i, j] * slope[j]
-        gradient[i] = entry
-    return 0 if np.isfinite(total) else 4
-"""
-_CONSTRAIN = """\
-    for i in range(size):
-        out[i] = outputs[0][i]
-    return 0
-"""
+SIGNATURE = types.int64(DOUBLES, DOUBLES, types.int64, TABLE)
 
 
-def _compile_graph(inputs: Inputs, density: bool) -> Any:
-    """A numba function of the unconstrained variables and the data."""
+class Callbacks(NamedTuple):
+    """Each fills `out` as far as there is `room`, and returns the whole length.
+
+    `density` gives the log density and then its gradient. `variables` gives, for each of `names`, its number of
+    dimensions, its shape and its values.
+    """
+
+    density: Any
+    variables: Any
+    names: tuple[str, ...]
+
+
+def _numba_function(model: Any, inputs: Inputs, shapes: dict[str, Any], variables: Any) -> tuple[Any, str | None]:
+    """A function of the flat unconstrained variables and the data, and PyTensor's hash of it.
+
+    It gives these variables, or with None the density. `shapes` is None for a variable that is flat already.
+    """
     import pytensor
     import pytensor.tensor as pt
     from pymc.pytensorf import rewrite_pregrad
-    from pytensor.graph import clone_replace
+    from pytensor.compile import SharedVariable
+    from pytensor.graph import ancestors, clone_replace
     from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
-    from misfit_bayes.joint.graph.model import build_graph
-
-    model = build_graph(inputs, keep_empty=True)
-    values = [model.rvs_to_values[model[name]] for name in inputs.point]
-    if density:
+    values = [model.rvs_to_values[model[name]] for name in shapes]
+    if variables is None:
         logp = rewrite_pregrad(model.logp())
-        outputs = [logp, pt.concatenate(pytensor.grad(logp, values))]
+        parts = [logp, *pytensor.grad(logp, values, disconnected_inputs="ignore")]
     else:
-        kept = [model[name] for name in inputs.point if name not in LATENT]
-        outputs = [pt.concatenate(model.replace_rvs_by_values(kept))]
-    data = {model[name]: model[name].type() for name in inputs.arrays}
-    # `make_inputs` guarantees what the graph's assertions would check, and each one slows compilation.
-    mode = pytensor.compile.get_mode("NUMBA").including("local_remove_all_assert", "local_remove_check_parameter")
-    # Without fast math the numbers don't depend on what LLVM inlines, and so on what was in the caches.
-    with pytensor.config.change_flags(numba__fastmath=False):
-        function = pytensor.function(
-            [*values, *data.values()], clone_replace(outputs, data), mode=mode, on_unused_input="ignore"
-        )
-        # Each wrapper around the graph's own function would have LLVM optimise all of it again.
-        return numba_funcify_and_cache_key(function.maker.fgraph)[0]
+        kept = model.replace_rvs_by_values(list(variables.values()))
+        parts = [part for each in kept for part in (each.ndim, each.shape, each)]
+    output = pt.concatenate([pt.as_tensor(part).astype("float64").ravel() for part in parts])
+
+    flat = [pt.dvector() for _ in values]
+    data = [pt.vector(dtype=array.dtype) for array in inputs.arrays.values()]
+    given = {each: pt.constant(each.get_value()) for each in ancestors([output]) if isinstance(each, SharedVariable)}
+    for value, own, shape in zip(values, flat, shapes.values(), strict=True):
+        given[value] = value.type.filter_variable((own if shape is None else own.reshape(shape)).astype(value.dtype))
+    for name, own in zip(inputs.arrays, data, strict=True):
+        if DATA_PREFIX + name in model.named_vars:
+            given[model[DATA_PREFIX + name]] = own
+    # The graph's assertions check what is known already, and each one slows compilation. Bad parameters give -inf.
+    rules = ["local_check_parameter_to_ninf_switch"] if model.check_bounds else ["local_remove_check_parameter"]
+    mode = pytensor.compile.get_mode("NUMBA").including(*rules, "local_remove_all_assert")
+    function = pytensor.function([*flat, *data], [clone_replace(output, given)], mode=mode, on_unused_input="ignore")
+    # Each wrapper around the graph's own function would have LLVM optimise all of it again.
+    return numba_funcify_and_cache_key(function.maker.fgraph)
+
+
+def _settings() -> Any:
+    """Without fast math the numbers don't depend on what LLVM inlines, and so on what was in the caches."""
+    find_room_for_pytensor()
+    import pytensor
+
+    return pytensor.config.change_flags(numba__fastmath=False, floatX="float64")
+
+
+def _standard_function(inputs: Inputs, density: bool) -> tuple[Any, str | None]:
+    with _settings():
+        from misfit_bayes.joint.graph.model import build_graph, drawn_variables
+
+        model = build_graph(inputs)
+        shapes = dict.fromkeys(inputs.point) | inputs.family.variable_shapes()
+        return _numba_function(model, inputs, shapes, None if density else drawn_variables(model, inputs))
+
+
+def _changed_function(changed: "Changed", density: bool) -> tuple[Any, str | None]:
+    with _settings():
+        shapes = {name: start.shape for name, start in changed.point.items()}
+        return _numba_function(changed.model, changed.inputs, shapes, None if density else changed.variables())
 
 
 @cache
@@ -92,75 +115,45 @@ def _key() -> str:
     return fingerprint(sources, ["numba", "pytensor", "pymc"])
 
 
-_CALLBACKS: dict[tuple[str, str], tuple[Any, Any]] = {}
+def _compile(make: Callable[[], tuple[Any, str | None]], name: str | None, n_variables: int, inputs: Inputs) -> Any:
+    """Without a `name`, the graph holds a user's code, and only PyTensor's hash of it can tell what is cached."""
+    variables = [f"point[edges[{i}] : edges[{i + 1}]]" for i in range(n_variables)]
+    data = [
+        f"carray(pointer_at(table[{2 * i}]), (table[{2 * i + 1}],)).view(np.{array.dtype.name})"
+        for i, array in enumerate(inputs.arrays.values(), start=1)
+    ]
+    source = _PREAMBLE.format(inputs=", ".join(variables + data).replace(".view(np.float64)", ""))
+    if name is not None:
+        return compile_native(f"{name}_{_key()}", SIGNATURE, source, lambda: make()[0])
+    body, key = make()
+    return compile_native(key and f"user_{key[:16]}_{_key()}", SIGNATURE, source, lambda: body)
 
 
-def callbacks(inputs: Inputs) -> tuple[Any, Any]:
-    """The log density with its gradient, and the map to constrained values, in nutpie's signatures."""
-    kind = (inputs.family.graph_name, inputs.noise)
-    if kind not in _CALLBACKS:
-        link_density()
-        variables = [f"point[edges[{i}] : edges[{i + 1}]]" for i in range(len(inputs.point))]
-        data = [
-            f"carray(pointer_at(table[{2 * i}]), (table[{2 * i + 1}],)).view(np.{array.dtype.name})"
-            for i, array in enumerate(inputs.arrays.values(), start=3)
-        ]
-        views = ", ".join(variables + data).replace(".view(np.float64)", "")
-        name = f"{'_'.join(kind)}_{_key()}"
-        _CALLBACKS[kind] = (
-            compile_native(
-                name,
-                types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE),
-                _PREAMBLE.format(arguments="n, x, gradient, value", inputs=views) + _DENSITY,
-                lambda: _compile_graph(inputs, density=True),
-            ),
-            compile_native(
-                name,
-                types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE),
-                _PREAMBLE.format(arguments="n, n_out, x, out", inputs=views) + _CONSTRAIN,
-                lambda: _compile_graph(inputs, density=False),
-            ),
+_KNOWN: dict[tuple[str, str], Callbacks] = {}
+
+
+def standard_callbacks(inputs: Inputs) -> Callbacks:
+    family = inputs.family
+    kind = (family.graph_name, inputs.noise)
+    if kind not in _KNOWN:
+        for entry in ["density"] if family.one_pass else ["predictors", "pullback", "integrals"]:
+            link(entry)
+        density, variables = (
+            _compile(
+                partial(_standard_function, inputs, part == "density"),
+                "_".join((*kind, part)) if family.built_in else None,
+                len(inputs.point),
+                inputs,
+            )
+            for part in ("density", "variables")
         )
-    return _CALLBACKS[kind]
+        _KNOWN[kind] = Callbacks(density, variables, inputs.drawn)
+    return _KNOWN[kind]
 
 
-class Density:
-    """The log posterior density in a frame: the global parameters are centre + matrix @ x, for a symmetric matrix."""
-
-    def __init__(self, inputs: Inputs, centre: np.ndarray, matrix: np.ndarray) -> None:
-        self.inputs, self.centre, self.matrix = inputs, np.array(centre), np.array(matrix, order="C")
-        self.logp, self.constrain = callbacks(inputs)
-        edges = np.cumsum([0, *map(len, inputs.point.values())], dtype=np.int64)
-        self.size = int(edges[-1])
-        self._arrays = [self.centre, self.matrix, edges, *inputs.arrays.values()]
-        self.table = np.array([(array.ctypes.data, array.size) for array in self._arrays], dtype=np.int64)
-        self._call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(self.logp.address)
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and gradient; minus infinity and zeros where either is not finite."""
-        x, out = np.ascontiguousarray(x), np.empty(self.size + 1)
-        at = out.ctypes.data
-        if self._call(self.size, x.ctypes.data, at + 8, at, self.table.ctypes.data):
-            return -np.inf, np.zeros(self.size)
-        return float(out[0]), out[1:]
-
-    def for_nutpie(self, initial_point: Any) -> Any:
-        from nutpie.compile_pymc import CompiledPyMCModel
-
-        shape = (len(self.centre),)
-        return CompiledPyMCModel(
-            dims={},
-            compiled_logp_func=self.logp,
-            compiled_expand_func=self.constrain,
-            initial_point_func=initial_point,
-            shared_data={"owner": self},
-            shared_var_keys={},
-            user_data=self.table,
-            n_expanded=shape[0],
-            shape_info=(["parameters"], None, [shape]),
-            logp_func=None,
-            expand_func=None,
-            _n_dim=self.size,
-            _shapes={"parameters": shape},
-            _coords={},
-        )
+def changed_callbacks(changed: "Changed") -> Callbacks:
+    density, variables = (
+        _compile(partial(_changed_function, changed, each), None, len(changed.point), changed.inputs)
+        for each in (True, False)
+    )
+    return Callbacks(density, variables, tuple(changed.variables()))

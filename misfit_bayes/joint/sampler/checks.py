@@ -33,13 +33,20 @@ class Diagnostics(Summarised):
     table: pd.DataFrame
     divergences: int
     n_draws: int
+    integration_error: float = 0.0
 
     @classmethod
     def of(cls, posterior: xr.Dataset, statistics: xr.Dataset) -> "Diagnostics":
         """Functions are checked at 21 times. Components are left out: close eigenvalues don't identify them."""
         checked = posterior.drop_vars(["eigenfunctions", "eigenvalues"]).isel(time=slice(None, None, 5))
-        with np.errstate(all="ignore"):
-            rows = {name: (_rhat(a.to_numpy()).max(), bulk_ess(a.to_numpy()).min()) for name, a in checked.items()}
+        rows = {}
+        for name, array in checked.items():
+            draws = array.to_numpy().reshape(*array.shape[:2], -1)
+            fixed = np.ptp(draws, axis=(0, 1)) == 0  # By the user; stuck chains would differ from each other.
+            if not fixed.all() or len(draws) == 1:
+                with np.errstate(all="ignore"):
+                    draws = draws if fixed.all() else draws[..., ~fixed]
+                    rows[name] = (_rhat(draws).max(), bulk_ess(draws).min())
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"]).rename_axis("quantity")
         return cls(table, int(statistics["diverging"].sum()), statistics["diverging"].size)
 
@@ -66,6 +73,11 @@ class Diagnostics(Summarised):
             found.append(
                 f"{self.divergences} of {self.n_draws} draws diverged, so part of the posterior may be missed. "
                 "Raise target_accept towards 0.99, or tighten the priors."
+            )
+        if self.integration_error:
+            found.append(
+                f"The integral over eta is inexact, by about {self.integration_error:.2g} in the log density. Leave "
+                "draws unset, so that it can be refined. If it is so already, use a likelihood that is smooth in eta."
             )
         return found
 

@@ -1,13 +1,18 @@
-"""NUTS, by nutpie, in the frame of a Laplace approximation."""
+"""Chains of NUTS, by nutpie, in this process or on an executor. The draws don't depend on where they run."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import xarray as xr
 
-from misfit_bayes.joint.graph.inputs import Inputs
-from misfit_bayes.joint.sampler.frame import laplace_frame
-from misfit_bayes.joint.standard.draws import Draws
+from misfit_bayes.joint.sampler.frame import Frame, for_nutpie
+from misfit_bayes.joint.sampler.target import Target
+from misfit_bayes.parallel import as_finished
 
+MOST_DEPTH = 9
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -20,54 +25,117 @@ _STATISTICS = {
 }
 
 
-def sample(
-    inputs: Inputs,
-    *,
-    draws: int,
-    tune: int,
-    chains: int,
-    cores: int,
-    target_accept: float,
-    seed: int,
-    progressbar: bool,
-) -> tuple[Draws, xr.Dataset]:
-    """Draws, chain after chain, and the sampler's statistics under ArviZ's names."""
+class Plan(NamedTuple):
+    """One chain's work. It goes on from the point `after`, or else starts at random."""
+
+    seed: int
+    tune: int
+    draws: int
+    target_accept: float
+    after: np.ndarray | None = None
+
+
+class Chain(NamedTuple):
+    """The kept part of each point, (draw, parameter), and the sampler's statistics under ArviZ's names."""
+
+    points: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+    def then(self, other: "Chain") -> "Chain":
+        statistics = {name: np.concatenate([own, other.statistics[name]]) for name, own in self.statistics.items()}
+        return Chain(np.vstack([self.points, other.points]), statistics)
+
+
+def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], None] | None = None) -> Any:
     import nutpie
 
-    density, latent = laplace_frame(inputs)
-
-    def initial_point(chain_seed: int) -> np.ndarray:
+    def start(seed: int) -> np.ndarray:
         # As widely scattered as the posterior, so that R-hat means something.
-        noise = np.random.default_rng(chain_seed).uniform(-1, 1, density.size)
-        return np.r_[1.7 * noise[: inputs.n_global], latent + noise[inputs.n_global :] / 2]
+        x = np.random.default_rng(seed).uniform(-1, 1, len(frame.centre))
+        x[: target.n_global] *= 1.7
+        if plan.after is not None:
+            x[: len(plan.after)] = frame.coordinates(plan.after)
+        return x
 
     # The blocking call would swallow Ctrl-C and return a partial trace.
-    sampler = nutpie.sample(
-        density.for_nutpie(initial_point),
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        cores=cores,
-        seed=seed,
-        target_accept=target_accept,
-        progress_bar=progressbar,
+    return nutpie.sample(
+        for_nutpie(target, frame, start),
+        draws=plan.draws,
+        tune=plan.tune,
+        chains=1,
+        cores=1,
+        seed=plan.seed,
+        target_accept=plan.target_accept,
+        maxdepth=MOST_DEPTH,
+        progress_bar=False,
+        progress_callback=report,
         return_raw_trace=True,
         blocking=False,
     )
-    try:
-        values, statistics = sampler.wait().get_arrow_trace()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-    flat = np.vstack(
-        [pa.record_batch(batch)["parameters"].flatten().to_numpy().reshape(tune + draws, -1)[tune:] for batch in values]
+
+
+def _collect(trace: Any, frame: Frame, plan: Plan) -> Chain:
+    (values,), (statistics,) = trace.get_arrow_trace()
+    x = pa.record_batch(values)["x"].flatten().to_numpy().reshape(plan.tune + plan.draws, -1)[plan.tune :]
+    batch = pa.record_batch(statistics).slice(plan.tune)
+    return Chain(
+        frame.points(x), {name: batch[own].to_numpy(zero_copy_only=False) for own, name in _STATISTICS.items()}
     )
-    batches = [pa.record_batch(batch).slice(tune) for batch in statistics]
-    columns = {
-        name: (
-            ("chain", "draw"),
-            np.stack([batch[source].to_numpy(zero_copy_only=False) for batch in batches]),
-        )
-        for source, name in _STATISTICS.items()
-    }
-    return inputs.unpack(flat), xr.Dataset(columns, coords={"chain": np.arange(chains), "draw": np.arange(draws)})
+
+
+def _remote_chain(packed: bytes, plan: Plan) -> Chain:
+    import cloudpickle
+
+    target, frame = cloudpickle.loads(packed)
+    return _collect(_begin(target, frame, plan).wait(), frame, plan)
+
+
+@dataclass(frozen=True, eq=False)
+class Machines:
+    """Where chains run. `progress` is a rich Progress."""
+
+    cores: int
+    executor: Any
+    progress: Any
+
+    def run(self, target: Target, frame: Frame, plans: Sequence[Plan], description: str) -> list[Chain]:
+        tasks = [self.progress.add_task(description, total=plan.tune + plan.draws) for plan in plans]
+        try:
+            if self.executor is None:
+                return self._here(replace(target, threads=max(self.cores // len(plans), 1)), frame, plans, tasks)
+            return self._elsewhere(replace(target, threads=1), frame, plans, tasks)
+        finally:
+            for task in tasks:
+                self.progress.remove_task(task)
+
+    def _report(self, task: int) -> Callable[[Any], None] | None:
+        def report(chains: Any) -> None:
+            if task in self.progress.task_ids:
+                self.progress.update(task, completed=chains[0].finished_draws)
+
+        return None if self.progress.disable else report
+
+    def _here(self, target: Target, frame: Frame, plans: Sequence[Plan], tasks: list[int]) -> list[Chain]:
+        waiting, running, done = list(range(len(plans))), dict[int, Any](), {}
+        try:
+            while waiting or running:
+                while waiting and len(running) < self.cores:
+                    index = waiting.pop(0)
+                    running[index] = _begin(target, frame, plans[index], self._report(tasks[index]))
+                for index, sampler in list(running.items()):
+                    with suppress(TimeoutError):
+                        done[index] = _collect(sampler.wait(timeout=0.01), frame, plans[index])
+                        del running[index]
+        finally:
+            for sampler in running.values():
+                sampler.cancel()
+        return [done[index] for index in range(len(plans))]
+
+    def _elsewhere(self, target: Target, frame: Frame, plans: Sequence[Plan], tasks: list[int]) -> list[Chain]:
+        import cloudpickle  # A process pool's own pickling would refuse a user's model or a notebook's function.
+
+        packed, done = cloudpickle.dumps((target, frame)), {}
+        for index, chain in as_finished(_remote_chain, [(packed, plan) for plan in plans], self.executor):
+            done[index] = chain
+            self.progress.update(tasks[index], completed=plans[index].tune + plans[index].draws)
+        return [done[index] for index in range(len(plans))]

@@ -1,24 +1,24 @@
 """Gather what the graph reads, and the point at which sampling starts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from misfit_bayes.families.records import NoInputs, OutcomeStart
 from misfit_bayes.joint.graph.inputs import (
     CurveInputs,
-    ExplicitInputs,
     Inputs,
     KernelInputs,
     LoadingInputs,
     NormaliserInputs,
+    OutcomeInputs,
     Records,
     RegressionInputs,
     WeightInputs,
 )
 from misfit_bayes.joint.sampler.start import Start
 from misfit_bayes.joint.standard.problem import Problem
-from misfit_bayes.kernel.blocks import Conditional, pad
+from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.priors import Priors
 
 
@@ -62,7 +62,7 @@ class _RoughRegression(NamedTuple):
     coefficients: np.ndarray
     information: np.ndarray
     prior_sd: np.ndarray
-    dispersion: float
+    dispersion: Any
 
 
 def _rough_regression(problem: Problem, priors: Priors, curves: np.ndarray) -> _RoughRegression:
@@ -77,8 +77,7 @@ def _rough_regression(problem: Problem, priors: Priors, curves: np.ndarray) -> _
         estimate = np.zeros(len(sd))
         for _ in range(8):
             eta = design @ estimate + offset
-            dispersion = family.start_dispersion(y, eta)
-            _, slope, bend = family.terms(y, eta, dispersion)
+            dispersion, slope, bend = family.start_terms(y, eta, problem.outcome_scaling)
             information = (design.T * -bend) @ design
             step = np.linalg.solve(information + np.diag(sd**-2.0), design.T @ slope - estimate / sd**2)
             estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)
@@ -105,23 +104,16 @@ def _regression_inputs(problem: Problem, priors: Priors, rough: _RoughRegression
     )
 
 
-def _kernel_inputs(problem: Problem, n_components: int, weighted: bool) -> tuple[KernelInputs, NormaliserInputs]:
-    blocks = problem.blocks
-    sizes = blocks.sizes(n_components, problem.family.kernel_code, weighted)
-    y, offset = pad(problem.y, np.nan), pad(problem.offset)
+def _kernel_inputs(problem: Problem, n_components: int, weighted: bool) -> KernelInputs:
+    blocks, spans = problem.blocks, np.tile([0, n_components], (problem.n_curves, 1))
+    sizes = blocks.sizes(spans, problem.family.kernel_code, problem.n_predictors, weighted)
+    return KernelInputs(sizes, blocks.edges, blocks.basis, blocks.value, blocks.scale, blocks.covariates)
+
+
+def _normaliser_inputs(problem: Problem) -> NormaliserInputs:
     constant = -0.5 * np.log(2 * np.pi) * len(problem.value)
     constant += problem.family.fixed_log_likelihood(problem.y[~np.isnan(problem.y)])
-    return (
-        KernelInputs(sizes, blocks.edges, blocks.basis, blocks.value, blocks.scale, blocks.covariates, y, offset),
-        NormaliserInputs(problem.counts.sum(axis=0).astype(float), constant),
-    )
-
-
-def _explicit_inputs(problem: Problem, given: Conditional) -> ExplicitInputs:
-    variance = (given.root[0] ** 2).sum(axis=2)
-    information, pull = _centring(given.mean[0], np.maximum(1 / variance - 1, 0), np.ones(1))
-    basis = np.einsum("vc,vk->vck", np.eye(problem.n_curves)[problem.curve], problem.basis)
-    return ExplicitInputs(information, pull, problem.subject, problem.curve, problem.value, basis, problem.design)
+    return NormaliserInputs(problem.counts.sum(axis=0).astype(float), constant)
 
 
 def _flat(name: str, array: np.ndarray | float) -> np.ndarray:
@@ -161,11 +153,9 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
     if weighted:
         weights = WeightInputs(np.full(len(problem.value), priors.noise_df / 2), problem.blocks.position)
         point["visit_weights"] = np.log(start.weights)
-    if family.predictor_per_level:
-        records = Records(loadings, curves, regression, own, weights, _explicit_inputs(problem, given), NoInputs())
-        point["scores"] = np.zeros_like(given.mean)
-    else:
-        records = Records(
-            loadings, curves, regression, own, weights, *_kernel_inputs(problem, start.n_components, weighted)
-        )
+    visits = _kernel_inputs(problem, start.n_components, weighted)
+    outcome = OutcomeInputs(
+        pad(problem.y, np.nan), pad(problem.offset), family.integration_rule(problem.n_predictors, 1)
+    )
+    records = Records(loadings, curves, regression, own, weights, visits, outcome, _normaliser_inputs(problem))
     return Inputs(family, noise, records.map(_flat), {name: np.ravel(value) for name, value in point.items()})

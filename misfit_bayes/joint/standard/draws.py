@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from misfit_bayes.families.records import OwnDraws
+from misfit_bayes.families.records import Own
 
 _CHUNK_CELLS = 100_000
 
@@ -26,7 +26,7 @@ class Draws:
     beta: np.ndarray  # (predictor, row)
     linear: np.ndarray  # (predictor, 1 + covariate)
     dispersion: np.ndarray  # (), and 1 for a family that has none
-    baseline: np.ndarray  # (piece,): log coefficients of the baseline hazard
+    extra: np.ndarray  # (any,): the family's further parameters
     decay: np.ndarray  # (curve,)
     beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
 
@@ -42,8 +42,8 @@ class Draws:
         return self.beta @ self.loadings
 
     @property
-    def of_family(self) -> OwnDraws:
-        return OwnDraws(self.dispersion, self.baseline)
+    def of_family(self) -> Own:
+        return Own(self.dispersion, self.extra)
 
     def thin(self, most: int) -> "Draws":
         """At most this many draws, evenly spaced."""

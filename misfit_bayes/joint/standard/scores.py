@@ -74,9 +74,7 @@ class Scores:
             family = self.problem.family
             y, offset = family.kernel_outcome(self.problem, self.draws.of_family)
             eta = self.predictor(given.mean) + offset[..., None]
-            # A case is a draw and a subject.
-            cases = (np.concatenate(part[:, known]) for part in (u, y, eta, self.predictor_root(given)))
-            normals, y, eta, root = cases
-            drawn = family.condition_normals(normals, y, eta, root, np.repeat(self.draws.dispersion, len(known)), rng)
-            u[:, known] = drawn.reshape(len(u), len(known), -1)
+            normals, y, eta, root = (part[:, known] for part in (u, y, eta, self.predictor_root(given)))
+            scaling = self.problem.outcome_scaling
+            u[:, known] = family.condition_normals(normals, y, eta, root, self.draws.of_family, scaling, rng)
         return given.mean + np.einsum("snjk,snk->snj", given.root, u)

@@ -10,7 +10,7 @@ from misfit_bayes.errors import (
     check_count,
     check_probability,
 )
-from misfit_bayes.families.registry import FAMILIES
+from misfit_bayes.families.registry import FamilyChoice, check_family
 from misfit_bayes.priors import Priors
 
 
@@ -18,7 +18,7 @@ from misfit_bayes.priors import Priors
 class Settings:
     """What a fit must know of the `JointModel` that made it, which describes each."""
 
-    family: str
+    family: FamilyChoice
     n_components: int | str
     priors: Priors
     n_basis: int
@@ -27,7 +27,7 @@ class Settings:
 
     def __init__(
         self,
-        family: str = "auto",
+        family: FamilyChoice = "auto",
         n_components: int | str = "auto",
         priors: Priors | Mapping[str, float] | None = None,
         *,
@@ -38,7 +38,7 @@ class Settings:
         if n_components != "auto":
             n_components = check_count("n_components, unless it is 'auto',", n_components, 1, MAX_COMPONENTS)
         vars(self).update(
-            family=check_choice("family", family, ("auto", *FAMILIES)),
+            family=check_family(family),
             n_components=n_components,
             priors=Priors.coerce(priors),
             n_basis=check_count("n_basis", n_basis, 4, MAX_BASIS),

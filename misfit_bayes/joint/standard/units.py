@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.records import Own, Reported
 from misfit_bayes.families.response import Response
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.scaling import Scaling
@@ -66,17 +67,17 @@ class Units:
 
     @property
     def slope(self) -> float:
-        return self.response.family.eta_unit(self.scaling.outcome)
+        return self.scaling.outcome.eta_scale
 
     def beta(self, draws: Draws) -> np.ndarray:
         """(draw, predictor, curve, function)."""
         return self._by_curve(draws.beta * self.slope / self.size)
 
     def predictor(self, eta: np.ndarray) -> np.ndarray:
-        return self.response.family.eta_origin(self.scaling.outcome) + self.slope * eta
+        return self.scaling.outcome.eta_centre + self.slope * eta
 
-    def dispersion(self, draws: Draws) -> np.ndarray:
-        return draws.dispersion * self.slope
+    def own(self, draws: Draws) -> Own:
+        return Own(draws.dispersion * self.slope, draws.extra)
 
     def covariance_root(self, draws: Draws) -> np.ndarray:
         """R (draw, row, component), where R R' is the curves' covariance over all subjects."""
@@ -131,18 +132,13 @@ class Units:
         }
         coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
         coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
-        if hazard := scaling.outcome.hazard:
-            followup = np.linspace(0, 1, 21)[1:]
-            cumulative = np.exp(draws.baseline + draws.linear[:, 0, :1]) @ hazard.exposure(followup).T
-            variables["baseline_survival"] = (("followup",), np.exp(-cumulative))
-            coords["followup"] = (data.landmark or 0.0) + followup * scaling.outcome.exposure_scale
-        else:
-            variables["intercept"] = (("category",), intercept)
         if data.covariate_names:
             variables["covariate_effect"] = (("category", "covariate"), effects)
             coords["covariate"] = np.array(data.covariate_names)
-        if name := family.dispersion_name:
-            variables[name] = ((), self.dispersion(draws))
+        level, levels = draws.linear[:, 0, 0], self.response.levels
+        own = family.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
+        variables |= own.arrays
+        coords |= own.coords
         arrays = {}
         for name, (dims, array) in variables.items():
             labelled = xr.DataArray(array.reshape(chains, -1, *array.shape[1:]), dims=("chain", "draw", *dims))

@@ -1,0 +1,1 @@
+"""A user's own likelihood. Only `rough` may be imported without PyMC."""

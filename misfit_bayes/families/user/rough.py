@@ -1,0 +1,83 @@
+"""What must be known of a user's likelihood before sampling: the scale of eta, and where the likelihood peaks."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import minimize
+
+from misfit_bayes.errors import InputError
+
+if TYPE_CHECKING:
+    from misfit_bayes.families.user.traced import Traced
+
+_MOST_SUBJECTS = 2000
+
+
+def _heights(traced: "Traced", y: np.ndarray, eta: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """(node, subject), with minus infinity wherever the likelihood is not defined."""
+    values = traced.log_density(y, np.broadcast_to(eta, (len(eta), len(y))).copy(), extra)
+    return np.where(values < np.inf, values, -np.inf)
+
+
+def peaks(traced: "Traced", y: np.ndarray, extra: np.ndarray, centre: np.ndarray | float, reach: float) -> np.ndarray:
+    """The eta within `reach` of `centre` at which each outcome is most likely; NaN if it only rises to one side."""
+    best, offsets = np.zeros(len(y)) + centre, np.linspace(-reach, reach, 25)[:, None]
+    heights = _heights(traced, y, best + offsets, extra)
+    inside = heights.max(axis=0) > np.maximum(heights[0], heights[-1]) + 1e-6
+    for _ in range(3):
+        best += offsets[heights.argmax(axis=0), 0]
+        offsets = np.linspace(-1, 1, 13)[:, None] * (offsets[1, 0] - offsets[0, 0])
+        heights = _heights(traced, y, best + offsets, extra)
+    return np.where(inside, best + offsets[heights.argmax(axis=0), 0], np.nan)
+
+
+def first_point(traced: "Traced") -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, traced.start.values())])
+
+
+def is_location(traced: "Traced", y: np.ndarray) -> bool:
+    """Whether eta is in the outcome's own units, as when it is the mean: outcomes are then likeliest near eta = y."""
+    if traced.discrete:
+        return False
+    gaps = (peaks(traced, y, traced.constrain(first_point(traced))[1], y, 3 * y.std()) - y) / y.std()
+    typical = np.median(np.nan_to_num(gaps, nan=np.inf))
+    return bool(abs(typical) < 1 and np.mean(np.abs(gaps - typical) < 0.05) > 0.5)
+
+
+def fit_parameters(traced: "Traced", y: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0) -> tuple[np.ndarray, float]:
+    """The mode of the function's variables, unconstrained, and of a shift of eta whose prior has this sd."""
+    used = np.argsort(y, kind="stable")[:: -(-len(y) // _MOST_SUBJECTS)]
+
+    def loss(point: np.ndarray) -> float:
+        prior, extra = traced.constrain(point[1:])
+        heights = _heights(traced, y[used], eta[None, used] + shift_sd * point[0], extra)
+        total = np.maximum(heights, -1e12).mean() + (prior - point[0] ** 2 / 2) / len(y)
+        return float(np.arcsinh(np.nan_to_num(-total, nan=1e12)))  # Tames a start that is far out.
+
+    with np.errstate(all="ignore"):
+        found = minimize(loss, np.r_[0.0, first_point(traced)], method="BFGS", options={"gtol": 1e-4, "maxiter": 50}).x
+    return found[1:], shift_sd * found[0]
+
+
+def null_level(traced: "Traced", y: np.ndarray, offset: np.ndarray) -> float:
+    """The one eta, on a log or logit scale, that suits all outcomes best."""
+    grid = np.linspace(-25, 25, 101)[:, None]
+    totals = np.maximum(_heights(traced, y, grid + offset, traced.constrain(first_point(traced))[1]), -1e12).sum(axis=1)
+    level = float(grid[totals.argmax(), 0])
+    return level + fit_parameters(traced, y, level + offset, shift_sd=5.0)[1]
+
+
+def check_finite(traced: "Traced", y: np.ndarray, centre: float, scale: float, outcome: str) -> None:
+    extra = traced.constrain(fit_parameters(traced, y, np.full(len(y), centre))[0])[1]
+    values, grid = np.unique(y), centre + scale * np.linspace(-4, 4, 17)[:, None]
+    finite = np.isfinite(_heights(traced, values, grid, extra))
+    if not finite.any(axis=0).all():
+        raise InputError(
+            f"The family's distribution can't give {outcome!r} = {values[~finite.any(axis=0)][0]:g}. Correct the "
+            "outcome or the distribution; PyMC counts categories from 0."
+        )
+    if not finite.all():
+        raise InputError(
+            f"The family's likelihood is zero or undefined at eta = {grid[~finite.all(axis=1), 0][0]:.3g}, but eta is "
+            "normal, and can be any number. Use a link, such as mu=pm.math.exp(eta) or logit_p=eta."
+        )

@@ -1,0 +1,222 @@
+"""A user's function, called once to learn its graph, and what can be computed from that graph."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.moments.means import mean as distribution_mean
+from pymc.exceptions import UndefinedMomentException
+from pytensor.compile import SharedVariable, get_mode
+from pytensor.graph import Constant, ancestors, graph_replace
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import InputError
+from misfit_bayes.families.records import Array
+from misfit_bayes.families.user.integral import Integral, integrate
+
+_EXAMPLE = "as in `lambda eta: pm.Poisson.dist(mu=pm.math.exp(eta))`"
+
+
+def _compile(inputs: list[Array], outputs: Any, backend: str = "NUMBA") -> Any:
+    """Invalid parameters give NaN, as in the sampler. Small graphs run in Python, which needs no compilation."""
+    mode = get_mode(backend).including("local_remove_check_parameter")
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+class Traced:
+    """`extra` is the flat vector of the function's named variables. Here eta is in the user's units."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.eta, self.extra = pt.dvector("eta"), pt.dvector("extra")
+        with pm.Model(model=None) as self.model:
+            distribution = function(self.eta)
+        self._check(distribution)
+        self.variables = [*self.model.free_RVs, *self.model.deterministics]
+        self.start = self.model.initial_point(0)
+        self.discrete = distribution.dtype.startswith(("int", "uint", "bool"))
+        self.shapes = {
+            variable.name: value.shape for variable, value in zip(self.variables, self._at_start, strict=True)
+        }
+        self.y = pt.dvector("y")
+        self._logp = self._given_extra(pm.logp(distribution, self.y.astype(distribution.dtype), warn_rvs=False))
+        if any(isinstance(each.type, RandomType) for each in ancestors([self._logp])):
+            raise InputError(
+                "A parameter in the family's function is a distribution made by .dist. Give it a name instead."
+            )
+        self._distribution, self._function = distribution, function
+
+    def _check(self, distribution: Any) -> None:
+        op = getattr(getattr(distribution, "owner", None), "op", None)
+        if not isinstance(op, RandomVariable | SymbolicRandomVariable) or distribution in self.model.basic_RVs:
+            raise InputError(f"The family's function must return an unnamed distribution, made by .dist, {_EXAMPLE}.")
+        if self.eta not in ancestors([distribution]):
+            raise InputError(f"The family's function must use its argument, the linear predictor, {_EXAMPLE}.")
+        if distribution.type.shape != (None,):
+            raise InputError(
+                "The family's function must give one number for each entry of eta, however many there are. So leave "
+                "out shape= and size=, and arrays with a value for each subject; a log offset can be read as exposure=."
+            )
+        if uses := [name for name, each in self.model.named_vars.items() if self.eta in ancestors([each])]:
+            raise InputError(
+                f"{listing(uses)} in the family's function depends on eta, which is integrated out, not sampled. "
+                "Write it as a plain expression, without a name."
+            )
+        if self.model.discrete_value_vars:
+            names = listing([each.name for each in self.model.discrete_value_vars])
+            raise InputError(f"NUTS can't sample the discrete variable {names}. Sum it out, as pm.Mixture does.")
+
+    def _given_extra(self, graph: Array, model: pm.Model | None = None) -> Array:
+        """The graph with parts of `extra` for the variables, and with any pm.Data at its present value."""
+        model, parts, first = model or self.model, {}, 0
+        for variable in model.free_RVs:
+            shape = self.shapes[variable.name]
+            part = self.extra[first : first + int(np.prod(shape))].reshape(shape) if shape else self.extra[first]
+            parts[variable], first = part.astype(variable.dtype), first + int(np.prod(shape))
+        parts |= {each: pt.constant(each.get_value()) for each in model.data_vars if isinstance(each, SharedVariable)}
+        return graph_replace(graph, parts, strict=False)
+
+    @cached_property
+    def key(self) -> str:
+        """The same for functions that build the same graph, whatever global variables they read."""
+        graphs = [self._logp, self._prior_graph, *self._transformed]
+        digest = hashlib.sha256(pytensor.dprint(graphs, file="str").encode() + repr(self.shapes).encode())
+        for each in ancestors([*graphs, *self.model.basic_RVs]):
+            value = each.data if isinstance(each, Constant) else getattr(each, "get_value", lambda: None)()
+            if isinstance(value, np.ndarray):
+                digest.update(value.tobytes())
+        for value in self.start.values():
+            digest.update(value.tobytes())
+        return digest.hexdigest()[:16]
+
+    # Graphs.
+
+    @cached_property
+    def _on_grid(self) -> tuple[Array, Array]:
+        """eta (node, subject), and the log likelihood there.
+
+        Given a matrix, PyMC computes the terms that are free of eta once for each subject, not for each node. A
+        function that takes only vectors gets a flat one.
+        """
+        eta = pt.dmatrix()
+        y = self.y.astype(self._distribution.dtype)
+        trial = {self.y: np.arange(3.0), self.extra: np.concatenate([np.zeros(0), *map(np.ravel, self._at_start)])}
+        trial[eta] = np.linspace(0.1, 1, 6).reshape(2, 3)
+        flat = graph_replace(self._logp, {self.eta: eta.ravel(), self.y: pt.tile(self.y, eta.shape[0])}).reshape(
+            eta.shape
+        )
+        with suppress(Exception), np.errstate(all="ignore"):
+            with pm.Model(model=None) as model:
+                logp = self._given_extra(pm.logp(self._function(eta), y[None], warn_rvs=False), model)
+            ours, wanted = _compile(list(trial), [logp, flat], "FAST_COMPILE")(*trial.values())
+            if np.allclose(ours, wanted, equal_nan=True):
+                return eta, logp
+        return eta, flat
+
+    def log_likelihood(self, y: Array, eta: Array, extra: Array) -> Array:
+        """For y (subject,) and eta (node, subject)."""
+        own_eta, graph = self._on_grid
+        return graph_replace(graph, {self.y: y, own_eta: eta, self.extra: extra}, strict=False)
+
+    def integral(
+        self, y: Array, mean: Array, variance: Array, extra: Array, peak: Array, nodes: Array, units: Array
+    ) -> Integral:
+        """Over the standardised eta; `units` holds its centre and scale."""
+        return integrate(
+            lambda eta: self.log_likelihood(y, units[0] + units[1] * eta, extra), mean, variance, peak, nodes
+        )
+
+    @cached_property
+    def _transformed(self) -> list[Array]:
+        """The named variables, as functions of the unconstrained ones."""
+        return self.model.replace_rvs_by_values(self.variables)
+
+    @cached_property
+    def _prior_graph(self) -> Array:
+        terms = [pm.logp(each, each, warn_rvs=False).sum() for each in self.model.free_RVs]
+        terms += [
+            pm.logp(each, self.model.rvs_to_values[each], warn_rvs=False).sum() for each in self.model.observed_RVs
+        ]
+        return self._given_extra(sum([*terms, *(each.sum() for each in self.model.potentials)], pt.constant(0.0)))
+
+    # Numbers.
+
+    @cached_property
+    def _constrain(self) -> Any:
+        prior = self.model.logp() if self.model.free_RVs else pt.constant(0.0)
+        return _compile(self.model.value_vars, [prior, *self._transformed], "FAST_COMPILE")
+
+    @cached_property
+    def _at_start(self) -> list[np.ndarray]:
+        return self._constrain(*self.start.values())[1:]
+
+    def unflatten(self, point: np.ndarray) -> dict[str, np.ndarray]:
+        """A flat unconstrained point, by the names of the free variables."""
+        parts = np.split(point, np.cumsum([value.size for value in self.start.values()]))
+        free = zip(self.model.free_RVs, self.start.values(), parts, strict=False)
+        return {variable.name: part.reshape(start.shape) for variable, start, part in free}
+
+    def constrain(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """From a flat unconstrained point to its log prior density, and `extra`."""
+        prior, *values = self._constrain(*self.unflatten(point).values())
+        return float(prior), np.concatenate([np.zeros(0), *map(np.ravel, values)])
+
+    @cached_property
+    def log_density(self) -> Any:
+        """A function of y, eta (node, subject) and extra."""
+        eta = pt.dmatrix()
+        return _compile([self.y, eta, self.extra], self.log_likelihood(self.y, eta, self.extra))
+
+    @cached_property
+    def integrate(self) -> Any:
+        """`integral`, on arrays."""
+        mean, variance, peak, nodes, units = pt.dvectors(5)
+        inputs = [self.y, mean, variance, self.extra, peak, nodes, units]
+        return _compile(inputs, list(self.integral(*inputs)))
+
+    @cached_property
+    def log_prior(self) -> Any:
+        return _compile([self.extra], self._prior_graph, "FAST_COMPILE")
+
+    @cached_property
+    def mean(self) -> Any:
+        """A function of eta and extra; None if PyMC has no formula for the mean."""
+        try:
+            graph = distribution_mean(self._distribution)
+        except (NotImplementedError, UndefinedMomentException):
+            return None
+        return _compile([self.eta, self.extra], self._given_extra(graph))
+
+    @cached_property
+    def _random(self) -> Any:
+        return pm.compile([self.eta, self.extra], self._given_extra(self._distribution), on_unused_input="ignore")
+
+    def draw(self, eta: np.ndarray, extra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Outcomes (draw, subject)."""
+        for generator in self._random.get_shared():
+            generator.set_value(np.random.default_rng(rng.integers(2**62)), borrow=True)
+        return np.array([self._random(*each) for each in zip(eta, extra, strict=True)], dtype=float)
+
+    def draw_prior(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        drawn = pm.draw(self.variables, n, random_seed=rng, mode="FAST_COMPILE") if self.variables else []
+        return np.hstack([np.zeros((n, 0)), *(each.reshape(n, -1) for each in drawn)])
+
+
+_KNOWN: dict[str, Traced] = {}
+
+
+def trace(function: Callable[[Any], Any]) -> Traced:
+    """Functions with the same graph share their compilations."""
+    with pytensor.config.change_flags(floatX="float64"):
+        traced = Traced(function)
+        if traced.key not in _KNOWN:
+            traced.log_likelihood(traced.y, pt.dmatrix(), traced.extra)  # Calls the function again, so it can't wait.
+        return _KNOWN.setdefault(traced.key, traced)

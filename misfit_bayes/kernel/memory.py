@@ -1,0 +1,119 @@
+"""The kernel's view of memory: records of pointers, laid out by `sizes`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from misfit_bayes.kernel.codes import (
+    CHUNK,
+    FIRST_CHUNK,
+    MOST_SLOTS,
+    N_BASIS,
+    N_BLOCKS,
+    N_COVARIATES,
+    N_CURVES,
+    N_PREDICTORS,
+    N_SCORES,
+    THREADS,
+    WIDEST,
+)
+from misfit_bayes.kernel.lanes import WIDTH, advance, inline, pointer_at
+
+
+class Visits(NamedTuple):
+    """As `blocks.Blocks` describes them."""
+
+    edges: Any
+    basis: Any
+    value: Any
+    scale: Any
+    covariates: Any
+
+
+class Parameters(NamedTuple):
+    """The parts of the kernel's one flat vector of parameters, and of its gradient."""
+
+    loadings: Any  # (curve, function, widest), on each curve's own span of scores
+    mean: Any  # (curve, function)
+    noise_sd: Any  # (curve,)
+    shift: Any  # (covariate, score)
+    slopes: Any  # (predictor, score)
+    linear: Any  # (predictor, 1 + covariate)
+    dispersion: Any  # (1,)
+    precision: Any  # (score, score); absent, and taken as the identity, if every curve loads on every score
+
+
+class Work(NamedTuple):
+    """Lanes for one block. `sums` is the gradient so far."""
+
+    rows: Any  # (slot, widest + 1): a visit's scaled loadings, and its residual
+    by_rows: Any
+    prior: Any  # (score,): the mean given the covariates
+    centre: Any  # (score,): what the visits add to that
+    expected: Any  # (score,)
+    matrix: Any  # (score, score)
+    root: Any  # (score, score)
+    direction: Any  # (predictor, score): the scores' covariance with each predictor
+    by_slopes: Any  # (predictor, score)
+    by_predictors: Any  # (predictor + predictor^2,)
+    sums: Any
+
+
+def count_parameters(sizes: Any) -> int:
+    scores, covariates = sizes[N_SCORES], sizes[N_COVARIATES]
+    curves = sizes[N_CURVES] * (sizes[N_BASIS] * (sizes[WIDEST] + 1) + 1)
+    regression = sizes[N_PREDICTORS] * (scores + covariates + 1) + 1
+    return curves + covariates * scores + regression + (scores * scores if sizes[WIDEST] < scores else 0)
+
+
+n_parameters = inline(count_parameters)
+
+
+@inline
+def split(start: Any, sizes: Any, unit: int) -> Parameters:
+    """`unit` is the number of doubles in one entry."""
+    rows, scores = sizes[N_CURVES] * sizes[N_BASIS], sizes[N_SCORES]
+    mean = advance(start, unit * rows * sizes[WIDEST])
+    noise_sd = advance(mean, unit * rows)
+    shift = advance(noise_sd, unit * sizes[N_CURVES])
+    slopes = advance(shift, unit * sizes[N_COVARIATES] * scores)
+    linear = advance(slopes, unit * sizes[N_PREDICTORS] * scores)
+    dispersion = advance(linear, unit * sizes[N_PREDICTORS] * (sizes[N_COVARIATES] + 1))
+    return Parameters(start, mean, noise_sd, shift, slopes, linear, dispersion, advance(dispersion, unit))
+
+
+@inline
+def scratch(n_lanes: int) -> Any:
+    """Zeroed memory, and a pointer to its first cache line. Its last entry stays zero: read it to keep it alive."""
+    memory = np.zeros((n_lanes + 1) * WIDTH)
+    return memory, pointer_at((np.int64(memory.ctypes.data) + 63) // 64 * 64)
+
+
+@inline
+def make_work(sizes: Any) -> Any:
+    scores, predictors = sizes[N_SCORES], sizes[N_PREDICTORS]
+    slots, square, slopes = sizes[MOST_SLOTS] * (sizes[WIDEST] + 1), scores * scores, predictors * scores
+    moments = predictors * (predictors + 1)
+    memory, rows = scratch(2 * slots + 3 * scores + 2 * square + 2 * slopes + moments + n_parameters(sizes))
+    by_rows = advance(rows, WIDTH * slots)
+    prior = advance(by_rows, WIDTH * slots)
+    centre = advance(prior, WIDTH * scores)
+    expected = advance(centre, WIDTH * scores)
+    matrix = advance(expected, WIDTH * scores)
+    root = advance(matrix, WIDTH * square)
+    direction = advance(root, WIDTH * square)
+    by_slopes = advance(direction, WIDTH * slopes)
+    by_predictors = advance(by_slopes, WIDTH * slopes)
+    sums = advance(by_predictors, WIDTH * moments)
+    return memory, Work(rows, by_rows, prior, centre, expected, matrix, root, direction, by_slopes, by_predictors, sums)
+
+
+@inline
+def own_chunks(sizes: Any) -> range:
+    """Those of this thread. They interleave, since later subjects have more visits."""
+    return range(sizes[FIRST_CHUNK], (sizes[N_BLOCKS] + CHUNK - 1) // CHUNK, sizes[THREADS])
+
+
+@inline
+def blocks_of(chunk: int, sizes: Any) -> range:
+    return range(chunk * CHUNK, min((chunk + 1) * CHUNK, sizes[N_BLOCKS]))

@@ -1,0 +1,86 @@
+"""The kernel's entry points as machine code, for Python and for compiled graphs to call."""
+
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import njit, types
+
+from misfit_bayes.kernel import density
+from misfit_bayes.kernel.cache import compile_native, fingerprint
+from misfit_bayes.kernel.codes import FIRST_CHUNK, N_CURVES, SPANS, THREADS
+
+_FILES = ("backward", "cache", "codes", "density", "forward", "lanes", "memory", "multinomial", "quadrature")
+SOURCES = [f"kernel/{name}.py" for name in _FILES]
+_POOL = ThreadPoolExecutor(256, "misfit_bayes")  # Its threads start when they are needed.
+
+
+def _arguments(name: str) -> tuple[str, ...]:
+    code = getattr(density, name).__code__
+    return code.co_varnames[: code.co_argcount]
+
+
+def signature(name: str) -> Any:
+    kinds = [types.int64 if argument in ("sizes", "edges") else types.float64 for argument in _arguments(name)]
+    return types.float64(*map(types.CPointer, kinds))
+
+
+@cache
+def _native(name: str) -> Any:
+    arguments = ", ".join(_arguments(name))
+    source = f"def entry({arguments}):\n    return body({arguments})\n"
+    key = f"{name}_{fingerprint(SOURCES, ['numba'])}"
+    options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return compile_native(key, signature(name), source, lambda: njit(**options)(getattr(density, name)))
+
+
+def _prototype(name: str) -> Any:
+    return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * len(_arguments(name)))
+
+
+@cache
+def _by_address(name: str) -> Any:
+    """It releases the interpreter's lock while it runs."""
+    return _prototype(name)(_native(name).address)
+
+
+@cache
+def _threaded(name: str) -> Any:
+    """A C function like the entry point, which shares the chunks among sizes[THREADS] threads. NaN means failure."""
+    function = _by_address(name)
+
+    def run(address: int, *others: int) -> float:
+        try:
+            start = ctypes.cast(address, ctypes.POINTER(ctypes.c_int64))
+            length = SPANS + 2 * start[N_CURVES] if "edges" in _arguments(name) else N_CURVES
+            sizes = np.tile(np.array(start[:length], dtype=np.int64), (start[THREADS], 1))
+            sizes[:, FIRST_CHUNK] = np.arange(len(sizes))
+            running = [_POOL.submit(function, own.ctypes.data, *others) for own in sizes[1:]]
+            return function(sizes.ctypes.data, *others) + sum(each.result() for each in running)
+        except BaseException:  # Nothing can be raised through machine code.
+            return np.nan
+
+    return _prototype(name)(run)
+
+
+def python_functions(name: str) -> tuple[Any, Any]:
+    """An entry point as functions of addresses: for one thread, and for several."""
+    return _by_address(name), _threaded(name)
+
+
+@cache
+def link(name: str) -> tuple[str, str]:
+    """Make an entry point known to the linker; returns its symbols, for one thread and for several."""
+    plain, threaded = f"misfit_bayes_{name}", f"misfit_bayes_{name}_threaded"
+    add_symbol(plain, _native(name).address)
+    add_symbol(threaded, ctypes.cast(_threaded(name), ctypes.c_void_p).value)
+    return plain, threaded
+
+
+def call(name: str, *arrays: np.ndarray) -> float:
+    """Call an entry point on one thread. Arrays that it writes to must be contiguous already."""
+    kept = [np.ascontiguousarray(array) for array in arrays]
+    return _by_address(name)(*(array.ctypes.data for array in kept))
