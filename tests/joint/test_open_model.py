@@ -1,0 +1,147 @@
+"""The built model in PyMC's tools, and a changed one through the pipeline."""
+
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import misfit_bayes as mb
+from misfit_bayes.joint.graph.model import drawn_variables
+from misfit_bayes.joint.result.groups import log_likelihood
+from tests.cases import CASES
+
+pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+PYTHON = {"mode": "FAST_COMPILE"}  # These small graphs run sooner than they compile.
+
+
+@pytest.fixture(scope="module")
+def data():
+    return mb.datasets.pbc()
+
+
+@pytest.fixture(scope="module")
+def changed(data):
+    with mb.JointModel().build(data) as model:
+        bias = pm.Normal("bias", 0, 0.001, shape=2)
+        pm.Normal("assay", model["noise_sd"] + bias[0], 0.002, observed=0.25)
+        pm.Deterministic("doubled", 2 * model["beta"], dims="time")
+    return mb.JointModel().fit(data, 1, model=model, progressbar=False)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "student_t"])
+def test_the_built_model_has_each_subjects_log_likelihood(fitted, name):
+    fit = fitted(name)[1]
+    inputs, model = fit.model._prepare(fit.data).inputs, fit.model.build(fit.data)
+    variables = drawn_variables(model, inputs) | {"beta": model["beta"]}
+    outputs = [*model.logp([model["outcome"], model["visits"]], sum=False)]
+    outputs += model.replace_rvs_by_values(list(variables.values()))
+    point = {name: start + 0.05 for name, start in model.initial_point().items()}
+    outcome, visits, *values = model.compile_fn(outputs, inputs=model.value_vars, **PYTHON)(point)
+    draws = inputs.unpack({name: value[None] for name, value in zip(variables, values, strict=True)})
+    wanted = [part[0, fit.problem.rank] for part in log_likelihood(fit.scores(draws), np.random.default_rng(0))]
+    np.testing.assert_allclose(outcome, wanted[0], atol=0.02 if name == "categorical" else 1e-4)
+    np.testing.assert_allclose(visits, wanted[1], atol=1e-5)
+    np.testing.assert_allclose(values[-1], (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_prior_predictive_sampling_gives_data_of_the_right_shape(fitted, name):
+    fit = fitted(name)[1]
+    model = fit.model.build(fit.data).copy()
+    drawn = pm.sample_prior_predictive(3, model, random_seed=1, compile_kwargs=PYTHON)["prior_predictive"]
+    assert dict(drawn.sizes) == {"chain": 1, "draw": 3, "subject": 100, "visit": fit.data.n_visits}
+    assert drawn["visits"].std("draw").min() > 0
+
+
+def test_pymc_computes_the_log_likelihood_and_predictive_draws(data, pbc_fit):
+    model = mb.JointModel().build(data)
+    idata = pm.sample(200, tune=200, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
+    pm.compute_log_likelihood(idata, model=model, progressbar=False, compile_kwargs=PYTHON)
+    assert idata["log_likelihood"]["visits"].shape == idata["log_likelihood"]["outcome"].shape == (2, 200, 179)
+    assert az.loo(idata, var_name="outcome").elpd == pytest.approx(az.loo(pbc_fit.to_arviz()).elpd, abs=1)
+    drawn = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)["posterior_predictive"]
+    assert float(drawn["outcome"].mean()) == pytest.approx(data.outcome.mean(), abs=0.03)
+    assert float(drawn["visits"].std()) == pytest.approx(data.value.std(), rel=0.1)
+
+
+def outcome_log_likelihood(model):
+    return model.compile_fn(model.logp([model["outcome"]]), inputs=model.value_vars, on_unused_input="ignore", **PYTHON)
+
+
+def test_do_and_observe_reach_the_likelihood(data):
+    model = mb.JointModel().build(data)
+    point = model.initial_point()
+    null, flipped = pm.do(model, {"beta": np.zeros(101)}), pm.observe(model, {"outcome": 1 - data.outcome.astype(int)})
+    share = data.outcome.mean()
+    crude = data.n_subjects * (share * np.log(share) + (1 - share) * np.log(1 - share))
+    assert outcome_log_likelihood(null)(point) == pytest.approx(crude, abs=1e-4)
+    assert outcome_log_likelihood(flipped)(point) < crude < outcome_log_likelihood(model)(point)
+
+
+def test_setting_shorter_data_is_refused(data):
+    model = mb.JointModel().build(data)
+    pm.set_data({"data_basis": model["data_basis"].get_value()[:-16]}, model)
+    with pytest.raises(ValueError, match="don't fit together"):
+        outcome_log_likelihood(model)(model.initial_point())
+
+
+def test_an_outside_measurement_moves_the_fit_as_importance_weights_say(changed, pbc_fit):
+    assert changed.converged
+    base, noise = pbc_fit.parameters().loc["noise_sd"], changed.parameters().loc["noise_sd"]
+    weight = base["sd"] ** -2 / (base["sd"] ** -2 + 1 / (0.002**2 + 0.001**2))
+    assert noise["estimate"] == pytest.approx(weight * base["estimate"] + (1 - weight) * 0.25, abs=0.002)
+    assert noise["sd"] == pytest.approx(0.0022, rel=0.15)
+
+
+def test_the_users_variables_join_the_posterior_and_the_checks(changed):
+    posterior = changed.idata["posterior"]
+    xr.testing.assert_allclose(posterior["doubled"], 2 * posterior["beta"])
+    assert {"bias", "doubled"} < set(changed.checks.table.index)
+    assert "bias[1]" in changed.parameters().index
+    assert "bias" in changed.to_arviz()["posterior"]
+    assert "adds 'assay', 'bias'" in repr(changed)
+
+
+def test_a_changed_fit_is_whole_after_saving(changed, tmp_path):
+    changed.save(tmp_path / "fit.nc")
+    loaded = mb.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(loaded.idata, changed.idata)
+    assert loaded.changed
+    assert loaded.predict(loaded.data).equals(changed.predict(changed.data))
+    assert mb.compare(loaded, n_imputations=5).table.equals(mb.compare(changed, n_imputations=5).table)
+
+
+def test_steps_that_refit_say_that_they_cannot_keep_the_change(changed):
+    result = mb.sensitivity_analysis(changed, ["noise", "outcome"], n_imputations=5, progressbar=False)
+    assert "Not run, Student-t noise: a refit can't carry your changes" in repr(result)
+    assert "outcome" in result.table["kind"].tolist()
+    with pytest.raises(mb.InputError, match="can't carry your changes"):
+        mb.cross_validate(changed)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda data: replace(data, value=2 * data.value),
+        lambda data: replace(data, outcome=data.outcome[::-1]),
+        lambda data: replace(data, time=data.time / 2),
+        lambda data: data.take(np.arange(100)),
+    ],
+)
+def test_a_model_of_other_data_is_refused(data, other):
+    with pytest.raises(mb.InputError, match="other data"):
+        mb.JointModel().fit(data, model=mb.JointModel().build(other(data)))
+
+
+@pytest.mark.parametrize("settings", [{"priors": {"beta_scale": 1}}, {"family": "poisson"}, {"n_components": 2}])
+def test_a_model_with_other_settings_is_refused(data, settings):
+    with pytest.raises(mb.InputError, match="other settings"):
+        mb.JointModel().fit(data, model=mb.JointModel(**settings).build(data))
+
+
+def test_a_model_that_build_did_not_make_is_refused(data):
+    with pytest.raises(mb.InputError, match="did not come from build"):
+        mb.JointModel().fit(data, model=pm.Model())
