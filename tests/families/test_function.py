@@ -1,0 +1,172 @@
+"""A user's own likelihood. benchmarks/functions.py holds more of them to built-in families and explicit scores."""
+
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+import misfit_bayes as mb
+from misfit_bayes.families.function import RULES
+from misfit_bayes.families.user.integral import integrate
+
+
+def normal(eta):
+    """With the built-in Gaussian family's prior, for an outcome of sd 500."""
+    return pm.Normal.dist(eta, pm.Weibull("sigma", 2, 500 * 2**0.5))
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = mb.simulation.glm("gaussian", 150, confounding=0.5, random_seed=1).data
+    outcome = np.where(np.arange(150) == 7, np.nan, data.outcome)
+    return replace(data, outcome=3000 + 500 * outcome / np.nanstd(outcome))
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return mb.JointModel(normal).fit(data, 1, progressbar=False)
+
+
+@pytest.fixture(scope="module")
+def built_in(data):
+    return mb.JointModel().fit(data, 2, progressbar=False)
+
+
+@pytest.fixture(scope="module")
+def saved(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("function") / "fit.nc"
+    fit.save(path)
+    return path
+
+
+# The outcome's distribution given eta, in PyMC and in SciPy; the outcome; and where its likelihood peaks.
+LIKELIHOODS = {
+    "narrow normal": (lambda eta: pm.Normal.dist(eta, 0.03), lambda eta: stats.norm(eta, 0.03).logpdf, 1.5, 1.5),
+    "outlier of a t": (
+        lambda eta: pm.StudentT.dist(4, mu=eta, sigma=0.3),
+        lambda eta: stats.t(4, eta, 0.3).logpdf,
+        6,
+        6,
+    ),
+    "large count": (lambda eta: pm.Poisson.dist(pt.exp(eta)), lambda eta: stats.poisson(np.exp(eta)).logpmf, 20, 3),
+    "zero count": (lambda eta: pm.Poisson.dist(pt.exp(eta)), lambda eta: stats.poisson(np.exp(eta)).logpmf, 0, np.nan),
+    "event": (
+        lambda eta: pm.Bernoulli.dist(logit_p=eta),
+        lambda eta: stats.bernoulli(special.expit(eta)).logpmf,
+        1,
+        np.nan,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.parametrize(("resolution", "tolerance"), [(2, 3e-3), (3, 1e-4)])
+def test_the_integral_matches_a_fine_grid(name, resolution, tolerance):
+    distribution, reference, y, peak = LIKELIHOODS[name]
+    mean, sd, z = np.array([1.0, 0.5, 2.0]), np.array([0.2, 1.0, 1.5]), np.linspace(-12, 12, 100_001)[:, None]
+    wanted = special.logsumexp(reference(mean + sd * z)(y) + stats.norm.logpdf(z), axis=0, b=z[1] - z[0])
+    arrays = map(pt.as_tensor, (mean, sd**2, np.full(3, peak * 1.0), RULES[resolution]))
+    found = integrate(lambda eta: pm.logp(distribution(eta), y), *arrays).log_value
+    np.testing.assert_allclose(pytensor.function([], found, mode="FAST_COMPILE")(), wanted, atol=tolerance)
+
+
+def test_the_posterior_is_that_of_the_built_in_family(fit, built_in):
+    ours, theirs = fit.effects(), built_in.effects()
+    assert fit.converged
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * np.hypot(ours["mcse"], theirs["mcse"])).all()
+    ours, theirs = fit.parameters(), built_in.parameters()
+    assert ours.index[-1] == "sigma"
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+    assert (abs(ours["estimate"].to_numpy() - theirs["estimate"]) < 0.15 * theirs["sd"]).all()
+
+
+def test_imputations_are_those_of_the_built_in_family(fit, built_in):
+    ours, theirs = (each.impute(500, 1).curves([0.1, 0.6]) for each in (fit, built_in))
+    z = (ours.mean("imputation") - theirs.mean("imputation")) / theirs.std("imputation") / np.sqrt(2 / 500)
+    assert float(np.sqrt((z**2).mean())) < 1.25
+    assert float((ours.std("imputation") / theirs.std("imputation")).mean()) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("interval", ["mean", "outcome"])
+def test_predictions_are_those_of_the_built_in_family(fit, built_in, interval):
+    ours, theirs = (each.predict(fit.data, interval=interval) for each in (fit, built_in))
+    assert (ours - theirs).abs().mean().max() < 25
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_runs_bare(fit, built_in):
+    tree = fit.to_arviz()
+    assert az.loo(tree).elpd == pytest.approx(az.loo(built_in.to_arviz()).elpd, abs=0.5)
+    assert "sigma" in az.psense_summary(tree).index
+    assert stats.kstest(az.loo_pit(tree)["outcome"], "uniform").pvalue > 0.01
+
+
+def test_prior_draws_hold_the_functions_variables(fit):
+    assert float(fit.add_groups("prior")["prior"]["sigma"].mean()) == pytest.approx(500 * np.sqrt(np.pi / 2), rel=0.1)
+
+
+def test_compare_points_to_pool_which_then_works(fit):
+    with pytest.raises(mb.InputError, match=r"no matching complete-data regression.*mb\.pool"):
+        mb.compare(fit)
+    pooled = mb.pool([smf.ols("outcome ~ score_1 + w", table).fit() for table in fit.impute(5, 1).frames()])
+    assert pooled.table.index.tolist() == ["Intercept", "score_1", "w"]
+
+
+def test_refits_keep_the_function(fit):
+    assert mb.cross_validate(fit, folds=2, random_seed=1).table.loc["joint", "rmse"] < 450
+    result = mb.sensitivity_analysis(
+        fit, ["visits", "delta", mb.sensitivity.Refit("small", n_basis=6)], progressbar=False
+    )
+    assert "small" in result.table["scenario"].tolist()
+    assert "Not run, the shift of unseen curves" in repr(result)
+
+
+def test_a_fit_loaded_with_its_function_is_whole(fit, saved):
+    loaded = mb.load(saved, family=normal)
+    pd.testing.assert_frame_equal(loaded.predict(fit.data), fit.predict(fit.data))
+    pd.testing.assert_frame_equal(loaded.impute(2, 1).to_frame(), fit.impute(2, 1).to_frame())
+
+
+def test_a_fit_loaded_without_it_does_all_that_needs_no_likelihood(fit, saved, tmp_path):
+    loaded = mb.load(saved)
+    assert repr(loaded) == repr(fit)
+    assert loaded.predict_curves(fit.data, time=0.5).equals(fit.predict_curves(fit.data, time=0.5))
+    assert mb.write_report(loaded, tmp_path / "report.html").read_text().count("<img") == 7
+    with pytest.warns(mb.MisfitWarning, match="family=function"):
+        assert "sigma" in loaded.to_arviz()["posterior"]
+    for step in (loaded.impute, lambda: loaded.predict(fit.data), loaded.add_groups):
+        with pytest.raises(mb.InputError, match=r"mb\.load\(path, family=function\)"):
+            step()
+    loaded.save(tmp_path / "again.nc")
+    assert mb.load(tmp_path / "again.nc", family=normal).converged
+
+
+def test_loading_refuses_another_function(saved):
+    with pytest.raises(mb.InputError, match="not the function"):
+        mb.load(saved, family=lambda eta: pm.Laplace.dist(eta, pm.HalfNormal("sigma")))
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda eta: eta, r"made by \.dist"),
+        (lambda eta: pm.Normal("y", eta), r"made by \.dist"),
+        (lambda eta: pm.Normal.dist(0, 1), "must use its argument"),
+        (lambda eta: pm.Normal.dist(eta, np.ones(150)), "one number for each entry"),
+        (lambda eta: pm.Normal.dist(pm.Deterministic("mu", eta)), "'mu'.*depends on eta"),
+        (lambda eta: pm.Normal.dist(eta, pm.HalfNormal("beta")), "'beta'.*Rename"),
+        (lambda eta: pm.Normal.dist(eta + pm.Bernoulli("k", 0.5)), "discrete variable 'k'"),
+        (lambda eta: pm.Normal.dist(eta, pm.HalfNormal.dist()), "Give it a name"),
+        (lambda eta: pm.Poisson.dist(pt.exp(eta)), "whole numbers"),
+    ],
+)
+def test_an_unusable_function_is_refused(data, function, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.JointModel(function).fit(data)
