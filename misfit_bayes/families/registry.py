@@ -14,6 +14,7 @@ from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.gamma import Gamma
 from misfit_bayes.families.gaussian import Gaussian
 from misfit_bayes.families.negative_binomial import NegativeBinomial
+from misfit_bayes.families.ordinal import Ordinal
 from misfit_bayes.families.poisson import Poisson
 from misfit_bayes.families.response import Response
 from misfit_bayes.families.survival import Survival
@@ -29,6 +30,7 @@ FAMILIES: dict[str, Family] = {
         NegativeBinomial(),
         Gamma(),
         Categorical(),
+        Ordinal(),
         Survival(),
     )
 }
