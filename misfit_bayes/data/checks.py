@@ -6,7 +6,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
 
-_WIDEST_GAP = 0.15
+_WIDEST_GAP, _MOST_WAVES, _LEAST_NOISE = 0.15, 12, 1e-3
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
@@ -38,6 +38,76 @@ def check_fittable(data: Curves) -> None:
         )
 
 
+def _copies(data: Curves, curve: int) -> tuple[int, int, int]:
+    """The number of visits that copy another, of those that share its time, and of all."""
+    mine = data.visit_curve == curve
+    tied = (np.diff(data.visit_subject[mine]) == 0) & (np.diff(data.time[mine]) == 0)
+    return int((tied & (np.diff(data.value[mine]) == 0)).sum()), int(tied.sum()), int(mine.sum())
+
+
+def check_copies(data: Curves) -> None:
+    """Refuse a curve whose rows are repeated wholesale. Repeated measurements would sometimes differ."""
+    for curve in range(data.n_curves):
+        copies, tied, total = _copies(data, curve)
+        if copies > 0.25 * total and copies > 0.95 * tied:
+            raise InputError(" ".join(exact_values(data)))
+
+
+def exact_values(data: Curves) -> list[str]:
+    """Patterns that no measurement with noise would leave, each with its cure."""
+    found = []
+    for curve, name in enumerate(data.schema.curves):
+        mine = data.visit_curve == curve
+        subject, time, value = data.visit_subject[mine], data.time[mine], data.value[mine]
+        copies, tied, _ = _copies(data, curve)
+        if copies > 0.03 * len(value) and copies > 0.6 * tied:
+            found.append(
+                f"{copies:,} of the {len(value):,} visits of {name!r} are exact copies of another, as after a bad "
+                "join, and make the noise look too small. Remove them, as by table.drop_duplicates()."
+            )
+        first = time == time.min()
+        if len(np.unique(subject[first])) >= max(10, 0.5 * len(np.unique(subject))) and np.ptp(value[first]) == 0:
+            found.append(
+                f"{name!r} is {value[first][0]:g} for everyone at {data.schema.time} {time.min():g}, as a change from "
+                "baseline is, and that is no measurement. Give the values as measured, or leave out those rows."
+            )
+    return found
+
+
+def twin_curves(data: Curves) -> list[str]:
+    """Curves that are one column read twice."""
+    first, found = dict[bytes, str](), []
+    for curve, name in enumerate(data.schema.curves):
+        mine = data.visit_curve == curve
+        other = first.setdefault(data.time[mine].tobytes() + data.value[mine].tobytes(), name)
+        if other != name:
+            found.append(
+                f"{name!r} has the same values as {other!r} at every visit. Only the sum of their effects can be "
+                "estimated, and it is pulled towards zero, since their noise is taken as independent. Leave one out."
+            )
+    return found
+
+
+def check_noise(data: Curves, noise: np.ndarray) -> None:
+    """Refuse data that drive a curve's noise sd, here in sds of its values, to zero. Sampling would never end."""
+    if noise.min() < _LEAST_NOISE:
+        unknown = (
+            "Its values lie exactly on smooth curves, as when rows are repeated, or values interpolated, carried "
+            "forward or computed from a formula. Give each measurement once, as it was made."
+        )
+        raise InputError(
+            f"The noise of {data.schema.curves[noise.argmin()]!r} falls to zero, so the model can't be fitted. "
+            + (" ".join(exact_values(data)) or unknown)
+        )
+
+
+def waves(data: Curves, curve: int) -> np.ndarray:
+    """The times of a design that measures everyone at the same few, and only once at each; otherwise none."""
+    times, counts = np.unique(data.time[data.visit_curve == curve], return_counts=True)
+    planned = 1 < len(times) <= _MOST_WAVES and counts.min() >= 0.2 * counts.max() and counts.max() >= 10
+    return times if planned and not _copies(data, curve)[1] else np.zeros(0)
+
+
 def gaps(data: Curves, curve: int) -> list[tuple[float, float]]:
     """The long stretches of the domain in which no one was measured."""
     times = np.unique(np.r_[data.domain, data.time[data.visit_curve == curve]])
@@ -51,7 +121,8 @@ def cautions(data: Curves) -> list[str]:
     columns |= dict(zip(data.covariate_names, data.covariates.T, strict=True))
     for curve, name in enumerate(data.schema.curves):
         columns[name] = data.value[data.visit_curve == curve]
-        if stretches := gaps(data, curve):
+        stretches, planned = gaps(data, curve), waves(data, curve)
+        if stretches := [(a, b) for a, b in stretches if not (a in planned and b in planned)]:
             found.append(
                 f"There is a gap in {name!r}: no visits from "
                 f"{', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}. "
@@ -113,4 +184,9 @@ def tallies(data: Curves) -> list[str]:
     if data.n_curves > 1:
         for name, lacking in zip(data.schema.curves, (counts == 0).sum(axis=0), strict=True):
             found[f"subjects have no value of {name!r}; it is inferred from their other data"] = lacking
-    return [f"{count:,} {text}." for text, count in found.items() if count]
+    designs = [
+        f"{name!r} was measured in {len(planned)} waves. Between them, results rest on smoothness."
+        for curve, name in enumerate(data.schema.curves)
+        if len(planned := waves(data, curve)) and gaps(data, curve)
+    ]
+    return [f"{count:,} {text}." for text, count in found.items() if count] + designs
