@@ -14,7 +14,8 @@ _MEANINGS = {
     "mean_scale": "coefficient k of the mean less its trend ~ Normal(0, mean_scale k^-mean_decay), or wider",
     "loading_scale": "row k of the loadings ~ Normal(0, loading_scale k^-p / sqrt(components))",
     "decay_mean": "p ~ Normal(decay_mean, decay_sd)",
-    "noise_scale": "noise sd ~ HalfNormal(noise_scale)",
+    "noise_scale": "noise sd ~ noise_scale Chi(noise_chi)",
+    "noise_chi": "2 is a Rayleigh prior, and 1 a half-normal",
     "noise_df": "degrees of freedom of Student-t noise",
     "beta_scale": "tau ~ HalfNormal(beta_scale)",
     "beta_decay": "beta coefficient k ~ Normal(0, tau k^-beta_decay)",
@@ -58,6 +59,7 @@ class Priors(Summarised):
     log_shape_sd: float = 1.5
     baseline_sd: float = 1.5
     beta_detail: float = 1.5
+    noise_chi: float = 2.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -68,6 +70,8 @@ class Priors(Summarised):
                     f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
                 )
             object.__setattr__(self, name, float(value))
+        if self.noise_chi % 1:
+            raise InputError(f"The prior's noise_chi must be a whole number; got {self.noise_chi!r}.")
 
     @classmethod
     def coerce(cls, priors: "Priors | Mapping[str, float] | None") -> "Priors":
@@ -83,7 +87,7 @@ class Priors(Summarised):
     def mean_sd(self, order: np.ndarray) -> np.ndarray:
         return self.mean_scale * order**-self.mean_decay
 
-    def loading_sd(self, order: np.ndarray, decay: np.ndarray | float, n_components: int) -> np.ndarray:
+    def loading_sd(self, order: np.ndarray, decay: np.ndarray | float, n_components: np.ndarray | int) -> np.ndarray:
         return self.loading_scale * order**-decay / np.sqrt(n_components)
 
     def beta_shape(self, order: np.ndarray) -> np.ndarray:

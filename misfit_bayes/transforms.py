@@ -7,6 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from misfit_bayes.kernel.projection import Project
+from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
+
 
 def _inverse_softplus(x: Any) -> Any:
     return x + pt.log1mexp(-x)
@@ -67,30 +70,63 @@ class RootCentring(Centring):
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
-class TotalVariance(Transform):
-    """Sample a Gaussian outcome's residual sd through its total variance given the visits.
+def _rows(flat: Any, sd: Any) -> Any:
+    return flat.reshape((flat.size // sd.size, sd.size))
 
-    The data fix sd^2 plus the variance `hidden` in the unseen part of the curves, but hardly the two apart. In sd
-    that is a curved ridge, on which NUTS diverges; in the total it is straight. `unit` is about the total's
-    standard error, and the width of the softplus that keeps sd^2 positive.
+
+class ProjectedCentring(Transform):
+    """`Centring` for rows b ~ N(0, diag(sd^2)) of which the data see only b @ `seen`, with unit information.
+
+    `seen` moves with the loadings. So the mixtures of b that the data fix stay put while the loadings vary, where a
+    fixed centring would leave a thin curved ridge. With A = diag(sd) seen and K K' = I + A'A, the approximate
+    posterior of b / sd has the square root I - A K'^-1 (K + I)^-1 A' (Andrews, 1968), whose determinant is 1 / det K.
+    """
+
+    name = "centred"
+
+    def _frame(self, scores: Any, sd: Any, seen: Any, pull: Any) -> list[Any]:
+        """b / sd, and log det K."""
+        return Project()(sd[:, None] * seen.reshape((sd.size, -1)), _rows(scores, sd), pull)[:2]
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        sd, seen, pull = _parameters(inputs)
+        a = sd[:, None] * seen.reshape((sd.size, -1))
+        identity = pt.eye(a.shape[1])
+        deviation = _rows(value, sd) / sd - self._frame(pt.zeros_like(value), sd, seen, pull)[0]
+        return (deviation + deviation @ a @ LowerInverse()(Cholesky()(identity + a.T @ a) + identity) @ a.T).ravel()
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return (_parameters(inputs)[0] * self._frame(value, *_parameters(inputs))[0]).ravel()
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        sd = _parameters(inputs)[0]
+        return value.size // sd.size * (pt.log(sd).sum() - self._frame(value, *_parameters(inputs))[1][0])
+
+
+class TotalVariance(Transform):
+    """Sample an sd through a total variance, as that of a Gaussian outcome given the visits.
+
+    The data fix sd^2 plus a variance `hidden` in the curves, but hardly the two apart. In sd that is a curved ridge, on
+    which NUTS diverges; in the total it is straight. `unit` is about the total's standard error, and the width of the
+    softplus that keeps sd^2 positive. The sampler's variable is the total's distance from `usual`, in that unit.
     """
 
     name = "total"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = _parameters(inputs)[1:]
-        return _inverse_softplus(value**2 / unit) + hidden / unit
+        hidden, usual, unit = _parameters(inputs)[2:]
+        return _inverse_softplus(value**2 / unit) + (hidden - usual) / unit
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = _parameters(inputs)[1:]
-        return pt.sqrt(unit * pt.softplus(value - hidden / unit))
+        hidden, usual, unit = _parameters(inputs)[2:]
+        return pt.sqrt(unit * pt.softplus(value + (usual - hidden) / unit))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        hidden, unit = _parameters(inputs)[1:]
-        return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus(hidden / unit - value)
+        hidden, usual, unit = _parameters(inputs)[2:]
+        return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus((hidden - usual) / unit - value)
 
 
-# A PyMC transform sees only its variable's parameters, so these three carry what their transforms need as such.
+# A PyMC transform sees only its variable's parameters, so these carry what their transforms need as such.
 def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -> Any:
     return pm.CustomDist(
         name, mean, sd, information, pull,
@@ -101,26 +137,50 @@ def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -
     )  # fmt: skip
 
 
-def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any:
-    def logp(value: Any, df: Any, sd: Any, *_: Any) -> Any:
-        normaliser = (df / 2 - 1) * np.log(2) + pt.gammaln(df / 2) + df * pt.log(sd)
-        return (df - 1) * pt.log(value) - (value / sd) ** 2 / 2 - normaliser
+def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:
+    """Several vectors like `sd`, end to end. `seen` is (entry, component) and `pull` (vector, component), both flat."""
+
+    def dist(sd: Any, seen: Any, pull: Any, size: Any) -> Any:
+        return pm.Normal.dist(0, pt.tile(sd, pull.size * sd.size // seen.size))
+
+    def centre(_: Any, size: Any, sd: Any, seen: Any, pull: Any) -> Any:
+        return ProjectedCentring().backward(pt.zeros(pull.size * sd.size**2 // seen.size), None, sd, seen, pull, None)
 
     return pm.CustomDist(
+        name, sd, seen, pull,
+        logp=lambda value, sd, *_: pm.logp(pm.Normal.dist(0, sd), _rows(value, sd)).sum(),
+        dist=dist,
+        support_point=centre,
+        signature="(r),(s),(p)->(b)",
+        default_transform=ProjectedCentring(),
+    )  # fmt: skip
+
+
+def _chi_logp(value: Any, df: Any, sd: Any, *_: Any) -> Any:
+    normaliser = (df / 2 - 1) * np.log(2) + pt.gammaln(df / 2) + df * pt.log(sd)
+    return (df - 1) * pt.log(value) - (value / sd) ** 2 / 2 - normaliser
+
+
+def _chi(df: Any, sd: Any, *rest: Any) -> Any:
+    return sd * pt.sqrt(pm.Gamma.dist(df / 2, 0.5, size=rest[-1]))
+
+
+def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any:
+    return pm.CustomDist(
         name, df, sd, information, pull,
-        logp=logp,
-        dist=lambda df, sd, _, __, size: sd * pt.sqrt(pm.Gamma.dist(df / 2, 0.5, size=size)),
+        logp=_chi_logp,
+        dist=_chi,
         support_point=lambda _, size, *parameters: RootCentring().centre(*parameters),
         default_transform=RootCentring(),
     )  # fmt: skip
 
 
-def residual_sd(name: str, scale: Any, hidden: Any, unit: Any) -> Any:
-    """Rayleigh, so flat in the variance near zero. A half-normal favours zero, which sparse visits can't rule out."""
+def residual_sd(name: str, df: Any, scale: Any, hidden: Any, usual: Any, unit: Any) -> Any:
+    """Chi. With 2 df it is flat in the variance near zero. With 1 it favours zero, which few visits can't rule out."""
     return pm.CustomDist(
-        name, scale, hidden, unit,
-        logp=lambda value, scale, *_: pt.log(value / scale**2) - (value / scale) ** 2 / 2,
-        dist=lambda scale, _, __, size: scale * pt.sqrt(2 * pm.Exponential.dist(pt.ones_like(scale), size=size)),
-        support_point=lambda _, size, scale, *__: scale,
+        name, df, scale, hidden, usual, unit,
+        logp=_chi_logp,
+        dist=_chi,
+        support_point=lambda _, size, *parameters: TotalVariance().backward(0.0, None, *parameters, None),
         default_transform=TotalVariance(),
     )  # fmt: skip

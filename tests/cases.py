@@ -8,7 +8,7 @@ CASES = {
     "gamma": ({"family": "gamma"}, {}),
     "categorical": ({"family": "categorical", "betas": [1.5, 0.0], "confounding": 0.5}, {"n_components": 3}),
     "ordinal": ({"family": "ordinal", "confounding": 0.5}, {}),
-    "survival": ({"family": "survival", "betas": [1.0, 0.0], "confounding": 0.5}, {"n_components": 6}),
+    "survival": ({"family": "survival", "betas": [1.0, 0.0], "confounding": 0.5}, {}),
     "student_t": ({"family": "gaussian"}, {"noise": "student_t"}),
     "one component": ({"family": "gaussian"}, {"n_components": 1}),
 }

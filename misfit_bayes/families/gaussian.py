@@ -27,6 +27,7 @@ class GaussianInputs(NamedTuple):
 
     outcome_scale: Array
     score_covariance: Array
+    usual_variance: Array
     variance_unit: Array
 
 
@@ -73,14 +74,17 @@ class Gaussian(Family):
 
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
         unit = 2 * start.dispersion**2 / np.sqrt(np.count_nonzero(~np.isnan(subjects.y)))
-        inputs = GaussianInputs(priors.outcome_scale, start.score_covariance, unit)
-        return inputs, {"dispersion": start.dispersion**2 / unit}
+        inputs = GaussianInputs(priors.outcome_scale, start.score_covariance, start.dispersion**2, unit)
+        return inputs, {"dispersion": 0.0}
 
     def graph_variables(self, inputs: GaussianInputs, slopes: Array) -> Own:
         from misfit_bayes.transforms import residual_sd
 
         hidden = ((slopes[:, None] * slopes).ravel() * inputs.score_covariance).sum()
-        return Own(residual_sd("dispersion", inputs.outcome_scale, hidden, inputs.variance_unit), np.zeros(0))
+        sd = residual_sd(
+            "dispersion", np.full(1, 2.0), inputs.outcome_scale, hidden, inputs.usual_variance, inputs.variance_unit
+        )
+        return Own(sd, np.zeros(0))
 
     def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
         return self.constant(y, dispersion)

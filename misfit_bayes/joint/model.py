@@ -8,7 +8,7 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
-from misfit_bayes.data.checks import check_fittable
+from misfit_bayes.data.checks import check_copies, check_fittable, check_noise, exact_values, twin_curves, waves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import (
     ConvergenceWarning,
@@ -64,7 +64,8 @@ class JointModel(Settings):
         chooses between the first two (or survival, for data with follow-up times), and says which. Or a function from
         the linear predictor to a PyMC distribution of the outcome, in its own units, with any parameters of its own.
     n_components
-        The number of scores, shared by all curves, or "auto".
+        The number of scores, shared by all curves; a list with the number of each curve's own; or "auto", which
+        chooses that list.
     priors
         A `Priors`, or a dict of the settings to change.
     n_basis
@@ -82,31 +83,44 @@ class JointModel(Settings):
     (True, ('chain', 'draw', 'time'))
     """
 
-    def _prepare(self, data: Curves) -> Prepared:
+    def _asked(self, data: Curves) -> int | tuple[int, ...] | None:
+        asked = None if isinstance(self.n_components, str) else self.n_components
+        if isinstance(asked, tuple) and len(asked) != data.n_curves:
+            raise InputError(f"n_components has {len(asked)} numbers, for {data.n_curves} curves. Give one for each.")
+        count, most = (max(asked), self.n_basis) if isinstance(asked, tuple) else (asked, self.n_basis * data.n_curves)
+        if count and count > most:
+            raise InputError(f"{count} components need as many basis functions, and there are {most}. Raise n_basis.")
+        return asked
+
+    def _prepare(self, data: Curves, for_user: bool = False) -> Prepared:
         response, robust = code_response(data, self.family), self.noise == "student_t"
         check_fittable(data)
+        check_copies(data)
         response.prevalence_shift(self.prevalence)
-        asked, most = (
-            None if isinstance(self.n_components, str) else self.n_components,
-            self.n_basis * data.n_curves,
-        )
-        if asked and asked > most:
-            raise InputError(f"{asked} components need as many basis functions, and there are {most}. Raise n_basis.")
+        asked = self._asked(data)
         scaling = Scaling.of(data, response, robust)
         problem = Problem.of(data, response, scaling, self.n_basis)
         start = fit_start(problem, self.priors, asked, robust)
+        each = f" ({' + '.join(map(str, start.counts))})" if start.counts else ""
         notes = [
             response.note,
-            f"Components: {start.n_components}, {'as asked' if asked else 'chosen from the data'}.",
+            f"Components: {start.n_components}{each}, {'as asked' if asked else 'chosen from the data'}.",
         ]
-        cautions = [*scaling.trends.cautions(data), *response.family.cautions(data)]
+        cautions = [
+            *scaling.trends.cautions(data),
+            *response.family.cautions(data),
+            *exact_values(data),
+            *twin_curves(data),
+        ]
         for caution in cautions:
             warn(caution)
         notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]
         if response.family.regression:
             notes += response.regression(data).notes
-        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors)
-        return Prepared(units, make_inputs(problem, self.priors, start, self.noise), notes, problem)
+        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors, start.counts)
+        return Prepared(
+            units, make_inputs(problem, self.priors, start, self.noise, reduce=not for_user), notes, problem
+        )
 
     @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
@@ -120,7 +134,7 @@ class JointModel(Settings):
         find_room_for_pytensor()
         from misfit_bayes.joint.graph.for_user import build_for_user
 
-        units, inputs, _, problem = self._prepare(data)
+        units, inputs, _, problem = self._prepare(data, for_user=True)
         return build_for_user(units, problem, inputs)
 
     @one_blas_thread()
@@ -148,7 +162,7 @@ class JointModel(Settings):
             Per chain. By default sampling goes on until the checks pass, or can't be expected to. A number is used
             as it is.
         tune
-            Warm-up draws per chain. By default 150.
+            Warm-up draws per chain. By default 100, or 60 for a large sample.
         cores
             How many to use; by default all. Beyond one for each chain, they share the subjects of a large data set.
         executor
@@ -161,7 +175,7 @@ class JointModel(Settings):
         target_accept = check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
-        units, inputs, notes, _ = self._prepare(data)
+        units, inputs, notes, _ = self._prepare(data, for_user=model is not None)
         changed = None
         if model is not None:
             from misfit_bayes.joint.graph.changed import Changed
@@ -179,18 +193,25 @@ class JointModel(Settings):
         with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
             target, machines = Target(inputs, changed, threads=cores), Machines(cores, executor, progress)
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
-            (kept, posterior, statistics), checks = run.sample(600 if data.n_visits > 100_000 else 1000, judge)
+            run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
+            (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
             warn(" ".join([checks.verdict, *checks.advice]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
-        return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks)
+        return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
 
 
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
     notes, factors = [], scaling.noise_factors(data)
     for curve, name in enumerate(data.schema.curves):
+        if 0 < (count := len(waves(data, curve))) <= 4:
+            how = "can't" if count < 3 else "can hardly"
+            notes.append(
+                f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
+                "noise_sd, and with it the size of beta, owe something to the prior."
+            )
         own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
         if np.ptp(own) > 0:
             notes.append(

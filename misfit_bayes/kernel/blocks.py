@@ -22,6 +22,23 @@ def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
     return np.concatenate([values, np.full((-len(values) % WIDTH, *values.shape[1:]), fill)])
 
 
+def reduce_visits(counts: np.ndarray, basis: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Shorten each record that has more visits than basis functions to that many rows, by QR.
+
+    Rotating a record leaves its normal likelihood as it was. The rows dropped have a basis of zero, so only their
+    squares count. Takes what `Blocks.arrange` does, and returns the same and each curve's sum of those squares.
+    """
+    size, flat = basis.shape[1], counts.ravel()
+    rows, first, squares = np.column_stack([basis, value]), np.cumsum(flat) - flat, np.zeros(len(flat))
+    for count in np.unique(flat[flat > size]):
+        cells = np.flatnonzero(flat == count)
+        places = first[cells, None] + np.arange(count)
+        triangles = np.linalg.qr(rows[places], mode="r")
+        rows[places[:, :size]], squares[cells] = triangles[:, :size], triangles[:, size, size] ** 2
+    kept = np.arange(len(rows)) - np.repeat(first, flat) < size
+    return np.minimum(counts, size), rows[kept, :size], rows[kept, size], squares.reshape(counts.shape).sum(axis=0)
+
+
 def integral_sizes(n_blocks: int, likelihood: int, n_predictors: int = 1) -> np.ndarray:
     """The start of `sizes`, for one thread and no nodes."""
     return np.array([n_blocks, 0, 1, likelihood, n_predictors, 0], dtype=np.int64)

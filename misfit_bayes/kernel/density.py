@@ -9,21 +9,16 @@ from typing import Any
 from misfit_bayes.kernel.backward import add_gradient, flush
 from misfit_bayes.kernel.codes import LIKELIHOOD, MULTINOMIAL, N_BLOCKS, N_PREDICTORS, N_SCORES
 from misfit_bayes.kernel.forward import condition, predictor
-from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, load, spread, store, total
-from misfit_bayes.kernel.memory import Visits, blocks_of, make_work, own_chunks, scratch, split
+from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, spread, store, total
+from misfit_bayes.kernel.memory import Visits, blocks_of, is_usual, make_work, own_chunks, scratch, split, usual_sizes
 from misfit_bayes.kernel.multinomial import integrate_multinomial, scratch_lanes
 from misfit_bayes.kernel.quadrature import integrate_block
 
 
-def density(
-    sizes: Any, edges: Any, basis: Any, value: Any, scale: Any, covariates: Any, parameters: Any, y: Any, offset: Any,
-    totals: Any, gradients: Any, by_scale: Any, by_y: Any, by_offset: Any,
-) -> float:  # fmt: skip
-    """Each chunk's log likelihood of visits and outcomes, and its gradient, in one pass, for one linear predictor.
-
-    `by_y` means something for a grouped time only.
-    """
-    visits, p = Visits(edges, basis, value, scale, covariates), split(parameters, sizes, 1)
+@inline
+def _density(sizes: Any, visits: Visits, parameters: Any, y: Any, offset: Any, results: Any) -> float:
+    totals, gradients, by_scale, by_y, by_offset = results
+    p = split(parameters, sizes, 1)
     memory, work = make_work(sizes)
     for chunk in own_chunks(sizes):
         result = spread(0.0)
@@ -43,6 +38,20 @@ def density(
         totals[chunk] = total(result)
         flush(chunk, sizes, work, gradients)
     return memory[-1]
+
+
+def density(
+    sizes: Any, edges: Any, basis: Any, value: Any, scale: Any, covariates: Any, parameters: Any, y: Any, offset: Any,
+    totals: Any, gradients: Any, by_scale: Any, by_y: Any, by_offset: Any,
+) -> float:  # fmt: skip
+    """Each chunk's log likelihood of visits and outcomes, and its gradient, in one pass, for one linear predictor.
+
+    `by_y` means something for a grouped time only.
+    """
+    visits, results = Visits(edges, basis, value, scale, covariates), (totals, gradients, by_scale, by_y, by_offset)
+    if is_usual(sizes):
+        return _density(usual_sizes(sizes), visits, parameters, y, offset, results)
+    return _density(sizes, visits, parameters, y, offset, results)
 
 
 def predictors(

@@ -7,6 +7,7 @@ import numpy as np
 from misfit_bayes.kernel.codes import (
     CHUNK,
     FIRST_CHUNK,
+    LIKELIHOOD,
     MOST_SLOTS,
     N_BASIS,
     N_BLOCKS,
@@ -15,6 +16,7 @@ from misfit_bayes.kernel.codes import (
     N_PREDICTORS,
     N_SCORES,
     THREADS,
+    WANTS_BY_SCALE,
     WIDEST,
 )
 from misfit_bayes.kernel.lanes import WIDTH, advance, inline, pointer_at
@@ -57,6 +59,18 @@ class Work(NamedTuple):
     by_slopes: Any  # (predictor, score)
     by_predictors: Any  # (predictor + predictor^2,)
     sums: Any
+
+
+@inline
+def is_usual(sizes: Any) -> bool:
+    return sizes[N_CURVES] == 1 and sizes[N_BASIS] == 10 and sizes[N_SCORES] == 4 and sizes[N_PREDICTORS] == 1
+
+
+@inline
+def usual_sizes(sizes: Any) -> Any:
+    """The same sizes with those constants written out, so that the compiler can unroll the loops over them."""
+    start = (sizes[N_BLOCKS], sizes[FIRST_CHUNK], sizes[THREADS], sizes[LIKELIHOOD], 1, 0)
+    return start + (1, 10, 4, sizes[N_COVARIATES], sizes[MOST_SLOTS], sizes[WANTS_BY_SCALE], 4, 0, 4)  # noqa: RUF005
 
 
 def count_parameters(sizes: Any) -> int:

@@ -71,6 +71,16 @@ class MixedModel:
         precision = (projected.reshape(-1, len(self.loadings)) @ self.loadings).reshape(n, projected.shape[1], -1)
         return projected, np.linalg.inv(precision + np.eye(precision.shape[1]))
 
+    def _residual_cross(self) -> np.ndarray:
+        """B'W times the values less their mean, (curve, subject, function)."""
+        means = (self.design @ self.effects).reshape(len(self.design), self.n_curves, self.size)
+        return self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
+
+    def scores(self, covariance: np.ndarray) -> np.ndarray:
+        """Their means given the visits, from the covariance that `condition` gives."""
+        pull = np.hstack(list(self._residual_cross() / self.noise_sd[:, None, None] ** 2)) @ self.loadings
+        return np.einsum("nij,nj->ni", covariance, pull)
+
     def _update_effects(self, projected: np.ndarray, covariance: np.ndarray) -> None:
         """Generalised least squares, with the scores integrated out."""
         (n, width), rows, size = self.design.shape, len(self.loadings), self.size
@@ -99,20 +109,14 @@ class MixedModel:
         projected, covariance = self.condition()
         self._update_effects(projected, covariance)
         (subject, curve, basis, value), n, rank = self.visits, len(self.design), self.loadings.shape[1]
-        means = (self.design @ self.effects).reshape(n, self.n_curves, self.size)
-        cross = self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
-        scores = np.einsum(
-            "nij,nj->ni",
-            covariance,
-            np.hstack(list(cross / self.noise_sd[:, None, None] ** 2)) @ self.loadings,
-        )
+        means, scores = (self.design @ self.effects).reshape(n, self.n_curves, self.size), self.scores(covariance)
         residual = value - np.einsum("vk,vk->v", basis, means[subject, curve])
         if self.noise_df:
             rows = np.einsum("vk,vkj->vj", basis, self._by_curve(self.loadings)[curve])
             errors = (residual - (rows * scores[subject]).sum(axis=1)) ** 2
             errors += np.einsum("vi,vij,vj->v", rows, covariance[subject], rows)
             self.reweight((self.noise_df + 1) / (self.noise_df + errors / self.noise_sd[curve] ** 2))
-            cross = self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
+        cross = self._residual_cross()
         second = (covariance + scores[:, :, None] * scores[:, None, :]).reshape(n, -1)
         squares = np.bincount(curve, self.weights * residual**2, self.n_curves)
         penalty = np.diag(np.repeat(self.loading_sd**-2.0, rank))
@@ -140,3 +144,16 @@ class MixedModel:
         by_mean = direct - (gain * projected).sum(axis=1)
         by_loading = by_mean.T @ (1 - np.diagonal(covariance, axis1=1, axis2=2)) + (gain**2).sum(axis=0).T
         return np.maximum(np.column_stack([by_loading, by_mean.sum(axis=0)]), 0)
+
+    def mean_information(self) -> np.ndarray:
+        """The mean's Fisher information times the loadings, (row, component)."""
+        projected, covariance = self.condition()
+        return (covariance @ projected).sum(axis=0).T
+
+    def noise_information(self) -> np.ndarray:
+        """Each noise variance's Fisher information: the sum of tr(V^-2) / 2, for the covariances V of the visits."""
+        (projected, covariance), traces = self.condition(), []
+        for curve, loadings in enumerate(self._by_curve(self.loadings)):
+            explained = covariance @ projected[:, :, curve * self.size : (curve + 1) * self.size] @ loadings
+            traces.append(self.counts[curve] - 2 * np.einsum("nii->", explained) + (explained * explained.mT).sum())
+        return np.maximum(traces, 1) / (2 * self.noise_sd**4)

@@ -31,12 +31,22 @@ from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scena
 LARGE_SHIFT, LARGE_RATIO = 0.5, 1.5
 
 
+def _other_components(fit: JointFit) -> list[Scenario]:
+    """One fewer and two more; for each curve, if each has its own."""
+    k, j = fit.model.n_basis, fit.n_components
+    if each := fit.components_by_curve:
+        options = [tuple(count - (count > 3) for count in each), tuple(min(count + 2, k) for count in each)]
+        return [Refit(f"{sum(counts)} components", n_components=counts) for counts in options if counts != each]
+    counts = [j - 1] if j > 3 else []
+    counts.append(min(max(j + 2, 4), k * fit.data.n_curves, MAX_COMPONENTS))
+    return [Refit(f"{count} components", n_components=count) for count in counts if count != j]
+
+
 def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
-    j, k, noise = fit.n_components, fit.model.n_basis, fit.model.noise
-    counts = [j - 1] * (j > 3) + [min(max(j + 2, 4), k * fit.data.n_curves, MAX_COMPONENTS)]
+    k, noise = fit.model.n_basis, fit.model.noise
     sizes = [max(round(0.7 * k), 4), min(round(1.4 * k), MAX_BASIS)]
     return {
-        "components": [Refit(f"{count} components", n_components=count) for count in counts if count != j],
+        "components": _other_components(fit),
         "basis": [Refit(f"{size} basis functions", n_basis=size) for size in sizes if size != k],
         "priors": [PowerScale()],
         "noise": [

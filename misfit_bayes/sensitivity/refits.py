@@ -64,8 +64,9 @@ class Refit(Scenario):
         base, settings = context.fit, dict(self.settings)
         if isinstance(settings.get("priors"), dict):
             settings["priors"] = asdict(base.model.priors) | settings["priors"]
-        most = settings.get("n_basis", base.model.n_basis) * base.data.n_curves
-        fit = context.refit(replace(base.model, **{"n_components": min(base.n_components, most)} | settings))
+        size, each = settings.get("n_basis", base.model.n_basis), base.components_by_curve
+        same = tuple(min(count, size) for count in each) if each else min(base.n_components, size * base.data.n_curves)
+        fit = context.refit(replace(base.model, **{"n_components": same} | settings))
         misfit, evidence = False, ""
         if fit.model.noise == base.model.noise:
             misfit, evidence = _noise_evidence(base, fit)
@@ -99,7 +100,7 @@ class VisitFrequency(Scenario):
                     evidence="the number of visits is constant, or among the covariates already",
                 )
             ]
-        fit = context.refit(replace(base.model, n_components=base.n_components), data)
+        fit = context.refit(replace(base.model, n_components=base.components_by_curve or base.n_components), data)
         on_curves = np.einsum("srj,sj->sr", fit.draws.loadings, fit.draws.shift[:, -1]).reshape(
             len(fit.draws), data.n_curves, -1
         )

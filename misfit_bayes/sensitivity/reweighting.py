@@ -47,7 +47,9 @@ class PowerScale(Scenario):
                 fit.model.priors,
                 **{scale: getattr(fit.model.priors, scale) / np.sqrt(power) for scale in _SCALES},
             )
-            other = context.refit(replace(fit.model, priors=priors, n_components=fit.n_components))
+            other = context.refit(
+                replace(fit.model, priors=priors, n_components=fit.components_by_curve or fit.n_components)
+            )
             evidence = (
                 f"refitted, since the weights failed (Pareto k {float(pareto_k):.2f}, efficiency {efficiency:.0%})"
             )

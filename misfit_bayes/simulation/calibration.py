@@ -63,7 +63,7 @@ def ranks(seed: int, family: str) -> dict[str, float]:
         return draws, Diagnostics.of(units.dataset(draws, 2, 0.0), statistics)
 
     machines = Machines(1, None, Progress(disable=True))
-    draws, checks = Run(Target(inputs), machines, seed, 2, 0.8, draws=None, tune=None).sample(800, judge)
+    draws, checks = Run(Target(inputs), machines, seed, 2, 0.8, draws=None, tune=None).sample(judge)
     drawn = _quantities(draws.thin(_RANKS - 1))
     found = {name: float((drawn[name] < value).sum()) for name, value in _quantities(truth).items()}
     return found | {"converged": checks.converged}

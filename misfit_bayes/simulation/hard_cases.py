@@ -86,7 +86,7 @@ def distance_from_kaplan_meier(result: Predictor) -> float:
 
 def _hazard(seed: int, hazard: str) -> dict[str, float]:
     data = with_hazard(seed, hazard, 600)
-    joint, two_stage = JointModel().fit(data, seed, chains=2, cores=1, progressbar=False), TwoStage("MeU").fit(data)
+    joint, two_stage = JointModel().fit(data, seed, cores=1, progressbar=False), TwoStage("MeU").fit(data)
     return {
         "joint distance": distance_from_kaplan_meier(joint),
         "two-stage distance": distance_from_kaplan_meier(two_stage),

@@ -9,18 +9,18 @@ from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import TIME
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
-_MEASURES = ["level", "rise", "band", "band under half", "test size", "idle curve size", "converged"]
+_MEASURES = ["level", "rise", "band", "band under half", "test size", "idle curve size", "converged", "first try"]
 
 
 def replicate(seed: int) -> dict[str, float]:
-    """One design, fitted by one round of two chains. Levels are returned as positions in `AXES`.
+    """One design, fitted with the defaults. Levels are returned as positions in `AXES`.
 
     Coverage is that of the first curve's beta. The test's size comes from further data of the same design with
     beta = 0, so that every replicate counts towards it.
     """
     design = draw_design(stream(seed, 0))
     simulated, family = simulate(design, stream(seed, 1)), design["family"]
-    fit = JointModel(family).fit(simulated.data, seed, draws=1000, chains=2, cores=1, progressbar=False)
+    fit = JointModel(family).fit(simulated.data, seed, cores=1, progressbar=False)
 
     beta, band, effects = simulated.beta, fit.coefficient(TIME), fit.effects()
     lower, upper = (band[end].to_numpy().reshape(beta.shape) for end in ("lower", "upper"))
@@ -38,6 +38,7 @@ def replicate(seed: int) -> dict[str, float]:
         "test size": association_test(null, family).pvalue < 0.05,
         "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
         "converged": fit.converged,
+        "first try": fit.converged and not fit.sampler["restarts"],
     }
 
 

@@ -26,8 +26,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
 
 
 def _fit(data: Curves, seed: int, **settings: Any) -> JointFit:
-    """Half the default number of chains. The extra Monte Carlo error can only add to the errors measured."""
-    return JointModel(**settings).fit(data, seed + 1, chains=2, cores=1, progressbar=False)
+    return JointModel(**settings).fit(data, seed + 1, cores=1, progressbar=False)
 
 
 def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, float]:

@@ -53,7 +53,7 @@ def shown_variables(units: Units) -> dict[str, Shown]:
 
 def identity(inputs: Inputs) -> np.ndarray:
     """Tells apart the models whose arrays are the same."""
-    name = f"{inputs.family.name} {inputs.family.graph_name} {inputs.noise}"
+    name = f"{inputs.family.name} {inputs.graph_name}"
     return np.frombuffer(hashlib.sha256(name.encode()).digest()[:4], np.int32).astype(np.int64)
 
 
@@ -78,12 +78,16 @@ def _add_visits(units: Units, problem: Problem, records: Records, p: Parameters,
         packed = pt.zeros(blocks.value.size)[blocks.position].set(standard)
         return Predictors()(sizes, edges, basis, packed, scale, *rest).reshape((-1, n_lanes))
 
-    def logp(value: Array, noise: Array, loadings: Array, mean: Array, shift: Array, *kernel: Array) -> Array:
+    def logp(
+        value: Array, noise: Array, normaliser: Array, loadings: Array, mean: Array, shift: Array, *kernel: Array
+    ) -> Array:
         scales = kernel[3][blocks.position] / (np.sqrt(2 * np.pi) * problem.value_unit)
-        terms = rows(value, *kernel)[0, : problem.n_subjects] - problem.counts @ pt.log(noise)
+        terms = rows(value, *kernel)[0, : problem.n_subjects] + normaliser[0] - problem.counts @ pt.log(noise)
         return terms[problem.subject].inc(pt.log(scales))[problem.rank]
 
-    def simulate(rng: np.random.Generator, noise: Any, loadings: Any, mean: Any, shift: Any, *kernel: Any) -> Any:
+    def simulate(
+        rng: np.random.Generator, noise: Any, _: Any, loadings: Any, mean: Any, shift: Any, *kernel: Any
+    ) -> Any:
         loadings = loadings.reshape(len(mean), -1)  # (row, component)
         scores = problem.covariates @ shift.reshape(-1, loadings.shape[1])
         curves = mean + (scores + rng.standard_normal(scores.shape)) @ loadings.T
@@ -91,9 +95,8 @@ def _add_visits(units: Units, problem: Problem, records: Records, p: Parameters,
         return (values * problem.value_unit)[np.argsort(problem.visit_order)] + trend
 
     kernel = [getattr(visits, name) for name in KernelInputs._fields if name != "value"] + [p.for_kernel(own)]
-    observed = observe(
-        "visits", data.value, "visit", [p.noise, p.loadings.ravel(), p.mean, p.shift, *kernel], logp, simulate
-    )
+    curves = [p.noise, pt.stack([p.loadings.log_normaliser]), p.loadings.whole.ravel(), p.mean, p.shift]
+    observed = observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
     return rows(observed, *kernel)[1:]
 
 
@@ -138,7 +141,7 @@ def build_for_user(units: Units, problem: Problem, inputs: Inputs) -> pm.Model:
         coords["curve"] = np.array(data.schema.curves)
     if response.categories:
         coords["category"] = np.array(response.categories)
-    unused = ("value", "y", "visit_counts", "constant")  # The observed variables stand for these.
+    unused = ("value", "y", "visit_counts", "spare_squares", "constant")  # The observed variables stand for these.
     with pytensor.config.change_flags(floatX="float64"), pm.Model(model=None, coords=coords) as model:
         add_data("identity", identity(inputs))
         records = inputs.records.map(lambda name, array: array if name in unused else add_data(name, array))

@@ -41,21 +41,41 @@ class LoadingInputs(NamedTuple):
     loading_index: Array
 
 
+class GroupInputs(NamedTuple):
+    """Where each curve has its own scores: their order in the kernel, and the places of its loadings among all."""
+
+    score_order: Array
+    kernel_index: Array
+
+
 class CurveInputs(NamedTuple):
+    """`noise_usual` and `noise_unit` are about the noise variance and its standard error.
+
+    `shift_root`, (row, component), is a root of the information on a covariate's effect on the curves.
+    """
+
     mean_sd: Array
+    noise_chi: Array
     noise_scale: Array
+    noise_usual: Array
+    noise_unit: Array
     shift_sd: Array
+    shift_root: Array
+    shift_pull: Array
 
 
 class RegressionInputs(NamedTuple):
-    """`beta_group` says which scale each coefficient has. "Linear" means the intercept and the covariates' effects."""
+    """`beta_group` says which scale each row has. "Linear" means the intercept and the covariates' effects.
+
+    `slope_root`, (component, component), is a root of the information on the scores' slopes.
+    """
 
     beta_scale_sd: Array
     beta_detail_sd: Array
     beta_group: Array
     beta_shape: Array
-    beta_information: Array
-    beta_pull: Array
+    slope_root: Array
+    slope_pull: Array
     linear_mean: Array
     linear_sd: Array
 
@@ -87,9 +107,11 @@ class OutcomeInputs(NamedTuple):
 
 
 class NormaliserInputs(NamedTuple):
-    """For the terms that the kernel leaves out: the visits of each curve, and the terms that hold no parameter."""
+    """For the terms that the kernel leaves out: each curve's visits and their squares that no curve can explain, and
+    the terms that hold no parameter."""
 
     visit_counts: Array
+    spare_squares: Array
     constant: Array
 
 
@@ -97,6 +119,7 @@ class Records(NamedTuple):
     """`family` is that family's own record."""
 
     loadings: LoadingInputs
+    groups: GroupInputs | NoInputs
     curves: CurveInputs
     regression: RegressionInputs
     family: Any
@@ -123,6 +146,11 @@ class Inputs:
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: array for record in self.records for name, array in record._asdict().items()}
+
+    @property
+    def graph_name(self) -> str:
+        """Inputs with the same name can share a compilation."""
+        return f"{self.family.graph_name}_{self.noise}_{'apart' if self.records.groups else 'shared'}"
 
     @property
     def drawn(self) -> tuple[str, ...]:

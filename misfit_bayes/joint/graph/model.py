@@ -1,7 +1,7 @@
 """The joint model in PyMC. `models/` has the same model written plainly, with explicit scores."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor
@@ -12,20 +12,20 @@ from misfit_bayes.joint.graph.inputs import (
     DATA_PREFIX,
     Inputs,
     KernelInputs,
-    LoadingInputs,
     Records,
     RegressionInputs,
     WeightInputs,
 )
+from misfit_bayes.joint.graph.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.kernel.codes import N_PREDICTORS
 from misfit_bayes.kernel.ops import LogLikelihood, Predictors
-from misfit_bayes.transforms import centred_chi, centred_normal
+from misfit_bayes.transforms import projected_normal, residual_sd
 
 
 class Parameters(NamedTuple):
-    """All flat but `loadings`, (row, component). `weights` multiply the visits' precisions, for Student-t noise."""
+    """All flat but `loadings`. `weights` multiply the visits' precisions, for Student-t noise."""
 
-    loadings: Array
+    loadings: Loadings
     mean: Array
     noise: Array
     shift: Array
@@ -36,12 +36,13 @@ class Parameters(NamedTuple):
     @property
     def slopes(self) -> Array:
         """The scores' effects on each linear predictor, flat."""
-        return (self.beta.reshape((-1, self.loadings.shape[0], 1)) * self.loadings).sum(axis=1).ravel()
+        whole = self.loadings.whole
+        return (self.beta.reshape((-1, whole.shape[0])) @ whole).ravel()
 
     def for_kernel(self, own: Own) -> Array:
         """In the order of `kernel.memory.Parameters`."""
-        parts = [self.loadings.ravel(), self.mean, self.noise, self.shift, self.slopes, self.linear, own.dispersion]
-        return pt.concatenate(parts)
+        loadings, shift, slopes, precision = self.loadings.for_kernel(self.shift, self.beta)
+        return pt.concatenate([loadings, self.mean, self.noise, shift, slopes, self.linear, own.dispersion, precision])
 
 
 def build_graph(inputs: Inputs) -> pm.Model:
@@ -62,7 +63,8 @@ def build_graph(inputs: Inputs) -> pm.Model:
             total = rows[0].sum() + family.graph_log_likelihood(records.family, own, given).sum()
 
         total += family.graph_rest(records.family, own) + normaliser.constant[0]
-        total -= (normaliser.visit_counts * pt.log(p.noise)).sum()
+        total += outcome.y.size * p.loadings.log_normaliser
+        total -= (normaliser.visit_counts * pt.log(p.noise) + normaliser.spare_squares / (2 * p.noise**2)).sum()
         if p.weights is not None:
             total += pt.log(p.weights).sum() / 2
         pm.Potential("likelihood", total)
@@ -79,15 +81,19 @@ def add_data(name: str, array: Array) -> Array:
 def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameters:
     """All but the family's own. Variables in `lacking` are left out; they must be of size zero."""
     curves, regression = records.curves, records.regression
-    loadings = _loadings(records.loadings)
+    loadings = add_loadings(records.loadings, records.groups)
     mean = pm.Normal("mean_coefficients", 0, curves.mean_sd)
-    noise = pm.HalfNormal("noise", curves.noise_scale)
-    shift = pt.zeros(0) if "score_shift" in lacking else pm.Normal("score_shift", 0, curves.shift_sd)
-    beta = _beta(regression, with_detail="beta_detail_scale" not in lacking)
+    noise = residual_sd("noise", curves.noise_chi, curves.noise_scale, 0.0, curves.noise_usual, curves.noise_unit)
+    shift = pt.zeros(0)
+    if "score_shift" not in lacking:
+        seen = loadings.whole.T @ curves.shift_root.reshape((curves.mean_sd.size, -1))
+        shift = projected_normal("score_shift", curves.shift_sd, seen.ravel(), curves.shift_pull)
+    beta = _beta(regression, loadings.whole, with_detail="beta_detail_scale" not in lacking)
     linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
     weights = None
     if isinstance(records.weights, WeightInputs):
-        weights = pm.Gamma("visit_weights", records.weights.weight_shape, records.weights.weight_shape)
+        shape = records.weights.weight_shape[0]
+        weights = pm.Gamma("visit_weights", shape, shape, shape=records.weights.visit_position.shape)
     return Parameters(loadings, mean, noise, shift, beta, linear, weights)
 
 
@@ -106,33 +112,16 @@ def given_visits(moments: Array, y: Array, offset: Array, sizes: Array, nodes: A
 
 def drawn_variables(model: pm.Model, inputs: Inputs) -> dict[str, Array]:
     """What `Inputs.unpack` needs, from a model that `add_parameters` built."""
-    record = LoadingInputs(*(model[DATA_PREFIX + name] for name in LoadingInputs._fields))
+    parts: tuple[Any, ...] = inputs.records.loadings, inputs.records.groups
+    record, groups = (type(part)(*(model[DATA_PREFIX + name] for name in part._fields)) for part in parts)
     variables = {name: model.named_vars.get(name, pt.zeros(0)) for name in inputs.drawn}
-    return variables | {"loadings": _loading_matrix(record, model["loading_pivots"], model["loading_entries"])}
+    return variables | {"loadings": arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole}
 
 
-def _loadings(inputs: LoadingInputs) -> Array:
-    """A (row, component) matrix L for which L L' is distributed as if its entries were independent Normals.
-
-    Only L L' matters, so the rotation is fixed by making some rows triangular. By Bartlett's
-    decomposition, chi-distributed diagonal entries then keep the prior as it was.
-    """
-    decay = pm.Normal("decay", inputs.decay_mean, inputs.decay_sd)
-    row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
-    pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
-    pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
-    entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
-    return _loading_matrix(inputs, pivots, entries)
-
-
-def _loading_matrix(inputs: LoadingInputs, pivots: Array, entries: Array) -> Array:
-    flat = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
-    return flat.reshape((inputs.row_curve.size, inputs.pivot_rows.size))
-
-
-def _beta(inputs: RegressionInputs, with_detail: bool) -> Array:
+def _beta(inputs: RegressionInputs, loadings: Array, with_detail: bool) -> Array:
     scales = [pm.HalfNormal("beta_scale", inputs.beta_scale_sd)]
     if with_detail:
         scales.append(pm.HalfNormal("beta_detail_scale", inputs.beta_detail_sd))
     sd = pt.concatenate(scales)[inputs.beta_group] * inputs.beta_shape
-    return centred_normal("beta_coefficients", 0, sd, inputs.beta_information, inputs.beta_pull)
+    seen = loadings @ inputs.slope_root.reshape((loadings.shape[1], -1))
+    return projected_normal("beta_coefficients", sd, seen.ravel(), inputs.slope_pull)

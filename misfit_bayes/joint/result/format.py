@@ -28,10 +28,10 @@ class Names:
 MODEL = Names("family n_components priors n_basis noise prevalence")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
-    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail"
+    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi"
 )
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
-CHECKS = Names("table divergences n_draws integration_error")
+CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "

@@ -10,6 +10,7 @@ from scipy import special
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.families.records import normal_log_density
 from misfit_bayes.joint.result.posterior import Posterior
+from misfit_bayes.joint.sampler.start import SPARE_DF
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scores import Scores
@@ -79,21 +80,36 @@ def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
     return terms
 
 
-def draw_prior(problem: Problem, priors: Priors, n_components: int, n: int, rng: np.random.Generator) -> Draws:
+def _standard_loadings(n_rows: int, components: int | tuple[int, ...], n: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows of unit variance, (draw, row, component). A curve's own scores are taken to span its first rows."""
+    if isinstance(components, int):
+        return rng.standard_normal((n, n_rows, components)) / np.sqrt(components)
+    total, parts = sum(components), []
+    wide = rng.standard_normal((n, total, total + SPARE_DF))
+    pivots = np.linalg.cholesky(wide @ wide.mT / (total + SPARE_DF))
+    for own in np.split(pivots, np.cumsum(components)[:-1], axis=1):
+        count, scores = own.shape[1], np.linalg.qr(own.mT)[0].mT
+        parts += [own, rng.standard_normal((n, n_rows // len(components) - count, count)) @ scores / np.sqrt(count)]
+    return np.concatenate(parts, axis=1)
+
+
+def draw_prior(
+    problem: Problem, priors: Priors, components: int | tuple[int, ...], n: int, rng: np.random.Generator
+) -> Draws:
     """Parameters from the prior, with the loadings' rotation left free."""
     order, n_covariates, n_curves = problem.roughness_order, problem.covariates.shape[1], problem.n_curves
     decay = rng.normal(priors.decay_mean, priors.decay_sd, (n, n_curves))
     beta_scale = np.abs(rng.normal(0, np.tile(priors.beta_scales(n_curves), (n, 1))))
-    row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), n_components)
+    row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), 1)
     beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.outcome.baseline_level
     own = problem.family.draw_prior(problem, priors, n, rng)
     return Draws(
-        loadings=row_sd[..., None] * rng.standard_normal((n, len(order), n_components)),
+        loadings=row_sd[..., None] * _standard_loadings(len(order), components, n, rng),
         mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
-        noise_sd=np.abs(rng.normal(0, priors.noise_scale, (n, n_curves))),
-        shift=rng.normal(0, priors.shift_sd, (n, n_covariates, n_components)),
+        noise_sd=np.linalg.norm(rng.normal(0, priors.noise_scale, (n, n_curves, int(priors.noise_chi))), axis=2),
+        shift=rng.normal(0, priors.shift_sd, (n, n_covariates, np.sum(components))),
         beta=beta_sd[:, None] * rng.standard_normal((n, problem.n_predictors, len(order))),
         linear=linear,
         dispersion=own.dispersion,
@@ -177,7 +193,7 @@ def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, x
     if "posterior_predictive" in wanted:
         made["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
     if "prior" in wanted:
-        draws = draw_prior(problem, fit.model.priors, fit.n_components, 500, stream(seed, 2))
+        draws = draw_prior(problem, fit.model.priors, fit.components_by_curve or fit.n_components, 500, stream(seed, 2))
         made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
         made["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
     return made

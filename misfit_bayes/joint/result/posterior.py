@@ -32,13 +32,14 @@ class Posterior[Model: Settings]:
     sampler: dict[str, Any]
     notes: tuple[str, ...]
     checks: Diagnostics
+    components_by_curve: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
         self.converged = self.checks.converged
         basis = SplineBasis(self.data.domain, self.model.n_basis)
         self.basis: Basis = basis
-        self.units = Units(self.data, self.response, self.scaling, basis, self.model.priors)
+        self.units = Units(self.data, self.response, self.scaling, basis, self.model.priors, self.components_by_curve)
         beta = self.units.beta(self.draws)
         self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
 

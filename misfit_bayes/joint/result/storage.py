@@ -97,8 +97,9 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
 
 def _from_format_1(settings: dict[str, Any], draws: dict[str, Any], scaling: dict[str, Any]) -> None:
     """Those fits had a constant trend and constant noise, one scale for all of beta, and a spline for a hazard."""
-    settings["model"]["priors"]["beta_detail"] = 0.0
-    settings["checks"]["integration_error"] = 0.0
+    settings["model"]["priors"] |= {"beta_detail": 0.0, "noise_chi": 1.0}
+    settings["components_by_curve"] = None
+    settings["checks"] |= {"integration_error": 0.0, "gave_up": False}
     draws["extra"] = draws.pop("baseline")
     scaling["eta_centre"], scaling["eta_scale"] = scaling["outcome_centre"], scaling["outcome_scale"]
     if settings["model"]["family"] == "gamma":
@@ -151,6 +152,7 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         | {"priors": names.PRIORS.write(fit.model.priors), "family": _family_fields(fit)},
         "sampler": fit.sampler,
         "notes": fit.notes,
+        "components_by_curve": fit.components_by_curve,
         "checks": names.CHECKS.write(fit.checks) | {"table": fit.checks.table.to_dict("index")},
     }
     tree = fit.idata.copy()
@@ -192,6 +194,7 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
         idata=idata,
         sampler=settings["sampler"],
         notes=settings["notes"],
+        components_by_curve=settings["components_by_curve"],
         checks=Diagnostics(**names.CHECKS.read(settings["checks"] | {"table": table})),
     )
     if function is not None:

@@ -58,12 +58,13 @@ def _numba_function(model: Any, inputs: Inputs, shapes: dict[str, Any], variable
     import pytensor.tensor as pt
     from pymc.pytensorf import rewrite_pregrad
     from pytensor.compile import SharedVariable
-    from pytensor.graph import ancestors, clone_replace
+    from pytensor.graph import ancestors, clone_replace, rewrite_graph
     from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
     values = [model.rvs_to_values[model[name]] for name in shapes]
     if variables is None:
-        logp = rewrite_pregrad(model.logp())
+        # A transform builds its graph once for the value and once for the Jacobian. Merged, it has one pullback.
+        logp = rewrite_graph(rewrite_pregrad(model.logp()), include=("canonicalize", "merge", "ShapeOpt"), clone=False)
         parts = [logp, *pytensor.grad(logp, values, disconnected_inputs="ignore")]
     else:
         kept = model.replace_rvs_by_values(list(variables.values()))
@@ -129,19 +130,19 @@ def _compile(make: Callable[[], tuple[Any, str | None]], name: str | None, n_var
     return compile_native(key and f"user_{key[:16]}_{_key()}", SIGNATURE, source, lambda: body)
 
 
-_KNOWN: dict[tuple[str, str], Callbacks] = {}
+_KNOWN: dict[str, Callbacks] = {}
 
 
 def standard_callbacks(inputs: Inputs) -> Callbacks:
     family = inputs.family
-    kind = (family.graph_name, inputs.noise)
+    kind = inputs.graph_name
     if kind not in _KNOWN:
         for entry in ["density"] if family.one_pass else ["predictors", "pullback", "integrals"]:
             link(entry)
         density, variables = (
             _compile(
                 partial(_standard_function, inputs, part == "density"),
-                "_".join((*kind, part)) if family.built_in else None,
+                f"{kind}_{part}" if family.built_in else None,
                 len(inputs.point),
                 inputs,
             )

@@ -10,6 +10,18 @@ from misfit_bayes.display import Block, Summarised
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 
+_CURVE_CAUSE = (
+    "The visits may support two descriptions of the curves, as gross errors, skewed values or repeated rows cause. "
+    "Look at mb.plot_trajectories(data); then correct or transform the values, or try noise='student_t'."
+)
+_CAUSES = {
+    "noise_sd": _CURVE_CAUSE,
+    "mean": _CURVE_CAUSE,
+    "variance": _CURVE_CAUSE,
+    "beta": "The curves may all but determine the outcome. Try a tighter prior, such as priors={'beta_scale': 1}.",
+}
+_OTHER_CAUSE = "The data may hardly tell it from another parameter. Give it a tighter prior, or simplify the model."
+
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
     """For draws (chain, draw, ...)."""
@@ -34,6 +46,7 @@ class Diagnostics(Summarised):
     divergences: int
     n_draws: int
     integration_error: float = 0.0
+    gave_up: bool = False  # Sampling stopped by itself, since more of it did not promise to help.
 
     @classmethod
     def of(cls, posterior: xr.Dataset, statistics: xr.Dataset) -> "Diagnostics":
@@ -55,19 +68,24 @@ class Diagnostics(Summarised):
         return self.divergences >= MAX_DIVERGENT * self.n_draws
 
     @property
+    def _cure(self) -> str:
+        if not self.gave_up:
+            return "Raise draws, or leave it unset, so that sampling goes on until the checks pass."
+        worst = self.table["ess_bulk"].fillna(0).idxmin()
+        return f"More draws did not promise to help. {worst} mixes worst. " + _CAUSES.get(str(worst), _OTHER_CAUSE)
+
+    @property
     def advice(self) -> list[str]:
         found = []
         if len(bad := self.table.index[~(self.table["r_hat"] <= MAX_RHAT)]):
             found.append(
                 f"The chains disagree about {', '.join(bad)} (R-hat up to {self.table['r_hat'].max():.3f}; at most "
-                f"{MAX_RHAT} is wanted). "
-                "Raise draws and tune. If that fails, try fewer components, and look for gross errors in the values."
+                f"{MAX_RHAT} is wanted). " + self._cure
             )
         if len(bad := self.table.index[~(self.table["ess_bulk"] >= MIN_ESS)]):
             found.append(
                 f"There are too few effective draws of {', '.join(bad)} ({self.table['ess_bulk'].min():.0f}; at "
-                f"least {MIN_ESS} are wanted). "
-                "Raise draws."
+                f"least {MIN_ESS} are wanted). " + ("" if found else self._cure)
             )
         if self.divergent:
             found.append(
@@ -79,7 +97,7 @@ class Diagnostics(Summarised):
                 f"The integral over eta is inexact, by about {self.integration_error:.2g} in the log density. Leave "
                 "draws unset, so that it can be refined. If it is so already, use a likelihood that is smooth in eta."
             )
-        return found
+        return [text.strip() for text in found]
 
     @property
     def converged(self) -> bool:

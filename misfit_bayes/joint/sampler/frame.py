@@ -60,29 +60,39 @@ class Frame:
         return self._stretched(gradient * self.scale, self.stretch)
 
 
-def curvature(target: Target, point: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
-    """Minus the Hessian in the global parameters, whose sds are about `scale`."""
+def curvature(target: Target, point: np.ndarray) -> np.ndarray:
+    """Minus the Hessian in the global parameters."""
     size, here = target.n_global, target(point)[1]
-    steps, rows = 1e-5 * np.broadcast_to(scale, point.shape), []
+    step, rows = 1e-4, []
     for index in range(size):
         moved = point.copy()
-        moved[index] += steps[index]
-        rows.append((here - target(moved)[1])[:size] / steps[index])
+        moved[index] += step
+        rows.append((here - target(moved)[1])[:size] / step)
     return np.array(rows)
 
 
-def laplace_frame(target: Target) -> Frame:
-    """It costs a few hundred gradients, and saves the long warm-up that a dense mass matrix would need."""
-    frame, size = Frame.of(target.start, curvature(target, target.start), 1.0), target.n_global
+def _climb(target: Target, frame: Frame) -> tuple[np.ndarray, bool]:
+    """Towards the mode of the global parameters; returns the point, and whether it is about there."""
+    size = target.n_global
     latent = np.zeros(len(target.start) - size)
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = target(frame.points(np.r_[x, latent]))
         return min(-value, 1e30), -frame.slope(gradient)[:size]
 
-    mode = minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": 100, "gtol": 0.1}).x
-    centre = frame.points(np.r_[mode, latent])
-    return Frame.of(centre, curvature(target, centre), 0.5)
+    found = minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options={"maxiter": 100, "gtol": 0.1})
+    return frame.points(np.r_[found.x, latent]), bool(np.abs(found.jac).max() < 0.5)
+
+
+def laplace_frame(target: Target) -> Frame:
+    """It costs a few hundred gradients, and saves the long warm-up that a dense mass matrix would need."""
+    frame = Frame.of(target.start, curvature(target, target.start), 1.0)
+    for _ in range(4):
+        centre, arrived = _climb(target, frame)
+        frame = Frame.of(centre, curvature(target, centre), 0.5)
+        if arrived:
+            break
+    return frame
 
 
 # In machine code. `table` holds the target's callback and table, the frame's sizes, and the addresses of its arrays.

@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import NoInputs, OutcomeStart
 from misfit_bayes.joint.graph.inputs import (
     CurveInputs,
+    GroupInputs,
     Inputs,
     KernelInputs,
     LoadingInputs,
@@ -16,9 +18,9 @@ from misfit_bayes.joint.graph.inputs import (
     RegressionInputs,
     WeightInputs,
 )
-from misfit_bayes.joint.sampler.start import Start
+from misfit_bayes.joint.sampler.start import SPARE_DF, Start
 from misfit_bayes.joint.standard.problem import Problem
-from misfit_bayes.kernel.blocks import pad
+from misfit_bayes.kernel.blocks import Blocks, pad, reduce_visits
 from misfit_bayes.priors import Priors
 
 
@@ -27,26 +29,34 @@ def _centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> 
     return information, estimate * (information + sd**-2.0)
 
 
+def _own_scores(problem: Problem, start: Start) -> np.ndarray:
+    """Whether each row loads on each score."""
+    curve = np.repeat(np.arange(problem.n_curves), problem.n_basis)
+    return (curve[:, None] == curve[start.pivots]) | (start.counts is None)
+
+
 def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingInputs:
-    order, n_components = problem.roughness_order, start.n_components
-    row_sd = priors.loading_sd(order, priors.decay_mean, n_components)
+    order, n_components, free = problem.roughness_order, start.n_components, _own_scores(problem, start)
+    df = n_components if start.counts is None else n_components + SPARE_DF
+    row_df = free.sum(axis=1)  # Over how many entries a row's variance is spread.
+    row_df[start.pivots] = df
+    row_sd = priors.loading_sd(order, priors.decay_mean, row_df)
     diagonal = (start.pivots, np.arange(n_components))
-    free = np.ones(start.loadings.shape, dtype=bool)
     free[start.pivots] = np.tri(n_components, k=-1, dtype=bool)
     free_rows = np.nonzero(free)[0]
     index = np.zeros(free.shape, dtype=np.int64)
     index[diagonal] = 1 + np.arange(n_components)
     index[free] = 1 + n_components + np.arange(free.sum())
-    pivots = _centring(start.loadings[diagonal], start.loading_information[diagonal], row_sd[start.pivots])
-    entries = _centring(start.loadings[free], start.loading_information[free], row_sd[free_rows])
+    pivots = _centring(start.free[diagonal], start.loading_information[diagonal], row_sd[start.pivots])
+    entries = _centring(start.free[free], start.loading_information[free], row_sd[free_rows])
     return LoadingInputs(
         row_curve=np.repeat(np.arange(problem.n_curves), problem.n_basis),
         row_log_order=np.log(order),
-        row_scale=priors.loading_sd(order, 0.0, n_components),
+        row_scale=priors.loading_sd(order, 0.0, row_df),
         decay_mean=np.full(problem.n_curves, priors.decay_mean),
         decay_sd=np.full(problem.n_curves, priors.decay_sd),
         pivot_rows=start.pivots,
-        pivot_df=np.arange(n_components, 0.0, -1),
+        pivot_df=df - np.arange(n_components, dtype=float),
         pivot_information=pivots[0],
         pivot_pull=pivots[1],
         entry_rows=free_rows,
@@ -56,83 +66,117 @@ def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingIn
     )
 
 
-class _RoughRegression(NamedTuple):
-    """Each array is (predictor, term), with the intercept and the covariates before beta's rows."""
+def _group_inputs(problem: Problem, start: Start) -> tuple[GroupInputs | NoInputs, np.ndarray]:
+    """With each curve's first score in the kernel, and its number of scores."""
+    if start.counts is None:
+        return NoInputs(), np.tile([0, start.n_components], (problem.n_curves, 1))
+    # Each row's own scores come first; the kernel does not read the rest.
+    columns = np.argsort(~_own_scores(problem, start), axis=1, kind="stable")[:, : max(start.counts)]
+    index = columns + start.n_components * np.arange(len(columns))[:, None]
+    spans = np.column_stack([np.cumsum(start.counts) - start.counts, start.counts])
+    return GroupInputs(np.argsort(start.pivots // problem.n_basis, kind="stable"), index), spans
 
-    coefficients: np.ndarray
+
+def _curve_inputs(problem: Problem, priors: Priors, start: Start, scores: np.ndarray) -> CurveInputs:
+    information = start.loadings.T @ start.mean_information  # On a covariate's effect on the scores.
+    whitening = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2 + 1e-6 * np.eye(len(information)))).T
+    return CurveInputs(
+        mean_sd=problem.mean_sd(priors),
+        noise_chi=np.full(problem.n_curves, priors.noise_chi),
+        noise_scale=np.full(problem.n_curves, priors.noise_scale),
+        noise_usual=start.noise_sd**2,
+        noise_unit=start.noise_information**-0.5,
+        shift_sd=np.full(start.n_components, priors.shift_sd),
+        shift_root=start.mean_information @ whitening,
+        shift_pull=problem.n_subjects * np.linalg.lstsq(problem.design, scores)[0][1:] @ whitening,
+    )
+
+
+class _RoughRegression(NamedTuple):
+    """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's slopes c on the scores is about
+    exp(pull @ c - c @ information @ c / 2), with one `information` for all."""
+
+    linear: np.ndarray
     information: np.ndarray
-    prior_sd: np.ndarray
+    pull: np.ndarray
     dispersion: Any
 
 
-def _rough_regression(problem: Problem, priors: Priors, curves: np.ndarray) -> _RoughRegression:
-    """For each linear predictor, a penalised regression on the curves predicted from the visits."""
+def _rough_regression(problem: Problem, priors: Priors, scores: np.ndarray, loadings: np.ndarray) -> _RoughRegression:
+    """For each linear predictor, a penalised regression on the scores predicted from the visits."""
     family, order, levels = problem.family, problem.roughness_order, problem.outcome_scaling.baseline_level
     beta_sd = priors.beta_scales(problem.n_curves)[priors.beta_groups(order)] / 2 * priors.beta_shape(order)
-    sd = np.r_[priors.linear_sd(problem.covariates.shape[1]), beta_sd]
-    coefficients, diagonals = np.zeros((2, len(levels), len(sd)))
-    for predictor, (y, offset) in enumerate(family.start_outcomes(problem)):
+    slope_covariance = (loadings.T * beta_sd**2) @ loadings + 1e-8 * np.eye(scores.shape[1])
+    penalty = block_diag(
+        np.diag(priors.linear_sd(problem.covariates.shape[1]) ** -2.0), np.linalg.inv(slope_covariance)
+    )
+    n_linear, linear, informations, pulls = problem.design.shape[1], [], [], []
+    for level, (y, offset) in zip(levels, family.start_outcomes(problem), strict=True):
         seen = ~np.isnan(y)
-        design, y, offset = np.hstack([problem.design, curves])[seen], y[seen], offset[seen] + levels[predictor]
-        estimate = np.zeros(len(sd))
+        design, y, offset = np.hstack([problem.design, scores])[seen], y[seen], offset[seen] + level
+        estimate = np.zeros(len(penalty))
         for _ in range(8):
-            eta = design @ estimate + offset
-            dispersion, slope, bend = family.start_terms(y, eta, problem.outcome_scaling)
+            dispersion, slope, bend = family.start_terms(y, design @ estimate + offset, problem.outcome_scaling)
             information = (design.T * -bend) @ design
-            step = np.linalg.solve(information + np.diag(sd**-2.0), design.T @ slope - estimate / sd**2)
+            step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
             estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)
-        coefficients[predictor], diagonals[predictor] = estimate, np.diag(information)
-    coefficients[:, 0] += levels
-    return _RoughRegression(coefficients, diagonals, np.tile(sd, (len(levels), 1)), dispersion)
+        linear.append(estimate[:n_linear] + level * np.eye(n_linear)[0])
+        informations.append(information[n_linear:, n_linear:])
+        pulls.append(estimate[n_linear:])
+    information = np.mean(informations, axis=0) + 1e-8 * np.eye(scores.shape[1])
+    return _RoughRegression(
+        np.array(linear), information, pulls @ (information + penalty[n_linear:, n_linear:]), dispersion
+    )
 
 
 def _regression_inputs(problem: Problem, priors: Priors, rough: _RoughRegression) -> RegressionInputs:
-    order, scales, n_linear = problem.roughness_order, priors.beta_scales(problem.n_curves), problem.design.shape[1]
-    beta = np.s_[:, n_linear:]
-    information, pull = _centring(rough.coefficients[beta], rough.information[beta], rough.prior_sd[beta])
-    linear_mean = np.zeros((problem.n_predictors, n_linear))
+    order, scales = problem.roughness_order, priors.beta_scales(problem.n_curves)
+    linear_mean, root = np.zeros(rough.linear.shape), np.linalg.cholesky(rough.information)
     linear_mean[:, 0] = problem.outcome_scaling.baseline_level
     return RegressionInputs(
         beta_scale_sd=scales[: problem.n_curves],
         beta_detail_sd=scales[problem.n_curves :],
-        beta_group=np.tile(priors.beta_groups(order), problem.n_predictors),
-        beta_shape=np.tile(priors.beta_shape(order), problem.n_predictors),
-        beta_information=information,
-        beta_pull=pull,
+        beta_group=priors.beta_groups(order),
+        beta_shape=priors.beta_shape(order),
+        slope_root=root,
+        slope_pull=np.linalg.solve(root, rough.pull.T).T,
         linear_mean=linear_mean,
-        linear_sd=rough.prior_sd[:, :n_linear],
+        linear_sd=np.tile(priors.linear_sd(problem.covariates.shape[1]), problem.n_predictors),
     )
 
 
-def _kernel_inputs(problem: Problem, n_components: int, weighted: bool) -> KernelInputs:
-    blocks, spans = problem.blocks, np.tile([0, n_components], (problem.n_curves, 1))
+def _visit_inputs(
+    problem: Problem, spans: np.ndarray, weighted: bool, reduce: bool
+) -> tuple[KernelInputs, NormaliserInputs]:
+    blocks, spare = problem.blocks, np.zeros(problem.n_curves)
+    if reduce and not weighted and problem.counts.max() > problem.n_basis:
+        counts, basis, value, spare = reduce_visits(problem.counts, problem.basis, problem.value)
+        blocks = Blocks.arrange(counts, basis, value, problem.covariates)
     sizes = blocks.sizes(spans, problem.family.kernel_code, problem.n_predictors, weighted)
-    return KernelInputs(sizes, blocks.edges, blocks.basis, blocks.value, blocks.scale, blocks.covariates)
-
-
-def _normaliser_inputs(problem: Problem) -> NormaliserInputs:
     constant = -0.5 * np.log(2 * np.pi) * len(problem.value)
     constant += problem.family.fixed_log_likelihood(problem.y[~np.isnan(problem.y)])
-    return NormaliserInputs(problem.counts.sum(axis=0).astype(float), constant)
+    return (
+        KernelInputs(sizes, blocks.edges, blocks.basis, blocks.value, blocks.scale, blocks.covariates),
+        NormaliserInputs(problem.counts.sum(axis=0).astype(float), spare, constant),
+    )
 
 
 def _flat(name: str, array: np.ndarray | float) -> np.ndarray:
     return np.asarray(array, dtype=np.int64 if np.asarray(array).dtype.kind == "i" else float).ravel()
 
 
-def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> Inputs:
-    """Gather the data, the priors and the start."""
+def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, reduce: bool = True) -> Inputs:
+    """Gather the data, the priors and the start. `reduce` shortens long records, which mixes their visits."""
     family, weighted = problem.family, noise == "student_t"
     shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
     given = problem.blocks.condition(
         start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None]
     )
-    rough = _rough_regression(problem, priors, given.mean[0] @ start.loadings.T)
+    rough = _rough_regression(problem, priors, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
 
     loadings = _loading_inputs(problem, priors, start)
-    noise_scale = np.full(problem.n_curves, priors.noise_scale)
-    curves = CurveInputs(problem.mean_sd(priors), noise_scale, np.full(shift.size, priors.shift_sd))
+    groups, spans = _group_inputs(problem, start)
     regression = _regression_inputs(problem, priors, rough)
     own, own_point = family.graph_inputs(problem, priors, OutcomeStart(rough.dispersion, score_covariance))
     point = {
@@ -140,22 +184,32 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str) -> I
         "loading_pivots": np.zeros(start.n_components),
         "loading_entries": np.zeros(len(loadings.entry_rows)),
         "mean_coefficients": start.mean,
-        "noise": np.log(start.noise_sd),
+        "noise": np.zeros(problem.n_curves),
         "score_shift": shift,
         "beta_scale": np.log(regression.beta_scale_sd / 2),
         "beta_detail_scale": np.log(regression.beta_detail_sd / 2),
-        "beta_coefficients": np.zeros(regression.beta_pull.size),
-        "linear_coefficients": rough.coefficients[:, : problem.design.shape[1]],
+        "beta_coefficients": np.zeros((problem.n_predictors, len(start.mean))),
+        "linear_coefficients": rough.linear,
         **own_point,
     }
 
     weights: WeightInputs | NoInputs = NoInputs()
     if weighted:
-        weights = WeightInputs(np.full(len(problem.value), priors.noise_df / 2), problem.blocks.position)
+        weights = WeightInputs(priors.noise_df / 2, problem.blocks.position)
         point["visit_weights"] = np.log(start.weights)
-    visits = _kernel_inputs(problem, start.n_components, weighted)
+    visits, normaliser = _visit_inputs(problem, spans, weighted, reduce)
     outcome = OutcomeInputs(
         pad(problem.y, np.nan), pad(problem.offset), family.integration_rule(problem.n_predictors, 1)
     )
-    records = Records(loadings, curves, regression, own, weights, visits, outcome, _normaliser_inputs(problem))
+    records = Records(
+        loadings,
+        groups,
+        _curve_inputs(problem, priors, start, given.mean[0]),
+        regression,
+        own,
+        weights,
+        visits,
+        outcome,
+        normaliser,
+    )
     return Inputs(family, noise, records.map(_flat), {name: np.ravel(value) for name, value in point.items()})

@@ -14,6 +14,8 @@ from misfit_bayes.joint.sampler.target import Target
 from misfit_bayes.parallel import stream
 
 _MOST_DRAWS, _MOST_ROUNDS = 8000, 5
+_TUNE, _LARGE_TUNE, _FEWEST_DRAWS = 100, 60, 500
+_QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
 _INTEGRATION_ERROR = 0.1  # An sd of the log density's error that moves no estimate by over a tenth of its own.
 
 type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnostics]]
@@ -32,36 +34,38 @@ class Run:
     tune: int | None
     notes: list[str] = field(default_factory=list)
     restarts: int = 0
+    inspect: Callable[[dict[str, np.ndarray]], None] = lambda _: None  # Sees the first draws, and may refuse to go on.
 
     def _plan(self, key: tuple[int, ...], tune: int, draws: int, after: np.ndarray | None = None) -> Plan:
         return Plan(int(stream(self.seed, *key).integers(2**62)), tune, draws, self.target_accept, after)
 
     def _refine(self, points: np.ndarray) -> bool:
         """Move to a rule that is fine enough at these points, or to the finest; returns whether that is a change."""
-        before, points = self.target.resolution, points[np.linspace(0, len(points) - 1, 20).astype(int)]
+        before, points = self.target.resolution, _spaced(points, 12)
         while self.target.resolution < 3 and self.target.integration_error(points) > _INTEGRATION_ERROR:
             self.target = replace(self.target, resolution=self.target.resolution + 1)
         return self.target.resolution > before
 
     def _reframe(self, frame: Frame, points: np.ndarray) -> Frame:
         """By the mean curvature at typical points. With many parameters the mode is far from typical."""
-        whole = [
-            np.r_[point, frame.centre[len(point) :]] for point in points[np.linspace(0, len(points) - 1, 8).astype(int)]
-        ]
-        mean = np.mean([curvature(self.target, point) for point in whole], axis=0)
-        return Frame.of(np.r_[points.mean(axis=0), frame.centre[points.shape[1] :]], mean, 0.5)
+        latent = frame.centre[points.shape[1] :]
+        mean = np.mean([curvature(self.target, np.r_[point, latent]) for point in _spaced(points, 6)], axis=0)
+        return Frame.of(np.r_[points.mean(axis=0), latent], mean, 0.5)
 
-    def _frame(self) -> Frame:
-        import os
-
-        frame = laplace_frame(self.target)
-        plan = self._plan((1,), 60, 24)
-        (pilot,) = replace(self.machines, executor=None).run(self.target, frame, [plan], "Pilot")
-        self._refine(pilot.points)
-        self.pilot = pilot
-        if pilot.statistics["n_steps"].mean() > float(os.environ.get("RF", 1e9)):
-            frame = self._reframe(frame, pilot.points)
-        return frame
+    def _frame(self) -> tuple[Frame, float]:
+        """With the gradients a draw that a short pilot chain needed. If those are many, it also improves the frame."""
+        frame, here, after = laplace_frame(self.target), replace(self.machines, executor=None), None
+        self.inspect(self.target.variables(frame.centre[None]))
+        for number in range(3):
+            (pilot,) = here.run(self.target, frame, [self._plan((1, number), 30, 18, after)], "Pilot")
+            self.inspect(self.target.variables(pilot.points))
+            self._refine(pilot.points)
+            steps, after = float(pilot.statistics["n_steps"].mean()), pilot.points[-1]
+            if steps > _QUICK_STEPS and self.target.n_global == len(frame.centre):
+                frame = self._reframe(frame, pilot.points)
+            if steps <= _SLOW_STEPS or self.target.n_global < len(frame.centre):
+                break
+        return frame, steps
 
     def _round(self, frame: Frame, number: int, draws: int, before: list[Chain]) -> list[Chain]:
         assert self.tune is not None
@@ -72,15 +76,24 @@ class Run:
         added = self.machines.run(self.target, frame, plans, "Sampling more")
         return [chain.then(more) for chain, more in zip(before, added, strict=True)]
 
-    def sample[T](self, first_draws: int, judge: Judge[T]) -> tuple[T, Diagnostics]:
-        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks."""
-        frame, chains, wanted = self._frame(), list[Chain](), self.draws or first_draws
-        self.tune = self.tune or 150
+    def sample[T](self, judge: Judge[T]) -> tuple[T, Diagnostics]:
+        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks.
+
+        R-hat stays below its limit by chance only with some 2,000 draws in all, so the first round has that many.
+        """
+        (frame, steps), chains = self._frame(), list[Chain]()
+        large = len(self.target.inputs.records.outcome.y) > 20_000 and steps <= _QUICK_STEPS
+        self.tune = self.tune or (_LARGE_TUNE if large else _TUNE)
+        first_draws = max(4 * (_FEWEST_DRAWS if large else 600) // self.chains, _FEWEST_DRAWS)
+        wanted = self.draws or (100 if steps > _HOPELESS_STEPS else first_draws)
         for number in range(_MOST_ROUNDS):
             chains = self._round(frame, number, wanted, chains)
             points = np.vstack([chain.points for chain in chains])
             result, checks = judge(self.target.variables(points), _statistics(chains))
-            total, last = len(chains[0].points), self.draws is not None or number == _MOST_ROUNDS - 1
+            total, last = (
+                len(chains[0].points),
+                self.draws is not None or number == _MOST_ROUNDS - 1 or steps > _HOPELESS_STEPS,
+            )
             if not last and self._refine(points):
                 self.notes.append("The integral over eta needed more nodes, so sampling began again.")
                 chains, self.restarts = [], self.restarts + 1
@@ -96,8 +109,9 @@ class Run:
                 break
             else:
                 wanted = int(np.clip(1.3 * needed, 1.5 * total, min(4 * total, _MOST_DRAWS))) - total
-        if (error := self.target.integration_error(points[:: -(-len(points) // 20)])) > 3 * _INTEGRATION_ERROR:
+        if (error := self.target.integration_error(_spaced(points, 12))) > 3 * _INTEGRATION_ERROR:
             checks = replace(checks, integration_error=error)
+        checks = replace(checks, gave_up=self.draws is None and not checks.converged)
         self.draws = total
         return result, checks
 
@@ -105,6 +119,10 @@ class Run:
     def settings(self) -> dict[str, Any]:
         names = ("draws", "tune", "chains", "target_accept", "restarts")
         return {name: getattr(self, name) for name in names} | {"random_seed": self.seed}
+
+
+def _spaced(points: np.ndarray, count: int) -> np.ndarray:
+    return points[np.linspace(0, len(points) - 1, count).astype(int)]
 
 
 def _shortfall(checks: Diagnostics) -> float:

@@ -1,6 +1,6 @@
 """The joint model's settings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from misfit_bayes.errors import (
@@ -19,7 +19,7 @@ class Settings:
     """What a fit must know of the `JointModel` that made it, which describes each."""
 
     family: FamilyChoice
-    n_components: int | str
+    n_components: int | str | tuple[int, ...]
     priors: Priors
     n_basis: int
     noise: str
@@ -28,14 +28,16 @@ class Settings:
     def __init__(
         self,
         family: FamilyChoice = "auto",
-        n_components: int | str = "auto",
+        n_components: int | str | Sequence[int] = "auto",
         priors: Priors | Mapping[str, float] | None = None,
         *,
         n_basis: int = 10,
         noise: str = "normal",
         prevalence: float | None = None,
     ) -> None:
-        if n_components != "auto":
+        if isinstance(n_components, list | tuple):
+            n_components = tuple(check_count("Each of n_components", count, 1, MAX_BASIS) for count in n_components)
+        elif n_components != "auto":
             n_components = check_count("n_components, unless it is 'auto',", n_components, 1, MAX_COMPONENTS)
         vars(self).update(
             family=check_family(family),

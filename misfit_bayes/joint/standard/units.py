@@ -20,13 +20,17 @@ from misfit_bayes.results.labels import time_grid, with_categories, with_curves
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Turns standardised coefficients into ones on `basis`, which is orthonormal in the user's time."""
+    """Turns standardised coefficients into ones on `basis`, which is orthonormal in the user's time.
+
+    `counts` has each curve's number of scores, unless the curves share them.
+    """
 
     data: Curves
     response: Response
     scaling: Scaling
     basis: SplineBasis
     priors: Priors
+    counts: tuple[int, ...] | None = None
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -95,7 +99,7 @@ class Units:
     def common_components(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """Those of the posterior mean covariance: as many as the model has, or as the basis allows."""
         eigenvalues, components = principal_components(self.mean_covariance(draws), self.basis)
-        return eigenvalues, components[..., : draws.loadings.shape[2]]
+        return eigenvalues, components[..., : max(self.counts or draws.loadings.shape[2:])]
 
     def own_components(self, draws: Draws) -> np.ndarray:
         """Each draw's, largest first, (draw, curve, function, component)."""
@@ -104,8 +108,9 @@ class Units:
 
     def _aligned_components(self, draws: Draws, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's components, in the order and with the signs that best match the common ones."""
-        vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
-        overlap = self.common_components(draws)[1].transpose(0, 2, 1) @ vectors
+        (vectors, sizes, _), common = np.linalg.svd(root, full_matrices=False), self.common_components(draws)[1]
+        vectors, sizes = vectors[..., : common.shape[2]], sizes[..., : common.shape[2]]
+        overlap = common.transpose(0, 2, 1) @ vectors
         flat = np.abs(overlap).reshape(-1, *overlap.shape[2:])
         order = np.array([linear_sum_assignment(matrix, maximize=True)[1] for matrix in flat]).reshape(sizes.shape)
         signs = np.where(np.take_along_axis(overlap, order[..., None], axis=3)[..., 0] < 0, -1, 1)

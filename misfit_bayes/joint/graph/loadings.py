@@ -1,0 +1,72 @@
+"""The loadings L, which with scores z ~ N(0, I) give the curves' covariance L L'.
+
+Only L L' matters, so the rotation is fixed by making some rows, the pivots, triangular. By Bartlett's decomposition,
+chi-distributed diagonal entries then keep the prior of independent Normal entries.
+
+With several curves, each has a few scores of its own. They span its pivot rows, and its other rows load on them alone.
+The pivots of all curves still form one triangle, which carries the correlations between the curves.
+"""
+
+from typing import NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from misfit_bayes.families.records import Array, NoInputs
+from misfit_bayes.joint.graph.inputs import GroupInputs, LoadingInputs
+from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
+from misfit_bayes.transforms import centred_chi, centred_normal
+
+# The least share of a score's variance that no other curve explains. The kernel inverts their correlation matrix.
+_OWN_SHARE = 1e-4
+
+
+class Loadings(NamedTuple):
+    """`whole` is L: `own` (row, score) times `mixing` (score, component), which is None if all scores are shared."""
+
+    own: Array
+    mixing: Array | None
+    whole: Array
+    groups: GroupInputs | NoInputs
+
+    def for_kernel(self, shift: Array, beta: Array) -> tuple[Array, Array, Array, Array]:
+        """The kernel's flat loadings, shift, slopes and precision. It wants each curve's scores side by side."""
+        slopes = beta.reshape((-1, self.own.shape[0])) @ self.own
+        if self.mixing is None or not isinstance(self.groups, GroupInputs):
+            return self.own.ravel(), shift, slopes.ravel(), pt.zeros(0)
+        order, size = self.groups.score_order, self.own.shape[1]
+        shift = shift.reshape((shift.size // size, size)) @ self.mixing.T
+        root = LowerInverse()(self.mixing)[:, order]
+        return (
+            self.own.ravel()[self.groups.kernel_index],
+            shift[:, order].ravel(),
+            slopes[:, order].ravel(),
+            (root.T @ root).ravel(),
+        )
+
+    @property
+    def log_normaliser(self) -> Array:
+        """Half the log determinant of the scores' precision, which the kernel leaves out of each subject's density."""
+        return 0.0 if self.mixing is None else -pt.log(pt.diagonal(self.mixing)).sum()
+
+
+def add_loadings(inputs: LoadingInputs, groups: GroupInputs | NoInputs) -> Loadings:
+    decay = pm.Normal("decay", inputs.decay_mean, inputs.decay_sd)
+    row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
+    pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
+    pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
+    entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
+    return arrange(inputs, groups, pivots, entries)
+
+
+def arrange(inputs: LoadingInputs, groups: GroupInputs | NoInputs, pivots: Array, entries: Array) -> Loadings:
+    flat = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
+    matrix = flat.reshape((inputs.row_curve.size, inputs.pivot_rows.size))
+    if not isinstance(groups, GroupInputs):
+        return Loadings(matrix, None, matrix, groups)
+    triangle, curve = matrix[inputs.pivot_rows], inputs.row_curve[inputs.pivot_rows]
+    within = Cholesky()(triangle @ triangle.T * pt.eq(curve[:, None], curve))  # Each curve's own triangle.
+    mixing = LowerInverse()(within) @ triangle
+    correlation = (1 - _OWN_SHARE) * (mixing @ mixing.T) + _OWN_SHARE * pt.eye(mixing.shape[0])
+    own, mixing = matrix[inputs.pivot_rows].set(within), Cholesky()(correlation)
+    return Loadings(own, mixing, own @ mixing, groups)
