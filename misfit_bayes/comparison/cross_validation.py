@@ -62,7 +62,7 @@ def _fold(
     return table.rename_axis(columns=None), fit.converged, notes
 
 
-def _censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+def censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndarray]:
     """Whether the event came by the horizon, and the inverse chance that this was seen."""
     from statsmodels.duration.survfunc import SurvfuncRight
 
@@ -101,7 +101,7 @@ def _scores(
         loss = ((truth - risks) ** 2).sum(axis=1)
         return each.mean().to_dict() | {"brier": loss.mean()}, loss
     if horizon is not None:
-        y, weights = _censoring_weights(replace(data, outcome=y), horizon)
+        y, weights = censoring_weights(replace(data, outcome=y), horizon)
     loss = weights * (y - estimate) ** 2
     if response.levels:
         return _risk_scores(y, estimate, weights), loss
@@ -169,7 +169,7 @@ def cross_validate(
 
     observed = response.y.copy()
     if horizon is not None:
-        event, weights = _censoring_weights(replace(scored, outcome=y), horizon)
+        event, weights = censoring_weights(replace(scored, outcome=y), horizon)
         observed[known] = np.where(weights > 0, event, np.nan)
     predictions = pd.concat([result[0] for result in results])
     position = data.subjects.get_indexer(predictions.index.get_level_values(1))

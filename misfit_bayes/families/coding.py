@@ -1,5 +1,6 @@
 """Checks of an outcome column that several families share."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,9 @@ def as_levels(data: Curves, values: np.ndarray, family: str, most: int) -> Codin
 def order_cautions(data: Curves) -> list[str]:
     """For an outcome whose levels are taken in order. Text has no order unless its column declares one."""
     levels = data.outcome_levels or ()
-    if len(levels) < 3 or list(levels) != sorted(levels) or all(level[0].isdigit() for level in levels):
+    numbers = [int(found[0]) for level in levels if (found := re.match(r"\d+", level))]
+    numbered = len(numbers) == len(levels) and bool((np.diff(numbers) > 0).all())
+    if len(levels) < 3 or numbered or list(levels) not in (sorted(levels), sorted(levels, key=str.casefold)):
         return []
     return [
         f"The levels of {data.schema.outcome!r} are taken in alphabetical order: {listing(levels, 10)}. If that is "

@@ -118,7 +118,13 @@ class FunctionFamily(Family):
         return Coding(data.outcome, meaning=f"It takes {', '.join(codes)}." if codes else "")
 
     def cautions(self, data: Curves) -> list[str]:
-        return order_cautions(data)
+        if len(data.outcome_levels or ()) < 3:
+            return []
+        numbering = (
+            f"The levels of {data.schema.outcome!r} that occur are numbered from 0, with no number for a level that no "
+            "subject has. If the numbers matter to the likelihood, give the outcome as numbers."
+        )
+        return [*order_cautions(data), numbering]
 
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         known = ~np.isnan(y)
@@ -136,10 +142,11 @@ class FunctionFamily(Family):
         return scaling
 
     def probe(self, y: np.ndarray, extra: np.ndarray, scaling: OutcomeScaling) -> list[float]:
-        """A few log likelihoods, by which a saved fit knows its function again."""
+        """A few log likelihoods and a log prior, by which a saved fit knows its function again."""
         values = np.nanquantile(y, [0, 0.5, 1], method="lower")
         eta = scaling.eta_centre + scaling.eta_scale * np.outer([-1.0, 0.5], np.ones(3))
-        return np.nan_to_num(self.traced.log_density(values, eta, extra)).ravel().tolist()
+        terms = np.append(self.traced.log_density(values, eta, extra), self.traced.log_prior(extra))
+        return np.nan_to_num(terms).tolist()
 
     def standardise(self, y: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
         return y

@@ -196,11 +196,23 @@ class JointModel(Settings):
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
-            warn(" ".join([checks.verdict, *checks.advice]), ConvergenceWarning)
+            hints = _hints(kept, changed is not None)
+            notes += hints
+            warn(" ".join([checks.verdict, *checks.advice, *hints]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
         return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
+
+
+def _hints(draws: Draws, changed: bool) -> list[str]:
+    """Causes of poor mixing that the checks can't see."""
+    hints = ["If the unchanged model converges, the cause is in your change."] if changed else []
+    if np.median(draws.noise_sd, axis=0).min() < 0.02:
+        hints.append(
+            "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
+        )
+    return hints
 
 
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:

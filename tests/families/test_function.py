@@ -15,6 +15,8 @@ from scipy import special, stats
 import misfit_bayes as mb
 from misfit_bayes.families.function import RULES
 from misfit_bayes.families.user.integral import integrate
+from misfit_bayes.families.user.rough import is_location
+from misfit_bayes.families.user.traced import trace
 
 
 def normal(eta):
@@ -97,7 +99,7 @@ def test_imputations_are_those_of_the_built_in_family(fit, built_in):
 @pytest.mark.parametrize("interval", ["mean", "outcome"])
 def test_predictions_are_those_of_the_built_in_family(fit, built_in, interval):
     ours, theirs = (each.predict(fit.data, interval=interval) for each in (fit, built_in))
-    assert (ours - theirs).abs().mean().max() < 25
+    assert (ours - theirs).abs().mean().max() < (40 if interval == "outcome" else 20)  # The outcome has sd 500.
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -148,14 +150,37 @@ def test_a_fit_loaded_without_it_does_all_that_needs_no_likelihood(fit, saved, t
     assert mb.load(tmp_path / "again.nc", family=normal).converged
 
 
-def test_loading_refuses_another_function(saved):
+@pytest.mark.parametrize("other", [pm.Laplace, pm.Normal])
+def test_loading_refuses_another_likelihood_or_prior(saved, other):
     with pytest.raises(mb.InputError, match="not the function"):
-        mb.load(saved, family=lambda eta: pm.Laplace.dist(eta, pm.HalfNormal("sigma")))
+        mb.load(saved, family=lambda eta: other.dist(eta, pm.HalfNormal("sigma", 500)))
+
+
+@pytest.mark.parametrize(
+    ("function", "outcome", "in_units"),
+    [
+        (lambda eta: pm.LogNormal.dist(eta, pm.HalfNormal("s")), lambda z: np.exp(2 * z), False),
+        (
+            lambda eta: pm.Censored.dist(pm.Normal.dist(eta, pm.HalfNormal("s", 9)), 0, None),
+            lambda z: 9 * z.clip(0),
+            True,
+        ),
+        (
+            lambda eta: pm.TruncatedNormal.dist(eta, pm.HalfNormal("s", 100), lower=450),
+            lambda z: 450 + 120 * abs(z),
+            True,
+        ),
+    ],
+)
+def test_the_scale_of_eta_is_recognised(function, outcome, in_units):
+    samples = [outcome(np.random.default_rng(seed).normal(size=200)) for seed in range(10)]
+    assert [is_location(trace(function), y) for y in samples] == [in_units] * 10
 
 
 @pytest.mark.parametrize(
     ("function", "message"),
     [
+        (pm.Poisson, "function failed"),
         (lambda eta: eta, r"made by \.dist"),
         (lambda eta: pm.Normal("y", eta), r"made by \.dist"),
         (lambda eta: pm.Normal.dist(0, 1), "must use its argument"),

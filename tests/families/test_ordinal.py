@@ -70,6 +70,7 @@ def test_predictions_give_each_level_its_share(fitted):
     assert fit.parameters().filter(like="cutpoint", axis=0)["estimate"].is_monotonic_increasing
 
 
-def test_text_levels_in_alphabetical_order_get_a_warning(data):
-    with pytest.warns(mb.MisfitWarning, match="alphabetical order: 'high', 'low'"):
-        mb.JointModel("ordinal")._prepare(replace(data, outcome_levels=("high", "low", "medium", "none")))
+@pytest.mark.parametrize("levels", [("high", "low", "mid", "none"), ("0-4", "10-14", "15+", "5-9"), tuple("AbCd")])
+def test_text_levels_in_alphabetical_order_get_a_warning(data, levels):
+    with pytest.warns(mb.MisfitWarning, match="alphabetical order"):
+        mb.JointModel("ordinal")._prepare(replace(data, outcome_levels=levels))

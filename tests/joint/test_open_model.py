@@ -96,6 +96,13 @@ def test_an_outside_measurement_moves_the_fit_as_importance_weights_say(changed,
     assert noise["sd"] == pytest.approx(0.0022, rel=0.15)
 
 
+def test_a_fit_with_fixed_noise_converges(data):
+    fit = mb.JointModel().fit(data, 1, model=pm.do(mb.JointModel().build(data), {"noise_sd": 0.25}), progressbar=False)
+    assert fit.converged
+    np.testing.assert_allclose(fit.idata["posterior"]["noise_sd"], 0.25)
+    assert "fixes 'noise_sd'" in repr(fit)
+
+
 def test_the_users_variables_join_the_posterior_and_the_checks(changed):
     posterior = changed.idata["posterior"]
     xr.testing.assert_allclose(posterior["doubled"], 2 * posterior["beta"])

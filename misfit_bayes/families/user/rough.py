@@ -36,12 +36,25 @@ def first_point(traced: "Traced") -> np.ndarray:
 
 
 def is_location(traced: "Traced", y: np.ndarray) -> bool:
-    """Whether eta is in the outcome's own units, as when it is the mean: outcomes are then likeliest near eta = y."""
+    """Whether eta is in the outcome's own units, as when it is the mean. Then the likelihood peaks near eta = y.
+
+    It is judged on the upper half of the outcomes, where a log link shows most and a lower bound matters least.
+    """
     if traced.discrete:
         return False
-    gaps = (peaks(traced, y, traced.constrain(first_point(traced))[1], y, 3 * y.std()) - y) / y.std()
-    typical = np.median(np.nan_to_num(gaps, nan=np.inf))
-    return bool(abs(typical) < 1 and np.mean(np.abs(gaps - typical) < 0.05) > 0.5)
+    values = np.unique(np.quantile(y, np.linspace(0, 1, 101), method="lower"))
+    found = peaks(traced, values, traced.constrain(first_point(traced))[1], values, 3 * y.std())
+    values, found = values[~np.isnan(found)], found[~np.isnan(found)]
+    if len(values) < 3:
+        return False
+    at = (
+        np.unique(((len(values) - 1) * np.array([0.5, 0.7, 0.9])).round().astype(int))
+        if len(values) > 5
+        else [0, 1, -1]
+    )
+    slopes = np.diff(found[at]) / np.diff(values[at])
+    straight = slopes.min() > 0.6 and slopes.max() < min(1.7, 1.35 * slopes.min())
+    return bool(straight and abs(found[at[-1]] - values[at[-1]]) < y.std())
 
 
 def fit_parameters(traced: "Traced", y: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0) -> tuple[np.ndarray, float]:
@@ -64,6 +77,11 @@ def null_level(traced: "Traced", y: np.ndarray, offset: np.ndarray) -> float:
     grid = np.linspace(-25, 25, 101)[:, None]
     totals = np.maximum(_heights(traced, y, grid + offset, traced.constrain(first_point(traced))[1]), -1e12).sum(axis=1)
     level = float(grid[totals.argmax(), 0])
+    if abs(level) == 25 and totals.max() > -1e12:
+        raise InputError(
+            "In the family's function, eta is neither the outcome's location nor on a log or logit scale, so its "
+            "priors can't be scaled. Rescale it there so that 0 is typical and 1 a large change, as in 500 + 100 * eta."
+        )
     return level + fit_parameters(traced, y, level + offset, shift_sd=5.0)[1]
 
 
@@ -74,7 +92,7 @@ def check_finite(traced: "Traced", y: np.ndarray, centre: float, scale: float, o
     if not finite.any(axis=0).all():
         raise InputError(
             f"The family's distribution can't give {outcome!r} = {values[~finite.any(axis=0)][0]:g}. Correct the "
-            "outcome or the distribution; PyMC counts categories from 0."
+            f"outcome or the distribution{'; PyMC counts categories from 0' if traced.discrete else ''}."
         )
     if not finite.all():
         raise InputError(

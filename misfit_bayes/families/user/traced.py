@@ -38,7 +38,13 @@ class Traced:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.eta, self.extra = pt.dvector("eta"), pt.dvector("extra")
         with pm.Model(model=None) as self.model:
-            distribution = function(self.eta)
+            try:
+                distribution = function(self.eta)
+            except Exception as error:
+                raise InputError(
+                    f"The family's function failed ({type(error).__name__}: {error}). It gets a vector eta and returns "
+                    f"a distribution, {_EXAMPLE}. Give a vector parameter shape=, not dims=."
+                ) from error
         self._check(distribution)
         self.variables = [*self.model.free_RVs, *self.model.deterministics]
         self.start = self.model.initial_point(0)
@@ -47,7 +53,7 @@ class Traced:
             variable.name: value.shape for variable, value in zip(self.variables, self._at_start, strict=True)
         }
         self.y = pt.dvector("y")
-        self._logp = self._given_extra(pm.logp(distribution, self.y.astype(distribution.dtype), warn_rvs=False))
+        self._logp = pm.logp(self._given_extra(distribution), self.y.astype(distribution.dtype), warn_rvs=False)
         if any(isinstance(each.type, RandomType) for each in ancestors([self._logp])):
             raise InputError(
                 "A parameter in the family's function is a distribution made by .dist. Give it a name instead."
@@ -115,7 +121,7 @@ class Traced:
         )
         with suppress(Exception), np.errstate(all="ignore"):
             with pm.Model(model=None) as model:
-                logp = self._given_extra(pm.logp(self._function(eta), y[None], warn_rvs=False), model)
+                logp = pm.logp(self._given_extra(self._function(eta), model), y[None], warn_rvs=False)
             ours, wanted = _compile(list(trial), [logp, flat], "FAST_COMPILE")(*trial.values())
             if np.allclose(ours, wanted, equal_nan=True):
                 return eta, logp

@@ -43,6 +43,18 @@ def _check(model: pm.Model, units: Units, inputs: Inputs) -> None:
             )
 
 
+def _without_idle(model: pm.Model, inputs: Inputs) -> pm.Model:
+    """Fix those of our variables on which nothing depends any longer, as after `pm.do` on a deterministic.
+
+    Their transforms are scaled for the posterior, and would make their priors very hard to sample.
+    """
+    ours = [each for each in model.free_RVs if each.name in inputs.point and each.name not in inputs.family.own_names()]
+    ends = [*model.basic_RVs, *model.potentials, *model.deterministics]
+    used = set(ancestors([each for each in ends if each not in ours]))
+    idle = {each.name: np.ones(inputs.point[each.name].shape) for each in ours if each not in used}
+    return pm.do(model, idle) if idle else model
+
+
 @dataclass(frozen=True, eq=False)
 class Changed:
     model: pm.Model
@@ -52,7 +64,7 @@ class Changed:
     @classmethod
     def of(cls, model: pm.Model, units: Units, inputs: Inputs) -> "Changed":
         _check(model, units, inputs)
-        changed = cls(model, inputs, shown_variables(units))
+        changed = cls(_without_idle(model, inputs), inputs, shown_variables(units))
         if discrete := [each.name for each in model.discrete_value_vars]:
             raise InputError(
                 f"NUTS can't sample the discrete variable {listing(discrete)}. Sum it out, as pm.Mixture does."
@@ -74,7 +86,7 @@ class Changed:
             each.name for each in (*model.observed_RVs, *model.potentials) if each.name not in ("visits", "outcome")
         ]
         free = set(model.free_RVs)
-        ours = [name for name in (*self.inputs.point, *self.shown) if name in model.named_vars]
+        ours = [name for name in (*self.shown, *self.inputs.point) if name in model.named_vars]
         fixed = [name for name in ours if not free & set(ancestors([model[name]]))]
         parts = [
             f"{verb} {listing(names, 10)}" for verb, names in (("adds", terms + self.added), ("fixes", fixed)) if names

@@ -59,7 +59,11 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @property
     def pooled_components(self) -> int:
         """The default for pooled regressions: two for each curve, if the model has that many scores."""
-        return int(np.clip(self.n_components // self.data.n_curves, 1, 2))
+        return int(np.clip(self._components_each, 1, 2))
+
+    @property
+    def _components_each(self) -> int:
+        return min(self.components_by_curve or [self.n_components // self.data.n_curves])
 
     def diagnostics(self) -> Diagnostics:
         """R-hat, bulk ESS and divergences, with advice if any of them fails."""
@@ -78,9 +82,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         kept, which then take on some of their effect.
         """
         count = count_components(n_components, self.units.common_components(self.draws)[0])
-        if count * self.data.n_curves > self.n_components:
+        if count > self._components_each:
             raise InputError(
-                f"The fit has {self.n_components} components in all, too few for {count} a curve. Ask for fewer."
+                f"The fit has {self.n_components} components in all, too few for {count} in each curve. Ask for fewer."
             )
         own, n_curves = self.units.own_components(self.draws)[..., :count], self.data.n_curves
         kept = np.einsum("sckj,cd->sckdj", own, np.eye(n_curves)).reshape(len(own), -1, n_curves * count)
@@ -114,7 +118,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             n=n,
             draw=draw,
             mean=self.units.curves(self.draws.mean.mean(axis=0)),
-            components=components,
+            components=components[..., : min(self.components_by_curve or [self.n_components])],
             eigenvalues=eigenvalues,
             source="the joint posterior" + ", blind to the outcome" * (not use_outcome),
             blind=self._blind_moments,
@@ -215,16 +219,18 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     def to_arviz(self, random_seed: Seed = 0) -> xr.DataTree:
         """A small tree on which ArviZ's functions need no further arguments.
 
-        Its posterior has the `level` and `rise` effects and the variables of `parameters`. The likelihood, observed and
-        predictive groups hold the outcome alone, so LOO asks how well it is predicted from a subject's visits.
+        Its posterior has the `level` and `rise` effects and the variables of `parameters`; one of yours called
+        "level" becomes "your_level". The likelihood, observed and predictive groups hold the outcome alone, so LOO asks
+        how well it is predicted from a subject's visits.
         """
         full = self.idata["posterior"].to_dataset()
         weights, names = self.effect_weights()
         dims = ("chain", "draw", "category", "curve", "effect")
         both = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
         effects = with_curves(with_categories(both, self.response), self.data).to_dataset("effect")
-        posterior = full[self._parameter_names].merge(effects, overwrite_vars=list(effects))
-        posterior = posterior[list(dict.fromkeys([*effects, *self._parameter_names]))].assign_attrs(full.attrs)
+        parameters = full[self._parameter_names]
+        parameters = parameters.rename({name: f"your_{name}" for name in effects if name in parameters})
+        posterior = effects.merge(parameters).assign_attrs(full.attrs)
         tree = {
             "posterior": mark(posterior, self.converged).drop_vars("converged", errors="ignore"),
             "sample_stats": self.idata["sample_stats"].to_dataset(),

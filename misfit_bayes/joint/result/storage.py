@@ -137,7 +137,7 @@ def _check_function(fit: Posterior, stored: dict[str, Any]) -> None:
         family.probe(fit.response.y, fit.draws.extra[0], fit.scaling.outcome), stored["probe"]
     ):
         raise InputError(
-            "This is not the function that the fit was made with: its variables or its likelihood differ. That one "
+            "This is not the function that the fit was made with: its variables, priors or likelihood differ. That one "
             f"had the variables: {', '.join(stored['shapes']) or 'none'}."
         )
 

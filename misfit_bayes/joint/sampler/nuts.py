@@ -104,6 +104,13 @@ class Machines:
             if self.executor is None:
                 return self._here(replace(target, threads=max(self.cores // len(plans), 1)), frame, plans, tasks)
             return self._elsewhere(replace(target, threads=1), frame, plans, tasks)
+        except RuntimeError as error:
+            if "initialization" not in str(error):
+                raise
+            raise RuntimeError(
+                "The model's density is not finite, or raises an error, wherever sampling tried to start. If it holds "
+                "your own PyMC code, check that this is defined for any eta, and try model.debug()."
+            ) from None
         finally:
             for task in tasks:
                 self.progress.remove_task(task)

@@ -60,7 +60,7 @@ def _fit_shared(problem: Problem, priors: Priors, count: int | None, robust: boo
     time, since the prior shrinks it, while a missing one biases beta and narrows its band.
     """
     seen = problem.counts.any(axis=1) if curve is None else problem.counts[:, curve] > 0
-    stride = 1 if robust else -(-np.count_nonzero(seen) // _MOST_SUBJECTS)
+    stride = 1 if robust else -(-int(seen.sum()) // _MOST_SUBJECTS)
     fit = _model(problem, priors, count or min(8, problem.n_basis), robust, curve, stride)
     for _ in range(20):
         fit.step()
@@ -141,7 +141,7 @@ def fit_start(problem: Problem, priors: Priors, n_components: int | Sequence[int
     """`n_components` is shared by all curves, or is one number for each. By default, each has as many as show."""
     if isinstance(n_components, int):
         return _fit_shared(problem, priors, n_components, robust)
-    counts = n_components or [None] * problem.n_curves
+    counts: Sequence[int | None] = [None] * problem.n_curves if n_components is None else n_components
     if problem.n_curves == 1:
         return _fit_shared(problem, priors, counts[0], robust)
     return _fit_apart(problem, priors, counts, robust)

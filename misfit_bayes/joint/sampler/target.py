@@ -57,10 +57,16 @@ class Target:
         """How much of a point `variables` needs."""
         return len(self.start) if self.changed else self.n_global
 
+    @property
+    def n_threads(self) -> int:
+        """As many of `threads` as there is work for."""
+        n_blocks = self.inputs.records.visits.sizes[N_BLOCKS]
+        return int(np.clip(n_blocks // (CHUNK * _CHUNKS_PER_THREAD), 1, self.threads))
+
     @cached_property
     def _arrays(self) -> list[np.ndarray]:
         sizes = self.inputs.records.visits.sizes.copy()
-        sizes[THREADS] = np.clip(sizes[N_BLOCKS] // (CHUNK * _CHUNKS_PER_THREAD), 1, self.threads)
+        sizes[THREADS] = self.n_threads
         nodes = self.inputs.family.integration_rule(int(sizes[N_PREDICTORS]), self.resolution).ravel()
         edges = np.cumsum([0, *(start.size for start in self.point.values())], dtype=np.int64)
         return [edges, *(self.inputs.arrays | {"sizes": sizes, "nodes": nodes}).values()]
