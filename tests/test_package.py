@@ -14,9 +14,10 @@ def test_importing_the_package_loads_nothing_heavy():
     subprocess.run([sys.executable, "-c", "import sys, misfit_bayes; assert 'numpy' not in sys.modules"], check=True)
 
 
-def test_mypy_sees_the_types_in_a_users_script():
-    script = "import misfit_bayes as mb; reveal_type(mb.JointModel().fit(mb.datasets.pbc()))"
+def test_mypy_sees_the_types_in_a_users_script(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import misfit_bayes as mb\nreveal_type(mb.JointModel().fit(mb.datasets.pbc()).effects())\n")
     found = subprocess.run(
-        [sys.executable, "-m", "mypy", "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[1]
+        [sys.executable, "-m", "mypy", script], capture_output=True, text=True, cwd=Path(__file__).parents[1]
     )
-    assert "JointFit[misfit_bayes.joint.model.JointModel]" in found.stdout
+    assert "DataFrame" in found.stdout

@@ -99,7 +99,7 @@ def _scores(
         truth, risks = np.eye(len(response.levels))[y.astype(int)], estimate.reshape(len(y), -1)
         each = pd.DataFrame([_risk_scores(a, b, weights) for a, b in zip(truth.T, risks.T, strict=True)])
         loss = ((truth - risks) ** 2).sum(axis=1)
-        return each.mean().to_dict() | {"brier": loss.mean()}, loss
+        return {str(name): score for name, score in each.mean().items()} | {"brier": loss.mean()}, loss
     if horizon is not None:
         y, weights = censoring_weights(replace(data, outcome=y), horizon)
     loss = weights * (y - estimate) ** 2
@@ -178,7 +178,7 @@ def cross_validate(
     ]
     names = ("joint",) if two_stage is None else ("joint", "two-stage")
     scores, losses = zip(
-        *(_scores(scored, replace(response, y=y), predictions.xs(name), horizon) for name in names),
+        *(_scores(scored, replace(response, y=y), predictions.loc[[name]], horizon) for name in names),
         strict=True,
     )
     gap, converged = losses[0] - losses[-1], all(result[1] for result in results)

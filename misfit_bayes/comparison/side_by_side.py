@@ -65,8 +65,8 @@ class Comparison(Summarised):
     def _summary(self) -> list[Block]:
         table, fit = self.table, self.fit
         cells = [
-            f"{format_number(r.estimate)} ({format_number(r.lower)}, {format_number(r.upper)})"
-            for r in table.itertuples()
+            f"{format_number(estimate)} ({format_number(lower)}, {format_number(upper)})"
+            for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy()
         ]
         wide = table.loc[
             table["method"] == "posterior", [c for c in ("category", "curve", "effect") if c in table]

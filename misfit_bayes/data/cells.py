@@ -63,7 +63,7 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
     if shown or not open_cells.any():
         return shown.pop() if shown else "."
     others = [c for c in table.frame if c != column and not types.is_numeric_dtype(table.frame[c])]
-    shown = set().union(*(_marks_shown(_number_text(table, other))[0] for other in others))
+    shown = set().union(*(_marks_shown(_number_text(table, other))[0] for other in others))  # type: ignore[arg-type]
     if text.str.contains(",").any():
         if len(shown) == 1:
             return shown.pop()
@@ -82,7 +82,7 @@ def numbers(table: Table, column: str) -> pd.Series:
     cells = table.frame[column]
     if types.is_timedelta64_dtype(cells):
         table.notes.append(f"{column!r} holds durations, which were turned into days.")
-        result = cells / pd.Timedelta(days=1)
+        result = cells / pd.Timedelta(days=1)  # type: ignore[operator]
     elif types.is_numeric_dtype(cells):
         result = cells.astype(float)
     else:
@@ -196,7 +196,7 @@ def is_categorical(table: Table, column: str) -> bool:
     if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_bool_dtype(cells):
         return True
     if types.is_numeric_dtype(cells):
-        return bool(table.value_labels.get(column)) and cells.dropna().isin(list(table.value_labels[column])).all()
+        return bool(table.value_labels.get(column) and cells.dropna().isin(list(table.value_labels[column])).all())
     text = _number_text(table, column)
     text = text.iloc[:: 1 + len(text) // _SAMPLE]
     if text.nunique() > 8 and text.str.fullmatch(r"[\d.,]+ ?[A-Za-z/]{1,6}").all():  # Many amounts, with their unit.

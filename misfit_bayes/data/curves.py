@@ -135,7 +135,7 @@ class Curves(Summarised):
         }
         if self.outcome_levels and len(self.outcome_levels) > 2:
             codes = np.nan_to_num(self.outcome, nan=-1).astype(int)
-            columns[self.schema.outcome] = pd.Categorical.from_codes(codes, self.outcome_levels)
+            columns[self.schema.outcome] = pd.Categorical.from_codes(codes, pd.Index(self.outcome_levels))
         if self.exposure is not None:
             columns[str(self.schema.exposure)] = self.exposure
         if self.followup is not None and self.landmark is not None:

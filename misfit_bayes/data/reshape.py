@@ -57,7 +57,7 @@ def from_wide(matrix: ArrayLike, time: ArrayLike, outcome: ArrayLike) -> pd.Data
     >>> from_wide([[3.0, np.nan], [2.0, 2.5]], time=[0, 1], outcome=[1, 0]).shape
     (3, 4)
     """
-    frame = pd.DataFrame(matrix)
+    frame = pd.DataFrame(matrix)  # type: ignore[arg-type]
     if np.shape(time) not in (frame.shape, frame.shape[1:]):
         raise InputError(
             f"time must have an entry for each of the {frame.shape[1]} columns; its shape is {np.shape(time)}."

@@ -34,7 +34,7 @@ class Roster:
         parts = np.split(np.argsort(order)[codes], [len(texts[0])])
         labels, cautions = found[order].rename(column), []
         if subjects is not None:
-            only_visits, only_subjects = np.setdiff1d(*parts), np.setdiff1d(*parts[::-1])
+            only_visits, only_subjects = np.setdiff1d(parts[0], parts[1]), np.setdiff1d(parts[1], parts[0])
             if len(only_visits) + len(only_subjects) == len(labels):
                 raise InputError(
                     f"No label in {column!r} is in both tables: the visits have {listing(labels[only_visits], 3)}, and "

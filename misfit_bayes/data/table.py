@@ -50,7 +50,7 @@ class Table:
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
         """If any cell is bad, raise an error that names the first."""
         if bad.any():
-            row, count = bad.idxmax(), int(bad.sum())
+            row, count = bad.index[bad][0], int(bad.sum())
             cell = self.frame[column].loc[row]
             text = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
             others = f" (and {count - 1:,} more)" if count > 1 else ""

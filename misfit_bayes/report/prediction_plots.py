@@ -107,7 +107,7 @@ def plot_risk(
         level = key.get("category") or "".join(fit.response.levels[1:])
         ylabel = f"risk of {schema.outcome} = {level}" if level else f"predicted {schema.outcome}"
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
-        axes.set_title(table.columns.name, fontsize="medium")
+        axes.set_title(str(table.columns.name), fontsize="medium")
         add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)
 

@@ -142,7 +142,7 @@ def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged
 
 
 def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
-    labels, worst = effect_labels(rows), rows["shift"].abs().idxmax()
+    labels, worst = effect_labels(rows), rows.index[rows["shift"].abs().argmax()]
     change = (
         f"{labels[worst]} moves by {rows['shift'][worst]:+.1f} sd (Monte Carlo error {rows['shift_mcse'][worst]:.2f})"
     )
@@ -152,7 +152,7 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     if finding.kind == "outcome":
         return f"Imputed without the outcome, {change}; a pull towards zero is expected, and is no fault."
     if rows["conclusion_changed"].any():
-        change += f"; the conclusion on {labels[rows['conclusion_changed'].idxmax()]} changes"
+        change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
     verdict = "Flagged" if rows["flag"].any() else "Borderline"
     return f"{verdict}, {finding.scenario}: {change}{f'; {finding.evidence}' * finding.misfit}."
 

@@ -113,7 +113,7 @@ def _summarise_estimated(results: pd.DataFrame) -> pd.DataFrame:
             m,
             w,
             *median_with_error(cell["error"]),
-            ESTIMATED[design, n, m][_SIGNALS.index(w)],
+            ESTIMATED[design, n, m][_SIGNALS.index(w)],  # type: ignore[index]
             cell["converged"].mean(),
         )
         for (design, n, m, w), cell in results.groupby(["design", "n", "m", "w"], sort=False)

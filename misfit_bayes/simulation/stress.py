@@ -47,7 +47,7 @@ def by_level(results: pd.DataFrame) -> pd.DataFrame:
     groups = {("all", "all"): results}
     for axis, levels in AXES.items():
         if axis in results:
-            groups |= {(axis, levels[int(position)]): rows for position, rows in results.groupby(axis)}
+            groups |= {(axis, levels[int(rows[axis].iloc[0])]): rows for _, rows in results.groupby(axis)}
     return pd.DataFrame(
         {"axis": axis, "setting": setting, "replicates": len(rows), **rows[_MEASURES].mean()}
         for (axis, setting), rows in groups.items()
