@@ -55,7 +55,7 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
             loadings = row_sd[:, None] * pm.Normal("raw_loadings", shape=(K, n_components))
             trend_sd = trend.coefficient_sd(SplineBasis(domain, K)) / (scale * np.sqrt(length))
             m = pm.Normal("m", 0, np.maximum(PRIORS.mean_scale * ORDER**-PRIORS.mean_decay, 2 * trend_sd))
-            noise = pm.HalfNormal("noise", PRIORS.noise_scale)
+            noise = pm.Weibull("noise", 2, 2**0.5 * PRIORS.noise_scale)  # Rayleigh
             tau = pm.HalfNormal("tau", PRIORS.beta_scales(1))  # One for the level and the trend, one for the detail.
             b = tau[PRIORS.beta_groups(ORDER)] * ORDER**-PRIORS.beta_decay * pm.Normal("raw_b", shape=K)
 

@@ -61,7 +61,7 @@ def test_an_interrupted_run_keeps_its_fit_and_is_marked(tmp_path, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("misfit_bayes.comparison.side_by_side.compare", interrupt)
+    monkeypatch.setattr(mb, "compare", interrupt)
     assert main(["fit", "visits.csv", "--out", "out", "--seed", "1"]) == 130
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"INCOMPLETE", "fit.nc"}
     assert mb.load("out/fit.nc").data.n_subjects == 40

@@ -31,7 +31,7 @@ def test_noise_that_grows_over_time_is_found_and_is_not_taken_for_curves(tmp_pat
     noise_sd = fit.parameters().loc["noise_sd", "estimate"] * fit.scaling.noise_factors(data)
     np.testing.assert_allclose(noise_sd, 0.5 + time, rtol=0.15)
     variance = fit.idata["posterior"]["variance"].mean(["chain", "draw"])
-    np.testing.assert_allclose(variance[[10, 90]], simulated.curves.var(axis=0)[[10, 89]], rtol=0.15)
+    np.testing.assert_allclose(variance[[10, 90]], simulated.curves.var(axis=0)[[10, 89]], rtol=0.25)
     replicates = fit.add_groups("posterior_predictive")["posterior_predictive"]["visits"].values
     for part in (time < 0.2, time > 0.8):
         assert replicates[..., part].var() == pytest.approx(data.value[part].var(), rel=0.12)

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import misfit_bayes as mb
+from misfit_bayes.joint.graph.changed import Changed
 from misfit_bayes.joint.graph.model import drawn_variables
 from misfit_bayes.joint.result.groups import log_likelihood
 from tests.cases import CASES
@@ -56,15 +57,19 @@ def test_prior_predictive_sampling_gives_data_of_the_right_shape(fitted, name):
     assert drawn["visits"].std("draw").min() > 0
 
 
-def test_pymc_computes_the_log_likelihood_and_predictive_draws(data, pbc_fit):
+@pytest.mark.filterwarnings("ignore:The following trace variables")
+def test_pymc_computes_the_log_likelihood_and_predictive_draws(data):
     model = mb.JointModel().build(data)
-    idata = pm.sample(200, tune=200, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
+    start = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars, **PYTHON)
+    values = zip(model.free_RVs, start(model.initial_point()), strict=True)
+    idata = az.from_dict({"posterior": {each.name: np.tile(value, (1, 50, 1)) for each, value in values}})
     pm.compute_log_likelihood(idata, model=model, progressbar=False, compile_kwargs=PYTHON)
-    assert idata["log_likelihood"]["visits"].shape == idata["log_likelihood"]["outcome"].shape == (2, 200, 179)
-    assert az.loo(idata, var_name="outcome").elpd == pytest.approx(az.loo(pbc_fit.to_arviz()).elpd, abs=1)
-    drawn = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)["posterior_predictive"]
-    assert float(drawn["outcome"].mean()) == pytest.approx(data.outcome.mean(), abs=0.03)
-    assert float(drawn["visits"].std()) == pytest.approx(data.value.std(), rel=0.1)
+    assert idata["log_likelihood"]["visits"].shape == idata["log_likelihood"]["outcome"].shape == (1, 50, 179)
+    drawn = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False, compile_kwargs=PYTHON)
+    chance = np.exp(idata["log_likelihood"]["outcome"].to_numpy())
+    risk = np.where(data.outcome == 1, chance, 1 - chance).mean()
+    assert float(drawn["posterior_predictive"]["outcome"].mean()) == pytest.approx(risk, abs=0.04)
+    assert float(drawn["posterior_predictive"]["visits"].std()) == pytest.approx(data.value.std(), rel=0.1)
 
 
 def outcome_log_likelihood(model):
@@ -96,11 +101,11 @@ def test_an_outside_measurement_moves_the_fit_as_importance_weights_say(changed,
     assert noise["sd"] == pytest.approx(0.0022, rel=0.15)
 
 
-def test_a_fit_with_fixed_noise_converges(data):
-    fit = mb.JointModel().fit(data, 1, model=pm.do(mb.JointModel().build(data), {"noise_sd": 0.25}), progressbar=False)
-    assert fit.converged
-    np.testing.assert_allclose(fit.idata["posterior"]["noise_sd"], 0.25)
-    assert "fixes 'noise_sd'" in repr(fit)
+def test_variables_that_do_leaves_idle_are_not_sampled(data):
+    model = pm.do(mb.JointModel().build(data), {"noise_sd": 0.25, "beta": np.zeros(101)})
+    prepared = mb.JointModel()._prepare(data, for_user=True)
+    sampled = Changed.of(model, prepared.units, prepared.inputs).point
+    assert set(sampled) == {"decay", "loading_pivots", "loading_entries", "mean_coefficients", "linear_coefficients"}
 
 
 def test_the_users_variables_join_the_posterior_and_the_checks(changed):

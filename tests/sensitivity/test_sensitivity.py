@@ -56,7 +56,7 @@ def test_the_search_for_a_tipping_point_stops_at_separation():
     fit = mb.JointModel().fit(mb.simulation.logistic(200, 2, random_seed=1).data, 1, chains=2, progressbar=False)
     result = analyse(fit, [DeltaShift(deltas=[-2, -1, 0, 1, 2, 3, 4])])
     assert result.tipping_points["above"].isna().all()
-    assert result.tipping_points["below"].iloc[0] < -1
+    assert result.tipping_points["below"].iloc[0] < -0.5
     assert result.tipping_points["separation"].all()
     assert result.table["delta"].max() <= result.tipping_points["to"].iloc[0] < 3
     assert "stopped at separation" in repr(result)

@@ -1,0 +1,145 @@
+"""When sampling stops, where it runs, and the data that once made it crawl."""
+
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from rich.progress import Progress
+
+import misfit_bayes as mb
+from misfit_bayes.joint.sampler import rounds
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.sampler.frame import laplace_frame
+from misfit_bayes.joint.sampler.nuts import Machines, Plan
+from misfit_bayes.joint.sampler.target import Target
+
+short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+
+
+def in_waves(count, family="binary"):
+    seen = np.isin(np.arange(100), np.linspace(0, 99, count).round())
+    return mb.simulation.glm(
+        family, 200, lambda _, x, y: np.tile(seen, (len(y), 1)), noise_variance=0.09, random_seed=1
+    )
+
+
+@pytest.fixture(scope="module")
+def inputs():
+    return mb.JointModel()._prepare(mb.datasets.pbc()).inputs
+
+
+def run_with(inputs, r_hats):
+    """The draws that the checks see in each round, if they report these R-hats in turn; and the last checks."""
+    seen, reports = [], iter(r_hats)
+
+    def judge(values, statistics):
+        seen.append(values["noise"].reshape(4, -1))
+        table = pd.DataFrame({"r_hat": next(reports), "ess_bulk": 1000.0}, index=["beta"])
+        return None, Diagnostics(table, 0, seen[-1].size)
+
+    machines = Machines(2, None, Progress(disable=True))
+    return seen, rounds.Run(Target(inputs), machines, 1, 4, 0.8, None, None).sample(judge)[1]
+
+
+def test_a_further_round_keeps_the_draws_and_adds_what_the_checks_lack(inputs):
+    (first, second), checks = run_with(inputs, [1.02, 1.0])
+    assert checks.converged
+    np.testing.assert_array_equal(second[:, : first.shape[1]], first)
+    assert 2 < second.shape[1] / first.shape[1] < 3
+
+
+def test_a_hopeless_fit_stops_at_once_and_names_the_quantity_and_a_cure(inputs):
+    seen, checks = run_with(inputs, [1.8])
+    assert len(seen) == 1
+    assert "beta mixes worst" in checks.advice[0]
+    assert "Raise draws" not in checks.advice[0]
+
+
+@short
+def test_chains_on_a_process_pool_give_the_same_draws():
+    data = mb.datasets.pbc()
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        here, there = (
+            mb.JointModel().fit(data, 1, draws=30, progressbar=False, executor=each) for each in (None, executor)
+        )
+    xr.testing.assert_identical(here.idata, there.idata)
+
+
+@pytest.mark.parametrize("family", ["binary", "categorical"])
+def test_threads_change_no_bit_of_the_density(family):
+    inputs = mb.JointModel(family)._prepare(mb.simulation.glm(family, 7000, 2, random_seed=1).data).inputs
+    one, two = Target(inputs), Target(inputs, threads=2)
+    assert (one.n_threads, two.n_threads) == (1, 2)
+    assert one(one.start)[0] == two(one.start)[0]
+    np.testing.assert_array_equal(one(one.start)[1], two(one.start)[1])
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_an_exception_in_compiled_code_is_a_failure(inputs):
+    visits = inputs.records.visits._replace(value=inputs.records.visits.value[:-1])
+    broken = Target(replace(inputs, records=inputs.records._replace(visits=visits)))
+    with pytest.raises(RuntimeError, match="raised an error"):
+        broken(broken.start)
+    with pytest.raises(RuntimeError):
+        Machines(1, None, Progress(disable=True)).run(broken, laplace_frame(Target(inputs)), [Plan(1, 5, 5, 0.8)], "")
+
+
+def test_reducing_long_records_changes_no_density():
+    data = mb.simulation.glm("binary", 40, lambda rng, _, y: rng.integers(1, 40, len(y)), random_seed=1).data
+    whole, reduced = (Target(mb.JointModel()._prepare(data, for_user=each).inputs) for each in (True, False))
+    point = whole.start + 0.1
+    assert reduced.inputs.records.visits.value.size < whole.inputs.records.visits.value.size / 2
+    assert reduced(point)[0] == pytest.approx(whole(point)[0], abs=1e-7)
+    np.testing.assert_allclose(reduced(point)[1], whole(point)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_waves_converge_and_are_taken_for_a_design(count):
+    data = mb.read_curves(in_waves(count).to_frame())
+    fit = mb.JointModel().fit(data, 1, progressbar=False)
+    assert fit.converged
+    assert "be told apart" in repr(fit)
+    assert f"in {count} waves" in repr(data)
+    assert "gap" not in repr(data)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: pd.concat([t, t]), "exact copies.*drop_duplicates"),
+        (
+            lambda t: t.assign(value=t["value"] - t.groupby("subject")["value"].transform("first")),
+            "change from baseline",
+        ),
+        (
+            lambda t: t.assign(value=np.sin(t["subject"]) + t["time"] * np.cos(3 * t["subject"])),
+            "exactly on smooth curves",
+        ),
+    ],
+)
+def test_data_without_noise_are_refused_with_the_cause(change, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.JointModel().fit(mb.read_curves(change(in_waves(5).to_frame())), 1, progressbar=False)
+
+
+def test_a_curve_read_twice_warns_and_converges():
+    table = mb.simulation.glm("survival", 100, random_seed=1).to_frame()
+    data = mb.read_curves(table.assign(copy=table["value"]), value=["value", "copy"], followup="followup", landmark=1)
+    with pytest.warns(mb.MisfitWarning, match="'copy' has the same values as 'value'"):
+        assert mb.JointModel().fit(data, 1, progressbar=False).converged
+
+
+@short
+def test_each_curve_gets_the_components_that_are_asked_for(tmp_path):
+    data = mb.simulation.glm("survival", 100, betas=[1.0, 0.0], random_seed=1).data
+    mb.JointModel(n_components=[2, 3]).fit(data, 1, draws=20, progressbar=False).save(tmp_path / "fit.nc")
+    fit = mb.load(tmp_path / "fit.nc")
+    assert fit.model.n_components == fit.components_by_curve == (2, 3)
+    assert [np.linalg.matrix_rank(rows) for rows in np.split(fit.draws.loadings[0], 2)] == [2, 3]
+    with pytest.raises(mb.InputError, match="one for each"):
+        mb.JointModel(n_components=[2, 3, 4]).fit(data)

@@ -1,0 +1,79 @@
+"""The code cache, damaged in each way that happens."""
+
+import os
+import shutil
+import stat
+import subprocess
+import sys
+
+import pytest
+from numba import njit, types
+
+from misfit_bayes.kernel import cache
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MISFIT_BAYES_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def compiles():
+    """Whether the callback, which must work, had to be compiled."""
+    built = []
+
+    def body():
+        built.append(True)
+        return njit(lambda x: 2 * x)
+
+    source = "def entry(x):\n    return body(x)\n"
+    assert cache.compile_native("double", types.float64(types.float64), source, body).ctypes(1.5) == 3
+    return bool(built)
+
+
+def test_code_compiles_once(folder):
+    assert [compiles(), compiles()] == [True, False]
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_cut_off_file_is_compiled_again(folder, pattern):
+    compiles()
+    (path,) = folder.glob(pattern)
+    os.truncate(path, path.stat().st_size // 2)
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_the_cache_may_be_deleted_at_any_time(folder):
+    compiles()
+    shutil.rmtree(folder)
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_shared_cache_is_readable_by_others_and_is_only_read(folder):
+    mask = os.umask(0o022)
+    compiles()
+    os.umask(mask)
+    before = {path: path.stat().st_mtime_ns for path in (folder, *folder.iterdir())}
+    assert all(path.stat().st_mode & stat.S_IROTH for path in before)
+    assert not compiles()
+    assert before == {path: path.stat().st_mtime_ns for path in (folder, *folder.iterdir())}
+
+
+def test_a_cache_that_cannot_be_made_is_done_without(folder):
+    folder.touch()
+    assert compiles()
+
+
+def test_a_model_builds_without_a_home_folder_and_under_float32(folder, tmp_path):
+    (tmp_path / "file").touch()
+    script = """
+import misfit_bayes as mb
+from misfit_bayes.kernel.cache import find_room_for_pytensor
+find_room_for_pytensor()
+import pytensor
+assert pytensor.config.floatX == "float32"
+assert {each.dtype for each in mb.JointModel().build(mb.datasets.pbc()).value_vars} == {"float64"}
+"""
+    settings = {"HOME": str(tmp_path / "file" / "home"), "PYTENSOR_FLAGS": "floatX=float32"}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
+    assert (folder / "pytensor").is_dir()

@@ -1,0 +1,61 @@
+"""Each transform inverts, and has the Jacobian and the gradient that finite differences give."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
+from misfit_bayes.transforms import Centring, ProjectedCentring, RootCentring, TotalVariance
+
+RNG = np.random.default_rng(0)
+POSITIVE, POINT = RNG.uniform(0.5, 2, (5, 6)), RNG.normal(size=6)
+TRANSFORMS = {
+    Centring: POSITIVE[:4],
+    RootCentring: POSITIVE[:4],
+    TotalVariance: POSITIVE,
+    ProjectedCentring: [POSITIVE[0, :3], RNG.normal(0, 3, 6), RNG.normal(size=4)],
+}
+
+
+def evaluate(graph):
+    return pytensor.function([], graph, mode="FAST_COMPILE")()
+
+
+@pytest.mark.parametrize("kind", TRANSFORMS)
+def test_a_transform_inverts_and_has_its_jacobian(kind):
+    transform, inputs = kind(), (None, *map(pt.as_tensor, TRANSFORMS[kind]), None)
+    x = pt.dvector()
+    backward = pytensor.function([x], transform.backward(x, *inputs), mode="FAST_COMPILE")
+    np.testing.assert_allclose(evaluate(transform.forward(pt.as_tensor(backward(POINT)), *inputs)), POINT)
+    jacobian = [(backward(POINT + step) - backward(POINT - step)) / 2e-6 for step in 1e-6 * np.eye(6)]
+    found = evaluate(transform.log_jac_det(pt.as_tensor(POINT), *inputs).sum())
+    assert found == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-6)
+
+
+def test_projected_centring_whitens_the_posterior_of_a_normal_likelihood():
+    sd, seen, pull = TRANSFORMS[ProjectedCentring]
+    inputs, seen = (None, *map(pt.as_tensor, (sd, seen, pull[:2])), None), seen.reshape(3, 2)
+    mean, *ends = (evaluate(ProjectedCentring().backward(pt.as_tensor(x), *inputs)) for x in np.eye(4, 3, -1))
+    covariance = np.linalg.inv(np.diag(sd**-2) + seen @ seen.T)
+    np.testing.assert_allclose(mean, covariance @ seen @ pull[:2])
+    np.testing.assert_allclose((ends - mean).T @ (ends - mean), covariance, atol=1e-12)
+
+
+def test_projected_centring_has_the_right_gradient():
+    sd, seen, pull = TRANSFORMS[ProjectedCentring]
+
+    def both(x, sd, seen):
+        inputs = (None, sd, seen, pt.as_tensor(pull), None)
+        return ProjectedCentring().backward(x, *inputs) + ProjectedCentring().log_jac_det(x, *inputs)
+
+    pytensor.gradient.verify_grad(both, [POINT, sd, seen], rng=RNG, mode="FAST_COMPILE")
+
+
+def test_the_inverse_root_has_the_right_value_and_gradient():
+    def inverse_root(matrix):
+        return LowerInverse()(Cholesky()(matrix @ matrix.T))
+
+    wanted = np.linalg.inv(np.linalg.cholesky(POSITIVE @ POSITIVE.T))
+    np.testing.assert_allclose(evaluate(inverse_root(pt.as_tensor(POSITIVE))), wanted, atol=1e-10)
+    pytensor.gradient.verify_grad(inverse_root, [POSITIVE], rng=RNG, mode="FAST_COMPILE")
