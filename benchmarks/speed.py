@@ -1,9 +1,11 @@
 """Speed and memory, side by side in one run. Run it on an idle machine.
 
-    python benchmarks/speed.py [--data DATA] [--only PART ...]
+    python benchmarks/speed.py [--data DATA] [--only PART ...] [--before CHECKOUT]
 
-DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz and frozen/scale_*_N800.csv.gz.
-Without it, the PBC example and two simulated sets stand in, and the health-record fits are skipped.
+DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz, real/framingham.csv,
+landmark/pbc7.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets stand in, and the
+fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part `before` times this one.
+The part `million` takes a quarter of an hour, and runs only if it is named.
 """
 
 import argparse
@@ -38,11 +40,11 @@ def fit(data, seed=1, **settings):
     return mb.JointModel(**settings).fit(data, seed, progressbar=False)
 
 
-def warm_up(data):
+def warm_up(data, **settings):
     """Compile, or load from the cache, so that neither is timed."""
-    mb.JointModel().fit(
-        data.take(np.arange(0, data.n_subjects, 1 + data.n_subjects // 1500)), 1, draws=8, progressbar=False
-    ).impute(1).draw(0)
+    extremes = np.argsort(data.outcome)[[0, 1, -2, -1]]  # Events may be rare.
+    some = data.take(np.union1d(np.arange(0, data.n_subjects, 1 + data.n_subjects // 300), extremes))
+    mb.JointModel(**settings).fit(some, 1, draws=8, tune=8, chains=1, progressbar=False).impute(1).draw(0)
 
 
 def in_new_process(function, *arguments):
@@ -112,41 +114,150 @@ def convergence(folder):
         yield {"data": name, "least ESS": ess.min(), "largest R-hat": rhat.max(), "most divergent %": 100 * divergent}
 
 
-def _whole_analysis(data):
-    from misfit_bayes.joint.sampler.callbacks import Density
-
-    warm_up(data)
-    two_stage = timed(lambda: mb.TwoStage(n_imputations=10).fit(data, 1))[1]
-    result, seconds = timed(lambda: fit(data))
-    pooling = timed(lambda: mb.pool(result.impute(200, 1)))[1]
-    memory, inputs = peak_mb(), result.model._prepare(data)[1]
-    point = np.concatenate(list(inputs.point.values()))
-    density = Density(inputs, point, np.eye(len(point)))
-    gradient = np.median([timed(lambda: density(0 * point))[1] for _ in range(50)])
+def described(result, seconds):
     return {
-        "subjects": data.n_subjects,
+        "subjects": result.data.n_subjects,
         "components": result.n_components,
-        "gradient ns/subject": 1e9 * gradient / data.n_subjects,
         "fit s": seconds,
+        "converged": result.converged,
+        "draws": result.sampler["draws"],
+        "gradients a draw": float(result.idata["sample_stats"]["n_steps"].mean()),
         "R-hat": result.checks.table["r_hat"].max(),
         "ESS": result.checks.table["ess_bulk"].min(),
-        "impute+pool s": pooling,
-        "two-stage s": two_stage,
-        "peak MB": memory,
     }
+
+
+def _large(design, *arguments):
+    data = getattr(mb.simulation, design)(*arguments, random_seed=1).data
+    warm_up(data)
+    result, seconds = timed(lambda: fit(data))
+    row = described(result, seconds)
+    row["impute+pool s"] = timed(lambda: mb.pool(result.impute(200, 1)))[1]
+    row["two-stage s"] = timed(lambda: mb.TwoStage(n_imputations=10).fit(data, 1))[1]
+    return row | {"peak MB": peak_mb()}
 
 
 def scaling(folder):
     for n in (800, 8000, 80_000):
-        yield in_new_process(_whole_analysis, mb.simulation.linear(n, 6, random_seed=1).data)
+        yield in_new_process(_large, "linear", n, 6)
 
 
 def cohort(folder):
-    yield in_new_process(_whole_analysis, mb.simulation.cohort(random_seed=1).data)
+    yield in_new_process(_large, "cohort")
+
+
+def _million():
+    """Simulated in parts, since the designs keep every subject's whole curve."""
+    parts = [mb.simulation.linear(50_000, 6, random_seed=seed).to_frame() for seed in range(20)]
+    data = mb.read_curves(pd.concat(part.assign(subject=part["subject"] + 50_000 * i) for i, part in enumerate(parts)))
+    del parts
+    warm_up(data)
+    return described(*timed(lambda: fit(data))) | {"peak MB": peak_mb()}
+
+
+def million(folder):
+    yield in_new_process(_million)
+
+
+def _use_checkout(checkout):
+    """In a new process, before anything has been loaded from the package."""
+    sys.path.insert(0, str(checkout))
+    for name in [name for name in sys.modules if name.startswith("misfit_bayes")]:
+        del sys.modules[name]
+    globals()["mb"] = importlib.import_module("misfit_bayes")
+
+
+def _fit_times(folder, checkout):
+    if checkout:
+        _use_checkout(checkout)
+    sets = {name: mb.read_curves(table) for name, table in tables(folder).items()}
+    rows = {}
+    for name, data in (sets | {"cohort": mb.simulation.cohort(random_seed=1).data}).items():
+        warm_up(data)
+        rows[name] = described(*timed(lambda data=data: fit(data)))
+    return rows
+
+
+def before(folder, checkout):
+    then, now = (in_new_process(_fit_times, folder, each) for each in (checkout, None))
+    for name, row in now.items():
+        earlier = {"s before": then[name]["fit s"], "ESS before": then[name]["ESS"]}
+        yield {"data": name, **row, **earlier, "time ratio": row["fit s"] / then[name]["fit s"]}
+
+
+def options(folder):
+    """CPU time per effective draw at 2,000 simulated subjects, over that of the plain case above it."""
+    linear, glm = mb.simulation.linear, mb.simulation.glm
+    for name, data, settings, plain in (
+        ("6 visits", linear(2000, 6, random_seed=1).data, {}, True),
+        ("60 visits", linear(2000, 60, random_seed=1).data, {}, False),
+        ("Student-t noise", linear(2000, 6, random_seed=1).data, {"noise": "student_t"}, False),
+        ("binary", glm("binary", 2000, 6, random_seed=1).data, {}, True),
+        ("three categories", glm("categorical", 2000, 6, random_seed=1).data, {"family": "categorical"}, False),
+    ):
+        warm_up(data, **settings)
+        row = described(*timed(lambda data=data, settings=settings: fit(data, **settings), time.process_time))
+        if plain:
+            base = row["fit s"] / row["ESS"]
+        yield {"case": name, **row, "cost": row["fit s"] / row["ESS"] / base}
+
+
+def threads(folder):
+    """One chain on the simulated cohort."""
+    data, fits = mb.simulation.cohort(random_seed=1).data, []
+    warm_up(data)
+    for cores in (1, 2):
+        fits.append(timed(lambda cores=cores: mb.JointModel().fit(data, 1, chains=1, cores=cores, progressbar=False)))
+        same = np.array_equal(fits[0][0].beta_draws, fits[-1][0].beta_draws)
+        yield {"cores": cores, **described(*fits[-1]), "speed-up": fits[0][1] / fits[-1][1], "same draws": same}
+
+
+def waves(folder):
+    """Twenty simulated sets each of 200 subjects seen at the same times; and the Framingham teaching data."""
+    for count in (2, 3, 4):
+        seen, rows = np.isin(np.arange(100), np.linspace(0, 99, count).round()), []
+        for seed in range(20):
+            design = {"betas": [1.0], "noise_variance": 0.09, "random_seed": seed}
+            data = mb.simulation.glm(
+                "binary", 200, lambda _, x, y, seen=seen: np.tile(seen, (len(y), 1)), **design
+            ).data
+            warm_up(data)
+            result, seconds = timed(lambda data=data, seed=seed: fit(data, seed))
+            level = result.effects().iloc[0]
+            rows.append(described(result, seconds) | {"level covered": level["lower"] < 1 < level["upper"]})
+        yield {"data": f"{count} waves, means", **pd.DataFrame(rows).mean()}
+    if folder is not None:
+        data = mb.read_curves(folder / "real/framingham.csv", covariates=["age", "sex", "smoker"])
+        yield {"data": "Framingham", **described(*timed(lambda: fit(data)))}
+
+
+def seven_markers(folder):
+    """The PBC trial, from the R package pencal."""
+    if folder is None:
+        return
+    table, covariates = pd.read_csv(folder / "landmark/pbc7.csv"), ["age", "sex", "drug"]
+    markers = table.columns.drop(["subject", "time", "outcome", "followup", "fold", *covariates]).tolist()
+
+    def read(rows):
+        return mb.read_curves(
+            rows, value=markers, covariates=covariates, followup="followup", landmark=2, domain=(0, 2)
+        )
+
+    warm_up(read(table))
+    for seed in (1, 2, 3):
+        yield {"seed": seed, **described(*timed(lambda seed=seed: fit(read(table), seed)))}
+
+    from misfit_bayes.comparison.cross_validation import censoring_weights
+
+    fits = {fold: fit(read(table[table["fold"] != fold])) for fold in table["fold"].unique()}
+    risks = pd.concat(each.predict(table[table["fold"] == fold], horizon=6) for fold, each in fits.items())
+    event, weights = censoring_weights(read(table), 6)
+    brier = np.average((event - risks.loc[read(table).subjects, "estimate"]) ** 2, weights=weights)
+    yield {"converged": all(each.converged for each in fits.values()), "out-of-fold Brier": brier}
 
 
 def records(folder):
-    """The NAFLD cohort of Allen et al., from the R package survival."""
+    """The NAFLD cohort of Allen et al., from the R package survival. In that file, "chol" is a copy of "hdl"."""
     if folder is None:
         return
     visits, people = (pd.read_csv(folder / f"real/nafld_{name}.csv.gz") for name in ("visits", "subjects"))
@@ -162,14 +273,7 @@ def records(folder):
         ),
     }.items():
         warm_up(data)
-        result, seconds = timed(lambda data=data: fit(data))
-        yield {
-            "model": name,
-            "subjects": data.n_subjects,
-            "components": result.n_components,
-            "fit s": seconds,
-            "checks": result.checks.verdict,
-        }
+        yield {"model": name, **described(*timed(lambda data=data: fit(data)))}
 
 
 def latency(folder):
@@ -200,10 +304,15 @@ def latency(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (latency, convergence, efficiency, scaling, cohort, records)}
+    usual = (latency, convergence, efficiency, options, waves, seven_markers, records, scaling, cohort, threads)
+    parts = {part.__name__: part for part in (*usual, million, before)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    for part in options.only:
-        print(f"\n{part}\n{pd.DataFrame(parts[part](options.data)).round(3).to_string(index=False)}", flush=True)
+    parser.add_argument("--only", nargs="+", choices=parts, default=[part.__name__ for part in usual])
+    parser.add_argument("--before", type=Path)
+    given = parser.parse_args()
+    if "before" in given.only and not given.before:
+        parser.error("The part 'before' needs --before.")
+    for name in dict.fromkeys([*given.only, *(["before"] if given.before else [])]):
+        rows = before(given.data, given.before) if name == "before" else parts[name](given.data)
+        print(f"\n{name}\n{pd.DataFrame(rows).round(4).to_string(index=False)}", flush=True)
