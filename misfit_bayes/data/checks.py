@@ -97,7 +97,7 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
         )
         raise InputError(
             f"The noise of {data.schema.curves[noise.argmin()]!r} falls to zero, so the model can't be fitted. "
-            + (" ".join(exact_values(data)) or unknown)
+            + (" ".join([*exact_values(data), *twin_curves(data)]) or unknown)
         )
 
 

@@ -142,7 +142,7 @@ def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged
 
 
 def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
-    labels, worst = effect_labels(rows), rows.index[rows["shift"].abs().argmax()]
+    labels, worst = effect_labels(rows), rows.index[int(rows["shift"].abs().argmax())]
     change = (
         f"{labels[worst]} moves by {rows['shift'][worst]:+.1f} sd (Monte Carlo error {rows['shift_mcse'][worst]:.2f})"
     )

@@ -104,7 +104,7 @@ def test_waves_converge_and_are_taken_for_a_design(count):
     assert fit.converged
     assert "be told apart" in repr(fit)
     assert f"in {count} waves" in repr(data)
-    assert "gap" not in repr(data)
+    assert "There is a gap" not in repr(data)
 
 
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -128,7 +128,7 @@ def test_data_without_noise_are_refused_with_the_cause(change, message):
 
 
 def test_a_curve_read_twice_warns_and_converges():
-    table = mb.simulation.glm("survival", 100, random_seed=1).to_frame()
+    table = mb.simulation.glm("survival", 100, 8, random_seed=1).to_frame()
     data = mb.read_curves(table.assign(copy=table["value"]), value=["value", "copy"], followup="followup", landmark=1)
     with pytest.warns(mb.MisfitWarning, match="'copy' has the same values as 'value'"):
         assert mb.JointModel().fit(data, 1, progressbar=False).converged

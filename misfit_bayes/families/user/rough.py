@@ -53,8 +53,9 @@ def is_location(traced: "Traced", y: np.ndarray) -> bool:
         else [0, 1, -1]
     )
     slopes = np.diff(found[at]) / np.diff(values[at])
-    straight = slopes.min() > 0.6 and slopes.max() < min(1.7, 1.35 * slopes.min())
-    return bool(straight and abs(found[at[-1]] - values[at[-1]]) < y.std())
+    straight = slopes.max() < min(1.7, 1.35 * slopes.min())
+    beyond_any_log = values[at[-1]] > 10  # A log's slope is far below 1 there, so a bend is only that of a bound.
+    return bool(slopes.min() > 0.6 and (straight or beyond_any_log) and abs(found[at[-1]] - values[at[-1]]) < y.std())
 
 
 def fit_parameters(traced: "Traced", y: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0) -> tuple[np.ndarray, float]:
