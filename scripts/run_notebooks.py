@@ -1,5 +1,6 @@
 """Run the notebooks (or those named). With --write, store their outputs."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import nbformat
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+os.environ.pop("MPLBACKEND", None)  # Any other backend would leave the figures out.
 
 for path in [Path(name) for name in sys.argv[1:] if name != "--write"] or sorted(FOLDER.glob("*.ipynb")):
     print(path.name, flush=True)
