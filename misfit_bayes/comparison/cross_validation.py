@@ -17,7 +17,7 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
-from misfit_bayes.results.labels import NOT_CONVERGED, mark
+from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.two_stage.estimator import TwoStage
 
 
@@ -35,7 +35,7 @@ class CrossValidation(Summarised):
 
     def _summary(self) -> list[Block]:
         title = f"{self.predictions['fold'].nunique()}-fold cross-validation by subject"
-        return [title, *[NOT_CONVERGED] * (not self.converged), self.table.reset_index(), *self.notes]
+        return [title, *warning_unless(self.converged), self.table.reset_index(), *self.notes]
 
 
 def _fold(

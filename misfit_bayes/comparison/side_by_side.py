@@ -74,7 +74,11 @@ class Comparison(Summarised):
         wide[list(self.estimates)] = np.reshape(cells, (len(self.estimates), -1)).T
         pooled = table[table["method"] == "pooled"]
         whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
-        lossy = bool(((whole["estimate"] - part["estimate"]).abs() > whole["sd"]).any())
+        lossy = []
+        if ((whole["estimate"] - part["estimate"]).abs() > whole["sd"]).any():
+            lossy.append(
+                "That projection moves an effect by over one sd. Trust the first column, or raise n_components."
+            )
         second = [*self.two_stage.imputations.notes, *self.two_stage.notes]
         caution = [f"{self.two_stage.caution}."] if self.two_stage.caution else []
         return [
@@ -88,7 +92,7 @@ class Comparison(Summarised):
             *caution,
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
-            *["That projection moves an effect by over one sd. Trust the first column, or raise n_components."] * lossy,
+            *lossy,
             f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the "
             "information is missing, "
             f"and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a standard error.",

@@ -182,9 +182,11 @@ def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[s
             return data, [
                 *data.notes,
                 *cautions,
-                *["The new table was read with the fitted one's options."] * len(errors),
+                *(["The new table was read with the fitted one's options."] if errors else []),
             ]
-    raise InputError(errors[0] + " New subjects take no such option, so change their table." * (" option" in errors[0]))
+    raise InputError(
+        errors[0] + (" New subjects take no such option, so change their table." if " option" in errors[0] else "")
+    )
 
 
 def _checked_domain(domain: Any) -> tuple[float, float] | None:
@@ -237,7 +239,7 @@ def _clock(roster: Roster, schema: Schema) -> tuple[np.ndarray, np.ndarray | Non
         start = roster.per_subject(table, parse(table, schema.origin).rename(schema.origin))
         roster.complete(start, schema.origin, np.isin(np.arange(len(start)), subject))
     if schema.origin is not None:
-        visits.notes.append(f"Time is counted{' in days' * dated} from {schema.origin!r}.")
+        visits.notes.append(f"Time is counted{(' in days' if dated else '')} from {schema.origin!r}.")
     followup = None
     if schema.followup:
         table = roster.table_with(schema.followup, "followup")

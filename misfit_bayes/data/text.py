@@ -98,7 +98,7 @@ def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, 
     # Few letters fit many code pages. Lone accented letters among plain ones point to the Western one.
     western = not re.search(rb"[\x80-\xff]{3}", sample)
     texts = {}
-    for code in ["cp1252"] * western + guesses[:6] + ["cp1252"]:
+    for code in (["cp1252"] if western else []) + guesses[:6] + ["cp1252"]:
         try:
             texts[code] = raw[:100_000].decode(code, "ignore")
             raw.decode(code)
@@ -221,7 +221,8 @@ def from_rows(batches: Iterable[Batch], name: str, wanted: Sequence[str], option
         elif row == first:
             skipped["repeated headers"] += 1
         elif len(row) == width or (len(row) > width and not "".join(row[width:]).strip()):
-            hashed.extend([number] * row[0].startswith("#"))
+            if row[0].startswith("#"):
+                hashed.append(number)
             return True
         elif row[0].startswith("#"):
             skipped["comment rows"] += 1

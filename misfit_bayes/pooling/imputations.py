@@ -18,7 +18,7 @@ from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.hypothesis import HypothesisTest
-from misfit_bayes.results.labels import NOT_CONVERGED, mark, time_grid, with_curves
+from misfit_bayes.results.labels import mark, time_grid, warning_unless, with_curves
 
 
 def check_components(n_components: object) -> None:
@@ -112,7 +112,11 @@ class Imputations(Summarised):
 
     def score_names(self, n_components: int) -> list[str]:
         several = self.data.schema.several_curves
-        return [f"{f'{name} ' * several}score_{j + 1}" for name in self.data.schema.curves for j in range(n_components)]
+        return [
+            f"{(f'{name} ' if several else '')}score_{j + 1}"
+            for name in self.data.schema.curves
+            for j in range(n_components)
+        ]
 
     def _label(self, values: np.ndarray, **last: ArrayLike) -> xr.DataArray:
         coords = {"imputation": np.arange(1, self.n + 1), "subject": self.data.subjects.to_numpy(), **last}
@@ -164,4 +168,4 @@ class Imputations(Summarised):
 
     def _summary(self) -> list[Block]:
         title = f"{self.n} imputations of {self.data.n_subjects:,} subjects' curves, from {self.source}"
-        return [title, *[NOT_CONVERGED] * (not self.converged), *self.notes]
+        return [title, *warning_unless(self.converged), *self.notes]

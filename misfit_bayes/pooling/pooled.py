@@ -19,7 +19,7 @@ from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.results.effects import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
-from misfit_bayes.results.labels import NOT_CONVERGED, mark
+from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.results.prediction import Predictor
 
 
@@ -131,7 +131,7 @@ class Pooled(Predictor):
             statistic = float(((self.rubin.estimate[index] * scale) ** 2).sum())
             weights = np.linalg.eigvalsh(self.rubin.total[np.ix_(index, index)] * np.outer(scale, scale))
             result = HypothesisTest("Squared-norm test", statistic, weighted_chisquare_tail(statistic, weights))
-        notes = tuple(filter(None, (NOT_CONVERGED * (not self.converged), self.imputations.test_caution)))
+        notes = tuple(filter(None, (*warning_unless(self.converged), self.imputations.test_caution)))
         for note in notes:
             warn(note)
         return replace(result, notes=notes)
@@ -178,7 +178,7 @@ class Pooled(Predictor):
         )
         return [
             f"Regression on {self.n_components} components: {how}, from {source.source}",
-            *[NOT_CONVERGED] * (not self.converged),
+            *warning_unless(self.converged),
             self.response.note,
             *self._effects_summary(),
             self.table[["estimate", "sd", "lower", "upper", "df", "fmi", "mcse"]].reset_index(),

@@ -105,7 +105,7 @@ def plot_comparison(
     panels, table = _panels(comparison.fit, ax, curve, category), comparison.coefficient(prob=prob)
     on = f"{comparison.pooled.n_components} components"
     labels = {
-        "projected posterior" if projected else "posterior": "joint posterior" + f", {on}" * projected,
+        "projected posterior" if projected else "posterior": "joint posterior" + (f", {on}" if projected else ""),
         "pooled": f"its imputations pooled, {on}",
         "two-stage": f"{comparison.two_stage.imputations.source}, {on}",
     }
@@ -143,7 +143,7 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
         handles.append(axes.errorbar(rows["shift"], y, xerr=2 * rows["shift_mcse"], label=label, **look))
     marks = table.groupby("scenario", sort=False).agg(flag=("flag", "any"), converged=("converged", "all"))
     names = [
-        f"{name}{' (flagged)' * bool(row.flag)}{' (not converged)' * (not row.converged)}"
+        f"{name}{(' (flagged)' if row.flag else '')}{(' (not converged)' if not row.converged else '')}"
         for name, row in marks.iterrows()
     ]
     axes.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")

@@ -23,6 +23,6 @@ class HypothesisTest(Summarised):
         pvalue = f"p = {self.pvalue:.3g}" if self.pvalue > 1e-300 else "p < 1e-300"
         return [
             f"{self.method}: statistic {self.statistic:.4g}{df}, {pvalue}",
-            *[self.table] * (len(self.table) > 1),
+            *([self.table] if len(self.table) > 1 else []),
             *self.notes,
         ]

@@ -18,6 +18,11 @@ GRID_SIZE = 101
 NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
 
 
+def warning_unless(converged: bool) -> list[str]:
+    """The lines that a summary needs on convergence."""
+    return [] if converged else [NOT_CONVERGED]
+
+
 def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
     """The times asked for, checked against the domain; by default an even grid over it."""
     start, stop = data.domain

@@ -22,7 +22,7 @@ from misfit_bayes.errors import (
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
-from misfit_bayes.results.labels import NOT_CONVERGED, mark
+from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
 from misfit_bayes.sensitivity.refits import Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
@@ -101,11 +101,11 @@ class Sensitivity(Summarised):
             "shift_mcse",
             "sd_ratio",
             "flag",
-            *["converged"] * (not table["converged"].all()),
+            *(["converged"] if not table["converged"].all() else []),
         ]
         return [
             "Sensitivity analysis: each scenario's largest shift, in standard deviations",
-            *[shown[columns]] * bool(len(shown)),
+            *([shown[columns]] if len(shown) else []),
             *self.sentences,
         ]
 
@@ -154,7 +154,7 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     if rows["conclusion_changed"].any():
         change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
     verdict = "Flagged" if rows["flag"].any() else "Borderline"
-    return f"{verdict}, {finding.scenario}: {change}{f'; {finding.evidence}' * finding.misfit}."
+    return f"{verdict}, {finding.scenario}: {change}{(f'; {finding.evidence}' if finding.misfit else '')}."
 
 
 def _tipping_sentences(points: pd.DataFrame) -> list[str]:
@@ -240,7 +240,7 @@ def sensitivity_analysis(
     parts = [
         _rows(Finding("base", f"base, {name}", base, name), base, base, fit.converged) for name, base in bases.items()
     ]
-    sentences, quiet = [NOT_CONVERGED] * (not fit.converged), []
+    sentences, quiet = warning_unless(fit.converged), []
     for finding in findings:
         if finding.effects is None:
             sentences.append(f"Not run, {finding.scenario}: {finding.evidence}.")

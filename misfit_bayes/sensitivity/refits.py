@@ -20,9 +20,9 @@ def _noise_evidence(base: JointFit, other: JointFit) -> tuple[bool, str]:
     before, after = base.draws.noise_sd, other.draws.noise_sd
     fall = 1 - after.mean(axis=0) / before.mean(axis=0)
     clear = (before.mean(axis=0) - after.mean(axis=0) > _CLEAR * before.std(axis=0)) & (fall > 0.05)
-    return bool(clear.any()), f"the noise sd falls by {fall.max():.0%}, so the base model misses real variation" * bool(
-        clear.any()
-    )
+    if not clear.any():
+        return False, ""
+    return True, f"the noise sd falls by {fall.max():.0%}, so the base model misses real variation"
 
 
 def _outlier_evidence(base: JointFit, seed: int) -> tuple[bool, str]:
@@ -112,5 +112,5 @@ class VisitFrequency(Scenario):
         found = [
             what for what, draws in links.items() if (np.abs(draws.mean(axis=0)) > _CLEAR * draws.std(axis=0)).any()
         ]
-        evidence = f"the number of visits is related to {' and '.join(found)}" * bool(found)
+        evidence = f"the number of visits is related to {' and '.join(found)}" if found else ""
         return [Finding("visits", name, fit.effects(), converged=fit.converged, misfit=bool(found), evidence=evidence)]

@@ -51,4 +51,4 @@ class StudyResult(Summarised):
         if "converged" in self.replicates:
             counts += f"; {self.replicates['converged'].mean():.1%} of the fits converged"
         title = f"Study {self.name!r} on simulated data: {counts}"
-        return [title, self.table, *[self.failures.head(10)] * bool(len(self.failures))]
+        return [title, self.table, *([self.failures.head(10)] if len(self.failures) else [])]

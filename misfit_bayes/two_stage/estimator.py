@@ -231,7 +231,7 @@ class TwoStage:
             mean=mean.reshape(data.n_curves, -1),
             components=components,
             eigenvalues=eigenvalues,
-            source=f"two-stage {self.method}" + " with bootstrapped parameters" * self.bootstrap,
+            source=f"two-stage {self.method}" + (" with bootstrapped parameters" if self.bootstrap else ""),
             blind=predict,
             association=cache(partial(association_test, data, response.family.name)),
             prevalence=self.prevalence,

@@ -110,7 +110,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             z = scores.draw(stream(seed, m), use_outcome)[:, self.problem.rank]
             return self.units.curves(scores.curves(z)[0])
 
-        repeats = [f"There are more imputations than the {total} posterior draws, so draws repeat."] * (n > total)
+        repeats = []
+        if n > total:
+            repeats.append(f"There are more imputations than the {total} posterior draws, so draws repeat.")
         return Imputations(
             data=self.data,
             response=self.response,
@@ -120,7 +122,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             mean=self.units.curves(self.draws.mean.mean(axis=0)),
             components=components[..., : min(self.components_by_curve or [self.n_components])],
             eigenvalues=eigenvalues,
-            source="the joint posterior" + ", blind to the outcome" * (not use_outcome),
+            source="the joint posterior" + (", blind to the outcome" if not use_outcome else ""),
             blind=self._blind_moments,
             association=lambda: self.association,
             converged=self.converged,
@@ -277,12 +279,11 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         return mark(table.rename_axis("term"), self.converged)
 
     def _summary(self) -> list[Block]:
-        corrected = (
-            [f"The intercept and risks are corrected to a prevalence of {self.prevalence:g}."]
-            if self.prevalence
-            else []
-        )
-        scale = ["With Student-t noise, noise_sd is the distribution's scale."] * (self.model.noise == "student_t")
+        notes = list(self.notes)
+        if self.prevalence:
+            notes.append(f"The intercept and risks are corrected to a prevalence of {self.prevalence:g}.")
+        if self.model.noise == "student_t":
+            notes.append("With Student-t noise, noise_sd is the distribution's scale.")
         return [
             f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
             self.checks.verdict,
@@ -290,8 +291,6 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             *self._effects_summary(),
             self.parameters().reset_index(),
             *self.association._summary(),
-            *self.notes,
-            *corrected,
-            *scale,
+            *notes,
             *self.data.notes,
         ]
