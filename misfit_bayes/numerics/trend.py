@@ -122,9 +122,12 @@ def _nearest(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.unique(found[np.abs(found - wanted) < 0.45 * np.gradient(wanted)])
 
 
-def _fixed_knots(sample: Series) -> np.ndarray:
-    """A knot to 40 visits, evenly spread, and three more near each end, where growth curves bend most."""
-    sites, n = sample.sites, len(sample.time)
+def _fixed_knots(sample: Series, n: int) -> np.ndarray:
+    """A knot to 40 of `n` visits, evenly spread, and three more near each end, where growth curves bend most.
+
+    `n` counts gross errors too. Which visits pass for those depends on the mean curve, and must not move every knot.
+    """
+    sites = sample.sites
     count = max(min(n // 40, _MOST_FIXED_KNOTS), min(n // 15, _SMOOTH_KNOTS), 2)
     near_end = np.array([0.16, 0.36, 0.62]) / max(count - 1, 2)
     shares = np.sort(np.r_[np.linspace(0, 1, count), near_end, 1 - near_end])
@@ -189,9 +192,9 @@ def _pruned(fit: _Fit, fixed: np.ndarray) -> np.ndarray:
     return np.delete(fit.knots, removed[: int(np.argmax(gains))])
 
 
-def _search(regression: _Regression, start: np.ndarray) -> _Fit:
+def _search(regression: _Regression, start: np.ndarray, n_visits: int) -> _Fit:
     """Subdivide and prune while that pays. Each round can resolve a feature six times as narrow."""
-    sites, fixed = regression.sample.sites, _affordable(regression, _fixed_knots(regression.sample))
+    sites, fixed = regression.sample.sites, _affordable(regression, _fixed_knots(regression.sample, n_visits))
     most = min(len(regression.sample.time) // 3, _MOST_KNOTS)
     best = regression.fit(np.union1d(fixed, np.intersect1d(start, sites)))
     for _ in range(12):
@@ -227,20 +230,21 @@ def fit_trend(
         knots, gaps = (domain[0] + np.ptp(domain) * times for times in (fit.knots, sample.gaps))
         return NaturalSpline(knots, centre + size * fit.estimate[: len(knots)], gaps)
 
+    n_visits = len(sample.time)
     line = rough(sample).fit(sample.sites[[0, -1]])
     sample = sample.where(~sample.gross(line.residual))
-    first, basis = _search(rough(sample), np.zeros(0)), SplineBasis(size=6)
+    first, basis = _search(rough(sample), np.zeros(0), n_visits), SplineBasis(size=6)
 
     subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
     factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
     shared = _Regression(sample, known, factors).shared
     usual = ~sample.gross(first.residual - shared.T @ (shared @ first.residual))
     regression = _Regression(sample.where(usual), known, factors[usual])
-    close = _search(regression, first.knots)
+    close = _search(regression, first.knots, n_visits)
 
     even = _nearest(close.knots, np.linspace(close.knots[0], close.knots[-1], _SMOOTH_KNOTS))
     smooth = regression.fit(_pruned(close, even))
     root = size * np.sqrt(smooth.variance) * smooth.root[: len(smooth.knots)]
-    free, straight = (regression.fit(knots) for knots in (_fixed_knots(regression.sample), even[[0, -1]]))
+    free, straight = (regression.fit(knots) for knots in (_fixed_knots(regression.sample, n_visits), even[[0, -1]]))
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
     return Trend(spline(close), spline(smooth), root @ root.T, entanglement)
