@@ -6,8 +6,8 @@ Fisher's identity, the gradient needs only E z and E z z' as that function tilts
 
 from typing import Any
 
-from misfit_bayes.kernel.codes import N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WANTS_BY_SCALE, WIDEST
-from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, if_less, inline, load, spread, store, total
+from misfit_bayes.kernel.codes import AHEAD, N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WANTS_BY_SCALE, WIDEST
+from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
 from misfit_bayes.kernel.memory import Parameters, Visits, Work, n_parameters, split
 
 
@@ -101,6 +101,8 @@ def _curve(
                 entry = load(work.by_rows, (slot - first) * width + j)
                 left += entry * load(visits.basis, slot * n_basis + k)
                 right += entry * load(visits.basis, slot * n_basis + other)
+                if j < 2:
+                    prefetch(visits.basis, WIDTH * ((slot + AHEAD) * n_basis + k + j) + WIDTH // 2)
             store(target, k * stride, left)
             store(target, other * stride, right)
 

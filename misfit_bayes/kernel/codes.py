@@ -11,3 +11,6 @@ SPANS = 13  # From here on, each curve's first score and its number of scores.
 
 # Sums are taken over chunks of this many blocks, and then over the chunks, so that threads don't change them.
 CHUNK = 64
+
+# A large sample does not fit in the processor's caches, so each pass asks for half of the slot this far ahead.
+AHEAD = 16

@@ -11,8 +11,8 @@ cost several times as much as arithmetic.
 
 from typing import Any
 
-from misfit_bayes.kernel.codes import N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WIDEST
-from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, log, spread, sqrt, store
+from misfit_bayes.kernel.codes import AHEAD, N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WIDEST
+from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
 from misfit_bayes.kernel.memory import Parameters, Visits, Work
 
 
@@ -75,6 +75,9 @@ def _add_curve(block: int, curve: int, sizes: Any, visits: Visits, p: Parameters
         residual = load(visits.value, slot)
         for k in range(n_basis):
             residual -= load(visits.basis, slot * n_basis + k) * mean[k]
+            prefetch(visits.basis, WIDTH * ((slot + AHEAD) * n_basis + k))
+        prefetch(visits.value, WIDTH * (slot + AHEAD))
+        prefetch(visits.scale, WIDTH * (slot + AHEAD))
         residual *= factor
         for j in range(0, count, 2):  # Two components a pass halve the loads.
             other = min(j + 1, count - 1)
