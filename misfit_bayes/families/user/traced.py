@@ -32,6 +32,11 @@ def _compile(inputs: list[Array], outputs: Any, backend: str = "NUMBA") -> Any:
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
+def refuse_discrete(model: pm.Model) -> None:
+    if names := [each.name for each in model.discrete_value_vars]:
+        raise InputError(f"NUTS can't sample the discrete variable {listing(names)}. Sum it out, as pm.Mixture does.")
+
+
 class Traced:
     """`extra` is the flat vector of the function's named variables. Here eta is in the user's units."""
 
@@ -76,9 +81,7 @@ class Traced:
                 f"{listing(uses)} in the family's function depends on eta, which is integrated out, not sampled. "
                 "Write it as a plain expression, without a name."
             )
-        if self.model.discrete_value_vars:
-            names = listing([each.name for each in self.model.discrete_value_vars])
-            raise InputError(f"NUTS can't sample the discrete variable {names}. Sum it out, as pm.Mixture does.")
+        refuse_discrete(self.model)
 
     def _given_extra(self, graph: Array, model: pm.Model | None = None) -> Array:
         """The graph with parts of `extra` for the variables, and with any pm.Data at its present value."""

@@ -11,6 +11,7 @@ from pytensor.graph import ancestors
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.families.records import POSTERIOR_NAMES, Array
+from misfit_bayes.families.user.traced import refuse_discrete
 from misfit_bayes.joint.graph.for_user import Shown, identity, observed_outcome, shown_variables
 from misfit_bayes.joint.graph.inputs import DATA_PREFIX, LATENT, Inputs
 from misfit_bayes.joint.graph.model import drawn_variables
@@ -65,10 +66,7 @@ class Changed:
     def of(cls, model: pm.Model, units: Units, inputs: Inputs) -> "Changed":
         _check(model, units, inputs)
         changed = cls(_without_idle(model, inputs), inputs, shown_variables(units))
-        if discrete := [each.name for each in model.discrete_value_vars]:
-            raise InputError(
-                f"NUTS can't sample the discrete variable {listing(discrete)}. Sum it out, as pm.Mixture does."
-            )
+        refuse_discrete(model)
         if taken := [name for name in changed.added if name in POSTERIOR_NAMES or "/" in name]:
             raise InputError(f"The name {listing(taken)} can't be used in a fit. Rename that variable.")
         return changed
