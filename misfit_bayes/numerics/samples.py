@@ -26,6 +26,11 @@ def even_normals(dimension: int, skip: int = 0, count: int = N_SAMPLES) -> np.nd
     return np.stack([half, -half], axis=1).reshape(count, dimension)
 
 
+def spaced(total: int, count: int) -> np.ndarray:
+    """This many evenly spaced positions among `total`, the first and the last included."""
+    return np.linspace(0, total - 1, count).round().astype(int)
+
+
 def summarise(values: np.ndarray, prob: float, weights: np.ndarray | None = None) -> np.ndarray:
     """The mean and the two ends of an equal-tailed interval over the first axis, stacked in the last."""
     tails = np.array([(1 - prob) / 2, (1 + prob) / 2])

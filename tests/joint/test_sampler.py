@@ -85,7 +85,7 @@ def test_an_exception_in_compiled_code_is_a_failure(inputs):
     with pytest.raises(RuntimeError, match="raised an error"):
         broken(broken.start)
     with pytest.raises(RuntimeError):
-        Machines(1, None, Progress(disable=True)).run(broken, laplace_frame(Target(inputs)), [Plan(1, 5, 5, 0.8)], "")
+        Machines(1, None, Progress(disable=True)).run(broken, laplace_frame(Target(inputs)), [Plan(5, 5)], "")
 
 
 def test_reducing_long_records_changes_no_density():

@@ -28,7 +28,7 @@ from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scores import Scores
 from misfit_bayes.joint.standard.settings import Settings
-from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, summarise
+from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, spaced, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
@@ -102,7 +102,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         if use_outcome:
             self.response.family.check_computable()
         seed, total = resolve_seed(random_seed), len(self.draws)
-        chosen = np.linspace(0, total - 1, check_count("n", n, 1, MAX_IMPUTATIONS)).round().astype(int)
+        chosen = spaced(total, check_count("n", n, 1, MAX_IMPUTATIONS))
         eigenvalues, components = self.units.common_components(self.draws)
 
         def draw(m: int) -> np.ndarray:
@@ -137,7 +137,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @cached_property
     def _prediction_draws(self) -> Draws:
         count = 128 if self.model.noise == "student_t" else 512
-        return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
+        return self.draws[spaced(len(self.draws), count)]
 
     def _new_scores(self, new: Curves) -> Scores:
         unknown = Response(self.response.family, np.full(new.n_subjects, np.nan))

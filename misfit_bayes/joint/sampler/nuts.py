@@ -13,6 +13,7 @@ from misfit_bayes.joint.sampler.target import Target
 from misfit_bayes.parallel import as_finished
 
 MOST_DEPTH = 9
+_LONGEST_STEP = 1.1  # A step near pi would only flip the sign of a normal posterior's draws.
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -26,13 +27,18 @@ _STATISTICS = {
 
 
 class Plan(NamedTuple):
-    """One chain's work. It goes on from the point `after`, or else starts at random."""
+    """One chain's work. It goes on from the point `after`, or else starts at random.
 
-    seed: int
+    A `short` trajectory has three steps. On a nearly normal posterior, NUTS runs on to the far side, where the distance
+    from the centre is as before; R-hat then needs twice as many gradients.
+    """
+
     tune: int
     draws: int
-    target_accept: float
     after: np.ndarray | None = None
+    short: bool = False
+    seed: int = 0
+    target_accept: float = 0.8
 
 
 class Chain(NamedTuple):
@@ -40,6 +46,9 @@ class Chain(NamedTuple):
 
     points: np.ndarray
     statistics: dict[str, np.ndarray]
+
+    def mean(self, statistic: str) -> float:
+        return float(self.statistics[statistic].mean())
 
     def then(self, other: "Chain") -> "Chain":
         statistics = {name: np.concatenate([own, other.statistics[name]]) for name, own in self.statistics.items()}
@@ -66,7 +75,9 @@ def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], Non
         cores=1,
         seed=plan.seed,
         target_accept=plan.target_accept,
-        maxdepth=MOST_DEPTH,
+        maxdepth=2 if plan.short else MOST_DEPTH,
+        exact_normal_trajectory=True,  # In the frame the posterior is nearly normal, and that part needs no steps.
+        max_step_size=_LONGEST_STEP,
         progress_bar=False,
         progress_callback=report,
         return_raw_trace=True,
@@ -78,9 +89,10 @@ def _collect(trace: Any, frame: Frame, plan: Plan) -> Chain:
     (values,), (statistics,) = trace.get_arrow_trace()
     x = pa.record_batch(values)["x"].flatten().to_numpy().reshape(plan.tune + plan.draws, -1)[plan.tune :]
     batch = pa.record_batch(statistics).slice(plan.tune)
-    return Chain(
-        frame.points(x), {name: batch[own].to_numpy(zero_copy_only=False) for own, name in _STATISTICS.items()}
-    )
+    columns = {name: batch[own].to_numpy(zero_copy_only=False) for own, name in _STATISTICS.items()}
+    if plan.short:
+        columns["reached_max_treedepth"] = np.zeros(plan.draws, dtype=bool)  # It stands for a trajectory cut by force.
+    return Chain(frame.points(x), columns)
 
 
 def _remote_chain(packed: bytes, plan: Plan) -> Chain:

@@ -10,12 +10,15 @@ import xarray as xr
 from misfit_bayes.joint.sampler.checks import MAX_RHAT, MIN_ESS, Diagnostics
 from misfit_bayes.joint.sampler.frame import Frame, curvature, laplace_frame
 from misfit_bayes.joint.sampler.nuts import Chain, Machines, Plan
-from misfit_bayes.joint.sampler.target import Target
+from misfit_bayes.joint.sampler.target import FINEST, Target
+from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import stream
 
+_FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
 _MOST_DRAWS, _MOST_ROUNDS = 8000, 5
-_TUNE, _LARGE_TUNE, _FEWEST_DRAWS = 100, 60, 500
+_TUNE, _SHORT_TUNE = 100, 60
 _QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
+_LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
 _INTEGRATION_ERROR = 0.1  # An sd of the log density's error that moves no estimate by over a tenth of its own.
 
 type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnostics]]
@@ -23,7 +26,7 @@ type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnosti
 
 @dataclass
 class Run:
-    """One fit's sampling. `draws` and `tune` are None unless the user fixed them."""
+    """One fit's sampling. `draws` and `tune` are None unless the user fixed them. `settings` says what was used."""
 
     target: Target
     machines: Machines
@@ -32,103 +35,105 @@ class Run:
     target_accept: float
     draws: int | None
     tune: int | None
-    notes: list[str] = field(default_factory=list)
-    restarts: int = 0
     inspect: Callable[[dict[str, np.ndarray]], None] = lambda _: None  # Sees the first draws, and may refuse to go on.
+    notes: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    restarts: int = 0
 
-    def _plan(self, key: tuple[int, ...], tune: int, draws: int, after: np.ndarray | None = None) -> Plan:
-        return Plan(int(stream(self.seed, *key).integers(2**62)), tune, draws, self.target_accept, after)
+    def _seeded(self, plan: Plan, *key: int) -> Plan:
+        return plan._replace(seed=int(stream(self.seed, *key).integers(2**62)), target_accept=self.target_accept)
 
-    def _refine(self, points: np.ndarray) -> bool:
-        """Move to a rule that is fine enough at these points, or to the finest; returns whether that is a change."""
-        before, points = self.target.resolution, _spaced(points, 12)
-        while self.target.resolution < 3 and self.target.integration_error(points) > _INTEGRATION_ERROR:
+    def _refine(self, points: np.ndarray) -> float:
+        """Move to a rule that is fine enough at these points, or to the finest. Returns its error."""
+        points = points[spaced(len(points), 12)]
+        while (error := self.target.integration_error(points)) > _INTEGRATION_ERROR and self.target.resolution < FINEST:
             self.target = replace(self.target, resolution=self.target.resolution + 1)
-        return self.target.resolution > before
+        return error
 
     def _reframe(self, frame: Frame, points: np.ndarray) -> Frame:
         """By the mean curvature at typical points. With many parameters the mode is far from typical."""
         latent = frame.centre[points.shape[1] :]
-        mean = np.mean([curvature(self.target, np.r_[point, latent]) for point in _spaced(points, 6)], axis=0)
-        return Frame.of(np.r_[points.mean(axis=0), latent], mean, 0.5)
+        curvatures = [curvature(self.target, np.r_[point, latent]) for point in points[spaced(len(points), 6)]]
+        return Frame.of(np.r_[points.mean(axis=0), latent], np.mean(curvatures, axis=0), 0.5)
 
-    def _frame(self) -> tuple[Frame, float]:
-        """With the gradients a draw that a short pilot chain needed. If those are many, it also improves the frame."""
+    def _frame(self) -> tuple[Frame, Chain]:
+        """With a short pilot chain. If that needs many gradients a draw, it also improves the frame."""
         frame, here, after = laplace_frame(self.target), replace(self.machines, executor=None), None
         self.inspect(self.target.variables(frame.centre[None]))
+        all_framed = self.target.n_global == len(frame.centre)
         for number in range(3):
-            (pilot,) = here.run(self.target, frame, [self._plan((1, number), 30, 18, after)], "Pilot")
+            (pilot,) = here.run(self.target, frame, [self._seeded(Plan(30, 18, after), 1, number)], "Pilot")
             self.inspect(self.target.variables(pilot.points))
             self._refine(pilot.points)
-            steps, after = float(pilot.statistics["n_steps"].mean()), pilot.points[-1]
-            if steps > _QUICK_STEPS and self.target.n_global == len(frame.centre):
+            after = pilot.points[-1]
+            if pilot.mean("n_steps") > _QUICK_STEPS and all_framed:
                 frame = self._reframe(frame, pilot.points)
-            if steps <= _SLOW_STEPS or self.target.n_global < len(frame.centre):
+            if pilot.mean("n_steps") <= _SLOW_STEPS or not all_framed:
                 break
-        return frame, steps
+        return frame, pilot
 
-    def _round(self, frame: Frame, number: int, draws: int, before: list[Chain]) -> list[Chain]:
-        assert self.tune is not None
+    def _first_plan(self, pilot: Chain) -> Plan:
+        large = len(self.target.inputs.records.outcome.y) > _LARGE
+        short = large and pilot.mean("n_steps") <= _QUICK_STEPS and pilot.mean("step_size") > _LONG_STEP
+        draws = 100 if pilot.mean("n_steps") > _HOPELESS_STEPS else max(_FIRST_DRAWS // self.chains, _FEWEST_DRAWS)
+        return Plan(self.tune or (_SHORT_TUNE if short else _TUNE), self.draws or draws, short=short)
+
+    def _round(self, frame: Frame, number: int, plan: Plan, before: list[Chain]) -> list[Chain]:
+        plans = [self._seeded(plan, 0, number, chain) for chain in range(self.chains)]
         if not before:
-            plans = [self._plan((0, number, chain), self.tune, draws) for chain in range(self.chains)]
             return self.machines.run(self.target, frame, plans, "Sampling")
-        plans = [self._plan((0, number, chain), self.tune, draws, each.points[-1]) for chain, each in enumerate(before)]
+        plans = [own._replace(after=chain.points[-1]) for own, chain in zip(plans, before, strict=True)]
         added = self.machines.run(self.target, frame, plans, "Sampling more")
         return [chain.then(more) for chain, more in zip(before, added, strict=True)]
 
-    def sample[T](self, judge: Judge[T]) -> tuple[T, Diagnostics]:
-        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks.
+    def _restart(self, reason: str) -> list[Chain]:
+        self.notes.append(reason)
+        self.restarts += 1
+        return []
 
-        R-hat stays below its limit by chance only with some 2,000 draws in all, so the first round has that many.
-        """
-        (frame, steps), chains = self._frame(), list[Chain]()
-        large = len(self.target.inputs.records.outcome.y) > 20_000 and steps <= _QUICK_STEPS
-        self.tune = self.tune or (_LARGE_TUNE if large else _TUNE)
-        first_draws = max(4 * (_FEWEST_DRAWS if large else 600) // self.chains, _FEWEST_DRAWS)
-        wanted = self.draws or (100 if steps > _HOPELESS_STEPS else first_draws)
-        for number in range(_MOST_ROUNDS):
-            chains = self._round(frame, number, wanted, chains)
-            points = np.vstack([chain.points for chain in chains])
+    def sample[T](self, judge: Judge[T]) -> tuple[T, Diagnostics]:
+        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks."""
+        frame, pilot = self._frame()
+        first = plan = self._first_plan(pilot)
+        rounds = 1 if self.draws or pilot.mean("n_steps") > _HOPELESS_STEPS else _MOST_ROUNDS
+        chains = list[Chain]()
+        for number in range(rounds):
+            chains = self._round(frame, number, plan, chains)
+            points, total = np.vstack([chain.points for chain in chains]), len(chains[0].points)
             result, checks = judge(self.target.variables(points), _statistics(chains))
-            total, last = (
-                len(chains[0].points),
-                self.draws is not None or number == _MOST_ROUNDS - 1 or steps > _HOPELESS_STEPS,
-            )
-            if not last and self._refine(points):
-                self.notes.append("The integral over eta needed more nodes, so sampling began again.")
-                chains, self.restarts = [], self.restarts + 1
-            elif checks.converged or last:
+            if number == rounds - 1:
+                error = self.target.integration_error(points[spaced(len(points), 12)])
                 break
+            resolution, error = self.target.resolution, self._refine(points)
+            if self.target.resolution > resolution:
+                plan, chains = first, self._restart("The integral over eta needed more nodes, so sampling began again.")
             elif checks.divergent and self.restarts < 2:
                 self.target_accept = 1 - (1 - self.target_accept) / 4
-                self.notes.append(
-                    f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
-                )
-                chains, wanted, self.restarts = [], first_draws, self.restarts + 1
-            elif (needed := total * _shortfall(checks)) > 3 * _MOST_DRAWS or total >= _MOST_DRAWS or checks.divergent:
-                break
+                reason = f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
+                plan, chains = first._replace(short=False), self._restart(reason)
+            elif more := _more_draws(total, checks):
+                plan = Plan(first.tune, more, short=plan.short and _shortfall(checks) < 2)
             else:
-                wanted = int(np.clip(1.3 * needed, 1.5 * total, min(4 * total, _MOST_DRAWS))) - total
-        if (error := self.target.integration_error(_spaced(points, 12))) > 3 * _INTEGRATION_ERROR:
+                break
+        if error > 3 * _INTEGRATION_ERROR:
             checks = replace(checks, integration_error=error)
-        checks = replace(checks, gave_up=self.draws is None and not checks.converged)
-        self.draws = total
-        return result, checks
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        names = ("draws", "tune", "chains", "target_accept", "restarts")
-        return {name: getattr(self, name) for name in names} | {"random_seed": self.seed}
-
-
-def _spaced(points: np.ndarray, count: int) -> np.ndarray:
-    return points[np.linspace(0, len(points) - 1, count).astype(int)]
+        self.settings = {"draws": total, "tune": first.tune, "chains": self.chains, "random_seed": self.seed}
+        self.settings |= {"target_accept": self.target_accept, "restarts": self.restarts}
+        return result, replace(checks, gave_up=self.draws is None and not checks.converged)
 
 
 def _shortfall(checks: Diagnostics) -> float:
     """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
     by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
     return float(np.nan_to_num(max(by_ess, by_rhat), nan=np.inf))
+
+
+def _more_draws(total: int, checks: Diagnostics) -> int:
+    """How many to add to each chain: none if they are not needed, or don't promise to help."""
+    needed = total * _shortfall(checks)
+    if checks.converged or checks.divergent or needed > 3 * _MOST_DRAWS or total >= _MOST_DRAWS:
+        return 0
+    return int(np.clip(1.3 * needed, 1.5 * total, min(4 * total, _MOST_DRAWS))) - total
 
 
 def _statistics(chains: list[Chain]) -> xr.Dataset:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
 _CHUNKS_PER_THREAD = 3  # With fewer, waking a thread costs as much as it saves.
+FINEST = 3  # The last resolution of an integration rule.
 FAILED = "The compiled model raised an error. If it holds your own PyMC code, model.debug() may show why."
 
 
@@ -108,7 +109,7 @@ class Target:
         if not self.inputs.records.outcome.nodes.size:
             return 0.0
         # At the finest rule, the change from the one before is a bound.
-        other = replace(self, resolution=self.resolution + 1 if self.resolution < 3 else 2)
+        other = replace(self, resolution=self.resolution + 1 if self.resolution < FINEST else FINEST - 1)
         whole = [np.concatenate([point, self.start[len(point) :]]) for point in points]
         with np.errstate(invalid="ignore"):
             return float(np.nan_to_num(np.std([self(point)[0] - other(point)[0] for point in whole]), nan=np.inf))

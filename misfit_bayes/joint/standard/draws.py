@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from misfit_bayes.families.records import Own
+from misfit_bayes.numerics.samples import spaced
 
 _CHUNK_CELLS = 100_000
 
@@ -47,7 +48,7 @@ class Draws:
 
     def thin(self, most: int) -> "Draws":
         """At most this many draws, evenly spaced."""
-        return self[np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int)]
+        return self[spaced(len(self), min(most, len(self)))]
 
     def chunks(self, cells_per_draw: int) -> Iterator["Draws"]:
         """Runs of draws, short enough that an array of draws by subjects stays small."""
