@@ -24,6 +24,11 @@ def test_the_smooth_spline_has_only_the_knots_that_the_curve_needs():
     assert len(flat.knots) == 8 < len(steep.knots) < 16
 
 
+def test_a_gross_error_moves_no_knot():
+    spoilt = DATA.value + 50 * (np.arange(800) == 5)
+    np.testing.assert_array_equal(trend_of(spoilt).knots, trend_of(DATA.value).knots)
+
+
 def test_an_added_line_leaves_nothing():
     line = 3 - 500 * DATA.time
     np.testing.assert_allclose(
