@@ -181,8 +181,7 @@ def test_arviz_runs_bare_on_to_arviz(fitted, name):
     assert az.compare({"a": tree, "b": tree}, round_to="none")["elpd"].iloc[0] == pytest.approx(az.loo(tree).elpd)
     assert az.loo_pit(tree)["outcome"].size == 100
     assert az.psense_summary(tree).index.equals(summary.index)
-    if name in ("gaussian", "categorical"):
-        assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
+    assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
 
 
 RESULTS = "(fit.coefficient(), fit.predict(fit.data.take([0, 1])), fit.impute(2, 5).to_frame(), repr(fit), fit.idata)"
