@@ -10,10 +10,12 @@ import pandas as pd
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_choice
 
+DECAY_BEND = 8.0  # The sharpness of the softplus that keeps the loadings' decay above its floor.
 _MEANINGS = {
     "mean_scale": "coefficient k of the mean less its trend ~ Normal(0, mean_scale k^-mean_decay), or wider",
     "loading_scale": "row k of the loadings ~ Normal(0, loading_scale k^-p / sqrt(components))",
     "decay_mean": "p ~ Normal(decay_mean, decay_sd)",
+    "least_decay": "a smaller p counts as this; 1 is as rough as Brownian motion",
     "noise_scale": "noise sd ~ noise_scale Chi(noise_chi)",
     "noise_chi": "2 is a Rayleigh prior, and 1 a half-normal",
     "noise_df": "degrees of freedom of Student-t noise",
@@ -60,6 +62,7 @@ class Priors(Summarised):
     baseline_sd: float = 1.5
     beta_detail: float = 1.5
     noise_chi: float = 2.0
+    least_decay: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -89,6 +92,11 @@ class Priors(Summarised):
 
     def loading_sd(self, order: np.ndarray, decay: np.ndarray | float, n_components: np.ndarray | int) -> np.ndarray:
         return self.loading_scale * order**-decay / np.sqrt(n_components)
+
+    @property
+    def decay_floor(self) -> float:
+        """Rougher curves could bend to single outliers, in ways that make separate modes of the posterior."""
+        return min(self.least_decay, self.decay_mean - self.decay_sd)
 
     def beta_shape(self, order: np.ndarray) -> np.ndarray:
         return order**-self.beta_decay

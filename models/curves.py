@@ -12,6 +12,7 @@ from misfit_bayes import Priors
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.noise_shape import fit_noise_shape
 from misfit_bayes.numerics.trend import fit_trend
+from misfit_bayes.priors import DECAY_BEND
 
 PRIORS, K = Priors(), 10
 ORDER = np.arange(1.0, K + 1)
@@ -51,6 +52,7 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
             residual = value - trend.close(time)
             scale = residual.std()
             decay = pm.Normal("decay", PRIORS.decay_mean, PRIORS.decay_sd)
+            decay = PRIORS.decay_floor + pt.softplus(DECAY_BEND * (decay - PRIORS.decay_floor)) / DECAY_BEND
             row_sd = PRIORS.loading_scale * ORDER**-decay / np.sqrt(n_components)
             loadings = row_sd[:, None] * pm.Normal("raw_loadings", shape=(K, n_components))
             trend_sd = trend.coefficient_sd(SplineBasis(domain, K)) / (scale * np.sqrt(length))

@@ -31,6 +31,7 @@ class LoadingInputs(NamedTuple):
     row_scale: Array
     decay_mean: Array
     decay_sd: Array
+    decay_floor: Array
     pivot_rows: Array
     pivot_df: Array
     pivot_information: Array

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array, NoInputs
 from misfit_bayes.joint.graph.inputs import GroupInputs, LoadingInputs
 from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
+from misfit_bayes.priors import DECAY_BEND
 from misfit_bayes.transforms import centred_chi, centred_normal
 
 # The least share of a score's variance that no other curve explains. The kernel inverts their correlation matrix.
@@ -52,6 +53,7 @@ class Loadings(NamedTuple):
 
 def add_loadings(inputs: LoadingInputs, groups: GroupInputs | NoInputs) -> Loadings:
     decay = pm.Normal("decay", inputs.decay_mean, inputs.decay_sd)
+    decay = inputs.decay_floor + pt.softplus(DECAY_BEND * (decay - inputs.decay_floor)) / DECAY_BEND
     row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
     pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
     pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)

@@ -28,8 +28,9 @@ class Names:
 MODEL = Names("family n_components priors n_basis noise prevalence")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
-    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi"
+    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay"
 )
+UNSET_PRIORS = {"least_decay": -10.0}  # What a file means by lacking a name.
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
 CHECKS = Names("table divergences n_draws integration_error gave_up")
 

@@ -16,7 +16,7 @@ from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scores import Scores
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.parallel import one_blas_thread, stream
-from misfit_bayes.priors import Priors
+from misfit_bayes.priors import DECAY_BEND, Priors
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
 _MOST_CELLS = 400_000_000
@@ -100,7 +100,8 @@ def draw_prior(
     order, n_covariates, n_curves = problem.roughness_order, problem.covariates.shape[1], problem.n_curves
     decay = rng.normal(priors.decay_mean, priors.decay_sd, (n, n_curves))
     beta_scale = np.abs(rng.normal(0, np.tile(priors.beta_scales(n_curves), (n, 1))))
-    row_sd = priors.loading_sd(order, np.repeat(decay, problem.n_basis, axis=1), 1)
+    floored = priors.decay_floor + np.logaddexp(0, DECAY_BEND * (decay - priors.decay_floor)) / DECAY_BEND
+    row_sd = priors.loading_sd(order, np.repeat(floored, problem.n_basis, axis=1), 1)
     beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.outcome.baseline_level

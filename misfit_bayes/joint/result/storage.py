@@ -181,7 +181,7 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
     options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
     schema = Schema(**names.SCHEMA.read(data["schema"] | {"options": options}))
     subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)
-    model = settings["model"] | {"priors": names.PRIORS.read(settings["model"]["priors"])}
+    model = settings["model"] | {"priors": names.PRIORS.read(names.UNSET_PRIORS | settings["model"]["priors"])}
     model["family"] = _family(model["family"], function)
     table = pd.DataFrame.from_dict(settings["checks"]["table"], orient="index").rename_axis("quantity")
     idata, ours = tree.drop_nodes(list(names.GROUPS.values())), (names.VERSION_ATTRIBUTE, names.SETTINGS_ATTRIBUTE)

@@ -55,6 +55,7 @@ def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingIn
         row_scale=priors.loading_sd(order, 0.0, row_df),
         decay_mean=np.full(problem.n_curves, priors.decay_mean),
         decay_sd=np.full(problem.n_curves, priors.decay_sd),
+        decay_floor=np.full(problem.n_curves, priors.decay_floor),
         pivot_rows=start.pivots,
         pivot_df=df - np.arange(n_components, dtype=float),
         pivot_information=pivots[0],
