@@ -126,6 +126,31 @@ class TotalVariance(Transform):
         return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus((hidden - usual) / unit - value)
 
 
+class CubeRoot(Transform):
+    """Sample a gamma variable through its cube root, which is nearly normal (Wilson and Hilferty, 1931).
+
+    The root times `stretch` is (x + sqrt(x^2 + 1)) / 2: a softplus that needs no exponential.
+    """
+
+    name = "root"
+
+    def __init__(self, stretch: float) -> None:
+        self.stretch = stretch
+
+    def _root(self, value: Any) -> Any:
+        return (value + pt.sqrt(value**2 + 1)) / (2 * self.stretch)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        root = self.stretch * value ** (1 / 3)
+        return root - 1 / (4 * root)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._root(value) * self._root(value) ** 2
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(3) + pt.log(self.backward(value)) - pt.log(value**2 + 1) / 2
+
+
 # A PyMC transform sees only its variable's parameters, so these carry what their transforms need as such.
 def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -> Any:
     return pm.CustomDist(

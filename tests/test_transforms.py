@@ -1,12 +1,14 @@
 """Each transform inverts, and has the Jacobian and the gradient that finite differences give."""
 
+from functools import partial
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
 
 from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
-from misfit_bayes.transforms import Centring, ProjectedCentring, RootCentring, TotalVariance
+from misfit_bayes.transforms import Centring, CubeRoot, ProjectedCentring, RootCentring, TotalVariance
 
 RNG = np.random.default_rng(0)
 POSITIVE, POINT = RNG.uniform(0.5, 2, (5, 6)), RNG.normal(size=6)
@@ -14,6 +16,7 @@ TRANSFORMS = {
     Centring: POSITIVE[:4],
     RootCentring: POSITIVE[:4],
     TotalVariance: POSITIVE,
+    partial(CubeRoot, 5.0): [],
     ProjectedCentring: [POSITIVE[0, :3], RNG.normal(0, 3, 6), RNG.normal(size=4)],
 }
 

@@ -17,6 +17,7 @@ from misfit_bayes.joint.standard.draws import Draws
 
 DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain ones to users.
 LATENT = ("visit_weights",)
+WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 DRAWN = (
     *("loadings", "mean_coefficients", "noise", "score_shift", "beta_coefficients", "linear_coefficients"),
     *("decay", "beta_scale", "beta_detail_scale"),

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array, GivenVisits, Own
 from misfit_bayes.joint.graph.inputs import (
     DATA_PREFIX,
+    WEIGHT_STRETCH,
     Inputs,
     KernelInputs,
     Records,
@@ -19,7 +20,7 @@ from misfit_bayes.joint.graph.inputs import (
 from misfit_bayes.joint.graph.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.kernel.codes import N_PREDICTORS
 from misfit_bayes.kernel.ops import LogLikelihood, Predictors
-from misfit_bayes.transforms import projected_normal, residual_sd
+from misfit_bayes.transforms import CubeRoot, projected_normal, residual_sd
 
 
 class Parameters(NamedTuple):
@@ -92,8 +93,8 @@ def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameter
     linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
     weights = None
     if isinstance(records.weights, WeightInputs):
-        shape = records.weights.weight_shape[0]
-        weights = pm.Gamma("visit_weights", shape, shape, shape=records.weights.visit_position.shape)
+        shape, size = records.weights.weight_shape[0], records.weights.visit_position.shape
+        weights = pm.Gamma("visit_weights", shape, shape, shape=size, default_transform=CubeRoot(WEIGHT_STRETCH))
     return Parameters(loadings, mean, noise, shift, beta, linear, weights)
 
 

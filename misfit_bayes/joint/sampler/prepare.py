@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import NoInputs, OutcomeStart
 from misfit_bayes.joint.graph.inputs import (
+    WEIGHT_STRETCH,
     CurveInputs,
     GroupInputs,
     Inputs,
@@ -197,7 +198,8 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, redu
     weights: WeightInputs | NoInputs = NoInputs()
     if weighted:
         weights = WeightInputs(priors.noise_df / 2, problem.blocks.position)
-        point["visit_weights"] = np.log(start.weights)
+        root = WEIGHT_STRETCH * np.cbrt(start.weights)
+        point["visit_weights"] = root - 1 / (4 * root)
     visits, normaliser = _visit_inputs(problem, spans, weighted, reduce)
     outcome = OutcomeInputs(
         pad(problem.y, np.nan), pad(problem.offset), family.integration_rule(problem.n_predictors, 1)
