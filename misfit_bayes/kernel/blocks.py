@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from misfit_bayes.kernel.codes import N_NODES
 from misfit_bayes.kernel.lanes import WIDTH
 from misfit_bayes.kernel.native import call
 
@@ -50,6 +51,10 @@ class Conditional(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     log_density: np.ndarray
+
+    def at(self, rows: np.ndarray) -> "Conditional":
+        """These subjects of each draw, (draw, any)."""
+        return Conditional(*(part[np.arange(len(rows))[:, None], rows] for part in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +136,21 @@ class Blocks:
         return Conditional(by_subject(centres), by_subject(roots), log_density[:, : self.n_subjects] - constants)
 
 
+def log_integrals(
+    likelihood: int, y: np.ndarray, moments: np.ndarray, dispersion: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """The kernel's `integrals`, (draw, subject). `y` and `moments` are (draw, subject, row)."""
+    n_predictors, n_lanes = int(np.sqrt(moments.shape[2])), len(pad(y[0]))
+    sizes, result = integral_sizes(n_lanes // WIDTH, likelihood, n_predictors), np.empty(y.shape[:2])
+    sizes[N_NODES], rows = len(nodes), np.empty((1 + moments.shape[2] + y.shape[2], n_lanes))
+    for s in range(len(y)):
+        outcomes = pad(y[s])
+        outcomes[y.shape[1] :, 0] = np.nan
+        call("integrals", sizes, outcomes.T, pad(moments[s]).T, dispersion[s : s + 1], nodes, rows)
+        result[s] = rows[0, : y.shape[1]]
+    return result
+
+
 def log_outcome_density(
     likelihood: int, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, dispersion: np.ndarray
 ) -> np.ndarray:
@@ -138,12 +158,5 @@ def log_outcome_density(
 
     Terms of p(y | eta) that are free of eta are left out.
     """
-    y = np.broadcast_to(y, mean.shape)
-    outcomes = pad(y.T, np.nan).T.copy()
-    moments = np.stack([pad(mean.T).T, pad(variance.T).T], axis=1)
-    sizes = integral_sizes(outcomes.shape[1] // WIDTH, likelihood)
-    result, rows = np.empty(mean.shape), np.empty((4, outcomes.shape[1]))
-    for s in range(len(mean)):
-        call("integrals", sizes, outcomes[s], moments[s], dispersion[s : s + 1], np.zeros(0), rows)
-        result[s] = rows[0, : y.shape[1]]
-    return result
+    y = np.broadcast_to(y, mean.shape)[..., None]
+    return log_integrals(likelihood, y, np.stack([mean, variance], axis=2), dispersion, np.zeros(0))

@@ -1,7 +1,7 @@
 """The integers by which Python and the kernel name things."""
 
 # The likelihoods that the kernel can integrate.
-GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME, MULTINOMIAL = range(7)
+GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME, MULTINOMIAL, COMPETING = range(8)
 
 # Positions in the kernel's argument `sizes`.
 N_BLOCKS, FIRST_CHUNK, THREADS, LIKELIHOOD, N_PREDICTORS, N_NODES = range(6)  # All that an integral needs.

@@ -7,11 +7,13 @@ has a number for each subject, padded to whole blocks. `gradients` has the param
 from typing import Any
 
 from misfit_bayes.kernel.backward import add_gradient, flush
-from misfit_bayes.kernel.codes import LIKELIHOOD, MULTINOMIAL, N_BLOCKS, N_PREDICTORS, N_SCORES
+from misfit_bayes.kernel.codes import COMPETING, LIKELIHOOD, MULTINOMIAL, N_BLOCKS, N_PREDICTORS, N_SCORES
+from misfit_bayes.kernel.competing import integrate_competing
 from misfit_bayes.kernel.forward import condition, predictor
 from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, spread, store, total
 from misfit_bayes.kernel.memory import Visits, blocks_of, is_usual, make_work, own_chunks, scratch, split, usual_sizes
-from misfit_bayes.kernel.multinomial import integrate_multinomial, scratch_lanes
+from misfit_bayes.kernel.multinomial import integrate_multinomial
+from misfit_bayes.kernel.nodes import scratch_lanes
 from misfit_bayes.kernel.quadrature import integrate_block
 
 
@@ -116,7 +118,7 @@ def moments(
 
 def integrals(sizes: Any, y: Any, given: Any, dispersion: Any, nodes: Any, rows: Any) -> float:
     """From rows of means and covariances: those of the outcome's log integral, of its derivatives in each of them,
-    and of that in the dispersion (for a grouped time, y)."""
+    and of that in the dispersion (for a grouped time, y; for competing events, those in each row of y)."""
     stride = sizes[N_BLOCKS]
     memory, work = scratch(scratch_lanes(sizes[N_PREDICTORS]))
     for chunk in own_chunks(sizes):
@@ -124,6 +126,9 @@ def integrals(sizes: Any, y: Any, given: Any, dispersion: Any, nodes: Any, rows:
             own, result = advance(given, WIDTH * block), advance(rows, WIDTH * block)
             if sizes[LIKELIHOOD] == MULTINOMIAL:
                 integrate_multinomial(sizes, load(y, block), own, nodes, work, result)
+                continue
+            if sizes[LIKELIHOOD] == COMPETING:
+                integrate_competing(sizes, advance(y, WIDTH * block), own, nodes, work, result)
                 continue
             terms = integrate_block(sizes[LIKELIHOOD], load(y, block), load(own, 0), load(own, stride), dispersion[0])
             for row in range(4):

@@ -13,7 +13,10 @@ from misfit_bayes.kernel import density
 from misfit_bayes.kernel.cache import compile_native, fingerprint
 from misfit_bayes.kernel.codes import FIRST_CHUNK, N_CURVES, SPANS, THREADS
 
-_FILES = ("backward", "cache", "codes", "density", "forward", "lanes", "memory", "multinomial", "quadrature")
+_FILES = (
+    *("backward", "cache", "codes", "competing", "density", "forward", "lanes", "memory", "multinomial", "nodes"),
+    "quadrature",
+)
 SOURCES = [f"kernel/{name}.py" for name in _FILES]
 _POOL = ThreadPoolExecutor(256, "misfit_bayes")  # Its threads start when they are needed.
 

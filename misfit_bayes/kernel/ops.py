@@ -206,21 +206,24 @@ class Integrals(_KernelOp):
     def wrap(run: Any) -> Callable[..., Any]:
         def function(sizes: Any, y: Any, given: Any, dispersion: Any, nodes: Any) -> Any:
             _require(sizes.size > codes.N_NODES and sizes[codes.THREADS] > 0 and sizes[codes.N_PREDICTORS] > 0)
-            _require(y.size == sizes[codes.N_BLOCKS] * WIDTH and given.size == _n_moments(sizes) * y.size)
-            _require(dispersion.size == 1)
-            own, rows = sizes.copy(), np.empty(given.size + 2 * y.size)
+            lanes, n_rows = sizes[codes.N_BLOCKS] * WIDTH, 1
+            if sizes[codes.LIKELIHOOD] == codes.COMPETING:
+                n_rows += sizes[codes.N_PREDICTORS]
+            _require(y.size == n_rows * lanes and given.size == _n_moments(sizes) * lanes and dispersion.size == 1)
+            own, rows = sizes.copy(), np.zeros(lanes + given.size + y.size)
             own[codes.N_NODES] = nodes.size // (WIDTH * (sizes[codes.N_PREDICTORS] + 1))
             run(own, (_at(y), _at(given), _at(dispersion), _at(nodes), _at(rows)))
-            return rows[: y.size], rows[y.size :]
+            return rows[:lanes], rows[lanes:]
 
         return function
 
     def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:
-        return [shapes[1], (shapes[2][0] + shapes[1][0],)]
+        return [(node.inputs[0][codes.N_BLOCKS] * WIDTH,), (shapes[2][0] + shapes[1][0],)]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        rows = _first_only(cotangents) * outputs[1].reshape((-1, inputs[1].size))
-        return self.only(inputs, {1: rows[-1], 2: rows[:-1].ravel(), 3: rows[-1].sum(keepdims=True)})
+        rows = (_first_only(cotangents) * outputs[1].reshape((-1, outputs[0].size))).ravel()
+        by_given, by_y = rows[: inputs[2].size], rows[inputs[2].size :]
+        return self.only(inputs, {1: by_y, 2: by_given, 3: by_y.sum(keepdims=True)})
 
 
 @register_funcify_and_cache_key(_KernelOp)

@@ -3,10 +3,10 @@ import pytest
 from scipy import special, stats
 
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.kernel.blocks import integral_sizes, log_outcome_density
-from misfit_bayes.kernel.codes import MULTINOMIAL, N_NODES
-from misfit_bayes.kernel.multinomial import normal_nodes
+from misfit_bayes.kernel.blocks import integral_sizes, log_integrals, log_outcome_density
+from misfit_bayes.kernel.codes import COMPETING, MULTINOMIAL, N_NODES
 from misfit_bayes.kernel.native import call
+from misfit_bayes.kernel.nodes import normal_nodes
 
 Z = np.linspace(-14, 14, 20001)
 DENSITIES = {
@@ -86,3 +86,20 @@ def test_multinomial_integral_and_its_derivatives_match_a_fine_rule(size, resolu
     move = np.hstack([shift, (turn @ root.mT + root @ turn.mT).reshape(16, -1)])
     wanted = (exact(mean + 1e-6 * shift, root + 1e-6 * turn) - exact(mean, root)) / 1e-6
     np.testing.assert_allclose((rows[1:-1].T * move).sum(axis=1), wanted, atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("share", [1e-6, 0.3, 1.0])
+def test_the_integral_of_competing_events_matches_a_fine_rule(share):
+    rng = np.random.default_rng(0)
+    mean, root, cause = rng.normal(-1, 1, (18, 2)), rng.normal(0, 0.5, (18, 2, 2)), np.arange(18) % 3
+    shares = share * rng.uniform(0.5, 1, (18, 2)) * (cause > 0)[:, None]
+    line, weights = special.roots_hermitenorm(60)
+    z, weights = np.reshape(np.meshgrid(line, line), (2, -1)), np.outer(weights, weights).ravel() / (2 * np.pi)
+    hazards = np.exp(mean[..., None] + root @ z)
+    within = shares[..., None] * hazards
+    reached = np.exp(-(hazards - within).sum(axis=1))
+    own = within[np.arange(18), cause - 1] / np.maximum(within.sum(axis=1), 1e-300) * -np.expm1(-within.sum(axis=1))
+    wanted = np.log(np.where(cause[:, None] > 0, reached * own, reached) @ weights)
+    y, moments = np.column_stack([cause, shares]), np.hstack([mean, (root @ root.mT).reshape(18, -1)])
+    got = log_integrals(COMPETING, y[None], moments[None], np.ones(1), normal_nodes(2, 3))
+    np.testing.assert_allclose(got[0], wanted, atol=1e-4)
