@@ -37,6 +37,14 @@ Scheduler = Annotated[
 Workers = Annotated[int | None, Option(min=1, help="The number of local processes.")]
 
 
+def _transforms(given: list[str]) -> str | dict[str, str] | None:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    if not all("=" in each for each in given):
+        raise InputError("Give --transform once for all curves, or as NAME=log for each curve that needs one.")
+    return {name: scale for name, _, scale in (each.rpartition("=") for each in given)} or None
+
+
 def _read(
     file: Annotated[Path, Argument(help="A table with a row per visit.")],
     subject: Annotated[str, Option(help="The column of subjects' labels.")] = "subject",
@@ -64,9 +72,16 @@ def _read(
         bool | None, Option("--dayfirst/--monthfirst", help="The order in dates such as 01/02/2024.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
+    competing: Annotated[list[str] | None, Option(help="A level that rules the event out; may be repeated.")] = None,
+    transform: Annotated[
+        list[str] | None, Option(help="log or sqrt; or for one curve NAME=log, which may be repeated.")
+    ] = None,
+    wide: Annotated[bool, Option("--wide", help="A row per subject, with columns such as bmi_1 and bmi_2.")] = False,
+    flag: Annotated[list[str] | None, Option(help="A column in which a blank means no; may be repeated.")] = None,
 ) -> Any:
     options = dict(locals())
-    options |= {"value": value or "value", "covariates": options.pop("covariate")}
+    options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
+    options["transform"] = _transforms(transform or [])
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
         return mb.read_curves(options.pop("file"), **options)
 
@@ -249,6 +264,7 @@ def predict(
         str, Option(help="auto, outcome (a new outcome) or mean (the subject's mean or risk).")
     ] = "auto",
     horizon: Annotated[float | None, Option(help="For survival, the time by which the risk is wanted.")] = None,
+    cause: Annotated[str | None, Option(help="With competing events, the one whose incidence is wanted.")] = None,
     by_visit: Annotated[bool, Option("--by-visit", help="A prediction after each visit.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -259,7 +275,7 @@ def predict(
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
     table = (result.predict_by_visit if by_visit else result.predict)(
-        file, subjects, prob=prob, interval=interval, horizon=horizon
+        file, subjects, prob=prob, interval=interval, horizon=horizon, cause=cause
     )
     print(f"lower and upper: {table.columns.name}.", file=sys.stderr)
     if out is None:

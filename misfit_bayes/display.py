@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 type Block = str | pd.DataFrame
@@ -10,6 +11,11 @@ type Block = str | pd.DataFrame
 
 def format_number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def counted(count: int | np.integer, one: str, many: str = "") -> str:
+    """As in "1 visit" and "2 visits", or with `many`, "1 visit was" and "2 visits were"."""
+    return f"{count:,} {one if count == 1 else many or f'{one}s'}"
 
 
 class Summarised(ABC):

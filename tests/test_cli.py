@@ -7,6 +7,7 @@ import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.cli import main
+from misfit_bayes.simulation.cohorts import with_rival
 
 
 @pytest.fixture(autouse=True)
@@ -71,3 +72,21 @@ def test_a_study_writes_its_table(capsys):
     assert main(["study", "tests", "--replicates", "2", "--out", "s"]) == 0
     assert "10 replicates, 0 failures" in capsys.readouterr().out
     assert len(pd.read_csv("s/tests.csv")) == 5
+
+
+def test_a_wide_file_with_blanks_and_a_transform_is_checked(base, capsys):
+    wide = base.assign(wave=base.groupby("subject").cumcount()).pivot(index="subject", columns="wave", values="value")
+    wide = wide.add_prefix("bmi_").assign(outcome=wide[0], treated=["Y", None] * 20, age=[None, *range(39)])
+    wide.to_csv("wide.csv")
+    command = "check wide.csv --value bmi --covariate treated --covariate age --transform log"
+    for more, status, text in (("", 2, "--wide"), (" --wide", 2, "--flag"), (" --wide --flag treated", 0, "its log")):
+        assert main((command + more).split()) == status
+        assert text in "".join(capsys.readouterr())
+
+
+def test_competing_events_are_fitted_and_predicted(capsys):
+    with_rival(1, 100).to_frame().to_csv("events.csv", index=False)
+    options = "--event dead --competing transplanted --followup followup --landmark 1 --imputations 5 --seed 1"
+    assert main(f"fit events.csv --out out {options}".split()) == 0
+    assert main(["predict", "out", "events.csv", "--cause", "transplanted"]) == 0
+    assert "cumulative incidence of 'transplanted'" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from misfit_bayes.data.table import Table, listing
+from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_LEVELS, InputError
 
 _MISSING = (
@@ -14,6 +15,10 @@ _MISSING = (
     *(".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "missing"),
 )
 _MISSING_NUMBER = ("none", "nil", "unknown")
+_NO_ANSWER = re.compile(
+    r"refus|do(n.?t| not) know|missing|unknown|\bn/a\b|inapplicable|no (answer|response|data)"
+    r"|not (applicable|asked|answered|ascertained|available|known|measured|recorded|done)"
+)
 _SAMPLE = 20_000
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T :].*)?"
@@ -36,7 +41,7 @@ def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.S
     return text.mask(text.str.lower().isin(missing))
 
 
-def _number_text(table: Table, column: str) -> pd.Series:
+def number_text(table: Table, column: str) -> pd.Series:
     text = _text(table, column, _MISSING_NUMBER).dropna()
     if not text.str.isascii().all():
         text = (
@@ -63,7 +68,7 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
     if shown or not open_cells.any():
         return shown.pop() if shown else "."
     others = [c for c in table.frame if c != column and not types.is_numeric_dtype(table.frame[c])]
-    shown = set().union(*(_marks_shown(_number_text(table, other))[0] for other in others))  # type: ignore[arg-type]
+    shown = set().union(*(_marks_shown(number_text(table, other))[0] for other in others))  # type: ignore[arg-type]
     if text.str.contains(",").any():
         if len(shown) == 1:
             return shown.pop()
@@ -86,7 +91,7 @@ def numbers(table: Table, column: str) -> pd.Series:
     elif types.is_numeric_dtype(cells):
         result = cells.astype(float)
     else:
-        text = _number_text(table, column)
+        text = number_text(table, column)
         # Most columns are plain numbers whose first rows prove the point to be the decimal mark.
         plain = text.str.isascii().all() and text.str.fullmatch(_PLAIN).all()
         if not plain or table.options.decimal == "," or _marks_shown(text.head(_SAMPLE))[0] != {"."}:
@@ -98,7 +103,31 @@ def numbers(table: Table, column: str) -> pd.Series:
                 text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
         result = text.astype("float64[pyarrow]").astype(float).reindex(cells.index)
     table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
-    return result.mask(_coded_missing(table, column, result))
+    result = result.mask(_coded_missing(table, column, result))
+    _check_labelled_codes(table, column, result)
+    return result
+
+
+def _check_labelled_codes(table: Table, column: str, values: pd.Series) -> None:
+    """Refuse labelled codes that stand for no answer. Labels on the ends of a scale, or on a top code, do no harm."""
+    labels = table.value_labels.get(column)
+    if not labels or not values.isin(list(labels)).any():
+        return
+    plain = values[~values.isin(list(labels))].dropna()
+    low, high = (plain.min(), plain.max()) if len(plain) else (-np.inf, np.inf)
+    codes = [
+        code
+        for code in sorted(values[values.isin(list(labels))].unique())
+        if _NO_ANSWER.search(labels[code].casefold())
+        or code < 0 <= low
+        or (code > high + 1 and re.fullmatch(r"(9+\d|8+8|7+7|9)(\.9+)?", f"{code:.10g}"))
+    ]
+    if codes:
+        named = ", ".join(f"{code:.10g} ({labels[code]!r})" for code in codes)
+        raise InputError(
+            f"{column!r} in {table.name} has labelled codes among its numbers: {named}. They would be read as "
+            f"measurements. Set the missing option to {', '.join(f'{code:.10g}' for code in codes)}."
+        )
 
 
 def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
@@ -185,7 +214,7 @@ def labels(table: Table, column: str) -> pd.Series:
     )
     if (text != typed).any():
         table.notes.append(
-            f"Stray spaces or split accents in {(text != typed).sum():,} labels of {column!r} were tidied."
+            f"Stray spaces or split accents in {counted((text != typed).sum(), 'label')} of {column!r} were tidied."
         )
     return text
 
@@ -197,11 +226,15 @@ def is_categorical(table: Table, column: str) -> bool:
         return True
     if types.is_numeric_dtype(cells):
         return bool(table.value_labels.get(column) and cells.dropna().isin(list(table.value_labels[column])).all())
-    text = _number_text(table, column)
+    text = number_text(table, column)
     text = text.iloc[:: 1 + len(text) // _SAMPLE]
     if text.nunique() > 8 and text.str.fullmatch(r"[\d.,]+ ?[A-Za-z/]{1,6}").all():  # Many amounts, with their unit.
         return False
     return bool(len(text)) and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
+
+
+def is_blank(table: Table, column: str) -> pd.Series:
+    return table.frame[column].isna() | (table.frame[column].astype(str).str.strip() == "")
 
 
 def categories(table: Table, column: str) -> pd.Series:
@@ -209,6 +242,7 @@ def categories(table: Table, column: str) -> pd.Series:
     cells, names = table.frame[column], table.value_labels.get(column)
     declared: list[str] = []
     if names:
+        cells = cells.mask(_coded_missing(table, column, cells))
         cells, declared = (
             cells.map(lambda code: names.get(code, code)),
             [names[code] for code in sorted(names)],

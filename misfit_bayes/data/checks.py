@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from misfit_bayes.data.covariates import missing_counts, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
+from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 _WIDEST_GAP, _MOST_WAVES, _LEAST_NOISE = 0.15, 12, 1e-3
+_FEWEST_KNOWN = 10
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
@@ -23,12 +26,18 @@ def check_fittable(data: Curves) -> None:
             raise InputError(f"{name!r} has no two different values. Check the column, or leave the curve out.")
         if np.ptp(data.time[mine]) == 0:
             raise InputError(f"Every visit of {name!r} has the same {schema.time!r}. A curve needs at least two times.")
-    constant = np.ptp(data.covariates, axis=0) == 0
+    for each in variables(data) if data.lacks_covariates else []:
+        if (count := np.count_nonzero(~np.isnan(data.covariates[:, each.columns[0]]))) < _FEWEST_KNOWN:
+            raise InputError(
+                f"The covariate {each.name!r} is known for only {counted(count, 'subject')}. Leave it out."
+            )
+    centred = np.nan_to_num(data.covariates - data.covariate_centre)
+    constant = np.nanmax(data.covariates, axis=0) == np.nanmin(data.covariates, axis=0)
     if constant.any():
         raise InputError(
             f"The covariate {data.covariate_names[constant.argmax()]!r} is the same for every subject. Leave it out."
         )
-    standard = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
+    standard = centred / centred.std(axis=0)
     novelty = np.abs(np.diag(np.linalg.qr(standard, mode="r"))) / np.sqrt(data.n_subjects)
     if (novelty < 1e-7).any():
         first = int(np.argmax(novelty < 1e-7))
@@ -120,25 +129,24 @@ def cautions(data: Curves) -> list[str]:
     columns = {data.schema.time: data.time, data.schema.outcome: data.outcome[~np.isnan(data.outcome)]}
     columns |= dict(zip(data.covariate_names, data.covariates.T, strict=True))
     for curve, name in enumerate(data.schema.curves):
-        columns[name] = data.value[data.visit_curve == curve]
-        stretches, planned = gaps(data, curve), waves(data, curve)
-        if stretches := [(a, b) for a, b in stretches if not (a in planned and b in planned)]:
-            found.append(
-                f"There is a gap in {name!r}: no visits from "
-                f"{', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}. "
-                "Results there rest on smoothness alone."
-            )
+        columns[name] = data.on_users_scale(data.value[data.visit_curve == curve], curve)
         if counts[:, curve].max() < 2:
             found.append(
                 f"No subject has more than one visit of {name!r}, so noise and curve variance can't be told apart. "
                 "The size of beta then depends on the prior."
             )
+    found += [
+        f"{name!r} is missing for {count / data.n_subjects:.0%} of the subjects, so results lean on the assumption "
+        "that it is missing at random. If a blank means no, name the column in the flags option."
+        for name, count in missing_counts(data).items()
+        if count > data.n_subjects / 2
+    ]
     return found + [caution for name, values in columns.items() for caution in code_cautions(name, values)]
 
 
 def _far_from(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Beyond the range of the usual values by more than that range's width."""
-    return (values < 2 * usual.min() - usual.max()) | (values > 2 * usual.max() - usual.min())
+    return (values < 2 * np.nanmin(usual) - np.nanmax(usual)) | (values > 2 * np.nanmax(usual) - np.nanmin(usual))
 
 
 def code_cautions(name: str, values: np.ndarray) -> list[str]:
@@ -152,7 +160,7 @@ def code_cautions(name: str, values: np.ndarray) -> list[str]:
 def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
     """Where new subjects are far from anything that was fitted."""
     columns = [
-        (name, new.value[mine], new.visit_subject[mine], fitted.value[fitted.visit_curve == curve])
+        (new.curve_label(name), new.value[mine], new.visit_subject[mine], fitted.value[fitted.visit_curve == curve])
         for curve, name in enumerate(new.schema.curves)
         for mine in [new.visit_curve == curve]
     ]
@@ -161,7 +169,7 @@ def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
         for j, name in enumerate(new.covariate_names)
     ]
     return [
-        f"{name!r} lies far outside its fitted range, {usual.min():.4g} to {usual.max():.4g}, for "
+        f"{name!r} lies far outside its fitted range, {np.nanmin(usual):.4g} to {np.nanmax(usual):.4g}, for "
         f"{listing(new.subjects[np.unique(who[far])])}. "
         "Check the units, and look for codes that mean a missing value."
         for name, values, who, usual in columns
@@ -173,20 +181,29 @@ def tallies(data: Curves) -> list[str]:
     """What was kept although it looks odd."""
     same = [np.diff(column) == 0 for column in (data.visit_subject, data.visit_curve, data.time, data.value)]
     copies, counts = np.all(same, axis=0), data.visit_counts
-    found = {
-        "visits are exact copies of another; each counts as a measurement": copies.sum(),
-        "visits share a time with another of that subject; each counts as a measurement": (
-            np.all(same[:3], axis=0) & ~copies
-        ).sum(),
-        "subjects have no usable visit; they are kept for their outcome": (counts.sum(axis=1) == 0).sum(),
-        "subjects have no outcome; they are kept for what their visits say of the curves": np.isnan(data.outcome).sum(),
+    tied = np.all(same[:3], axis=0) & ~copies
+    found = [
+        (copies.sum(), "visit is an exact copy", "visits are exact copies", "of another; each counts as a measurement"),
+        (
+            tied.sum(),
+            "visit shares",
+            "visits share",
+            "a time with another of that subject; each counts as a measurement",
+        ),
+    ]
+    lacking = {
+        "no usable visit; the outcome still counts": (counts.sum(axis=1) == 0).sum(),
+        "no outcome; the visits still inform the curves": np.isnan(data.outcome).sum(),
     }
     if data.n_curves > 1:
-        for name, lacking in zip(data.schema.curves, (counts == 0).sum(axis=0), strict=True):
-            found[f"subjects have no value of {name!r}; it is inferred from their other data"] = lacking
+        for name, count in zip(data.schema.curves, (counts == 0).sum(axis=0), strict=True):
+            lacking[f"no value of {name!r}; it is inferred from the other data"] = count
+    for name, count in missing_counts(data).items():
+        lacking[f"no {name!r}; it is imputed, as missing at random"] = count
+    found += [(count, "subject has", "subjects have", text) for text, count in lacking.items()]
     designs = [
         f"{name!r} was measured in {len(planned)} waves. Between them, results rest on smoothness."
         for curve, name in enumerate(data.schema.curves)
         if len(planned := waves(data, curve)) and gaps(data, curve)
     ]
-    return [f"{count:,} {text}." for text, count in found.items() if count] + designs
+    return [f"{counted(count, one, many)} {text}." for count, one, many, text in found if count] + designs

@@ -1,17 +1,22 @@
 """The checked data that every estimator takes."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, counted
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The user's column names, and all else needed to read new subjects as these were read."""
+    """The user's column names, and all else needed to read new subjects as these were read.
+
+    `transforms` names the scale of each curve that has one. `no_event` are the outcome's levels that count as none.
+    """
 
     subject: str = "subject"
     time: str = "time"
@@ -27,6 +32,17 @@ class Schema:
     origin: str | None = None
     outside: str = "error"
     options: FileOptions = field(default_factory=FileOptions)
+    transforms: dict[str, str] = field(default_factory=dict)
+    wide: bool = False
+    flags: tuple[str, ...] = ()
+    time_unit: str | None = None
+    competing: bool = False
+    no_event: tuple[str, ...] = ()
+
+    @property
+    def visit_columns(self) -> tuple[str, ...]:
+        """Those that vary from visit to visit."""
+        return (self.time, *self.values, *filter(None, [self.curve]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,12 +55,13 @@ class Curves(Summarised):
         The subjects' labels, in an order that does not depend on the order of the rows.
     visit_subject, visit_curve, time, value
         An entry per measurement, sorted by these four in turn. The first two are positions in
-        `subjects` and `schema.curves`.
+        `subjects` and `schema.curves`. `value` is as it is modelled, after any transform.
     outcome
         A number per subject, NaN where it is missing: the outcome as typed if it is numeric, and
-        otherwise its position in `outcome_levels`. For survival, 1 for an event and 0 if censored.
+        otherwise its position in `outcome_levels`. For survival, 0 if censored, 1 for the event, and
+        2 onwards for competing events.
     covariates, covariate_names
-        The encoded covariates, (subject, covariate), with no intercept column.
+        The encoded covariates, (subject, covariate), with no intercept column. NaN where one is missing.
     domain
         The interval of time over which the curves are modelled.
     exposure
@@ -89,6 +106,32 @@ class Curves(Summarised):
         cell = self.visit_subject * self.n_curves + self.visit_curve
         return np.bincount(cell, minlength=self.n_subjects * self.n_curves).reshape(-1, self.n_curves)
 
+    @property
+    def lacks_covariates(self) -> bool:
+        return bool(np.isnan(self.covariates).any())
+
+    @property
+    def covariate_centre(self) -> np.ndarray:
+        """The mean of each encoded covariate, where it is known."""
+        return np.nanmean(self.covariates, axis=0)
+
+    def on_users_scale(self, values: Any, curve: int) -> Any:
+        """Undo any transform of this curve."""
+        scale = self.schema.transforms.get(self.schema.curves[curve])
+        return SCALES[scale].backward(values) if scale else values
+
+    def curve_label(self, name: str) -> str:
+        """What is modelled of a curve, as in "log(bili)"."""
+        return f"{self.schema.transforms[name]}({name})" if name in self.schema.transforms else name
+
+    @property
+    def measured(self) -> np.ndarray:
+        """`value` before any transform."""
+        values = self.value.copy()
+        for curve in range(self.n_curves):
+            values[self.visit_curve == curve] = self.on_users_scale(values[self.visit_curve == curve], curve)
+        return values
+
     def keep_visits(self, keep: np.ndarray) -> "Curves":
         """The same subjects with only the measurements that `keep` selects."""
         return replace(
@@ -115,14 +158,15 @@ class Curves(Summarised):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per measurement, with the subject's outcome and encoded covariates."""
-        schema, at = self.schema, self.visit_subject
+        """A row per measurement, before any transform, with the subject's outcome and encoded covariates."""
+        schema, at, value = self.schema, self.visit_subject, self.measured
         table = pd.DataFrame({schema.subject: self.subjects[at], schema.time: self.time})
         if schema.curve:
             table[schema.curve] = np.array(schema.curves)[self.visit_curve]
         for curve, name in enumerate(schema.values):
-            table[name] = self.value if schema.curve else np.where(self.visit_curve == curve, self.value, np.nan)
-        return pd.concat([table, self.subject_table().iloc[at].reset_index(drop=True)], axis=1)
+            table[name] = value if schema.curve else np.where(self.visit_curve == curve, value, np.nan)
+        subjects = self.subject_table().rename(columns={name: f"{name}_subject" for name in table})
+        return pd.concat([table, subjects.iloc[at].reset_index(drop=True)], axis=1)
 
     def subject_table(self) -> pd.DataFrame:
         """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock.
@@ -155,7 +199,7 @@ class Curves(Summarised):
         for curve, (name, counts) in enumerate(zip(self.schema.curves, self.visit_counts.T, strict=True)):
             mine = self.visit_curve == curve
             if mine.any():
-                times, values = np.unique(self.time[mine]), self.value[mine]
+                times, values = np.unique(self.time[mine]), self.on_users_scale(self.value[mine], curve)
                 rows.append(
                     {
                         "curve": name,
@@ -168,8 +212,8 @@ class Curves(Summarised):
                 )
         start, stop = self.domain
         return [
-            f"{self.n_subjects:,} subjects and {self.n_visits:,} visits, with {self.schema.time!r} from {start:g} to "
-            f"{stop:g}",
+            f"{counted(self.n_subjects, 'subject')} and {counted(self.n_visits, 'visit')}, with {self.schema.time!r} "
+            f"from {start:g} to {stop:g}",
             pd.DataFrame(rows),
             f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
             *([f"Covariates: {', '.join(self.covariate_names)}."] if self.covariate_names else []),

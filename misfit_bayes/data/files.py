@@ -2,10 +2,12 @@
 
 import io
 import os
+import re
+import tempfile
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,14 +35,71 @@ _STATISTICAL = {
 }
 
 
+_SIGNATURES = {
+    b"PAR1": ".parquet",
+    b"\xd0\xcf\x11\xe0": ".xls",
+    b"<stata_dta>": ".dta",
+    b"$FL2": ".sav",
+    b"$FL3": ".zsav",
+    b"HEADER RECORD*******LIB": ".xpt",
+}
+
+
+class Content(NamedTuple):
+    """What an open file held."""
+
+    raw: bytes
+    suffix: str
+
+
+def rereadable(source: Any) -> Any:
+    """An open file as its content; anything else as it is."""
+    if not hasattr(source, "read") or isinstance(source, pd.DataFrame):
+        return source
+    try:
+        raw = source.read()
+    except UnicodeDecodeError:
+        raise InputError("The file was opened as text, and can't be read so. Give its path, or open it 'rb'.") from None
+    return Content(raw.encode() if isinstance(raw, str) else raw, Path(str(getattr(source, "name", ""))).suffix.lower())
+
+
+def _from_content(content: Content, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
+    stream = io.BytesIO(content.raw)
+    suffix = next((suffix for start, suffix in _SIGNATURES.items() if content.raw.startswith(start)), content.suffix)
+    if content.raw.startswith(b"PK") and zipfile.is_zipfile(stream):
+        kinds = {"xl/workbook.xml": ".xlsx", "xl/workbook.bin": ".xlsb", "content.xml": ".ods"}
+        suffix = next((kinds[member] for member in zipfile.ZipFile(stream).namelist() if member in kinds), suffix)
+    if suffix not in (".parquet", *_WORKBOOKS, *_STATISTICAL):
+        return _from_bytes(read_bytes(stream, name), name, wanted, options)
+    with tempfile.TemporaryDirectory() as folder:  # These formats' libraries go by a path.
+        path = Path(folder) / f"{name}{suffix}"
+        path.write_bytes(content.raw)
+        return _from_path(path, wanted, options)
+
+
+def _from_bytes(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
+    if re.match(rb"RD[XAB][123]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d+\n\d+\n", raw):
+        raise InputError(
+            f"{name} is an R data file, which this package does not read. Export the table from R, as by "
+            'write.csv(table, "visits.csv", row.names = FALSE).'
+        )
+    return read_text(raw, name, wanted, options)
+
+
+def _durations(cells: pd.Series) -> pd.Series:
+    """Arrow's and Python's durations as pandas' own; any other column as it is."""
+    arrow = isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind == "m"
+    if arrow or (cells.dtype == object and pd.api.types.infer_dtype(cells) in ("timedelta", "timedelta64")):
+        return cells.astype("timedelta64[us]")
+    return cells
+
+
 def load_table(source: Any, wanted: Sequence[str], options: FileOptions, role: str = "the table") -> Table:
     """Read those of the wanted columns that are there. `role` names a source that has no name."""
     if isinstance(source, str | os.PathLike):
         table = _from_path(Path(source).expanduser(), wanted, options)
-    elif hasattr(source, "read"):
-        content = source.read()
-        stream = io.BytesIO(content.encode() if isinstance(content, str) else content)
-        table = read_text(read_bytes(stream, role), role, wanted, options)
+    elif hasattr(source, "read") or isinstance(source, Content):
+        table = _from_content(rereadable(source), role, wanted, options)
     elif isinstance(source, pd.DataFrame):
         table = _from_frame(source, role, wanted, options)
     elif type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
@@ -64,6 +123,7 @@ def _from_frame(frame: pd.DataFrame, name: str, wanted: Sequence[str], options: 
     positions = match_columns(list(frame.columns), wanted, name)
     chosen = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
     chosen = chosen.set_axis(np.arange(1, len(frame) + 1))
+    chosen = chosen.assign(**{column: _durations(chosen[column]) for column in positions})
     empty = chosen.isna().all(axis=1) & bool(positions)
     notes = [f"Skipped in {name}: empty rows: {empty.sum():,}."] if empty.any() else []
     return Table(chosen[~empty], name, [str(column) for column in frame.columns], options, notes)
@@ -88,7 +148,7 @@ def _from_path(path: Path, wanted: Sequence[str], options: FileOptions) -> Table
         raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
     except Exception as error:  # Each format's library has errors of its own for a damaged file.
         raise InputError(f"{path.name} is damaged, or is not what its name says ({error}). Export it again.") from None
-    return read_text(raw, path.name, wanted, options)
+    return _from_bytes(raw, path.name, wanted, options)
 
 
 def _from_parquet(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
@@ -111,7 +171,9 @@ def _from_statistical(path: Path, kind: str, wanted: Sequence[str], options: Fil
     own = {column: header[i] for column, i in match_columns(header, wanted, path.name).items()}
     table = _from_frame(read(str(path), usecols=list(own.values()) or header[:1])[0], path.name, wanted, options)
     table.header = header
-    table.value_labels = {column: about.variable_value_labels.get(name, {}) for column, name in own.items()}
+    for column, name in own.items():  # Stata also labels missing codes such as .a, which are blank here.
+        numeric, labels = table.frame[column].dtype.kind in "fiu", about.variable_value_labels.get(name, {})
+        table.value_labels[column] = {code: text for code, text in labels.items() if isinstance(code, str) != numeric}
     return table
 
 

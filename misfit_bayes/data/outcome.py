@@ -1,14 +1,16 @@
 """The outcome column, and which of its levels is the event."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
+from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.subjects import Roster
-from misfit_bayes.data.table import Table, listing
+from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError
 
 _EVENT = re.compile(r"yes|y|true|t|case|event|dead|died|death|deceased|positive|pos|\+|present|diseased?|ill|sick")
@@ -16,6 +18,8 @@ _NO_EVENT = re.compile(
     r"n|false|control|alive|living|surviv\w+|censored|negative|neg|-|absent"
     r"|healthy|normal|well|none|no|(no|non|not)[ _-].*"
 )
+_CENSORING = re.compile(r"cnsr|(?<!un)(?<!not)(?<!non)censor")
+_TRUTHS = ("0", "1", "y", "n", "yes", "no", "t", "f", "true", "false")
 _UNKNOWN = re.compile(r"unknown|unk|not known|refused|lost.*|pending")
 
 
@@ -56,33 +60,74 @@ def _position(event: Any, levels: list[str], column: str) -> int:
     raise InputError(f"The event {event!r} is not a level of {column!r}, which has {listing(levels, 10)}.")
 
 
-def read_outcome(roster: Roster, column: str, event: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """Numbers as they are; or positions in the levels, of which a binary outcome's second is the event."""
+class Outcomes(NamedTuple):
+    """Numbers as they are, or positions in `levels`. The second level is the event, and any after it compete with it.
+
+    `others` are the column's levels that count as no event.
+    """
+
+    y: np.ndarray
+    levels: tuple[str, ...] | None
+    others: tuple[str, ...] = ()
+
+
+def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None) -> None:
+    """In such a column 1 or yes means censored, in CDISC data for one; in R's "cens" it may as well mean the event."""
+    if levels and not all(level.casefold() in _TRUTHS for level in levels):
+        return
+    uncensored = next((level for level in levels or [] if _meaning(level) < 0), 0)
+    advice = f"Set the event option to the value that means the event: {uncensored} if the column marks censoring."
+    if _CENSORING.search(name := simplified(column)):
+        raise InputError(f"The name {column!r} suggests that it marks the censored subjects, not the events. {advice}")
+    if "cens" in name and "uncens" not in name:
+        roster.cautions.append(f"In {column!r}, 1 or yes was taken as the event, and not as censored. {advice}")
+
+
+def _without_event(roster: Roster, column: str, y: np.ndarray, levels: list[str] | None) -> Outcomes:
+    if levels is None or len(levels) != 2:
+        return Outcomes(y, None if levels is None else tuple(levels))
+    first, second = map(_meaning, levels)
+    if first == second and not all(level.isdigit() for level in levels):
+        roster.cautions.append(
+            f"{levels[1]!r} was taken as the event in {column!r}. If it is not, set the event option."
+        )
+    return Outcomes(1 - y, tuple(levels[::-1])) if first > second else Outcomes(y, tuple(levels))
+
+
+def _positions(event: Any, levels: list[str], column: str) -> list[int]:
+    return sorted(
+        {_position(each, levels, column) for each in (event if pd.api.types.is_list_like(event) else [event])}
+    )
+
+
+def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence[Any]) -> Outcomes:
+    """`event`, and each of `competing`, is a level or a list of them."""
+    column = schema.outcome
     table = roster.table_with(column, "outcome")
     y, levels = _values(roster, table, column)
-    if table is not roster.visits and column in roster.visits.frame:
+    if table is not roster.visits and column in roster.visits.frame and column not in schema.visit_columns:
         _check_tables_agree(roster, column, y, levels)
+    if schema.followup is None or np.isnan(y[roster.rows[id(table)]]).mean() > 0.2:
+        roster.refuse_flag(column, y[np.unique(roster.rows[id(table)])])
     if event is None:
-        if levels is None or len(levels) != 2:
-            return y, None if levels is None else tuple(levels)
-        first, second = map(_meaning, levels)
-        if first == second and not all(level.isdigit() for level in levels):
-            roster.cautions.append(
-                f"{levels[1]!r} was taken as the event in {column!r}. If it is not, set the event option."
-            )
-        return (1 - y, tuple(levels[::-1])) if first > second else (y, tuple(levels))
+        if schema.followup:
+            _check_censoring_flag(roster, column, levels)
+        return _without_event(roster, column, y, levels)
     if levels is None:
         values = np.unique(y[~np.isnan(y)])
         levels, y = [f"{value:.15g}" for value in values], np.where(np.isnan(y), np.nan, np.searchsorted(values, y))
-    chosen = sorted(
-        {_position(each, levels, column) for each in (event if pd.api.types.is_list_like(event) else [event])}
-    )
+    causes = [_positions(each, levels, column) for each in (event, *competing)]
+    chosen = [position for cause in causes for position in cause]
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"A level of {column!r} is named twice in event and competing. Give each level one role.")
     others = [level for position, level in enumerate(levels) if position not in chosen]
     if len(others) > 1 and (
         odd := [level for level in others if _meaning(level) > 0 or _UNKNOWN.fullmatch(level.casefold())]
     ):
+        options = "event, competing or missing" if schema.followup else "event or missing"
         roster.cautions.append(
-            f"{listing(odd)} in {column!r} counts as no event. If that is wrong, add it to the event or missing option."
+            f"{listing(odd)} in {column!r} counts as no event. If that is wrong, add it to the {options} option."
         )
-    names = " or ".join(others), " or ".join(levels[position] for position in chosen)
-    return np.where(np.isnan(y), np.nan, np.isin(y, chosen)), names
+    names = [" or ".join(others), *(" or ".join(levels[position] for position in cause) for cause in causes)]
+    codes = sum(number * np.isin(y, cause) for number, cause in enumerate(causes, start=1))
+    return Outcomes(np.where(np.isnan(y), np.nan, codes), tuple(names), tuple(others))

@@ -1,6 +1,6 @@
 """Tables in, `Curves` out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.data import cells, checks
+from misfit_bayes.data import checks
+from misfit_bayes.data.assembly import Request, assemble, inside_domain
+from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves, Schema
-from misfit_bayes.data.files import load_table
-from misfit_bayes.data.outcome import read_outcome
-from misfit_bayes.data.subjects import Roster, read_covariates
-from misfit_bayes.data.table import FileOptions, Table, listing
-from misfit_bayes.errors import MAX_CURVES, InputError, check_choice, warn
-
-FIRST_VISIT = "first_visit"
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+from misfit_bayes.data.files import rereadable
+from misfit_bayes.data.screening import screen
+from misfit_bayes.data.table import FileOptions, listing
+from misfit_bayes.display import counted
+from misfit_bayes.errors import InputError, check_choice, warn
 
 
 def _names(names: Any) -> tuple[str, ...]:
@@ -50,6 +49,10 @@ def read_curves(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
+    competing: Any = None,
+    transform: str | Mapping[str, str | None] | None = None,
+    wide: bool = False,
+    flags: Sequence[str] | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -60,7 +63,7 @@ def read_curves(
     subject, time, value, outcome
         Column names; letter case and spaces don't matter. Several value columns give several curves.
     covariates
-        Columns with one value per subject. Text makes a covariate categorical.
+        Columns with one value per subject. Text makes a covariate categorical. Blanks are imputed.
     subjects
         A second table, with a row per subject, that holds the outcome or covariates.
     domain
@@ -84,6 +87,16 @@ def read_curves(
         Further codes for a missing value, such as -999. They apply to every column.
     encoding, decimal, dayfirst, sheet
         For files that are ambiguous without them; an error says when.
+    competing
+        For survival: the levels of the outcome after which `event` can't happen, such as a transplant before death.
+        Each gets a hazard of its own; a list within the list makes one of several levels.
+    transform
+        "log" or "sqrt", or a dict of these by curve: the scale on which the values are modelled.
+    wide
+        The table has a row per subject. Then `value` and `time` are what its columns' names start with, as in bmi_1,
+        age_1, bmi_2 and age_2. Without columns of times, the number in each name is the time.
+    flags
+        The outcome or covariates in which a blank means no, as in "Y" or blank.
 
     Examples
     --------
@@ -91,7 +104,7 @@ def read_curves(
     >>> table["outcome"] = table["subject"] % 2
     >>> table.loc[3, "value"] = None
     >>> read_curves(table).notes
-    ("1 visits were left out: 'value' is blank.",)
+    ("1 visit was left out: 'value' is blank.",)
     """
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
@@ -111,14 +124,20 @@ def read_curves(
         raise InputError("curves names a curve twice. Name each once.")
     if stray := set(_names(categorical)) - set(covariate_names):
         raise InputError(f"categorical names {listing(stray)}, which must be among the covariates too.")
-    roles = [
-        *_names([subject, time, outcome]),
-        *values,
-        *covariate_names,
-        *filter(None, (exposure, followup, curve)),
-    ]
-    if repeated := {name for name in roles if roles.count(name) > 1}:
-        raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
+    if stray := set(_names(flags)) - {str(outcome), *covariate_names}:
+        raise InputError(f"flags names {listing(stray)}, which must be the outcome or among the covariates.")
+    rivals = [] if competing is None else list(competing) if pd.api.types.is_list_like(competing) else [competing]
+    if rivals and (followup is None or event is None):
+        raise InputError("competing is for survival: give followup and landmark too, and name the event of interest.")
+    if wide and curve:
+        raise InputError(
+            "In a wide table each curve has its own columns. List their names in value, and leave curve out."
+        )
+    by_visit = [*_names([subject, time]), *values, *filter(None, [curve])]
+    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup))]
+    for roles in [by_visit + by_subject] if subjects is None else [by_visit, [str(subject), *by_subject]]:
+        if repeated := {name for name in roles if roles.count(name) > 1}:
+            raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
     schema = Schema(
         subject=str(subject),
         time=str(time),
@@ -134,11 +153,15 @@ def read_curves(
         origin=origin,
         outside=outside,
         options=FileOptions(encoding, decimal, None if dayfirst is None else bool(dayfirst), sheet, _names(missing)),
+        wide=bool(wide),
+        flags=_names(flags),
+        competing=bool(rivals),
     )
     landmark = None if landmark is None else float(landmark)
-    data, cautions = _read(visits, subjects, schema, _checked_domain(domain), landmark, event, new=False)
+    request = Request(schema, _checked_domain(domain), landmark, transform, event, rivals)
+    data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
-    cautions += checks.cautions(data)
+    cautions += [*checks.cautions(data), *screen(data, place)]
     for caution in cautions:
         warn(caution)
     return replace(data, notes=(*data.notes, *checks.tallies(data), *cautions))
@@ -151,6 +174,7 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
             ("curves", like.schema.curves, visits.schema.curves),
             ("covariates", like.covariate_names, visits.covariate_names),
             ("covariate levels", like.schema.levels, visits.schema.levels),
+            ("transform", like.schema.transforms, visits.schema.transforms),
             ("origin", like.schema.origin, visits.schema.origin),
             ("exposure", like.schema.exposure, visits.schema.exposure),
         ):
@@ -158,7 +182,7 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
                 raise InputError(
                     f"The new data have {name} {theirs!r}, and the fit {ours!r}. Pass the table itself instead."
                 )
-        _inside(visits.time, like.domain, "error", True)
+        inside_domain(visits.time, like.domain, "error", True)
         data = replace(visits, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
         cautions: list[str] = []
     else:
@@ -168,13 +192,22 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
     return data
 
 
+def _missing_notes(new: Curves) -> list[str]:
+    return [
+        f"{name!r} is missing for {counted(count, 'new subject')}. Predictions average over its likely values."
+        for name, count in missing_counts(new).items()
+    ]
+
+
 def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[str]]:
     """A new file may be written differently, so the fitted file's options only settle what it leaves open."""
     fitted, errors = replace(like.schema.options, sheet=None), []
+    visits, subjects = rereadable(visits), rereadable(subjects)
     for options in dict.fromkeys([FileOptions(missing=fitted.missing), fitted]):
         try:
-            data, cautions = _read(
-                visits, subjects, replace(like.schema, options=options), like.domain, like.landmark, None, new=True
+            schema = replace(like.schema, options=options, followup=None)
+            data, cautions, _ = assemble(
+                visits, subjects, Request(schema, like.domain, like.landmark, schema.transforms, new=True)
             )
         except InputError as error:
             errors.append(str(error))
@@ -182,6 +215,7 @@ def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[s
             return data, [
                 *data.notes,
                 *cautions,
+                *_missing_notes(data),
                 *(["The new table was read with the fitted one's options."] if errors else []),
             ]
     raise InputError(
@@ -199,177 +233,3 @@ def _checked_domain(domain: Any) -> tuple[float, float] | None:
     if not -np.inf < start < stop < np.inf:
         raise InputError(f"domain must be two finite times, the earlier first; got {domain!r}.")
     return start, stop
-
-
-def _inside(time: np.ndarray, domain: tuple[float, float], outside: str, new: bool) -> np.ndarray:
-    slack = 1e-9 * (domain[1] - domain[0])
-    inside = (time >= domain[0] - slack) & (time <= domain[1] + slack)
-    if outside == "error" and not inside.all():
-        cure = (
-            "Remove those rows, or fit again with a wider domain"
-            if new
-            else "Widen the domain, or set outside to 'drop'"
-        )
-        raise InputError(
-            f"{(~inside).sum():,} visits lie outside the domain [{domain[0]:g}, {domain[1]:g}]; the times run from "
-            f"{time.min():g} to {time.max():g}. {cure}."
-        )
-    return inside
-
-
-def _clock(roster: Roster, schema: Schema) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each row's time and each subject's follow-up, counted from the origin."""
-    visits = roster.visits.require(schema.time, "time")
-    dated = cells.holds_dates(visits, schema.time)
-    if dated and schema.origin is None:
-        raise InputError(
-            f"{schema.time!r} holds calendar dates. Set the origin option to a column such as the birth date, "
-            f"or to {FIRST_VISIT!r}."
-        )
-    parse = cells.days if dated else cells.numbers
-    time, subject = parse(visits, schema.time).to_numpy(float), roster.rows[id(visits)]
-    known = time[~np.isnan(time)]
-    if len(known) and np.all((known > 19e6) & (known < 21e6) & (known % 100 <= 31) & (known % 10_000 <= 1231)):
-        raise InputError(f"{schema.time!r} looks like dates written as 20240331. Write them as 2024-03-31.")
-    start = np.zeros(len(roster.labels))
-    if schema.origin == FIRST_VISIT:
-        start = pd.Series(time).groupby(subject).min().reindex(range(len(start))).to_numpy()
-    elif schema.origin is not None:
-        table = roster.table_with(schema.origin, "origin")
-        start = roster.per_subject(table, parse(table, schema.origin).rename(schema.origin))
-        roster.complete(start, schema.origin, np.isin(np.arange(len(start)), subject))
-    if schema.origin is not None:
-        visits.notes.append(f"Time is counted{(' in days' if dated else '')} from {schema.origin!r}.")
-    followup = None
-    if schema.followup:
-        table = roster.table_with(schema.followup, "followup")
-        if dated and not cells.holds_dates(table, schema.followup):
-            table.notes.append(f"{schema.followup!r} was taken as days from the origin.")
-            followup = roster.per_subject(table, cells.numbers(table, schema.followup))
-        else:
-            followup = roster.per_subject(table, parse(table, schema.followup).rename(schema.followup)) - start
-    return time - start[subject], followup
-
-
-def _measurements(
-    visits: Table, schema: Schema, new: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The row, the curve and the value of each measurement, and the curves' names."""
-    if not schema.curve:
-        values = [cells.numbers(visits.require(name, "value"), name).to_numpy(float) for name in schema.values]
-        curve, row = np.divmod(np.arange(len(values) * len(visits.frame)), len(visits.frame))
-        return row, curve, np.concatenate(values), schema.values
-    text = cells.categories(visits.require(schema.curve, "curve"), schema.curve)
-    found = text.cat.categories
-    names = schema.curves or tuple(found)
-    position = pd.Index(names).str.casefold().get_indexer(found.str.casefold())
-    if not new and (absent := [name for i, name in enumerate(names) if i not in position]):
-        raise InputError(f"{schema.curve!r} never holds {listing(absent)}; it holds {listing(found, 20)}.")
-    other = text.isin(found[position < 0])
-    if other.any():
-        visits.notes.append(f"{other.sum():,} rows of other curves were left out: {listing(found[position < 0])}.")
-    kept = replace(visits, frame=visits.frame[~other])
-    value = cells.numbers(kept.require(schema.values[0], "value"), schema.values[0])
-    kept.refuse(schema.curve, text[~other].isna() & value.notna(), "names no curve. Fill it in, or delete the row.")
-    row = np.flatnonzero(~other)
-    return row, position[text.cat.codes.to_numpy()[row]], value.to_numpy(float), names
-
-
-def _read(
-    visits: Any,
-    subjects: Any,
-    schema: Schema,
-    domain: tuple[float, float] | None,
-    landmark: float | None,
-    event: Any,
-    new: bool,
-) -> tuple[Curves, list[str]]:
-    """The data, and warnings about their labels."""
-    if new:
-        schema = replace(schema, followup=None)
-    shared = [
-        schema.subject,
-        None if new else schema.outcome,
-        *schema.covariates,
-        schema.exposure,
-        schema.followup,
-        schema.origin,
-    ]
-    wanted = list(dict.fromkeys(filter(None, shared)))
-    table = load_table(visits, [*wanted, schema.time, *schema.values, *filter(None, [schema.curve])], schema.options)
-    second = None
-    if subjects is not None:
-        second = load_table(subjects, wanted, replace(schema.options, sheet=None), "the subjects table")
-    roster = Roster.of(table, second, schema.subject)
-    last = table.frame[schema.subject].tail(1)
-    table.refuse(
-        schema.subject,
-        last.astype(str).str.strip(" :").str.lower().isin(_TOTALS),
-        "looks like a row of totals. Delete it.",
-    )
-    row_time, followup = _clock(roster, schema)
-    row, curve, value, names = _measurements(table, schema, new)
-    if len(names) > MAX_CURVES:
-        raise InputError(f"There are {len(names)} curves, and the limit is {MAX_CURVES}. Name those to keep.")
-    subject, time, notes = roster.rows[id(table)][row], row_time[row], []
-    y, levels = (np.full(len(roster.labels), np.nan), None) if new else read_outcome(roster, schema.outcome, event)
-
-    keep = np.ones(len(time), dtype=bool)
-
-    def drop(which: np.ndarray, reason: str) -> None:
-        if count := np.count_nonzero(keep & which):
-            notes.append(f"{count:,} visits were left out: {reason}.")
-        keep[which] = False
-
-    stays = np.ones(len(y), dtype=bool)
-    if followup is not None and landmark is not None:
-        roster.cautions += checks.code_cautions(str(schema.followup), followup)
-        stays = ~(followup <= landmark)
-        if not stays.all():
-            notes.append(
-                f"{(~stays).sum():,} subjects were left out: their follow-up ended by the landmark, {landmark:g}."
-            )
-        drop(~stays[subject], "they belong to those subjects")
-        roster.complete(followup, str(schema.followup), ~np.isnan(y))
-        followup = followup - landmark
-    drop(np.isnan(value), f"{' or '.join(map(repr, schema.values))} is blank")
-    drop(np.isnan(time), f"{schema.time!r} is blank")
-    if landmark is not None:
-        drop(time > landmark, f"they come after the landmark, {landmark:g}")
-    if domain is not None:
-        _inside(time[keep], domain, schema.outside, new)
-        drop(~_inside(time, domain, "drop", new), "they lie outside the domain")
-    if not (keep.any() or new):
-        raise InputError(f"{table.name} has no usable visit. {' '.join(notes)}")
-    domain = domain or (float(time[keep].min()), float(time[keep].max() if landmark is None else landmark))
-
-    covariates, covariate_names, covariate_levels = read_covariates(roster, schema, stays, known=new)
-    exposure = None
-    if schema.exposure:
-        source = roster.table_with(schema.exposure, "exposure")
-        amounts = cells.numbers(source, schema.exposure)
-        source.refuse(schema.exposure, amounts <= 0, "is not a positive exposure. Correct it, or remove the subject.")
-        exposure = roster.per_subject(source, amounts)
-        roster.complete(exposure, schema.exposure, stays if new else ~np.isnan(y))
-    if levels is not None and len(levels) == 2:
-        notes.append(f"{schema.outcome!r} was coded 1 for the event, {levels[1]!r}, and 0 for {levels[0]!r}.")
-    kept = np.flatnonzero(keep)
-    order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]
-    data = Curves(
-        subjects=roster.labels,
-        visit_subject=subject[order],
-        visit_curve=curve[order],
-        time=time[order],
-        value=value[order],
-        outcome=y,
-        covariates=covariates,
-        domain=domain,
-        covariate_names=covariate_names,
-        outcome_levels=levels,
-        exposure=exposure,
-        followup=followup,
-        landmark=landmark,
-        schema=replace(schema, curves=names, levels=covariate_levels),
-        notes=(*table.notes, *(second.notes if second else ()), *notes),
-    )
-    return data if stays.all() else data.take(np.flatnonzero(stays)), roster.cautions

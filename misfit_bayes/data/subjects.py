@@ -8,7 +8,18 @@ import pandas as pd
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.table import Table, listing
+from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
+
+_NO = ("n", "no", "false")
+
+
+def _plain_form(labels: pd.Index) -> pd.Index:
+    if not labels.str.isascii().all():
+        labels = labels.str.normalize("NFKC").str.replace("[\u200b-\u200d\ufeff]", "", regex=True)
+        labels = labels.str.replace("[\u2010-\u2015\u2212]", "-", regex=True)
+        labels = labels.map(lambda text: "".join(str(int(c)) if c.isdecimal() else c for c in text))
+    return labels.str.casefold()
 
 
 @dataclass
@@ -46,11 +57,15 @@ class Roster:
             ):
                 if len(unmatched):
                     cautions.append(
-                        f"{len(unmatched):,} labels in {table.name} match nothing in {other.name}: "
+                        f"{counted(len(unmatched), 'label')} in {table.name} "
+                        f"{'matches' if len(unmatched) == 1 else 'match'} nothing in {other.name}: "
                         f"{listing(labels[unmatched])}."
                     )
-        if labels.dtype == "str" and (alike := labels[labels.str.casefold().duplicated(keep=False)]).size:
-            cautions.append(f"Labels that differ only in letter case count as different subjects: {listing(alike)}.")
+        if labels.dtype == "str" and (alike := labels[_plain_form(labels).duplicated(keep=False)]).size:
+            cautions.append(
+                "Labels that differ only in letter case or form, such as full-width digits, count as different "
+                f"subjects: {listing(alike)}. If they are one, write them alike."
+            )
         if (
             labels.dtype == "str"
             and (twins := labels[labels.str.replace(r"(?<=\d)\.0+$", "", regex=True).duplicated(keep=False)]).size
@@ -74,15 +89,41 @@ class Roster:
             raise InputError(
                 f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: "
                 f"{listing(found)} "
-                f"({len(np.unique(clash)):,} such subjects in all). Give each subject one value."
+                f"({counted(len(np.unique(clash)), 'such subject')} in all). Give each subject one value."
             )
         return result
+
+    def fill_flag(self, column: str) -> None:
+        """Write "no", or 0, for the subjects whose rows of this column are all blank."""
+        table = self.table_with(column, "flags")
+        subject, values = self.rows[id(table)], table.frame[column]
+        unflagged = ~np.isin(subject, subject[~cells.is_blank(table, column).to_numpy()])
+        if cells.is_categorical(table, column):
+            values = cells.categories(table, column).astype(object)
+            no = next((level for level in values.dropna().unique() if level.casefold() in _NO), "no")
+            filled = values.mask(unflagged, no)
+            levels = [no, *sorted(set(filled.dropna()) - {no})]
+            table.frame, table.value_labels[column] = table.frame.assign(**{column: pd.Categorical(filled, levels)}), {}
+        else:
+            table.frame = table.frame.assign(**{column: cells.numbers(table, column).mask(unflagged, 0.0)})
+        table.notes.append(
+            f"A blank {column!r} was read as no, for {counted(len(set(subject[unflagged])), 'subject')}."
+        )
+
+    def refuse_flag(self, column: str, values: np.ndarray) -> None:
+        """For a column that has one value and blanks."""
+        blank = np.isnan(values)
+        if blank.any() and len(np.unique(values[~blank])) == 1:
+            raise InputError(
+                f"{column!r} has one value, and is blank for {counted(blank.sum(), 'subject')}. If a blank means no, "
+                "name the column in the flags option (--flag). Otherwise it is the same for every subject who has it."
+            )
 
     def complete(self, values: np.ndarray, column: str, needed: np.ndarray) -> None:
         lacking = np.isnan(values) & needed
         if lacking.any():
             raise InputError(
-                f"{column!r} is missing for {lacking.sum():,} subjects: {listing(self.labels[lacking])}. "
+                f"{column!r} is missing for {counted(lacking.sum(), 'subject')}: {listing(self.labels[lacking])}. "
                 "Fill it in, remove those subjects, or leave the column out."
             )
 
@@ -92,12 +133,12 @@ def read_covariates(
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[str, ...]]]:
     """The covariate matrix, its column names, and the levels of each categorical covariate.
 
-    With `known`, the schema's levels are used, as new subjects need.
+    A missing covariate is NaN in all its columns. With `known`, the schema's levels are used, as new subjects need.
     """
     columns, names, all_levels = [np.zeros((len(roster.labels), 0))], [], {}
     for column in schema.covariates:
         table = roster.table_with(column, "covariate")
-        if table is not roster.visits and column in roster.visits.frame:
+        if table is not roster.visits and column in roster.visits.frame and column not in schema.visit_columns:
             table.notes.append(f"Both tables have {column!r}; it was taken from {table.name}.")
         if column not in schema.levels and cells.holds_dates(table, column):
             raise InputError(f"The covariate {column!r} holds dates. Turn it into a number, such as an age.")
@@ -109,15 +150,19 @@ def read_covariates(
                     f"{error} If these are categories, name the column in the categorical option."
                 ) from None
             values = roster.per_subject(table, amounts)
-            roster.complete(values, column, needed)
+            if not known:
+                roster.refuse_flag(column, values[needed])
             columns.append(values[:, None])
             names.append(column)
             continue
         text = cells.categories(table, column)
         codes = roster.per_subject(table, text)
-        roster.complete(codes, column, needed)
+        if not known:
+            roster.refuse_flag(column, codes[needed])
         found = text.cat.categories
-        levels = schema.levels[column] if known else tuple(found[np.unique(codes[needed]).astype(int)])
+        levels = (
+            schema.levels[column] if known else tuple(found[np.unique(codes[needed & ~np.isnan(codes)]).astype(int)])
+        )
         position = pd.Index(levels).str.casefold().get_indexer(found.str.casefold())
         if known:
             table.refuse(
@@ -133,7 +178,8 @@ def read_covariates(
             roster.cautions.append(
                 f"{column!r} has {len(levels)} levels, each with its own coefficient. Should it be a number?"
             )
-        columns.append(position[np.nan_to_num(codes).astype(int), None] == np.arange(1, len(levels)))
+        level = np.r_[position, -1][np.nan_to_num(codes, nan=-1).astype(int), None]
+        columns.append(np.where(np.isnan(codes[:, None]), np.nan, level == np.arange(1, len(levels))))
         names += [f"{column}[{level}]" for level in levels[1:]]
         all_levels[column] = levels
     return np.hstack(columns), tuple(names), all_levels

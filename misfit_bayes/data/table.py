@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from misfit_bayes.errors import MAX_ROWS, InputError
@@ -27,7 +29,7 @@ class Table:
     """The wanted columns, uninterpreted, under the names that the user gave.
 
     The frame's index holds the row numbers that messages quote. `value_labels` are those of a Stata or
-    SPSS file.
+    SPSS file. In a table that was reshaped, `file_rows` has the row numbers instead, and the index counts from 0.
     """
 
     frame: pd.DataFrame
@@ -37,6 +39,11 @@ class Table:
     notes: list[str] = field(default_factory=list)
     separator: str | None = None
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    file_rows: np.ndarray | None = None
+
+    def place(self, row: int) -> str:
+        """Where the row with this index is."""
+        return f"{self.name}, row {row if self.file_rows is None else self.file_rows[row]}"
 
     def require(self, column: str, role: str, other: "Table | None" = None) -> "Table":
         """The table that has the column, `other` first."""
@@ -45,7 +52,12 @@ class Table:
             if column in table.frame:
                 return table
         found = "; ".join(f"{table.name} has {listing(table.header, 40)}" for table in tables)
-        raise InputError(f"There is no column {column!r}: {found}. Rename yours, or set the {role} option.")
+        cure = f"Rename yours, or set the {role} option."
+        stems = Counter(match[1] for name in self.header if (match := re.fullmatch(r"(.*?[^\W\d_])[_. ]?\d+", name)))
+        if role in ("time", "value") and self.file_rows is None and max(stems.values(), default=0) > 1:
+            stem = column if column in stems and role == "value" else stems.most_common(1)[0][0]
+            cure += f" If it has a row per subject, use wide=True (--wide), with a value such as {stem!r}."
+        raise InputError(f"There is no column {column!r}: {found}. {cure}")
 
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
         """If any cell is bad, raise an error that names the first."""
@@ -54,7 +66,7 @@ class Table:
             cell = self.frame[column].loc[row]
             text = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
             others = f" (and {count - 1:,} more)" if count > 1 else ""
-            raise InputError(f"{self.name}, row {row}, column {column!r}: {text}{others} {problem}")
+            raise InputError(f"{self.place(row)}, column {column!r}: {text}{others} {problem}")
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -18,8 +18,8 @@ def noted(data, text):
 def test_repeats_count_as_measurements(base):
     data = mb.read_curves(pd.concat([base, base.head(1), base.tail(1).assign(value=1.0)]))
     assert data.n_visits == len(base) + 2
-    assert noted(data, "1 visits are exact copies")
-    assert noted(data, "1 visits share a time")
+    assert noted(data, "1 visit is an exact copy")
+    assert noted(data, "1 visit shares a time")
 
 
 def test_shuffled_rows_with_blanks_read_as_sorted_ones(base):
@@ -91,11 +91,6 @@ def test_binary_outcomes_say_which_level_is_the_event(base, codes, dtype):
         ({"a": "x"}, {"covariates": ["a"]}, "'a' is the same"),
         ({"a": lambda t: t["subject"], "b": lambda t: 2 * t["subject"]}, {"covariates": ["a", "b"]}, "'b' repeats"),
         (
-            {"a": lambda t: t["subject"].mask(t["subject"] == 7)},
-            {"covariates": ["a"]},
-            "'a' is missing for 1 subjects: '7'",
-        ),
-        (
             {"a": lambda t: t["subject"].astype(str).replace("1", ">90")},
             {"covariates": ["a"]},
             "row 1, column 'a': '>90'",
@@ -136,7 +131,7 @@ def test_two_tables_match_by_label(base):
     subjects = base.drop_duplicates("subject")[["subject", "outcome"]].astype({"subject": str}).iloc[::-1]
     visits = base.drop(columns="outcome")
     same(mb.read_curves(visits, subjects=subjects), mb.read_curves(base))
-    with pytest.warns(mb.MisfitWarning, match="match nothing.*'(007|7)'"):
+    with pytest.warns(mb.MisfitWarning, match="matches nothing.*'(007|7)'"):
         assert mb.read_curves(visits, subjects=subjects.replace({"7": "007"})).n_subjects == 41
     with pytest.raises(mb.InputError, match="disagree on 'outcome'"):
         mb.read_curves(base, subjects=subjects.assign(outcome=-subjects["outcome"]))

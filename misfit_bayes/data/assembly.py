@@ -1,0 +1,213 @@
+"""From the user's tables to `Curves`: who and what is kept, and a note on all that is not."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data import cells, checks
+from misfit_bayes.data.clock import Clock, onto_edges, read_clock
+from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.files import load_table
+from misfit_bayes.data.outcome import Outcomes, read_outcome
+from misfit_bayes.data.scales import SCALES, scales_by_curve
+from misfit_bayes.data.screening import Place
+from misfit_bayes.data.subjects import Roster, read_covariates
+from misfit_bayes.data.table import Table, listing
+from misfit_bayes.data.wide import load_wide
+from misfit_bayes.display import counted
+from misfit_bayes.errors import MAX_CURVES, InputError
+
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+class Request(NamedTuple):
+    """What to read, as `read_curves` describes it. `new` subjects are read as fitted ones were, without an outcome."""
+
+    schema: Schema
+    domain: tuple[float, float] | None
+    landmark: float | None
+    transform: Any
+    event: Any = None
+    competing: Sequence[Any] = ()
+    new: bool = False
+
+
+def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, new: bool) -> np.ndarray:
+    slack = 1e-9 * (domain[1] - domain[0])
+    inside = (time >= domain[0] - slack) & (time <= domain[1] + slack)
+    if outside == "error" and not inside.all():
+        cure = (
+            "Remove those rows, or fit again with a wider domain"
+            if new
+            else "Widen the domain, or set outside to 'drop'"
+        )
+        raise InputError(
+            f"{counted((~inside).sum(), 'visit lies', 'visits lie')} outside the domain "
+            f"[{domain[0]:g}, {domain[1]:g}]; the times run from {time.min():g} to {time.max():g}. {cure}."
+        )
+    return inside
+
+
+def _measurements(
+    visits: Table, schema: Schema, new: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The row, the curve and the value of each measurement, and the curves' names."""
+    if not schema.curve:
+        values = [cells.numbers(visits.require(name, "value"), name).to_numpy(float) for name in schema.values]
+        curve, row = np.divmod(np.arange(len(values) * len(visits.frame)), len(visits.frame))
+        return row, curve, np.concatenate(values), schema.values
+    text = cells.categories(visits.require(schema.curve, "curve"), schema.curve)
+    found = text.cat.categories
+    names = schema.curves or tuple(found)
+    position = pd.Index(names).str.casefold().get_indexer(found.str.casefold())
+    if not new and (absent := [name for i, name in enumerate(names) if i not in position]):
+        raise InputError(f"{schema.curve!r} never holds {listing(absent)}; it holds {listing(found, 20)}.")
+    other = text.isin(found[position < 0])
+    if other.any():
+        visits.notes.append(f"Left out: {counted(other.sum(), 'row')} of other curves, {listing(found[position < 0])}.")
+    kept = replace(visits, frame=visits.frame[~other])
+    value = cells.numbers(kept.require(schema.values[0], "value"), schema.values[0])
+    kept.refuse(schema.curve, text[~other].isna() & value.notna(), "names no curve. Fill it in, or delete the row.")
+    row = np.flatnonzero(~other)
+    return row, position[text.cat.codes.to_numpy()[row]], value.to_numpy(float), names
+
+
+def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> Roster:
+    outcome = None if new else schema.outcome
+    shared = [schema.subject, outcome, *schema.covariates, schema.exposure, schema.followup, schema.origin]
+    wanted = list(dict.fromkeys(filter(None, shared)))
+    table = load_wide(visits, wanted, schema, or_long=new) if schema.wide else None
+    table = table or load_table(visits, list(dict.fromkeys([*wanted, *schema.visit_columns])), schema.options)
+    second = None
+    if subjects is not None:
+        second = load_table(subjects, wanted, replace(schema.options, sheet=None), "the subjects table")
+    for name in set(wanted) & set(schema.visit_columns) - {schema.origin}:
+        if second is None or name not in second.frame:
+            raise InputError(f"The column {name!r} is named twice, and no subjects table has it. Give it one role.")
+    roster = Roster.of(table, second, schema.subject)
+    last = table.frame[schema.subject].tail(1).astype(str).str.strip(" :").str.lower()
+    table.refuse(schema.subject, last.isin(_TOTALS), "looks like a row of totals. Delete it.")
+    for column in schema.flags:
+        if column in wanted:
+            roster.fill_flag(column)
+    return roster
+
+
+def _at_risk(roster: Roster, clock: Clock, landmark: float, notes: list[str]) -> np.ndarray:
+    """The subjects who were under observation at the landmark."""
+    assert clock.followup is not None
+    first_seen = np.full(len(roster.labels), np.nan)
+    np.fmin.at(first_seen, roster.rows[id(roster.visits)], clock.time)
+    ended = clock.followup <= landmark
+    late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
+    for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
+        if which.any():
+            who = counted(which.sum(), "subject was", "subjects were")
+            notes.append(f"{who} left out: {reason} the landmark, {landmark:g}.")
+    return ~ended & ~late
+
+
+def _transformed(table: Table, schema: Schema, row: np.ndarray, curve: np.ndarray, value: np.ndarray) -> np.ndarray:
+    value = value.copy()
+    for name, scale in schema.transforms.items():
+        mine = curve == schema.curves.index(name)
+        table.refuse(
+            schema.values[0] if schema.curve else name,
+            pd.Series(~SCALES[scale].allows(value[mine]), table.frame.index[row[mine]]).sort_index(),
+            f"has no {scale}, which needs values {SCALES[scale].needs}. Correct it, name it in the missing option, or "
+            "choose another transform.",
+        )
+        value[mine] = SCALES[scale].forward(value[mine])
+    return value
+
+
+def _exposure(roster: Roster, column: str, needed: np.ndarray) -> np.ndarray:
+    source = roster.table_with(column, "exposure")
+    amounts = cells.numbers(source, column)
+    source.refuse(column, amounts <= 0, "is not a positive exposure. Correct it, or remove the subject.")
+    exposure = roster.per_subject(source, amounts)
+    roster.complete(exposure, column, needed)
+    return exposure
+
+
+def _coding_notes(schema: Schema, levels: tuple[str, ...] | None) -> list[str]:
+    notes = [f"{name!r} is modelled as its {scale}." for name, scale in schema.transforms.items()]
+    if levels and schema.competing:
+        notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, and {listing(levels[2:])} competes with it.")
+    elif levels and len(levels) == 2:
+        notes.append(f"{schema.outcome!r} was coded 1 for the event, {levels[1]!r}, and 0 for {levels[0]!r}.")
+    if schema.followup and len(schema.no_event) > 1:
+        notes.append(
+            f"{listing(schema.no_event)} all count as censoring. If any of them rules the event out, risks are too "
+            "high: name it in the competing option."
+        )
+    return notes
+
+
+def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list[str], Place]:
+    """The data; warnings about their labels and codes; and where each visit came from."""
+    schema, domain, landmark, new = request.schema, request.domain, request.landmark, request.new
+    roster = _roster(visits, subjects, schema, new)
+    table, clock = roster.visits, read_clock(roster, schema)
+    edges = [*(domain or ()), *([] if landmark is None else [landmark])]
+    followup = None if clock.followup is None else onto_edges(clock.followup, edges[-1:])
+    clock = clock._replace(time=onto_edges(clock.time, edges), followup=followup)
+    row, curve, value, names = _measurements(table, schema, new)
+    if len(names) > MAX_CURVES:
+        raise InputError(f"There are {len(names)} curves, and the limit is {MAX_CURVES}. Name those to keep.")
+    subject, time, notes = roster.rows[id(table)][row], clock.time[row], list[str]()
+    outcome = Outcomes(np.full(len(roster.labels), np.nan), None)
+    if not new:
+        outcome = read_outcome(roster, schema, request.event, request.competing)
+    keep, stays = np.ones(len(time), dtype=bool), np.ones(len(roster.labels), dtype=bool)
+
+    def drop(which: np.ndarray, reason: str) -> None:
+        if count := np.count_nonzero(keep & which):
+            notes.append(f"{counted(count, 'visit was', 'visits were')} left out: {reason}.")
+        keep[which] = False
+
+    if followup is not None and landmark is not None:
+        roster.cautions += checks.code_cautions(str(schema.followup), followup)
+        stays = _at_risk(roster, clock, landmark, notes)
+        drop(~stays[subject], "the subject was left out")
+        roster.complete(followup, str(schema.followup), ~np.isnan(outcome.y))
+        followup = followup - landmark
+    drop(np.isnan(value), f"{' or '.join(map(repr, schema.values))} is blank")
+    drop(np.isnan(time), f"{schema.time!r} is blank")
+    if landmark is not None:
+        drop(time > landmark, f"after the landmark, {landmark:g}")
+    if domain is not None:
+        inside_domain(time[keep], domain, schema.outside, new)
+        drop(~inside_domain(time, domain, "drop", new), "outside the domain")
+    if not (keep.any() or new):
+        raise InputError(f"{table.name} has no usable visit. {' '.join(notes)}")
+    covariates, covariate_names, levels = read_covariates(roster, schema, stays, known=new)
+    exposure = _exposure(roster, schema.exposure, stays if new else ~np.isnan(outcome.y)) if schema.exposure else None
+    schema = replace(schema, curves=names, levels=levels, transforms=scales_by_curve(request.transform, names))
+    if not new:
+        schema = replace(schema, time_unit=clock.unit, no_event=outcome.others)
+        notes += _coding_notes(schema, outcome.levels)
+    kept = np.flatnonzero(keep)
+    order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]
+    data = Curves(
+        subjects=roster.labels,
+        visit_subject=subject[order],
+        visit_curve=curve[order],
+        time=time[order],
+        value=_transformed(table, schema, row[order], curve[order], value[order]),
+        outcome=outcome.y,
+        covariates=covariates,
+        domain=domain or (float(time[keep].min()), float(time[keep].max() if landmark is None else landmark)),
+        covariate_names=covariate_names,
+        outcome_levels=outcome.levels,
+        exposure=exposure,
+        followup=followup,
+        landmark=landmark,
+        schema=schema,
+        notes=(*table.notes, *(roster.subjects.notes if roster.subjects else ()), *notes),
+    )
+    data = data if stays.all() else data.take(np.flatnonzero(stays))
+    return data, roster.cautions, lambda visit: table.place(table.frame.index[row[order[visit]]])

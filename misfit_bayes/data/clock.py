@@ -1,0 +1,116 @@
+"""Times: numbers, numbers with a unit, durations or dates, counted from the origin."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data import cells
+from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.subjects import Roster
+from misfit_bayes.data.table import Table, listing
+from misfit_bayes.errors import InputError
+
+FIRST_VISIT = "first_visit"
+_WITH_UNIT = r"^(?:([a-z]+)[ ._#]*(-?\d+(?:\.\d+)?)|(-?\d+(?:\.\d+)?) ?([a-z]+))$"
+_UNITS = {
+    spelling: unit
+    for unit, others in {
+        "minute": "min mins",
+        "hour": "h hr hrs",
+        "day": "d dy",
+        "week": "w wk wks",
+        "month": "m mo mos mth mths",
+        "year": "y yr yrs",
+        "visit": "v",
+        "wave": "",
+        "cycle": "c",
+        "time": "t",
+        "age": "",
+    }.items()
+    for spelling in (unit, f"{unit}s", *others.split())
+}
+
+
+class Clock(NamedTuple):
+    """Each row's time, each subject's follow-up, and the unit if the times were written with one."""
+
+    time: np.ndarray
+    followup: np.ndarray | None
+    unit: str | None
+
+
+def unit_named(word: str) -> str | None:
+    return _UNITS.get(word)
+
+
+def _amounts(table: Table, column: str, expected: str | None) -> tuple[pd.Series, str | None]:
+    """Numbers, which may all be written with one unit, as in "Week 4"; and that unit."""
+    if pd.api.types.is_numeric_dtype(table.frame[column]) or pd.api.types.is_timedelta64_dtype(table.frame[column]):
+        return cells.numbers(table, column), None
+    text = cells.number_text(table, column).str.lower()
+    if not text.str.fullmatch(_WITH_UNIT).any():
+        return cells.numbers(table, column), None
+    parts = text.str.extract(_WITH_UNIT)
+    units = parts[0].fillna(parts[3]).map(_UNITS)
+    if units.notna().mean() < 0.5:
+        return cells.numbers(table, column), None
+    found = sorted({*units.dropna(), *filter(None, [expected])})
+    if len(found) > 1:
+        raise InputError(f"{column!r} is not in one unit throughout: there are {listing(found)}. Convert to one.")
+    table.refuse(
+        column,
+        units.isna(),
+        f"is no time, unlike the others. Write it as they are, as '{found[0]} 0' for a baseline, or use a column of "
+        "numbers or dates.",
+    )
+    table.notes.append(f"{column!r} was read as numbers, whose unit is the {found[0]}.")
+    return parts[1].fillna(parts[2]).astype(float).reindex(table.frame.index).rename(column), found[0]
+
+
+def read_clock(roster: Roster, schema: Schema) -> Clock:
+    visits = roster.visits.require(schema.time, "time")
+    dated = cells.holds_dates(visits, schema.time)
+    if dated and schema.origin is None:
+        raise InputError(
+            f"{schema.time!r} holds calendar dates. Set the origin option to a column such as the birth date, "
+            f"or to {FIRST_VISIT!r}."
+        )
+    times, unit = (cells.days(visits, schema.time), None) if dated else _amounts(visits, schema.time, schema.time_unit)
+
+    def per_subject(column: str, role: str, as_dates: bool) -> np.ndarray:
+        table = roster.table_with(column, role)
+        values = cells.days(table, column) if as_dates else _amounts(table, column, unit)[0]
+        return roster.per_subject(table, values.rename(column))
+
+    time, subject = times.to_numpy(float), roster.rows[id(visits)]
+    known = time[~np.isnan(time)]
+    if len(known) and np.all((known > 19e6) & (known < 21e6) & (known % 100 <= 31) & (known % 10_000 <= 1231)):
+        raise InputError(f"{schema.time!r} looks like dates written as 20240331. Write them as 2024-03-31.")
+    start = np.zeros(len(roster.labels))
+    if schema.origin == FIRST_VISIT:
+        start = pd.Series(time).groupby(subject).min().reindex(range(len(start))).to_numpy()
+    elif schema.origin is not None:
+        start = per_subject(schema.origin, "origin", dated)
+        roster.complete(start, schema.origin, np.isin(np.arange(len(start)), subject))
+    if schema.origin is not None:
+        visits.notes.append(f"Time is counted{(' in days' if dated else '')} from {schema.origin!r}.")
+    followup = None
+    if schema.followup:
+        table = roster.table_with(schema.followup, "followup")
+        if dated and not cells.holds_dates(table, schema.followup):
+            table.notes.append(f"{schema.followup!r} was taken as days from the origin.")
+            followup = per_subject(schema.followup, "followup", as_dates=False)
+        else:
+            followup = per_subject(schema.followup, "followup", dated) - start
+    return Clock(time - start[subject], followup, unit)
+
+
+def onto_edges(time: np.ndarray, edges: list[float]) -> np.ndarray:
+    """A time that equals an edge in single precision is at that edge: Stata stores 0.3 as 0.30000001."""
+    with np.errstate(over="ignore"):
+        for edge in edges:
+            near = np.float32(edge)
+            rounded = np.isclose(time, near, rtol=1e-8, atol=0) | (float(near) == edge and edge % 1 > 0)
+            time = np.where(rounded & (time.astype(np.float32) == near), edge, time)
+    return time

@@ -1,0 +1,134 @@
+"""What a look at the values shows before any fit: gross errors, skew, repeats, and a domain that is mostly empty."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from misfit_bayes.data.checks import exact_values, gaps, waves
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import counted
+
+_NEIGHBOURS, _FEWEST_VALUES = 41, 60
+_GROSS_SDS = 6.0  # Beyond the 10th or 90th percentile of a visit's neighbours in time.
+_TAIL_RATIO = 2.5  # Of the longer tail to the shorter. It is so for log-normal values whose log has an sd of 0.47.
+_CARRIED_SHARE, _LIMIT_SHARE = 0.25, 0.15
+
+type Place = Callable[[int], str]  # Names the file and row of a visit.
+
+
+def _running(values: np.ndarray, percentile: float, mode: str = "reflect") -> np.ndarray:
+    """Over neighbours in time, for values in order of time."""
+    return ndimage.percentile_filter(values, percentile, min(_NEIGHBOURS, len(values) // 2 * 2 - 1), mode=mode)
+
+
+def _tail_ratio(values: np.ndarray) -> float:
+    low, middle, high = np.quantile(values - _running(values, 50, "nearest"), [0.025, 0.5, 0.975])
+    return float((high - middle) / (middle - low)) if low < middle < high else 1.0
+
+
+def _excess(values: np.ndarray) -> np.ndarray:
+    """How far each value lies outside its neighbours' range, as a share of what counts as gross."""
+    low, high = _running(values, 10), _running(values, 90)
+    sd = max(np.median(high - low) / 2.56, np.quantile(np.abs(values - _running(values, 50)), 0.95) / 4)
+    return np.maximum(low - values, values - high) / (np.maximum(_GROSS_SDS * sd, 2 * (high - low)) if sd else np.inf)
+
+
+def _skew(data: Curves, name: str, values: np.ndarray, ratio: float) -> list[str]:
+    if 1 / _TAIL_RATIO < ratio < _TAIL_RATIO:
+        return []
+    scale = data.schema.transforms.get(name)
+    if ratio < 1:
+        cure = "Leave out its transform, or use a milder one." if scale else "Consider a transform before reading."
+    elif scale == "log" or values.min() < 0:
+        cure = "Consider noise='student_t', or a transform of your own before reading."
+    else:
+        cure = f"Set the transform option to {'log' if values.min() > 0 else 'sqrt'!r}."
+    side = "right" if ratio > 1 else "left"
+    return [
+        f"{data.curve_label(name)!r} is skewed to the {side}: that tail is {max(ratio, 1 / ratio):.1f} times as long "
+        f"as the other. The model takes curves to be Gaussian, and may be slow or misled. {cure}"
+    ]
+
+
+def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
+    visits, name = np.flatnonzero(data.visit_curve == curve), data.schema.curves[curve]
+    visits = visits[np.argsort(data.time[visits], kind="stable")]
+    values = data.value[visits]
+    if len(values) < _FEWEST_VALUES / 3:
+        return []
+    ratio = _tail_ratio(values) if len(values) >= _FEWEST_VALUES else 1.0
+    found, excess = _skew(data, name, values, ratio), _excess(values)
+    if ratio >= _TAIL_RATIO and values.min() >= 0:  # A long tail is no error.
+        excess = np.minimum(excess, _excess(np.log(values + np.quantile(values, 0.05) + 1e-6 * values.max())))
+    if (count := np.count_nonzero(excess > 1)) and ratio > 1 / _TAIL_RATIO:
+        worst = excess.argmax()
+        shown, usual = data.on_users_scale(np.array([values[worst], _running(values, 50)[worst]]), curve)
+        found.append(
+            f"{place(visits[worst])}: {name!r} is {shown:.4g}, where about {usual:.3g} is usual"
+            + (f" ({counted(count - 1, 'more value is', 'more values are')} also far out)" if count > 1 else "")
+            + ". Such values inflate the noise and bend the curves. Correct or blank it, or fit with noise='student_t'."
+        )
+    return found
+
+
+def _repeats(data: Curves, curve: int) -> list[str]:
+    mine, name = data.visit_curve == curve, data.schema.curves[curve]
+    subject, time, values = data.visit_subject[mine], data.time[mine], data.value[mine]
+    distinct, counts = np.unique(values, return_counts=True)
+    shares, later = counts / len(values), (np.diff(subject) == 0) & (np.diff(time) > 0)
+    if len(values) < _FEWEST_VALUES or not later.any():
+        return []
+    if len(distinct) < 5:
+        return [f"{name!r} has only {len(distinct)} different values, and the model takes it to be continuous."]
+    for end, side in ((0, "least"), (-1, "largest")):
+        if shares[end] > max(_LIMIT_SHARE, 3 * np.delete(shares, end).max()):
+            return [
+                f"{shares[end]:.0%} of the values of {name!r} are its {side}, "
+                f"{data.on_users_scale(distinct[end], curve):.4g}, as at a limit of detection. They are taken as "
+                "measured, which understates the noise. If that is a code for a missing value, use the missing option."
+            ]
+    carried = np.mean(np.diff(values)[later] == 0)
+    # Rounding alone makes steps of one unit about as common as steps of none.
+    steps = np.abs(np.diff(np.searchsorted(distinct, values)))[later]
+    if later.sum() >= 30 and carried > max(_CARRIED_SHARE, 1.5 * np.mean(steps == 1)):
+        return [
+            f"{carried:.0%} of the values of {name!r} equal the subject's previous one, as when values are carried "
+            "forward. They make the noise look too small. Keep only the rows at which it was measured."
+        ]
+    return []
+
+
+def _emptiness(data: Curves, curve: int) -> list[str]:
+    name, length, planned = data.schema.curves[curve], np.ptp(data.domain), waves(data, curve)
+    times = np.sort(data.time[data.visit_curve == curve])
+    most = int(np.ceil(0.95 * len(times)))
+    spans = times[most - 1 :] - times[: len(times) - most + 1]
+    start, span = times[spans.argmin()], spans.min()
+    if 0 < span < 0.4 * length:
+        near = times[(times >= start - span / 4) & (times <= start + 1.25 * span)]
+        return [
+            f"{1 - np.ptp(near) / length:.0%} of the domain is all but empty: {len(near):,} of the {len(times):,} "
+            f"visits of {name!r} lie from {near[0]:.4g} to {near[-1]:.4g}. Effects are over the whole domain, and the "
+            f"fit may crawl. Set the domain option to ({near[0]:.6g}, {near[-1]:.6g}), and outside to 'drop'."
+        ]
+    stretches = [(a, b) for a, b in gaps(data, curve) if not (a in planned and b in planned)]
+    if not stretches:
+        return []
+    at_edge = stretches[0][0] < times[0] or stretches[-1][1] > times[-1]
+    return [
+        f"There is a gap in {name!r}: no visits from {', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}, "
+        f"which is {np.diff(stretches).sum() / length:.0%} of the domain. Results there rest on smoothness alone."
+        + (" The domain option can leave an end out." if at_edge else "")
+    ]
+
+
+def screen(data: Curves, place: Place) -> list[str]:
+    """Warnings, each with its cure. Clean data give none."""
+    found = exact_values(data)
+    exact = bool(found)
+    for curve in range(data.n_curves):
+        found += [*_emptiness(data, curve), *_skew_and_gross(data, curve, place)]
+        if not exact:
+            found += _repeats(data, curve)
+    return found
