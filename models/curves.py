@@ -18,11 +18,11 @@ PRIORS, K = Priors(), 10
 ORDER = np.arange(1.0, K + 1)
 
 
-def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("value",), covariates=()):
+def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("value",), covariates=(), causes=()):
     """Add the curves and their visits to the current model; return each subject's linear predictor.
 
     Subjects come in the sorted order of their labels. `level` is the intercept's prior mean, and `outcome_scale`
-    the number by which the outcome was divided.
+    the number by which the outcome was divided. With the names of several `causes`, the result is (cause, subject).
     """
     subject, labels = pd.factorize(table["subject"], sort=True)
     start, length = table["time"].min(), np.ptp(table["time"])
@@ -33,16 +33,20 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
     pm.modelcontext(None).add_coord("time", times)
 
     known = table.groupby("subject")[[*covariates, "outcome"]].first()
+    if causes:
+        known = pd.get_dummies(known, columns=["outcome"], drop_first=True, dtype=float)
     known = ((known - known.mean()) / known.std(ddof=0)).to_numpy()
 
     z = pm.Normal("z", shape=(len(labels), n_components))
-    eta = pm.Normal("alpha", level, PRIORS.intercept_sd)
+    prefixes = [f"{cause}::" for cause in causes] or [""]
+    eta = [pm.Normal(f"{prefix}alpha", level, PRIORS.intercept_sd) for prefix in prefixes]
     spread = np.eye(n_components)  # The scores' covariance over all subjects.
     if covariates:
-        w = known[:, :-1]
+        w = known[:, : len(covariates)]
         shifts = w @ pm.Normal("shift", 0, PRIORS.shift_sd, shape=(w.shape[1], n_components))
         z, spread = z + shifts, spread + shifts.T @ shifts / len(w)
-        eta += w @ pm.Normal("gamma", 0, PRIORS.covariate_sd, shape=w.shape[1])
+        for k, prefix in enumerate(prefixes):
+            eta[k] += w @ pm.Normal(f"{prefix}gamma", 0, PRIORS.covariate_sd, shape=w.shape[1])
 
     for name in values:
         with pm.Model(name if len(values) > 1 else ""):
@@ -59,22 +63,24 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
             m = pm.Normal("m", 0, np.maximum(PRIORS.mean_scale * ORDER**-PRIORS.mean_decay, 2 * trend_sd))
             noise = pm.Weibull("noise", 2, 2**0.5 * PRIORS.noise_scale)  # Rayleigh
             tau = pm.HalfNormal("tau", PRIORS.beta_scales(1))  # One for the level and the trend, one for the detail.
-            b = tau[PRIORS.beta_groups(ORDER)] * ORDER**-PRIORS.beta_decay * pm.Normal("raw_b", shape=K)
+            b_sd = tau[PRIORS.beta_groups(ORDER)] * ORDER**-PRIORS.beta_decay
+            for k, prefix in enumerate(prefixes):
+                b = b_sd * pm.Normal(f"{prefix}raw_b", shape=K)
+                eta[k] += z @ (b @ loadings)
+                pm.Deterministic(f"{prefix}beta", grid @ b * outcome_scale / (scale * length), dims="time")
 
             fitted = basis[seen] @ m + pt.sum((basis[seen] @ loadings) * z[subject[seen]], axis=1)
             shape = np.exp(fit_noise_shape(subject[seen], time, residual, domain)(time))
             pm.Normal("visits", fitted, noise * shape, observed=residual / scale)
-            eta += z @ (b @ loadings)
 
-            # The identified quantities, in the user's units.
-            pm.Deterministic("beta", grid @ b * outcome_scale / (scale * length), dims="time")
+            # The other identified quantities. Like beta, they are in the user's units.
             pm.Deterministic("mean", trend.smooth(times) + scale * (grid @ m), dims="time")
             functions = scale * grid @ loadings
             pm.Deterministic("variance", pt.sum(functions @ spread * functions, axis=1), dims="time")
             pm.Deterministic("noise_sd", scale * noise * trend.noise_correction(len(time)))
             centre = np.trapezoid(trend.smooth(times), times) / length
             pm.Deterministic("average", centre + scale * (m[0] + z @ loadings[0]))  # Each subject's, over time.
-    return eta
+    return pt.stack(eta) if causes else eta[0]
 
 
 def main(build):
@@ -87,5 +93,6 @@ def main(build):
     with build(pd.read_csv(options.file), n_components=options.components):
         idata = pm.sample(options.draws, chains=4, nuts_sampler="nutpie", random_seed=options.seed)
     shown = idata.isel(time=slice(None, None, 10), missing_dims="ignore")
-    print(az.summary(shown, var_names=["beta", "noise_sd"], ci_prob=0.95))
-    az.diagnose(shown, var_names=["beta", "mean", "variance", "noise_sd"])
+    betas = [name for name in idata["posterior"].data_vars if name.endswith("beta")]
+    print(az.summary(shown, var_names=[*betas, "noise_sd"], ci_prob=0.95))
+    az.diagnose(shown, var_names=[*betas, "mean", "variance", "noise_sd"])

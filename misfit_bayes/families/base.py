@@ -80,8 +80,16 @@ class Family(ABC):
     def scaling_notes(self, scaling: OutcomeScaling) -> list[str]:
         return []
 
+    def imputation_terms(self, data: Curves, y: np.ndarray) -> np.ndarray:
+        """(subject, term): what joins the outcome itself in a regression that imputes a covariate."""
+        return np.zeros((len(y), 0))
+
     def prevalence_shift(self, y: np.ndarray, prevalence: float) -> float:
         raise InputError(f"prevalence corrects a binary outcome, but the family is {self.name}. Leave it out.")
+
+    def describe_category(self, levels: tuple[str, ...], category: str) -> str:
+        """What one of several linear predictors is of."""
+        return f"{category} against {levels[0]}"
 
     # The distribution.
 
@@ -141,7 +149,7 @@ class Family(ABC):
         """The variables from which `own_draws` is made."""
         return ("dispersion",) if self.dispersion_name else ()
 
-    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+    def own_draws(self, values: dict[str, np.ndarray], n: int, inputs: Any) -> Own:
         """From `n` flattened draws of each variable."""
         return Own(values["dispersion"][:, 0] if self.dispersion_name else np.ones(n), np.zeros((n, 0)))
 
@@ -171,7 +179,7 @@ class Family(ABC):
         """The sum of `constant` over these outcomes, unless `graph_rest` has it."""
         return float(np.broadcast_to(self.constant(y, 1.0), y.shape).sum())
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         """By name, log densities (draw,) up to constants, each as the normal that underlies the prior."""
         return {}
 

@@ -11,7 +11,8 @@ from misfit_bayes.families.coding import Coding, as_levels
 from misfit_bayes.families.records import OutcomeScaling, Own, PredictorSamples, Subjects
 from misfit_bayes.families.regression import Maximum, Outcome
 from misfit_bayes.kernel.codes import MULTINOMIAL
-from misfit_bayes.kernel.multinomial import normal_nodes
+from misfit_bayes.kernel.nodes import normal_nodes
+from misfit_bayes.numerics.rejection import draw_under_tangent
 from misfit_bayes.numerics.samples import even_normals, summarise
 
 
@@ -68,7 +69,7 @@ class Categorical(Binary):
         for node in even_normals(root.shape[1], count=128):
             sample = eta + (root @ node).reshape(eta.shape)
             total += np.exp((sample * chosen).sum(axis=0)) / (1 + np.exp(sample).sum(axis=0))
-        return np.log(total) - np.log(128)
+        return np.where(np.isnan(subjects.y), 0.0, np.log(total) - np.log(128))
 
     def condition_normals(
         self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
@@ -100,10 +101,4 @@ def _given_category(level: np.ndarray, eta: np.ndarray, root: np.ndarray, rng: n
     damping = 1 + (root**2).sum(axis=(1, 2))[:, None] / 2
     for _ in range(15):
         mode += (log_likelihood(mode, pending)[1] - mode) / damping
-    height, slope = log_likelihood(mode, pending)
-    result = np.empty_like(mode)
-    while len(pending):
-        u = result[pending] = slope[pending] + rng.standard_normal((len(pending), mode.shape[1]))
-        tangent = height[pending] + ((u - mode[pending]) * slope[pending]).sum(axis=1)
-        pending = pending[log_likelihood(u, pending)[0] - tangent < -rng.standard_exponential(len(pending))]
-    return result
+    return draw_under_tangent(log_likelihood, mode, rng)

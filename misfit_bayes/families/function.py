@@ -33,11 +33,11 @@ if TYPE_CHECKING:
 
 # The number of nodes; how far they must reach, in sds of eta given the visits; and within how many sds of the
 # integrand they are evenly spaced. The first suits an integrand that is nearly normal.
-RULES = np.array([[8, 0, 100], [15, 5.5, 2.5], [31, 6, 2.5], [75, 7, 2.5]])
+RULES = np.array([[8, 0, 100], [11, 5, 2.5], [31, 6, 2.5], [75, 7, 2.5]])
 _TAKEN = (
     *POSTERIOR_NAMES, "beta", "mean", "noise_sd", "level", "rise", "outcome", "visits", "likelihood", "decay",
     "loading_pivots", "loading_entries", "mean_coefficients", "noise", "score_shift", "beta_scale", "beta_detail_scale",
-    "beta_coefficients", "linear_coefficients", "visit_weights",
+    "beta_coefficients", "linear_coefficients", "visit_weights", "covariate_slopes", "covariate_sd",
 )  # fmt: skip
 
 
@@ -196,7 +196,7 @@ class FunctionFamily(Family):
     def own_names(self) -> tuple[str, ...]:
         return tuple(self.outline.shapes)
 
-    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+    def own_draws(self, values: dict[str, np.ndarray], n: int, inputs: Any) -> Own:
         return Own(np.ones(n), np.hstack([np.zeros((n, 0)), *(values[name] for name in self.own_names())]))
 
     def graph_log_likelihood(self, inputs: FunctionInputs, own: Own, given: GivenVisits) -> Array:
@@ -206,7 +206,7 @@ class FunctionFamily(Family):
         integral = self.traced.integral(y, mean, variance, own.extra, inputs.peak, given.nodes, inputs.eta_units)
         return pt.zeros_like(given.y)[inputs.known].set(integral.log_value)
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         if not self.outline.shapes or not self.can_compute:
             return {}
         return {"outcome_parameters": np.array([self.traced.log_prior(extra) for extra in draws.extra])}

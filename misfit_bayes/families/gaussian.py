@@ -89,7 +89,7 @@ class Gaussian(Family):
     def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
         return self.constant(y, dispersion)
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         return {"outcome_sd": normal_log_density(draws.dispersion / priors.outcome_scale)}
 
     def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
-from misfit_bayes.families.records import Array, OutcomeStart, Own, Subjects, normal_log_density
+from misfit_bayes.families.records import Array, OutcomeScaling, OutcomeStart, Own, Subjects, normal_log_density
 from misfit_bayes.families.regression import Maximum, Outcome
 from misfit_bayes.priors import Priors
 
@@ -30,6 +31,11 @@ class LogLink(Family):
         "takes the curves' mean to be linear in the outcome, which a log link contradicts: a strong effect can come "
         "out at half its size. Use MeU, or the joint model."
     )
+
+    def imputation_terms(self, data: Curves, y: np.ndarray) -> np.ndarray:
+        """A covariate is about linear in the log of a large outcome."""
+        logs = [np.log(y + np.nanmean(y) / 5)]
+        return np.column_stack(logs if data.exposure is None else [*logs, np.log(data.exposure)])
 
 
 class ShapeInputs(NamedTuple):
@@ -62,7 +68,7 @@ class WithShape(LogLink):
     def fixed_log_likelihood(self, y: np.ndarray) -> float:
         return 0.0
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         score = (np.log(draws.dispersion) - priors.log_shape_mean) / priors.log_shape_sd
         return {"outcome_shape": normal_log_density(score)}
 

@@ -172,7 +172,7 @@ class Ordinal(Binary):
     def own_names(self) -> tuple[str, ...]:
         return ("cutpoint_gaps",)
 
-    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+    def own_draws(self, values: dict[str, np.ndarray], n: int, inputs: Any) -> Own:
         return _from_gaps(values["cutpoint_gaps"])
 
     def graph_log_likelihood(self, inputs: OrdinalInputs, own: Own, given: GivenVisits) -> Array:
@@ -190,7 +190,7 @@ class Ordinal(Binary):
         )
         return pt.where(known, near + pt.log1mexp(far - near), 0.0)
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         return {"regression": normal_log_density(np.diff(draws.extra) / _gap_scale(priors))}
 
     def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:

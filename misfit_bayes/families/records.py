@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from misfit_bayes.numerics.hazard import Hazard
+from misfit_bayes.numerics.hazard import Hazard, StepHazard
 
 type Array = Any  # Flat: a NumPy array on its way to the graph, and a PyTensor variable within it.
 # What a fit adds to a model's own names, and a user's variable therefore can't be called.
@@ -33,6 +33,7 @@ class OutcomeScaling:
     hazard: Hazard | None = None
     eta_centre: float = 0.0
     eta_scale: float = 1.0
+    causes: tuple[StepHazard, ...] = ()  # In place of `hazard`, if events compete.
 
 
 class Subjects(Protocol):
@@ -46,6 +47,15 @@ class Subjects(Protocol):
     def followup(self) -> np.ndarray: ...
     @property
     def outcome_scaling(self) -> OutcomeScaling: ...
+
+
+class Outcomes(NamedTuple):
+    """`Subjects` that are nothing more."""
+
+    y: np.ndarray
+    offset: np.ndarray
+    followup: np.ndarray
+    outcome_scaling: OutcomeScaling
 
 
 class Own(NamedTuple):
@@ -84,8 +94,8 @@ class GivenVisits(NamedTuple):
 
 
 class Reported(NamedTuple):
-    """What a family needs to report its parameters. `level` (draw,) is the standardised eta of the average subject,
-    and `intercept` (draw, predictor) eta in the user's units where curves and covariates are zero."""
+    """What a family needs to report its parameters. `level` is the standardised eta of the average subject, and
+    `intercept` eta in the user's units where curves and covariates are zero; both are (draw, predictor)."""
 
     own: Own
     level: np.ndarray

@@ -10,6 +10,7 @@ from misfit_bayes.errors import InputError, check_choice, check_type
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.categorical import Categorical
+from misfit_bayes.families.competing import Competing
 from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.gamma import Gamma
 from misfit_bayes.families.gaussian import Gaussian
@@ -72,6 +73,8 @@ def code_response(data: Curves, name: FamilyChoice = "auto") -> Response:
         raise InputError(
             "family='survival' goes with data that were read with followup and landmark, and only with those."
         )
+    if data.schema.competing:
+        family = Competing()
     if data.exposure is not None and not family.takes_exposure:
         names = " or ".join(repr(each.name) for each in FAMILIES.values() if each.takes_exposure)
         raise InputError(f"An exposure needs the family {names}. Choose one, or drop the exposure.")

@@ -42,6 +42,21 @@ class Response:
     def n_predictors(self) -> int:
         return len(self.categories) or 1
 
+    @property
+    def event(self) -> int:
+        """The position in `levels` that a risk is of, unless another is asked for."""
+        return len(self.levels) - 1 if self.predicted_levels else 1
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """(subject, level past the first), or the outcome itself as one column. NaN where it is missing."""
+        y = self.y[:, None]
+        return np.where(np.isnan(y), np.nan, y == np.arange(1, len(self.levels))) if self.levels else y
+
+    def imputation_terms(self, data: Curves) -> np.ndarray:
+        """What a regression that imputes a covariate should know of the outcome, (subject, term)."""
+        return np.hstack([self.indicators, self.family.imputation_terms(data, self.y)])
+
     def regression(self, data: Curves) -> Outcome:
         """The complete-data analysis of the subjects who have an outcome."""
         if self.family.regression is None:

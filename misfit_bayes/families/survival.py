@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
@@ -23,7 +24,7 @@ from misfit_bayes.families.regression import Maximum, Outcome, Regression
 from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.kernel.codes import GROUPED_TIME
 from misfit_bayes.numerics.cox import Cox
-from misfit_bayes.numerics.hazard import Hazard, StepHazard, random_walk
+from misfit_bayes.numerics.hazard import Hazard, LifeTable, StepHazard, random_walk
 from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.priors import Priors
 
@@ -37,30 +38,38 @@ class CoxRegression(Outcome):
     has_intercept = False
 
     @cached_property
-    def cox(self) -> Cox:
-        return Cox(self.followup, self.y == 1)
+    def by_cause(self) -> list[Cox]:
+        """A model for each cause, in which any others censor."""
+        causes = range(1, self.n_predictors + 1)
+        return [Cox(self.followup, self.y == cause, (self.y > 0) & (self.y != cause)) for cause in causes]
 
     @property
     def sample_size(self) -> float:
-        return self.y.sum()
+        return int(np.count_nonzero(self.y == 1))
 
     @property
     def notes(self) -> list[str]:
-        return [_TIES_NOTE] if self.cox.grouped else []
+        return [_TIES_NOTE] if any(cox.grouped for cox in self.by_cause) else []
 
     def residuals(self, design: np.ndarray, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
-        return self.cox.residuals(design @ coefficients[0])[:, None]
+        coefficients = np.broadcast_to(coefficients, (self.n_predictors, design.shape[1]))
+        return np.column_stack(
+            [cox.residuals(design @ own) for cox, own in zip(self.by_cause, coefficients, strict=True)]
+        )
 
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        return self.cox.derivatives(design, coefficients[0])
+        parts = [cox.derivatives(design, own) for cox, own in zip(self.by_cause, coefficients, strict=True)]
+        values, scores, informations = zip(*parts, strict=True)
+        return sum(values), np.concatenate(scores), block_diag(*informations)
 
     def baseline(self, design: np.ndarray, fit: Regression) -> np.ndarray:
-        return self.cox.baseline(design @ fit.coefficients[0])
+        """Those of the causes, side by side."""
+        return np.hstack([cox.baseline(design @ own) for cox, own in zip(self.by_cause, fit.coefficients, strict=True)])
 
     def maximise(self, basis: np.ndarray) -> Maximum:
-        return self.newton(basis, np.zeros((1, basis.shape[1])), 1.0)
+        return self.newton(basis, np.zeros((self.n_predictors, basis.shape[1])), 1.0)
 
 
 class SurvivalInputs(NamedTuple):
@@ -97,7 +106,7 @@ def _censoring_times(subjects: Subjects, n: int, rng: np.random.Generator) -> np
     order = np.flatnonzero(known)[np.argsort(time[known])]
     hazard = np.cumsum((subjects.y[order] == 0) / np.arange(len(order), 0, -1))
     later = np.interp(time, time[order], hazard) + rng.standard_exponential((n, len(time)))
-    return np.where(subjects.y == 1, time[order][np.minimum(np.searchsorted(hazard, later), len(order) - 1)], time)
+    return np.where(subjects.y > 0, time[order][np.minimum(np.searchsorted(hazard, later), len(order) - 1)], time)
 
 
 class Survival(Family):
@@ -130,6 +139,13 @@ class Survival(Family):
         hazard = StepHazard.of(snap_positive(data.followup[seen] / longest), y[seen] == 1)
         return OutcomeScaling(np.zeros(1), exposure_scale=longest, hazard=hazard)
 
+    def imputation_terms(self, data: Curves, y: np.ndarray) -> np.ndarray:
+        """Each cause's cumulative hazard at the subject's time (White and Royston, 2009)."""
+        assert data.followup is not None
+        known = ~np.isnan(y)
+        tables = [LifeTable.of(data.followup[known], y[known] == cause) for cause in range(1, int(y[known].max()) + 1)]
+        return np.column_stack([np.interp(data.followup, *table.ramps(table.cumulative_hazard)) for table in tables])
+
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
         total = self.mean(eta)
         before, within = (1 - y) * total, np.clip(y * total, 1e-300, 600)
@@ -161,7 +177,7 @@ class Survival(Family):
     def own_names(self) -> tuple[str, ...]:
         return ("baseline_steps",)
 
-    def own_draws(self, values: dict[str, np.ndarray], n: int) -> Own:
+    def own_draws(self, values: dict[str, np.ndarray], n: int, inputs: Any) -> Own:
         steps = values["baseline_steps"]
         return Own(np.ones(n), steps @ random_walk(steps.shape[1] + 1).T)
 
@@ -176,16 +192,33 @@ class Survival(Family):
     def graph_constant(self, inputs: SurvivalInputs, y: Array, dispersion: Array) -> Array:
         return -y * inputs.log_lengths
 
-    def log_prior(self, draws: Own, priors: Priors) -> dict[str, np.ndarray]:
+    def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
         return {"regression": normal_log_density(np.diff(draws.extra) / priors.baseline_sd)}
 
     def draw_prior(self, subjects: Subjects, priors: Priors, n: int, rng: np.random.Generator) -> Own:
         size = _hazard(subjects.outcome_scaling).size
         return Own(np.ones(n), rng.normal(0, priors.baseline_sd, (n, size - 1)) @ random_walk(size).T)
 
+    def cumulative_hazards(self, extra: np.ndarray, time: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
+        """Those of the baseline at standardised times, (draw, time, cause)."""
+        return (np.exp(extra) @ _hazard(scaling).exposure(time).T)[..., None]
+
+    def simulate_times(
+        self, subjects: Subjects, draws: Own, eta: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised times, rounded up to observed ones, and their causes, 0 if censored; (draw, subject)."""
+        grid = np.r_[0.0, np.unique(subjects.followup[~np.isnan(subjects.y)])]
+        latent, needed = np.empty(eta.shape), rng.standard_exponential(eta.shape) / self.mean(eta)
+        for draw, extra in enumerate(draws.extra):
+            for cause, hazard in enumerate(self.cumulative_hazards(extra[None], grid, subjects.outcome_scaling)[0].T):
+                latent[draw, :, cause] = np.interp(needed[draw, :, cause], hazard, grid, right=np.inf)
+        first = np.r_[grid, np.inf][np.searchsorted(grid, latent.min(axis=2))]
+        leaving = _censoring_times(subjects, len(eta), rng)
+        return np.minimum(first, leaving), np.where(first <= leaving, 1 + latent.argmin(axis=2), 0)
+
     def variables(self, fitted: Reported) -> Variables:
         followup = np.linspace(0, 1, 21)[1:]
-        cumulative = np.exp(fitted.own.extra + fitted.level[:, None]) @ _hazard(fitted.scaling).exposure(followup).T
+        cumulative = self.cumulative_hazards(fitted.own.extra, followup, fitted.scaling)[..., 0] * np.exp(fitted.level)
         times = (fitted.landmark or 0.0) + followup * fitted.scaling.exposure_scale
         return Variables({"baseline_survival": (("followup",), np.exp(-cumulative))}, {"followup": times})
 

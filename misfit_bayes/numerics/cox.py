@@ -16,15 +16,17 @@ class Cox:
     """The partial likelihood of these times, with Breslow's rule for light ties.
 
     Heavy ties would bias that towards zero. They get the likelihood of Prentice and Gloeckler (1978) instead, with a
-    hazard for each interval, which is profiled out.
+    hazard for each interval, which is profiled out. A subject with a `rival` event there is exposed for half of it.
     """
 
-    def __init__(self, time: np.ndarray, event: np.ndarray) -> None:
+    def __init__(self, time: np.ndarray, event: np.ndarray, rival: np.ndarray | None = None) -> None:
         self.table, self.event = LifeTable.of(time, event), event
         self.grouped = self.table.heavily_tied
         self.reached = np.searchsorted(self.table.times, time, side="right")  # Event times at which each is at risk.
         # A grouped event is no survivor of its own interval. If none survives the last, it says nothing of beta.
         self.exposed = self.reached - event * self.grouped
+        halved = (False if rival is None else rival) & self.grouped & np.isin(time, self.table.times)
+        self.surely_exposed = self.exposed - halved
         self.n_times = int(self.exposed.max())
         if not self.n_times:
             raise InputError(
@@ -36,10 +38,11 @@ class Cox:
     @cached_property
     def _adders(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Matrices that sum subjects by the last time to which they are exposed, and events by their time."""
-        return tuple(
+        late, early, events = (
             sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), shape=(self.n_times + 1, len(at)))[1:]
-            for at in (self.exposed, self.reached[self.dying])
+            for at in (self.exposed, self.surely_exposed, self.reached[self.dying])
         )
+        return (late + early) / 2, events
 
     def _over_exposed(self, values: np.ndarray) -> np.ndarray:
         return np.cumsum((self._adders[0] @ values)[::-1], axis=0)[::-1]
@@ -63,8 +66,9 @@ class Cox:
         """Rates, hazards, subjects' cumulative hazards, and the events' terms with two derivatives in eta."""
         rate = np.exp(np.clip(eta, -100, 100))
         hazard = self._hazards(rate)
-        cumulative, own = rate * np.r_[0, np.cumsum(hazard)][self.exposed], hazard[self.reached[self.dying] - 1]
-        own = np.minimum(own * rate[self.dying], 300)
+        totals = np.r_[0, np.cumsum(hazard)]
+        cumulative = rate * (totals[self.exposed] + totals[self.surely_exposed]) / 2
+        own = np.minimum(hazard[self.reached[self.dying] - 1] * rate[self.dying], 300)
         if not self.grouped:
             return rate, hazard, cumulative, np.log(own), np.ones(len(own)), np.zeros(len(own))
         odds = own / np.expm1(own)

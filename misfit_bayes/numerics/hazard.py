@@ -58,9 +58,14 @@ class StepHazard:
     edges: np.ndarray
 
     @classmethod
-    def of(cls, time: np.ndarray, event: np.ndarray) -> "StepHazard":
+    def of(cls, time: np.ndarray, event: np.ndarray, any_event: np.ndarray | None = None) -> "StepHazard":
+        """If other events compete, this one has its share of the hazard of `any_event` at each time."""
         table = LifeTable.of(time, event)
         ticks, total = table.cumulative_hazard, table.events.sum()
+        if any_event is not None:
+            every = LifeTable.of(time, any_event)
+            per_event = np.diff(every.cumulative_hazard, prepend=0) / every.events
+            ticks = np.cumsum(table.events * per_event[np.searchsorted(every.times, table.times)])
         # Shorter pieces at the ends, where selection is quickest.
         shares = np.sin(np.linspace(0, np.pi / 2, min(round(1.2 * total ** (1 / 3)), 20) + 1)[1:]) ** 2
         edges = np.unique(ticks[np.abs(np.cumsum(table.events) / total - shares[:, None]).argmin(axis=1)])
@@ -121,6 +126,13 @@ def hazard_basis(knots: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.nd
     """The splines and their integrals from 0, each (time, spline). The splines sum to one."""
     splines = BSpline(knots, np.eye(len(knots) - _DEGREE - 1), _DEGREE)
     return splines(time), splines.antiderivative()(time)
+
+
+def incidence_steps(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The chance of each cause between two times, from cumulative hazards with the cause in the last axis."""
+    within = after - before
+    total = np.maximum(within.sum(axis=-1, keepdims=True), 1e-300)
+    return within * (np.exp(-before.sum(axis=-1, keepdims=True)) * -np.expm1(-total) / total)
 
 
 def random_walk(size: int) -> np.ndarray:

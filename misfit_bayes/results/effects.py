@@ -31,6 +31,8 @@ EFFECTS_KEY = (
     "one unit more over the domain."
 )
 
+_PER_DOUBLING = {"per_doubling": "estimate", "per_doubling_lower": "lower", "per_doubling_upper": "upper"}
+
 type Trajectory = Callable[[np.ndarray], ArrayLike] | pd.Series | float
 
 
@@ -134,6 +136,7 @@ class CoefficientEstimate(Summarised):
         difference
             A function of time; a Series indexed by times that span the domain, which is interpolated
             linearly; or a number, for a constant shift. With several curves, a dict of these by curve.
+            It is on the scale of any transform.
         """
         check_probability("prob", prob)
         names = self.data.schema.curves
@@ -168,15 +171,31 @@ class CoefficientEstimate(Summarised):
         """Two contrasts that sum beta up, with their Monte Carlo error; and beta itself at any given times.
 
         "level +1" is the effect of a trajectory one unit higher throughout. "rise +1" is that of one with the same
-        average that rises, linearly, by one unit more over the domain.
+        average that rises, linearly, by one unit more over the domain. A unit of a logged curve is a factor of e;
+        the columns `per_doubling`, `per_doubling_lower` and `per_doubling_upper` are for a factor of 2.
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
+        logged = np.array([self.data.schema.transforms.get(name) == "log" for name in self.data.schema.curves])
+        if logged.any():
+            factor = np.where(logged, np.log(2), np.nan)[:, None]
+            columns |= {name: factor * columns[source] for name, source in _PER_DOUBLING.items()}
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
 
     def _effects_summary(self) -> list[Block]:
         key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"
-        return [self.effects(), key, f"{self.caution}."] if self.caution else [self.effects(), key]
+        table, caution = self.effects(), [f"{self.caution}."] if self.caution else []
+        return [table.drop(columns=list(_PER_DOUBLING), errors="ignore"), key, *caution, *self.doubling_summary()]
+
+    def doubling_summary(self) -> list[Block]:
+        """The effects of any logged curves per doubling, for a summary."""
+        table = self.effects()
+        if "per_doubling" not in table:
+            return []
+        labels = table.dropna(subset="per_doubling").loc[:, :"effect"]
+        labels["effect"] = labels["effect"].replace({"level +1": "level x2", "rise +1": "rise x2"})
+        shown = labels.assign(**{source: table[name] for name, source in _PER_DOUBLING.items()})
+        return ["Per doubling: values twice as high throughout, or a ratio of last to first twice as large.", shown]
 
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """From the distribution of new subjects' linear predictors to predictions. Both estimators end here."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from misfit_bayes.curve_model.covariates import N_COMPLETIONS, CovariateImputer
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.families.records import PredictorSamples
-from misfit_bayes.numerics.samples import summarise
+from misfit_bayes.numerics.hazard import incidence_steps
+from misfit_bayes.numerics.samples import N_SAMPLES, summarise
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
+
+# Samples come in mirrored pairs, and in runs that share a posterior draw. Each completion gets pairs from all over.
+_COMPLETION = np.arange(N_SAMPLES) // 2 % N_COMPLETIONS
 
 
 def in_chunks(data: Curves, size: int = 256) -> Iterator[Curves]:
@@ -30,11 +37,30 @@ class Predictor(CoefficientEstimate):
 
     @abstractmethod
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
-        """In the user's units, with any exposure."""
+        """In the user's units, with any exposure, for subjects who have all their covariates."""
+
+    @cached_property
+    def _imputer(self) -> CovariateImputer:
+        return CovariateImputer(self.data, self.response)
+
+    def _over_completions(self, new: Curves, sample: Callable[[Curves], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """What `sample` gives. In its first part, (sample, subject, ...), blanks take each completion in turn."""
+        lacking = np.flatnonzero(np.isnan(new.covariates).any(axis=1))
+        filled = np.where(np.isnan(new.covariates), self.data.covariate_centre, new.covariates)
+        values, *rest = sample(replace(new, covariates=filled))
+        if len(lacking):
+            few = new.take(lacking)
+            for first, covariates in enumerate(self._imputer.completions(few)):
+                own = np.arange(N_SAMPLES)[first == _COMPLETION]
+                values[np.ix_(own, lacking)] = sample(replace(few, covariates=covariates))[0][own]
+        return values, *rest
+
+    def _samples(self, new: Curves) -> PredictorSamples:
+        return PredictorSamples(*self._over_completions(new, self._predictor_samples))
 
     @abstractmethod
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
-        """Samples of the cumulative baseline hazard that go with those of eta, (sample, time)."""
+        """Samples of the cumulative baseline hazard that go with those of eta, (sample, time, cause)."""
 
     def _interval_caveat(self, interval: str) -> str:
         """What an interval of this kind leaves out, if anything."""
@@ -60,13 +86,53 @@ class Predictor(CoefficientEstimate):
             )
         return grid
 
-    def _survival(self, new: Curves, grid: np.ndarray, prob: float) -> np.ndarray:
-        hazard = self._cumulative_hazard(grid - (self.data.landmark or 0.0))
-        pieces = []
-        for chunk in in_chunks(new):
-            rate = np.exp(self._predictor_samples(chunk).eta[..., 0])
-            pieces.append(np.stack([summarise(np.exp(-rate * column[:, None]), prob) for column in hazard.T], axis=1))
-        return np.concatenate(pieces)
+    def _cause(self, cause: Any) -> int:
+        """Its position among the linear predictors."""
+        if cause is None:
+            return 0
+        if not self.data.schema.competing:
+            raise InputError("cause is for a fit with competing events. Leave it out, or read the data with competing.")
+        return self.response.categories.index(check_choice("cause", str(cause), self.response.categories))
+
+    def _incidences(self, rates: np.ndarray, followup: np.ndarray, cause: int) -> Iterator[np.ndarray]:
+        """Samples (sample, subject) at each of these times, which are in order.
+
+        The causes' hazards are taken to keep their proportions within a piece, which holds one time or 2% of events.
+        """
+        assert self.data.followup is not None
+        times = np.unique(np.quantile(self.data.followup[self.response.y > 0], np.linspace(0, 1, 51), method="lower"))
+        at_knots, reached = self._cumulative_hazard(np.r_[0.0, times]), 0
+        before, total = np.zeros(rates.shape), np.zeros(rates.shape[:2])
+        for time, hazard in zip(followup, self._cumulative_hazard(followup).swapaxes(0, 1), strict=True):
+            while reached < len(times) and times[reached] <= time:
+                reached += 1
+                after = rates * at_knots[:, None, reached]
+                before, total = after, total + incidence_steps(before, after)[..., cause]
+            yield total + incidence_steps(before, rates * hazard[:, None])[..., cause]
+
+    def _over_time(self, new: Curves, grid: np.ndarray, prob: float, cause: int | None) -> np.ndarray:
+        """(subject, time, 3): the cumulative incidence of a cause, or with None the chance of no event."""
+        followup, position = np.unique(grid - (self.data.landmark or 0.0), return_inverse=True)
+        if cause is not None and not self.data.schema.competing:
+            return 1 - self._over_time(new, grid, prob, None)[..., [0, 2, 1]]
+        hazards, pieces = self._cumulative_hazard(followup).swapaxes(0, 1), []
+        for chunk in in_chunks(new, 64):
+            rates = np.exp(self._samples(chunk).eta)
+            survival = (np.exp(-np.einsum("snq,sq->sn", rates, hazard)) for hazard in hazards)
+            samples = survival if cause is None else self._incidences(rates, followup, cause)
+            pieces.append(np.stack([summarise(each, prob) for each in samples], axis=1))
+        return np.concatenate(pieces)[:, position]
+
+    def _curves_over_time(
+        self, new_visits: Any, subjects: Any, time: ArrayLike | None, prob: float, cause: int | None
+    ) -> xr.Dataset:
+        grid, new = self._followup_grid(time), read_new(new_visits, subjects, self.data)
+        if caveat := self._interval_caveat("mean"):
+            warn(f"The bands are too narrow: they ignore {caveat}.")
+        values = self._over_time(new, grid, check_probability("prob", prob), cause)
+        arrays = {name: (("subject", "time"), values[..., i]) for i, name in enumerate(("estimate", "lower", "upper"))}
+        attributes = {"prob": prob, **({} if cause is None else {"cause": self.response.levels[1 + cause]})}
+        return mark(xr.Dataset(arrays, {"subject": new.subjects.to_numpy(), "time": grid}, attributes), self.converged)
 
     def predict_survival(
         self, new_visits: Any, subjects: Any = None, *, time: ArrayLike | None = None, prob: float = 0.95
@@ -74,16 +140,16 @@ class Predictor(CoefficientEstimate):
         """Survival curves of new subjects who are alive at the landmark, with bands for each one's own curve.
 
         `time` is on the clock of the visits. The result has `estimate`, `lower` and `upper` over subject and time.
+        With competing events, it is the chance of being free of them all.
         """
-        grid, new = self._followup_grid(time), read_new(new_visits, subjects, self.data)
-        if caveat := self._interval_caveat("mean"):
-            warn(f"The bands are too narrow: they ignore {caveat}.")
-        values = self._survival(new, grid, check_probability("prob", prob))
-        arrays = {name: (("subject", "time"), values[..., i]) for i, name in enumerate(("estimate", "lower", "upper"))}
-        return mark(
-            xr.Dataset(arrays, {"subject": new.subjects.to_numpy(), "time": grid}, {"prob": prob}),
-            self.converged,
-        )
+        return self._curves_over_time(new_visits, subjects, time, prob, None)
+
+    def predict_incidence(
+        self, new_visits: Any, subjects: Any = None, *, time: ArrayLike | None = None, prob: float = 0.95,
+        cause: str | None = None,
+    ) -> xr.Dataset:  # fmt: skip
+        """As `predict_survival`, but the chance of having had the event, or the competing one named as `cause`."""
+        return self._curves_over_time(new_visits, subjects, time, prob, self._cause(cause))
 
     def predict(
         self,
@@ -93,6 +159,7 @@ class Predictor(CoefficientEstimate):
         prob: float = 0.95,
         interval: str = "auto",
         horizon: float | None = None,
+        cause: str | None = None,
     ) -> pd.DataFrame:
         """Predict new subjects' outcomes from their visits.
 
@@ -109,6 +176,8 @@ class Predictor(CoefficientEstimate):
         horizon
             For survival, the time by which the risk of the event is wanted, on the clock of the visits.
             The default is the median follow-up.
+        cause
+            With competing events, the one whose cumulative incidence is wanted; by default the data's `event`.
 
         Returns
         -------
@@ -117,7 +186,7 @@ class Predictor(CoefficientEstimate):
             by category for a categorical outcome.
         """
         check_probability("prob", prob)
-        family = self.response.family
+        family, position = self.response.family, self._cause(cause)
         risk = family.predicts_risk
         if check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome")) == "auto":
             interval = "mean" if risk else "outcome"
@@ -127,12 +196,16 @@ class Predictor(CoefficientEstimate):
         if family.takes_followup or horizon is not None:
             if horizon is None and self.data.followup is not None:
                 horizon = (self.data.landmark or 0.0) + float(np.median(self.data.followup[~np.isnan(self.response.y)]))
-            values = 1 - self._survival(new, self._followup_grid(horizon), prob)[:, 0, [0, 2, 1]]
+            values = self._over_time(new, self._followup_grid(horizon), prob, position)[:, 0]
+            if self.data.schema.competing:
+                target = f"the subject's cumulative incidence of {self.response.categories[position]!r}"
             target += f" by {horizon:g}"
+            if len(self.data.schema.no_event) > 1 and not self.data.schema.competing:
+                target += ", with other events taken as censoring"
         else:
             shift, samples = (
                 self.response.prevalence_shift(self.prevalence),
-                map(self._predictor_samples, in_chunks(new)),
+                map(self._samples, in_chunks(new)),
             )
             values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
         if self.response.predicted_levels:
