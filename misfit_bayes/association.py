@@ -1,11 +1,12 @@
 """The calibrated test of beta = 0, which both estimators' summaries print."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
+from misfit_bayes.curve_model.covariates import CovariateImputer
+from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
 from misfit_bayes.families.regression import Outcome
@@ -14,6 +15,7 @@ from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.results.hypothesis import HypothesisTest
 
+_IMPUTATIONS = 20  # Of missing covariates.
 _STEADY_RESIDUALS = 30  # With effectively this many, the data's and the model's variance count equally.
 
 
@@ -89,6 +91,35 @@ def _scores(
     variance = np.tensordot(products, each, (0, 0)).transpose(0, 2, 1, 3).reshape(products.shape[1] * each.shape[1], -1)
     sd = np.sqrt(np.maximum(np.diag(variance), 1e-300))
     return (residuals.T @ tested).ravel() / sd, variance / np.outer(sd, sd)
+
+
+@dataclass(eq=False)
+class _Test:
+    """The scores of one hypothesis in each imputation of any missing covariates, along the first one's directions."""
+
+    scores: list[np.ndarray] = field(default_factory=list)
+    correlations: list[np.ndarray] = field(default_factory=list)
+    projections: list[np.ndarray] = field(default_factory=list)
+    weights: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, outcome: Outcome, predictions: _Predictions, nuisance: np.ndarray, curves: list[np.ndarray]) -> None:
+        for curve in [] if self.scores else curves:
+            directions, shares = _directions(curve)
+            self.projections.append(np.linalg.lstsq(curve, directions)[0])
+            self.weights.append(_weights(shares))
+        columns = np.hstack([curve @ projection for curve, projection in zip(curves, self.projections, strict=True)])
+        scores, correlation = _scores(outcome, nuisance, columns, predictions.covariances(columns))
+        self.scores.append(scores)
+        self.correlations.append(correlation)
+
+    def result(self, inflation: float) -> tuple[float, float]:
+        """The statistic and its p-value. By Rubin's rules, the spread between imputations adds to the variance."""
+        scores, variance, m = np.mean(self.scores, axis=0), np.mean(self.correlations, axis=0), len(self.scores)
+        if m > 1:
+            variance = variance + (1 + 1 / m) * np.cov(self.scores, rowvar=False)
+        roots = np.sqrt(np.resize(np.concatenate(self.weights), len(scores)))
+        statistic = float(((scores * roots) ** 2).sum() / inflation)
+        return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(variance * np.outer(roots, roots)))
 
 
 def _plain(model: CurveModel, data: Curves, design: np.ndarray) -> list[np.ndarray]:
@@ -167,25 +198,24 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
         data = _for_least_squares(data)
         response = code_response(data, "gaussian")
     outcome = response.regression(data)
-    covariates = (data.covariates - data.covariates.mean(axis=0)) / data.covariates.std(axis=0)
-    design = np.column_stack([np.ones(data.n_subjects), covariates])
-    model = estimate(data, design)
-    predictions = _Predictions.of(model, data, design)
-    curves = predictions.curves
-
-    def test(nuisance: np.ndarray, tested: list[np.ndarray], inflation: float = 1.0) -> tuple[float, float]:
-        directions, shares = zip(*map(_directions, tested), strict=True)
-        columns = np.hstack(directions)
-        scores, correlation = _scores(outcome, nuisance, columns, predictions.covariances(columns))
-        roots = np.sqrt(np.tile(np.concatenate([_weights(share) for share in shares]), outcome.n_predictors))
-        statistic = float(((scores * roots) ** 2).sum() / inflation)
-        return statistic, weighted_chisquare_tail(statistic, np.linalg.eigvalsh(correlation * np.outer(roots, roots)))
-
-    rows = [("all", *test(covariates, curves))]
-    plain = _plain(model, data, design) if data.n_curves > 1 else []
-    for index, error in enumerate(_model_error(data, outcome, design, plain, model) if plain else []):
-        others = _others(plain, index)
-        result = test(np.hstack([covariates, others]), [_beyond(curves[index], others)], 1 + error)
-        rows.append((data.schema.curves[index], *result))
+    n = _IMPUTATIONS if data.lacks_covariates else 1
+    completed, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
+    designs = [
+        np.column_stack([np.ones(data.n_subjects), (completed(m) - data.covariate_centre) / sd]) for m in range(n)
+    ]
+    model = average([estimate(data, design) for design in designs[:3]])
+    tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
+    for design in designs:
+        predictions, covariates = _Predictions.of(model, data, design), design[:, 1:]
+        tests[0].add(outcome, predictions, covariates, predictions.curves)
+        plain = _plain(model, data, design) if data.n_curves > 1 else []
+        for index, test in enumerate(tests[1:]):
+            others = _others(plain, index)
+            test.add(
+                outcome, predictions, np.hstack([covariates, others]), [_beyond(predictions.curves[index], others)]
+            )
+    errors = _model_error(data, outcome, design, plain, model) if plain else []
+    results = zip(("all", *data.schema.curves), tests, [0.0, *errors], strict=False)
+    rows = [(name, *test.result(1 + error)) for name, test, error in results]
     table = pd.DataFrame(rows, columns=["curve", "statistic", "pvalue"])
     return HypothesisTest("Association test of beta = 0", rows[0][1], rows[0][2], table=table)

@@ -14,6 +14,7 @@ from misfit_bayes.numerics.mixed import MixedModel, Visits
 from misfit_bayes.parallel import stream
 
 N_BASIS = 10
+_PARAMETERS = ("effects", "covariance", "noise_sd")
 _RESAMPLES, _RESAMPLE_SIZE = 12, 2000
 
 
@@ -73,6 +74,11 @@ def estimate(data: Curves, design: np.ndarray, rank: int = 6, trends: Trends | N
     return CurveModel(basis, effects, covariance * np.outer(units, units), fit.noise_sd * scale, trends)
 
 
+def average(models: list[CurveModel]) -> CurveModel:
+    effects, covariance, noise_sd = (np.mean([getattr(each, name) for each in models], axis=0) for name in _PARAMETERS)
+    return replace(models[0], effects=effects, covariance=covariance, noise_sd=noise_sd)
+
+
 def resampled(model: CurveModel, data: Curves, design: np.ndarray) -> Iterator[CurveModel]:
     """A few bootstrap estimates of the model, enough to gauge its sampling error.
 
@@ -89,9 +95,8 @@ def resampled(model: CurveModel, data: Curves, design: np.ndarray) -> Iterator[C
             [rng.choice(group, ceil(len(group) * share**2)) for group in (order[rare], order[~rare])]
         )
         other = estimate(data.take(chosen), design[chosen], trends=model.trends)
-        parts = ("effects", "covariance", "noise_sd")
         yield replace(
-            model, **{name: share * getattr(other, name) + (1 - share) * getattr(model, name) for name in parts}
+            model, **{name: share * getattr(other, name) + (1 - share) * getattr(model, name) for name in _PARAMETERS}
         )
 
 

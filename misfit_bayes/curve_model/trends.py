@@ -23,12 +23,7 @@ def at_visits(splines: Sequence[NaturalSpline], data: Curves) -> np.ndarray:
 
 def _subject_terms(data: Curves, response: Response | None) -> np.ndarray:
     """The covariates and any outcome, standardised, with zero for a missing outcome."""
-    terms = data.covariates
-    if response is not None:
-        y = response.y[:, None]
-        if response.levels:
-            y = np.where(np.isnan(y), np.nan, y == np.arange(1, len(response.levels)))
-        terms = np.hstack([terms, y])
+    terms = data.covariates if response is None else np.hstack([data.covariates, response.indicators])
     spread = np.nanstd(terms, axis=0) if terms.size else np.zeros(0)
     return np.nan_to_num((terms - np.nanmean(terms, axis=0)) / np.where(spread > 0, spread, 1))
 

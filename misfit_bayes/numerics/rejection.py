@@ -37,3 +37,21 @@ def draw_log_concave(log_density: LogDensity, longest_step: np.ndarray, rng: np.
         result[pending] = z
         pending = pending[~(log_density(z, pending)[0] - (top[pending] - drop) > -threshold)]
     return result
+
+
+def draw_under_tangent(
+    log_likelihood: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    near_mode: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """One draw from each of many densities N(u; 0, I) times a log-concave likelihood, which its tangent bounds.
+
+    `log_likelihood(u, at)` gives the value and slope of those at the positions `at`.
+    """
+    pending, result = np.arange(len(near_mode)), np.empty_like(near_mode)
+    height, slope = log_likelihood(near_mode, pending)
+    while len(pending):
+        u = result[pending] = slope[pending] + rng.standard_normal((len(pending), near_mode.shape[1]))
+        tangent = height[pending] + ((u - near_mode[pending]) * slope[pending]).sum(axis=1)
+        pending = pending[log_likelihood(u, pending)[0] - tangent < -rng.standard_exponential(len(pending))]
+    return result

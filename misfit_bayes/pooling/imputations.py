@@ -1,7 +1,7 @@
 """Completed data sets, from either estimator."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 
@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, counted
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
@@ -70,9 +70,11 @@ class Imputations(Summarised):
     own_components
         Maps 0 ... n - 1 to the components of the parameters behind that imputation, if these vary.
     model_errors
-        For a single imputation of means: draws of the change in it that the curve model's sampling error makes.
+        For imputations of means: draws of the change in it that the curve model's sampling error makes.
     trends
         `mean` and `draw` hold their projection on `basis`, and `curves` adds the rest.
+    imputed_covariates
+        If any are missing, maps 0 ... n - 1 to the completed ones that go with that imputation; see `covariates`.
 
     Examples
     --------
@@ -102,9 +104,14 @@ class Imputations(Summarised):
     own_components: Callable[[int], np.ndarray] | None = None
     model_errors: Callable[[], Iterator[np.ndarray]] | None = None
     trends: Trends | None = None
+    imputed_covariates: Callable[[int], np.ndarray] | None = None
 
     def __len__(self) -> int:
         return self.n
+
+    def covariates(self, m: int) -> np.ndarray:
+        """The encoded covariates of imputation m, from 0, with any blanks filled in; (subject, covariate)."""
+        return self.imputed_covariates(m) if self.imputed_covariates else self.data.covariates
 
     def projection(self, n_components: int) -> np.ndarray:
         """The matrix from all curves' coefficients, end to end, to their first scores, end to end."""
@@ -134,12 +141,17 @@ class Imputations(Summarised):
         return self._label(np.stack(values), component=np.arange(1, self.components.shape[2] + 1))
 
     def curves(self, time: ArrayLike | None = None) -> xr.DataArray:
-        """The imputed curves at these times, (imputation, subject, time), with "curve" if there are several."""
+        """The imputed curves at these times, (imputation, subject, time), with "curve" if there are several.
+
+        Any transform is undone.
+        """
         grid = time_grid(self.data, time)
         values = np.empty((self.n, self.data.n_subjects, self.data.n_curves, len(grid)))
         functions, remainder = self.basis(grid).T, self.remainder(grid)
         for m in range(self.n):
             values[m] = self.draw(m) @ functions + remainder
+        for curve in range(self.data.n_curves):
+            values[:, :, curve] = self.data.on_users_scale(values[:, :, curve], curve)
         return self._label(values, time=grid)
 
     def remainder(self, time: np.ndarray) -> np.ndarray:
@@ -155,8 +167,9 @@ class Imputations(Summarised):
         >>> next(mb.TwoStage().impute(mb.datasets.pbc(), random_seed=1).frames()).columns.tolist()
         ['subject', 'outcome', 'score_1', 'score_2']
         """
-        subjects, names = self.data.subject_table().reset_index(), self.score_names(self.components.shape[2])
+        names = self.score_names(self.components.shape[2])
         for m in range(self.n):
+            subjects = replace(self.data, covariates=self.covariates(m)).subject_table().reset_index()
             scores = pd.DataFrame(self._scores(m).reshape(len(subjects), -1), columns=names)
             yield mark(pd.concat([subjects, scores], axis=1), self.converged)
 
@@ -166,6 +179,18 @@ class Imputations(Summarised):
         table.insert(0, "imputation", np.repeat(np.arange(1, self.n + 1), self.data.n_subjects), allow_duplicates=True)
         return table
 
+    @property
+    def description(self) -> str:
+        """What was imputed, and how often."""
+        if not self.means_only:
+            return f"{self.n} imputations"
+        return (
+            f"conditional means for {self.n} imputations of covariates"
+            if self.n > 1
+            else "one imputation of conditional means"
+        )
+
     def _summary(self) -> list[Block]:
-        title = f"{self.n} imputations of {self.data.n_subjects:,} subjects' curves, from {self.source}"
+        what = "curves and missing covariates" if self.imputed_covariates else "curves"
+        title = f"{counted(self.n, 'imputation')} of {self.data.n_subjects:,} subjects' {what}, from {self.source}"
         return [title, *warning_unless(self.converged), *self.notes]

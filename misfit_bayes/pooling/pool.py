@@ -55,10 +55,10 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
     if imputations.n < 2 and not imputations.means_only:
         raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
     outcome, common = imputations.response.regression(data), imputations.projection(count)
-    covariates = data.covariates - data.covariates.mean(axis=0)
     fits, own_fits, projections, baselines = [], [], [], []
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
+        covariates = imputations.covariates(m) - data.covariate_centre
         design = outcome.design(covariates, curves @ common)
         fits.append(outcome.fit(design, sandwich=imputations.means_only))
         baselines.append(outcome.baseline(design, fits[-1]))
@@ -68,7 +68,7 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
     if imputations.model_errors:
         changed = (outcome.design(covariates, (curves + error) @ common) for error in imputations.model_errors())
         spread = np.cov([outcome.fit(each).coefficients.ravel() for each in changed], rowvar=False)
-        fits = [fits[0]._replace(covariance=fits[0].covariance + spread)]
+        fits = [fit._replace(covariance=fit.covariance + spread) for fit in fits]
     names = [*data.covariate_names, *imputations.score_names(count)]
     if outcome.has_intercept:
         names.insert(0, "intercept")

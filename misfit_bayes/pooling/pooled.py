@@ -99,7 +99,7 @@ class Pooled(Predictor):
         """
         positions, change = self._positions, np.eye(len(self.rubin.names))
         if self._has_intercept:
-            centres = np.r_[self.data.covariates.mean(axis=0), self.imputations.mean.ravel() @ self._projection]
+            centres = np.r_[self.data.covariate_centre, self.imputations.mean.ravel() @ self._projection]
             change[positions[:, :1], positions[:, 1:]] = -centres
         estimates = self.rubin.estimates @ change.T
         estimates[:, 0] += self.response.prevalence_shift(self.prevalence)
@@ -149,7 +149,7 @@ class Pooled(Predictor):
         coefficients = (self.rubin.estimate + normals[:, n_scores:] @ self._root.T)[:, self._positions]
         intercept = np.ones((new.n_subjects, int(self._has_intercept)))
         centred = [
-            new.covariates - self.data.covariates.mean(axis=0),
+            new.covariates - self.data.covariate_centre,
             mean - self.imputations.mean.ravel() @ self._projection,
         ]
         eta = np.hstack([intercept, *centred]) @ coefficients.transpose(0, 2, 1)
@@ -165,17 +165,18 @@ class Pooled(Predictor):
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         # Taken as independent of the coefficients, which is nearly so with centred predictors.
         assert self.data.followup is not None
-        known, (_, hazard, variance) = ~np.isnan(self.response.y), self.baseline
-        table = LifeTable.of(self.data.followup[known], self.response.y[known] == 1)
-        error = np.sqrt(variance) / hazard
-        relative = error[np.minimum(np.searchsorted(table.times, followup), len(error) - 1)]
-        return np.interp(followup, *table.ramps(hazard)) * np.exp(even_normals(1, skip=1) * relative)
+        known, baseline, hazards = ~np.isnan(self.response.y), self.baseline, []
+        for cause in range(self.response.n_predictors):
+            table = LifeTable.of(self.data.followup[known], self.response.y[known] == 1 + cause)
+            (_, hazard, variance), baseline = np.split(baseline, [len(table.times)], axis=1)
+            error = (np.sqrt(variance) / hazard)[np.minimum(np.searchsorted(table.times, followup), len(hazard) - 1)]
+            normals = np.roll(even_normals(1, skip=1), 2 * cause)
+            hazards.append(np.interp(followup, *table.ramps(hazard)) * np.exp(normals * error))
+        return np.stack(hazards, axis=2)
 
     def _summary(self) -> list[Block]:
         source = self.imputations
-        how = (
-            "one imputation of conditional means" if source.means_only else f"Rubin's rules over {source.n} imputations"
-        )
+        how = f"Rubin's rules over {source.description}" if source.n > 1 else source.description
         return [
             f"Regression on {self.n_components} components: {how}, from {source.source}",
             *warning_unless(self.converged),

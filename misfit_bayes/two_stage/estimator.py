@@ -9,7 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
-from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, estimate, resampled
+from misfit_bayes.curve_model.covariates import CovariateImputer
+from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import (
@@ -30,6 +31,12 @@ from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.two_stage.parameters import ImputationParameters
 
 METHODS = ("MuC", "MeC", "MuU", "MeU")
+_MODEL_SETS = 5  # With missing covariates, the curve model is the mean of those for this many imputations.
+
+
+def _count_for_means(data: Curves, asked: int) -> int:
+    """A mean method needs several imputations only of missing covariates."""
+    return int(np.clip(asked, 20, 50)) if data.lacks_covariates else 1
 
 
 def _blind_design(data: Curves) -> np.ndarray:
@@ -38,12 +45,8 @@ def _blind_design(data: Curves) -> np.ndarray:
 
 def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np.ndarray:
     """The outcome's sufficient statistics, and any exposure, since a count says little without it."""
-    if response.levels:
-        return np.where(
-            np.isnan(response.y[:, None]), np.nan, response.y[:, None] == np.arange(1, len(response.levels))
-        )
-    exposure = [data.exposure] if with_exposure and data.exposure is not None else []
-    return np.column_stack([response.y, *exposure])
+    exposure = [data.exposure] if with_exposure and data.exposure is not None and not response.levels else []
+    return np.column_stack([response.indicators, *exposure])
 
 
 def _resampled(
@@ -73,7 +76,7 @@ class TwoStage:
     n_components
         The number of components of each curve, or the share of variance that they must reach.
     n_imputations
-        Ignored by the mean methods.
+        The mean methods use one, or 20 to 50 if covariates are missing.
     family
         "auto", or the name of one of `JointModel`'s.
     imputed
@@ -148,18 +151,23 @@ class TwoStage:
     def impute(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Imputations:
         """The first stage alone."""
         seed, response = resolve_seed(random_seed), self.check(data)
-        design = _blind_design(data)
-        n_blind, known = design.shape[1], np.ones(data.n_subjects, dtype=bool)
+        n = self.n_imputations if self._multiple else _count_for_means(data, self.n_imputations)
+        covariates = CovariateImputer(data, response).by_imputation(n, seed)
+        n_blind, known, outcome = 1 + data.covariates.shape[1], np.ones(data.n_subjects, dtype=bool), []
         if self._conditional:
-            design, known = (
-                np.hstack([design, _outcome_design(data, response, self.parameters is None)]),
-                ~np.isnan(response.y),
-            )
+            outcome, known = [_outcome_design(data, response, self.parameters is None)], ~np.isnan(response.y)
+
+        def design_of(m: int) -> np.ndarray:
+            return np.column_stack([np.ones(data.n_subjects), covariates(m), *outcome])
+
+        design = design_of(0)
         fitted, unknown = data.take(np.flatnonzero(known)), data.take(np.flatnonzero(~known))
         rank = max(6, int(self.n_components) + 1)
 
         if self.parameters is None:
-            model = estimate(fitted, design[known], rank, Trends.of(data, response if self._conditional else None))
+            trends = Trends.of(data, response if self._conditional else None)
+            sets = range(min(n, _MODEL_SETS) if data.lacks_covariates else 1)
+            model = average([estimate(fitted, design_of(m)[known], rank, trends) for m in sets])
             blind = model.without(design[known], n_blind)
             overall = model.without(design[known], 1)
             eigenvalues, components = _components(model, design[known], n_blind, response)
@@ -177,20 +185,21 @@ class TwoStage:
         models, whole_curves = [model], self.imputed == "curves" or self.bootstrap
         if self.bootstrap:
             strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
-            tasks = [(fitted, design[known], strata, rank, model.trends, seed, m) for m in range(self.n_imputations)]
+            tasks = [(fitted, design_of(m)[known], strata, rank, model.trends, seed, m) for m in range(n)]
             models = run_all(_resampled, tasks, executor)
 
         @lru_cache(maxsize=1)
         def conditionals(index: int) -> list[tuple[np.ndarray, Conditional, np.ndarray | None]]:
-            parts = [(known, Conditional(models[index], fitted, design[known]))]
+            own = design_of(index)
+            parts = [(known, Conditional(models[index % len(models)], fitted, own[known]))]
             if unknown.n_subjects:
-                parts.append((~known, Conditional(blind, unknown, design[~known, :n_blind])))
+                parts.append((~known, Conditional(blind, unknown, own[~known, :n_blind])))
             by_scores = self._multiple and not whole_curves
             return [(who, part, _score_root(part.covariance(projection)) if by_scores else None) for who, part in parts]
 
         def draw(m: int) -> np.ndarray:
             rng, curves = stream(seed, 0, m), np.empty((data.n_subjects, len(mean)))
-            for who, part, root in conditionals(m % len(models)):
+            for who, part, root in conditionals(m if self.bootstrap or data.lacks_covariates else 0):
                 if whole_curves:
                     curves[who] = part.draw(rng) if self._multiple else part.mean
                     continue
@@ -226,7 +235,7 @@ class TwoStage:
             data=data,
             response=response,
             basis=model.basis,
-            n=self.n_imputations if self._multiple else 1,
+            n=n,
             draw=draw,
             mean=mean.reshape(data.n_curves, -1),
             components=components,
@@ -243,6 +252,7 @@ class TwoStage:
             own_components=own_components if self.bootstrap else None,
             model_errors=model_errors if stands_in else None,
             trends=model.trends,
+            imputed_covariates=covariates if data.lacks_covariates else None,
         )
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
