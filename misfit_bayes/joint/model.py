@@ -112,6 +112,7 @@ class JointModel(Settings):
             *exact_values(data),
             *twin_curves(data),
         ]
+        cautions = [caution for caution in cautions if caution not in data.notes]
         for caution in cautions:
             warn(caution)
         notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]

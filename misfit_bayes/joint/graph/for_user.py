@@ -10,9 +10,18 @@ import pytensor
 import pytensor.tensor as pt
 
 from misfit_bayes.families.records import Array, Own
+from misfit_bayes.joint.graph.covariates import sum_over_cases
 from misfit_bayes.joint.graph.in_python import observe
 from misfit_bayes.joint.graph.inputs import Inputs, KernelInputs, Records
-from misfit_bayes.joint.graph.model import Parameters, add_data, add_parameters, given_visits, weighted_visits
+from misfit_bayes.joint.graph.model import (
+    Parameters,
+    add_data,
+    add_parameters,
+    given_visits,
+    outcome_constant,
+    weighted_visits,
+)
+from misfit_bayes.joint.standard.gaps import CovariateDraws
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.kernel.blocks import pad
@@ -67,37 +76,47 @@ def _show(units: Units, p: Parameters) -> Parameters:
     return p._replace(beta=back[0], mean=back[1], noise=back[2])
 
 
-def _add_visits(units: Units, problem: Problem, records: Records, p: Parameters, own: Own) -> Array:
-    """Returns the rows of the predictors' means and covariances given the visits."""
-    data, blocks = units.data, problem.blocks
-    trend, n_lanes = units.scaling.trends.at_visits(data), len(pad(problem.y))
+def _by_subject(problem: Problem, terms: Array) -> Array:
+    """From a log density for each case, or more."""
+    if gaps := problem.gaps:
+        return sum_over_cases(terms, gaps.subject, gaps.first)
+    return terms[: problem.n_subjects]
+
+
+def _add_visits(units: Units, problem: Problem, inputs: Inputs, records: Records, p: Parameters, own: Own) -> Array:
+    """Returns rows of each case's log weight, and of the predictors' means and covariances, given the visits."""
+    data, (position, source), cases = units.data, inputs.places, problem.case_subjects
+    trend, n_lanes = units.scaling.trends.at_visits(data), len(pad(cases))
     visits = weighted_visits(records, p)
 
-    def rows(value: Array, sizes: Array, edges: Array, basis: Array, scale: Array, *rest: Array) -> Array:
+    def rows(value: Array, left_out: Array, sizes: Array, edges: Array, basis: Array, *rest: Array) -> Array:
         standard = (value - trend)[problem.visit_order] / problem.value_unit
-        packed = pt.zeros(blocks.value.size)[blocks.position].set(standard)
-        return Predictors()(sizes, edges, basis, packed, scale, *rest).reshape((-1, n_lanes))
+        packed = pt.as_tensor(inputs.records.visits.value)[position].set(standard[source])
+        result = Predictors()(sizes, edges, basis, packed, *rest).reshape((-1, n_lanes))
+        return result[0, : len(cases)].inc(left_out)
 
-    def logp(
-        value: Array, noise: Array, normaliser: Array, loadings: Array, mean: Array, shift: Array, *kernel: Array
-    ) -> Array:
-        scales = kernel[3][blocks.position] / (np.sqrt(2 * np.pi) * problem.value_unit)
-        terms = rows(value, *kernel)[0, : problem.n_subjects] + normaliser[0] - problem.counts @ pt.log(noise)
+    def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:
+        terms = _by_subject(problem, rows(value, *rest[-len(kernel) :])[0]) - problem.counts @ pt.log(noise)
+        scales = pt.sqrt(weights / (2 * np.pi)) / problem.value_unit
         return terms[problem.subject].inc(pt.log(scales))[problem.rank]
 
-    def simulate(
-        rng: np.random.Generator, noise: Any, _: Any, loadings: Any, mean: Any, shift: Any, *kernel: Any
-    ) -> Any:
+    def simulate(rng: np.random.Generator, noise: Any, weights: Any, loadings: Any, mean: Any, *rest: Any) -> Any:
         loadings = loadings.reshape(len(mean), -1)  # (row, component)
-        scores = problem.covariates @ shift.reshape(-1, loadings.shape[1])
-        curves = mean + (scores + rng.standard_normal(scores.shape)) @ loadings.T
-        values = rng.normal(problem.at_visits(curves), noise[problem.curve] / kernel[3][blocks.position])
+        shift = rest[0].reshape(-1, loadings.shape[1])
+        if problem.gaps:
+            model = CovariateDraws(rest[1][None], rest[2][None])
+            scores = problem.gaps.draw_unseen(shift[None], model, rng)[0, :, : loadings.shape[1]]
+        else:
+            scores = rng.normal(problem.covariates @ shift)
+        values = rng.normal(problem.at_visits(mean + scores @ loadings.T), noise[problem.curve] / np.sqrt(weights))
         return (values * problem.value_unit)[np.argsort(problem.visit_order)] + trend
 
-    kernel = [getattr(visits, name) for name in KernelInputs._fields if name != "value"] + [p.for_kernel(own)]
-    curves = [p.noise, pt.stack([p.loadings.log_normaliser]), p.loadings.whole.ravel(), p.mean, p.shift]
-    observed = observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
-    return rows(observed, *kernel)[1:]
+    left_out = pt.zeros(len(cases)) + p.loadings.log_normaliser + (p.covariates.log_terms() if p.covariates else 0)
+    kernel = [left_out, *(getattr(visits, name) for name in KernelInputs._fields if name != "value"), p.for_kernel(own)]
+    weights = np.ones(data.n_visits) if p.weights is None else p.weights
+    curves = [p.noise, weights, p.loadings.whole.ravel(), p.mean, p.shift, *(p.covariates or ())[1:]]
+    given = rows(observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate), *kernel)
+    return given[0, : len(cases)].inc(-_by_subject(problem, given[0])[cases])
 
 
 def observed_outcome(units: Units) -> np.ndarray:
@@ -105,27 +124,29 @@ def observed_outcome(units: Units) -> np.ndarray:
     return y.astype(np.int64) if units.response.family.discrete else y
 
 
-def _add_outcome(units: Units, problem: Problem, records: Records, own: Own, moments: Array) -> None:
+def _add_outcome(units: Units, problem: Problem, records: Records, own: Own, rows: Array) -> None:
     family, scaling, n_predictors = problem.family, problem.outcome_scaling, problem.n_predictors
-    lanes, blank = problem.rank[~np.isnan(units.response.y)], np.full(len(pad(problem.y)), np.nan)
+    known, cases = problem.rank[~np.isnan(units.response.y)], problem.case_subjects
+    lanes = pad(cases, problem.n_subjects).astype(int)  # Spare lanes get a further subject, who has no outcome.
 
     def logp(value: Array, flat: Array, offset: Array, dispersion: Array, extra: Array, *rest: Array) -> Array:
         sizes, nodes, inputs = rest[0], rest[1], type(records.family)(*rest[2:])
-        y = pt.as_tensor(blank)[lanes].set((value - scaling.centre) / scaling.scale)
-        given = given_visits(flat.reshape((-1, len(blank))), y, offset, sizes, nodes)
-        terms = family.graph_log_likelihood(inputs, Own(dispersion, extra), given)
-        terms += family.graph_constant(inputs, pt.where(pt.isnan(y), 1.0, y), dispersion[0])
-        return terms[lanes] - np.log(scaling.scale)
+        rows, own = flat.reshape((-1, len(lanes))), Own(dispersion, extra)
+        y = pt.full(problem.n_subjects + 1, np.nan)[known].set((value - scaling.centre) / scaling.scale)[lanes]
+        terms = family.graph_log_likelihood(inputs, own, given_visits(rows[1:], y, offset, sizes, nodes))
+        terms += rows[0] + outcome_constant(family, inputs, y, own)
+        return _by_subject(problem, terms)[known] - np.log(scaling.scale)
 
     def simulate(rng: np.random.Generator, flat: Any, offset: Any, dispersion: Any, extra: Any, *rest: Any) -> Any:
-        by_subject = flat.reshape(-1, len(blank)).T[: problem.n_subjects]
-        root = covariance_root(by_subject[:, n_predictors:].reshape(-1, n_predictors, n_predictors))
-        eta = by_subject[:, :n_predictors] + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
+        by_case = flat.reshape(-1, len(lanes)).T[: len(cases)]
+        moments = by_case[problem.gaps.pick(by_case[None, :, 0], rng)[0] if problem.gaps else cases, 1:]
+        root = covariance_root(moments[:, n_predictors:].reshape(-1, n_predictors, n_predictors))
+        eta = moments[:, :n_predictors] + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
         level = rng.uniform(1e-12, 1, (1, problem.n_subjects))
         drawn = family.simulate(problem, Own(dispersion, extra[None]), eta[None] + problem.offset[:, None], level, rng)
-        return scaling.centre + scaling.scale * drawn[0, lanes]
+        return scaling.centre + scaling.scale * drawn[0, known]
 
-    parameters = [moments.ravel(), records.outcome.offset, *own, records.visits.sizes, records.outcome.nodes]
+    parameters = [rows.ravel(), records.outcome.offset, *own, records.visits.sizes, records.outcome.nodes]
     observe("outcome", observed_outcome(units), "subject", [*parameters, *records.family], logp, simulate)
 
 
@@ -147,5 +168,5 @@ def build_for_user(units: Units, problem: Problem, inputs: Inputs) -> pm.Model:
         records = inputs.records.map(lambda name, array: array if name in unused else add_data(name, array))
         p = _show(units, add_parameters(records, [name for name, start in inputs.point.items() if not start.size]))
         own = inputs.family.graph_variables(records.family, p.slopes)
-        _add_outcome(units, problem, records, own, _add_visits(units, problem, records, p, own))
+        _add_outcome(units, problem, records, own, _add_visits(units, problem, inputs, records, p, own))
     return model

@@ -20,7 +20,7 @@ LATENT = ("visit_weights",)
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 DRAWN = (
     *("loadings", "mean_coefficients", "noise", "score_shift", "beta_coefficients", "linear_coefficients"),
-    *("decay", "beta_scale", "beta_detail_scale"),
+    *("decay", "beta_scale", "beta_detail_scale", "covariate_slopes", "covariate_sd"),
 )
 
 
@@ -44,8 +44,10 @@ class LoadingInputs(NamedTuple):
 
 
 class GroupInputs(NamedTuple):
-    """Where each curve has its own scores: their order in the kernel, and the places of its loadings among all."""
+    """Where curves have scores of their own: each score's group, their order in the kernel, and the places of each
+    curve's loadings among all."""
 
+    score_group: Array
     score_order: Array
     kernel_index: Array
 
@@ -83,10 +85,39 @@ class RegressionInputs(NamedTuple):
 
 
 class WeightInputs(NamedTuple):
-    """For Student-t noise: the prior of each visit's weight, and the visit's place in the kernel's arrays."""
+    """For Student-t noise: the prior of each visit's weight, the visits' number, and `Layout`'s places of them."""
 
     weight_shape: Array
+    n_visits: Array
     visit_position: Array
+    visit_source: Array
+
+
+class GapInputs(NamedTuple):
+    """For missing covariates, as `standard.gaps.Gaps` describes them. Plain columns are all but the incomplete amounts.
+
+    Three indexes place a zero and the free slopes: `on_logits` (logit, 1 + plain), `on_amounts` (1 + plain, amount) and
+    `among_amounts` (amount, earlier amount). The `amount_` arrays lengthen the kernel's parameters. Cases come last.
+    """
+
+    slope_sd: Array
+    amount_sd: Array
+    plain_columns: Array
+    amount_columns: Array
+    on_logits: Array
+    on_amounts: Array
+    among_amounts: Array
+    logit_owners: Array
+    n_with_levels: Array
+    amount_loadings: Array
+    amount_means: Array
+    amount_noise: Array
+    precision_size: Array
+    case_subject: Array
+    first_case: Array
+    case_design: Array
+    case_chosen: Array
+    case_constant: Array
 
 
 class KernelInputs(NamedTuple):
@@ -126,6 +157,7 @@ class Records(NamedTuple):
     regression: RegressionInputs
     family: Any
     weights: WeightInputs | NoInputs
+    gaps: GapInputs | NoInputs
     visits: KernelInputs
     outcome: OutcomeInputs
     normaliser: NormaliserInputs
@@ -138,12 +170,16 @@ class Records(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Records of flat arrays, and the unconstrained start of each free variable, latent ones last."""
+    """Records of flat arrays, and the unconstrained start of each free variable, latent ones last.
+
+    `places` are the `position` and `source` of the kernel's `Layout`.
+    """
 
     family: Family
     noise: str
     records: Records
     point: dict[str, np.ndarray]
+    places: tuple[np.ndarray, np.ndarray]
 
     @cached_property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -152,7 +188,13 @@ class Inputs:
     @property
     def graph_name(self) -> str:
         """Inputs with the same name can share a compilation."""
-        return f"{self.family.graph_name}_{self.noise}_{'apart' if self.records.groups else 'shared'}"
+        scores = "apart" if self.records.groups else "shared"
+        return f"{self.family.graph_name}_{self.noise}_{scores}{'_gaps' if self.records.gaps else ''}"
+
+    @property
+    def one_pass(self) -> bool:
+        """Whether one call of the kernel gives the whole likelihood."""
+        return self.family.one_pass and not self.records.gaps
 
     @property
     def drawn(self) -> tuple[str, ...]:
@@ -164,7 +206,7 @@ class Inputs:
         n, n_rows, n_components = values["loadings"].shape
         part = {name: values[name].reshape(n, -1 if values[name].size else 0) for name in self.drawn}
         n_predictors = part["beta_coefficients"].shape[1] // n_rows
-        own = self.family.own_draws(part, n)
+        own = self.family.own_draws(part, n, self.records.family)
         return Draws(
             loadings=values["loadings"],
             mean=part["mean_coefficients"],
@@ -176,4 +218,6 @@ class Inputs:
             extra=own.extra,
             decay=part["decay"],
             beta_scale=np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
+            covariate_slopes=part["covariate_slopes"],
+            covariate_sd=part["covariate_sd"],
         )

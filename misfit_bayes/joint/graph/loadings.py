@@ -22,6 +22,22 @@ from misfit_bayes.transforms import centred_chi, centred_normal
 _OWN_SHARE = 1e-4
 
 
+class ForKernel(NamedTuple):
+    """The kernel's parameters, with each curve's scores side by side. The first three are flat.
+
+    `shift` is (covariate, score), `slopes` (predictor, score) and `linear` (predictor, 1 + covariate). The scores'
+    precision is root' root, or the identity if `root` is None.
+    """
+
+    loadings: Array
+    mean: Array
+    noise: Array
+    shift: Array
+    slopes: Array
+    linear: Array
+    root: Array
+
+
 class Loadings(NamedTuple):
     """`whole` is L: `own` (row, score) times `mixing` (score, component), which is None if all scores are shared."""
 
@@ -30,20 +46,14 @@ class Loadings(NamedTuple):
     whole: Array
     groups: GroupInputs | NoInputs
 
-    def for_kernel(self, shift: Array, beta: Array) -> tuple[Array, Array, Array, Array]:
-        """The kernel's flat loadings, shift, slopes and precision. It wants each curve's scores side by side."""
-        slopes = beta.reshape((-1, self.own.shape[0])) @ self.own
+    def for_kernel(self, mean: Array, noise: Array, shift: Array, beta: Array, linear: Array) -> ForKernel:
+        slopes, size = beta.reshape((-1, self.own.shape[0])) @ self.own, self.own.shape[1]
+        shift, linear = shift.reshape((shift.size // size, size)), linear.reshape((slopes.shape[0], -1))
         if self.mixing is None or not isinstance(self.groups, GroupInputs):
-            return self.own.ravel(), shift, slopes.ravel(), pt.zeros(0)
-        order, size = self.groups.score_order, self.own.shape[1]
-        shift = shift.reshape((shift.size // size, size)) @ self.mixing.T
-        root = LowerInverse()(self.mixing)[:, order]
-        return (
-            self.own.ravel()[self.groups.kernel_index],
-            shift[:, order].ravel(),
-            slopes[:, order].ravel(),
-            (root.T @ root).ravel(),
-        )
+            return ForKernel(self.own.ravel(), mean, noise, shift, slopes, linear, None)
+        order, own = self.groups.score_order, self.own.ravel()[self.groups.kernel_index]
+        shift, root = shift @ self.mixing.T, LowerInverse()(self.mixing)
+        return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order])
 
     @property
     def log_normaliser(self) -> Array:
@@ -66,8 +76,8 @@ def arrange(inputs: LoadingInputs, groups: GroupInputs | NoInputs, pivots: Array
     matrix = flat.reshape((inputs.row_curve.size, inputs.pivot_rows.size))
     if not isinstance(groups, GroupInputs):
         return Loadings(matrix, None, matrix, groups)
-    triangle, curve = matrix[inputs.pivot_rows], inputs.row_curve[inputs.pivot_rows]
-    within = Cholesky()(triangle @ triangle.T * pt.eq(curve[:, None], curve))  # Each curve's own triangle.
+    triangle, group = matrix[inputs.pivot_rows], groups.score_group
+    within = Cholesky()(triangle @ triangle.T * pt.eq(group[:, None], group))  # Each curve's own triangle.
     mixing = LowerInverse()(within) @ triangle
     correlation = (1 - _OWN_SHARE) * (mixing @ mixing.T) + _OWN_SHARE * pt.eye(mixing.shape[0])
     own, mixing = matrix[inputs.pivot_rows].set(within), Cholesky()(correlation)

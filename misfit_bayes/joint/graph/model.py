@@ -7,10 +7,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from misfit_bayes.families.base import Family
 from misfit_bayes.families.records import Array, GivenVisits, Own
+from misfit_bayes.joint.graph.covariates import CovariateModel, add_covariate_model, sum_over_cases
 from misfit_bayes.joint.graph.inputs import (
     DATA_PREFIX,
     WEIGHT_STRETCH,
+    GapInputs,
     Inputs,
     KernelInputs,
     Records,
@@ -33,6 +36,7 @@ class Parameters(NamedTuple):
     beta: Array
     linear: Array
     weights: Array | None
+    covariates: CovariateModel | None
 
     @property
     def slopes(self) -> Array:
@@ -42,8 +46,13 @@ class Parameters(NamedTuple):
 
     def for_kernel(self, own: Own) -> Array:
         """In the order of `kernel.memory.Parameters`."""
-        loadings, shift, slopes, precision = self.loadings.for_kernel(self.shift, self.beta)
-        return pt.concatenate([loadings, self.mean, self.noise, shift, slopes, self.linear, own.dispersion, precision])
+        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
+        if self.covariates:
+            part = self.covariates.for_kernel(part)
+        precision = pt.zeros(0) if part.root is None else (part.root.T @ part.root).ravel()
+        if self.covariates:
+            precision = precision[: self.covariates.inputs.precision_size[0]]
+        return pt.concatenate([*(each.ravel() for each in part[:-1]), own.dispersion, precision])
 
 
 def build_graph(inputs: Inputs) -> pm.Model:
@@ -55,21 +64,32 @@ def build_graph(inputs: Inputs) -> pm.Model:
         own = family.graph_variables(records.family, p.slopes)
         visits, outcome, normaliser = weighted_visits(records, p), records.outcome, records.normaliser
 
-        if family.one_pass:
+        if inputs.one_pass:
             y, offset = family.graph_outcome(records.family, own, outcome.y)
             total = LogLikelihood()(*visits, p.for_kernel(own), y, outcome.offset + offset)[0][0]
         else:
             rows = Predictors()(*visits, p.for_kernel(own)).reshape((-1, outcome.y.size))
             given = given_visits(rows[1:], outcome.y, outcome.offset, visits.sizes, outcome.nodes)
-            total = rows[0].sum() + family.graph_log_likelihood(records.family, own, given).sum()
-
-        total += family.graph_rest(records.family, own) + normaliser.constant[0]
-        total += outcome.y.size * p.loadings.log_normaliser
+            terms = rows[0] + family.graph_log_likelihood(records.family, own, given)
+            if p.covariates:
+                terms += pt.where(pt.isnan(outcome.y), 0, outcome_constant(family, records.family, outcome.y, own))
+                cases = p.covariates.inputs
+                terms = terms[: cases.case_subject.size] + p.covariates.log_terms() + p.loadings.log_normaliser
+                terms = sum_over_cases(terms, cases.case_subject, cases.first_case)
+            total = terms.sum()
+        total += normaliser.constant[0]
+        if not p.covariates:
+            total += family.graph_rest(records.family, own) + outcome.y.size * p.loadings.log_normaliser
         total -= (normaliser.visit_counts * pt.log(p.noise) + normaliser.spare_squares / (2 * p.noise**2)).sum()
         if p.weights is not None:
             total += pt.log(p.weights).sum() / 2
         pm.Potential("likelihood", total)
     return model
+
+
+def outcome_constant(family: Family, inputs: Any, y: Array, own: Own) -> Array:
+    """Each subject's `graph_constant`; meaningless, but finite, where y is NaN."""
+    return family.graph_constant(inputs, pt.where(pt.isnan(y), 1.0, y), own.dispersion[0])
 
 
 def add_data(name: str, array: Array) -> Array:
@@ -93,15 +113,16 @@ def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameter
     linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
     weights = None
     if isinstance(records.weights, WeightInputs):
-        shape, size = records.weights.weight_shape[0], records.weights.visit_position.shape
+        shape, size = records.weights.weight_shape[0], (records.weights.n_visits[0],)
         weights = pm.Gamma("visit_weights", shape, shape, shape=size, default_transform=CubeRoot(WEIGHT_STRETCH))
-    return Parameters(loadings, mean, noise, shift, beta, linear, weights)
+    covariates = add_covariate_model(records.gaps, lacking) if isinstance(records.gaps, GapInputs) else None
+    return Parameters(loadings, mean, noise, shift, beta, linear, weights, covariates)
 
 
 def weighted_visits(records: Records, p: Parameters) -> KernelInputs:
     if not isinstance(records.weights, WeightInputs):
         return records.visits
-    scale = pt.zeros_like(records.visits.scale)[records.weights.visit_position].set(pt.sqrt(p.weights))
+    scale = records.visits.scale[records.weights.visit_position].set(pt.sqrt(p.weights)[records.weights.visit_source])
     return records.visits._replace(scale=scale)
 
 

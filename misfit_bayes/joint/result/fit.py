@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,17 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
+from misfit_bayes.data.covariates import filled_in
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
 from misfit_bayes.families.records import Own, PredictorSamples
 from misfit_bayes.families.response import Response
+from misfit_bayes.families.survival import Survival
 from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.result.groups import make_groups
+from misfit_bayes.joint.result.hazard_check import hazard_check
 from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.result.storage import save
 from misfit_bayes.joint.sampler.checks import Diagnostics
@@ -105,10 +108,19 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         chosen = spaced(total, check_count("n", n, 1, MAX_IMPUTATIONS))
         eigenvalues, components = self.units.common_components(self.draws)
 
-        def draw(m: int) -> np.ndarray:
+        @lru_cache(maxsize=1)
+        def drawn(m: int) -> tuple[Scores, np.ndarray]:
             scores = self.scores(self.draws[chosen[m : m + 1]])
-            z = scores.draw(stream(seed, m), use_outcome)[:, self.problem.rank]
-            return self.units.curves(scores.curves(z)[0])
+            return scores, scores.draw(stream(seed, m), use_outcome)
+
+        def draw(m: int) -> np.ndarray:
+            scores, z = drawn(m)
+            return self.units.curves(scores.curves(z)[0, self.problem.rank])
+
+        def covariates(m: int) -> np.ndarray:
+            scores, z = drawn(m)
+            standard = scores.covariates(z)[0, self.problem.rank]
+            return filled_in(self.data, self.scaling.covariate_centre + self.scaling.covariate_scale * standard)
 
         repeats = []
         if n > total:
@@ -132,6 +144,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             notes=tuple(repeats),
             own_components=lambda m: self.units.own_components(self.draws[chosen[m : m + 1]])[0],
             trends=self.scaling.trends,
+            imputed_covariates=covariates if self.data.lacks_covariates else None,
         )
 
     @cached_property
@@ -161,19 +174,22 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         return PredictorSamples(eta, Own(*own))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
-        scaling, draws = self.scaling.outcome, self._prediction_draws
-        assert scaling.hazard is not None
-        exposure = scaling.hazard.exposure(followup / scaling.exposure_scale)
-        return np.repeat(np.exp(draws.extra) @ exposure.T, N_SAMPLES // len(draws), axis=0)
+        scaling, draws, family = self.scaling.outcome, self._prediction_draws, self.response.family
+        assert isinstance(family, Survival)
+        hazards = family.cumulative_hazards(draws.extra, followup / scaling.exposure_scale, scaling)
+        return np.repeat(hazards, N_SAMPLES // len(draws), axis=0)
 
     def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
         """Samples (sample, subject, curve, function) of curves given the visits, a few subjects at a time."""
         for chunk in in_chunks(new, 64):
-            scores = self._new_scores(chunk)
-            given = scores.given_visits(stream(0))
-            z = given.mean[:, None] + np.einsum("snjk,srk->srnj", given.root, self._normals(self.n_components))
-            rows = scores.curves(z.reshape(len(z), -1, self.n_components)).reshape(N_SAMPLES, chunk.n_subjects, -1)
-            yield self.units.curves(rows[:, scores.problem.rank])
+            yield self._over_completions(chunk, self._curves_of_complete)[0]
+
+    def _curves_of_complete(self, chunk: Curves) -> tuple[np.ndarray]:
+        scores = self._new_scores(chunk)
+        given = scores.given_visits(stream(0))
+        z = given.mean[:, None] + np.einsum("snjk,srk->srnj", given.root, self._normals(self.n_components))
+        rows = scores.curves(z.reshape(len(z), -1, self.n_components)).reshape(N_SAMPLES, chunk.n_subjects, -1)
+        return (self.units.curves(rows[:, scores.problem.rank]),)
 
     def _blind_moments(self, new: Curves, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.concatenate(
@@ -188,7 +204,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         """Reconstruct subjects' curves from their visits alone.
 
         The pointwise band is for the curve itself, without measurement error. The result has `estimate`, `lower`
-        and `upper` over subject and time. Pass `fit.data` for the fitted subjects.
+        and `upper` over subject and time. Pass `fit.data` for the fitted subjects. Any transform is undone, which
+        makes the estimate a median.
         """
         new, grid = read_new(new_visits, subjects, self.data), time_grid(self.data, time)
         check_probability("prob", prob)
@@ -201,9 +218,20 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             ]
         )
         values = values.reshape(new.n_subjects, new.n_curves, -1, 3) + self.units.remainder(grid)[..., None]
+        for curve in range(new.n_curves):
+            values[:, curve] = self.data.on_users_scale(values[:, curve], curve)
         coords = {"subject": new.subjects.to_numpy(), "time": grid, "end": ["estimate", "lower", "upper"]}
         array = xr.DataArray(values, coords, ("subject", "curve", "time", "end"))
         return mark(with_curves(array, self.data).to_dataset("end").assign_attrs(prob=prob), self.converged)
+
+    def hazard_check(self, random_seed: Seed = 0) -> pd.DataFrame:
+        """A posterior predictive check of proportional hazards, for each curve's level and rise, and each covariate.
+
+        `statistic` is about a z-score of the trend in that term's effect over follow-up: positive if the effect grows.
+        `lower` and `upper` hold 95% of those of event times simulated from the model, and `pvalue` is two-sided.
+        `mb.plot_predictive_check(fit, "hazards")` draws this table.
+        """
+        return mark(hazard_check(self, self.effect_weights()[0][0, :, 0], resolve_seed(random_seed)), self.converged)
 
     def add_groups(self, *groups: str, random_seed: Seed = 0) -> xr.DataTree:
         """Add the groups that LOO, predictive checks and power-scaling need to `idata`, and return it.

@@ -30,7 +30,6 @@ PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay"
 )
-UNSET_PRIORS = {"least_decay": -10.0}  # What a file means by lacking a name.
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
 CHECKS = Names("table divergences n_draws integration_error gave_up")
 
@@ -39,11 +38,14 @@ DATA = Names(
     "followup landmark schema notes"
 )
 SCHEMA = Names(
-    "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside options"
+    "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
+    "options transforms wide flags time_unit competing no_event"
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
-DRAWS = Names("loadings mean noise_sd shift beta linear dispersion extra decay beta_scale")
+DRAWS = Names(
+    "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd"
+)
 
 SCALING = Names("value_scale covariate_centre covariate_scale")
 OUTCOME_SCALING = Names(
@@ -51,5 +53,10 @@ OUTCOME_SCALING = Names(
 )
 SPLINE = Names("knots heights gaps")  # After "close_trend_0_", "smooth_trend_0_" and "noise_shape_0_", for curve 0.
 TREND = Names("covariance")  # After "smooth_trend_0_".
-STEP_HAZARD = Names("times ticks edges")  # After "hazard_".
+STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for the first of competing events.
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
+
+# What a file means by lacking a name.
+UNSET_PRIORS = {"least_decay": -10.0}
+UNSET_SCHEMA = {"transforms": {}, "wide": False, "flags": (), "time_unit": None, "competing": False, "no_event": ()}
+UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.

@@ -23,38 +23,41 @@ _MOST_CELLS = 400_000_000
 _GIBBS_SAMPLES = 20
 
 
-def _log_outcome(scores: Scores, given: Conditional) -> np.ndarray:
-    eta, root = scores.predictor(given.mean), scores.predictor_root(given)
-    return scores.problem.family.log_likelihood(scores.problem, scores.draws.of_family, eta, root)
+def _log_densities(scores: Scores, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's log p(outcome | visits) and log p(visits), summed over any cases."""
+    outcome, gaps = scores.log_outcome(given), scores.problem.gaps
+    if not gaps:
+        return outcome, given.log_density
+    visits = gaps.total(given.log_density)
+    return gaps.total(given.log_density + outcome) - visits, visits
 
 
 def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
 
-    With Student-t noise both are Monte Carlo estimates over the visits' weights, the second by Chib's identity.
+    With Student-t noise both are Monte Carlo estimates over the visits' weights w. The second uses Chib's identity: at
+    any scores z, p(visits) is p(visits | z) over the mean of p(visits | z, w) / p(visits | w).
     """
     problem, df = scores.problem, scores.noise_df
-    jacobian = np.bincount(problem.subject, np.log(problem.value_unit), problem.n_subjects)
+
+    def by_subject(by_visit: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(problem.subject, row, problem.n_subjects) for row in by_visit])
+
+    jacobian = by_subject(np.log(problem.value_unit)[None])
     if df is None:
-        given = scores.given_visits(rng)
-        return _log_outcome(scores, given), given.log_density - jacobian
+        outcome, visits = _log_densities(scores, scores.given_visits(rng))
+        return outcome, visits - jacobian
     samples = list(islice(scores.gibbs(rng, with_outcome=False), _GIBBS_SAMPLES))
-    outcome = special.logsumexp([_log_outcome(scores, given) for given in samples], axis=0) - np.log(len(samples))
-    point, ordinates = np.mean([given.mean for given in samples], axis=0), []
-    for given in samples:
-        distance, diagonal = point - given.mean, np.einsum("snjj->snj", given.root)
-        for j in reversed(range(point.shape[2])):  # The root is upper triangular.
-            distance[..., j] /= diagonal[..., j]
-            distance[..., :j] -= given.root[..., :j, j] * distance[..., j, None]
-        ordinates.append(-(distance**2 / 2 + np.log(diagonal)).sum(axis=2))
-    by_visit = (
-        -(df + 1) / 2 * np.log1p(scores.squared_residuals(point) / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
-    )
-    joint = np.array([np.bincount(problem.subject, row, problem.n_subjects) for row in by_visit])
-    joint -= ((point - problem.covariates @ scores.draws.shift) ** 2).sum(axis=2) / 2 + np.log(
-        scores.draws.noise_sd
-    ) @ problem.counts.T
-    return outcome, joint - special.logsumexp(ordinates, axis=0) + np.log(len(samples)) - jacobian
+    outcomes, densities = zip(*(_log_densities(scores, given) for given, _ in samples), strict=True)
+    point = np.mean([given.mean for given, _ in samples], axis=0)
+    squares = scores.squared_residuals(point[:, problem.gaps.first] if problem.gaps else point)
+    student = -(df + 1) / 2 * np.log1p(squares / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
+    ratios = [
+        by_subject(-(weights * squares + np.log(2 * np.pi)) / 2 - student) - density
+        for (_, weights), density in zip(samples, densities, strict=True)
+    ]
+    count = np.log(len(samples))
+    return special.logsumexp(outcomes, axis=0) - count, count - special.logsumexp(ratios, axis=0) - jacobian
 
 
 def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
@@ -75,7 +78,9 @@ def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
         "noise_sd": normal(d.noise_sd, priors.noise_scale),
         "regression": normal(linear, priors.linear_sd(d.shift.shape[1])),
     }
-    for name, values in problem.family.log_prior(d.of_family, priors).items():
+    if problem.gaps:
+        terms["missing_covariates"] = normal(np.hstack(d.of_covariates), priors.covariate_sd)
+    for name, values in problem.family.log_prior(d.of_family, priors, fit.scaling.outcome).items():
         terms[name] = terms.get(name, 0) + values
     return terms
 
@@ -106,6 +111,7 @@ def draw_prior(
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.outcome.baseline_level
     own = problem.family.draw_prior(problem, priors, n, rng)
+    n_slopes, n_amounts = (problem.gaps.free.sum(), len(problem.gaps.amounts)) if problem.gaps else (0, 0)
     return Draws(
         loadings=row_sd[..., None] * _standard_loadings(len(order), components, n, rng),
         mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
@@ -117,6 +123,8 @@ def draw_prior(
         extra=own.extra,
         decay=decay,
         beta_scale=beta_scale,
+        covariate_slopes=rng.normal(0, priors.covariate_sd, (n, n_slopes)),
+        covariate_sd=np.abs(rng.normal(0, priors.covariate_sd, (n, n_amounts))),
     )
 
 
@@ -127,7 +135,7 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     For survival, the outcome is whether an event is seen. It is zero for a family that can't compute it.
     """
     problem, d = scores.problem, scores.draws
-    z = problem.covariates @ d.shift + rng.standard_normal((len(d), problem.n_subjects, d.loadings.shape[2]))
+    z = scores.draw_unseen(rng)
     shape = (len(d), len(problem.value))
     noise = rng.standard_normal(shape) if scores.noise_df is None else rng.standard_t(scores.noise_df, shape)
     visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise

@@ -66,6 +66,8 @@ def _scaling_fields(scaling: Scaling) -> dict[str, Any]:
     fields = names.SCALING.write(scaling) | names.OUTCOME_SCALING.write(scaling.outcome)
     for curve, parts in enumerate(zip(scaling.trends.by_curve, scaling.noise_shapes, strict=True)):
         fields |= _curve_fields(curve, *parts)
+    for cause, own in enumerate(scaling.outcome.causes):
+        fields |= names.STEP_HAZARD.write(own, f"hazard_{cause}_")
     if hazard := scaling.outcome.hazard:
         fields |= (names.STEP_HAZARD if isinstance(hazard, StepHazard) else names.SPLINE_HAZARD).write(
             hazard, "hazard_"
@@ -87,10 +89,14 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
         hazard = SplineHazard(**names.SPLINE_HAZARD.read(fields, "hazard_"))
     elif "hazard_times" in fields:
         hazard = StepHazard(**names.STEP_HAZARD.read(fields, "hazard_"))
+    prefixes = (
+        [f"hazard_{cause}_" for cause in range(len(fields["baseline_level"]))] if "hazard_0_times" in fields else []
+    )
+    causes = tuple(StepHazard(**names.STEP_HAZARD.read(fields, prefix)) for prefix in prefixes)
     return Scaling(
         trends=Trends(trends),
         noise_shapes=tuple(spline("noise_shape", curve) for curve in curves),
-        outcome=OutcomeScaling(hazard=hazard, **names.OUTCOME_SCALING.read(fields)),
+        outcome=OutcomeScaling(hazard=hazard, causes=causes, **names.OUTCOME_SCALING.read(fields)),
         **names.SCALING.read(fields),
     )
 
@@ -178,8 +184,9 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
     data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in names.GROUPS.items())
     if int(tree.attrs[names.VERSION_ATTRIBUTE]) == 1:
         _from_format_1(settings, draws, scaling)
+    draws = dict.fromkeys(names.UNSET_DRAWS, np.zeros((len(draws["mean"]), 0))) | draws
     options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
-    schema = Schema(**names.SCHEMA.read(data["schema"] | {"options": options}))
+    schema = Schema(**names.SCHEMA.read(names.UNSET_SCHEMA | data["schema"] | {"options": options}))
     subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)
     model = settings["model"] | {"priors": names.PRIORS.read(names.UNSET_PRIORS | settings["model"]["priors"])}
     model["family"] = _family(model["family"], function)

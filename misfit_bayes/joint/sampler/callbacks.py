@@ -137,7 +137,7 @@ def standard_callbacks(inputs: Inputs) -> Callbacks:
     family = inputs.family
     kind = inputs.graph_name
     if kind not in _KNOWN:
-        for entry in ["density"] if family.one_pass else ["predictors", "pullback", "integrals"]:
+        for entry in ["density"] if inputs.one_pass else ["predictors", "pullback", "integrals"]:
             link(entry)
         density, variables = (
             _compile(

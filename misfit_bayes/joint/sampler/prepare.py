@@ -9,19 +9,19 @@ from misfit_bayes.families.records import NoInputs, OutcomeStart
 from misfit_bayes.joint.graph.inputs import (
     WEIGHT_STRETCH,
     CurveInputs,
+    GapInputs,
     GroupInputs,
     Inputs,
-    KernelInputs,
     LoadingInputs,
-    NormaliserInputs,
     OutcomeInputs,
     Records,
     RegressionInputs,
     WeightInputs,
 )
+from misfit_bayes.joint.sampler.layout import gap_inputs, lay_out
 from misfit_bayes.joint.sampler.start import SPARE_DF, Start
 from misfit_bayes.joint.standard.problem import Problem
-from misfit_bayes.kernel.blocks import Blocks, pad, reduce_visits
+from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.priors import Priors
 
 
@@ -76,7 +76,8 @@ def _group_inputs(problem: Problem, start: Start) -> tuple[GroupInputs | NoInput
     columns = np.argsort(~_own_scores(problem, start), axis=1, kind="stable")[:, : max(start.counts)]
     index = columns + start.n_components * np.arange(len(columns))[:, None]
     spans = np.column_stack([np.cumsum(start.counts) - start.counts, start.counts])
-    return GroupInputs(np.argsort(start.pivots // problem.n_basis, kind="stable"), index), spans
+    curve = start.pivots // problem.n_basis
+    return GroupInputs(curve, np.argsort(curve, kind="stable"), index), spans
 
 
 def _curve_inputs(problem: Problem, priors: Priors, start: Start, scores: np.ndarray) -> CurveInputs:
@@ -147,22 +148,6 @@ def _regression_inputs(problem: Problem, priors: Priors, rough: _RoughRegression
     )
 
 
-def _visit_inputs(
-    problem: Problem, spans: np.ndarray, weighted: bool, reduce: bool
-) -> tuple[KernelInputs, NormaliserInputs]:
-    blocks, spare = problem.blocks, np.zeros(problem.n_curves)
-    if reduce and not weighted and problem.counts.max() > problem.n_basis:
-        counts, basis, value, spare = reduce_visits(problem.counts, problem.basis, problem.value)
-        blocks = Blocks.arrange(counts, basis, value, problem.covariates)
-    sizes = blocks.sizes(spans, problem.family.kernel_code, problem.n_predictors, weighted)
-    constant = -0.5 * np.log(2 * np.pi) * len(problem.value)
-    constant += problem.family.fixed_log_likelihood(problem.y[~np.isnan(problem.y)])
-    return (
-        KernelInputs(sizes, blocks.edges, blocks.basis, blocks.value, blocks.scale, blocks.covariates),
-        NormaliserInputs(problem.counts.sum(axis=0).astype(float), spare, constant),
-    )
-
-
 def _flat(name: str, array: np.ndarray | float) -> np.ndarray:
     return np.asarray(array, dtype=np.int64 if np.asarray(array).dtype.kind == "i" else float).ravel()
 
@@ -180,7 +165,8 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, redu
     loadings = _loading_inputs(problem, priors, start)
     groups, spans = _group_inputs(problem, start)
     regression = _regression_inputs(problem, priors, rough)
-    own, own_point = family.graph_inputs(problem, priors, OutcomeStart(rough.dispersion, score_covariance))
+    cases, gaps = problem.outcomes(problem.case_subjects), gap_inputs(problem, priors, spans)
+    own, own_point = family.graph_inputs(cases, priors, OutcomeStart(rough.dispersion, score_covariance))
     point = {
         "decay": loadings.decay_mean,
         "loading_pivots": np.zeros(start.n_components),
@@ -195,15 +181,15 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, redu
         **own_point,
     }
 
+    if isinstance(gaps, GapInputs):
+        point |= {"covariate_slopes": 0 * gaps.slope_sd, "covariate_sd": 0 * gaps.amount_sd}
+    layout = lay_out(problem, spans, weighted, reduce)
     weights: WeightInputs | NoInputs = NoInputs()
     if weighted:
-        weights = WeightInputs(priors.noise_df / 2, problem.blocks.position)
+        weights = WeightInputs(priors.noise_df / 2, len(problem.value), layout.position, layout.source)
         root = WEIGHT_STRETCH * np.cbrt(start.weights)
         point["visit_weights"] = root - 1 / (4 * root)
-    visits, normaliser = _visit_inputs(problem, spans, weighted, reduce)
-    outcome = OutcomeInputs(
-        pad(problem.y, np.nan), pad(problem.offset), family.integration_rule(problem.n_predictors, 1)
-    )
+    outcome = OutcomeInputs(pad(cases.y, np.nan), pad(cases.offset), family.integration_rule(problem.n_predictors, 1))
     records = Records(
         loadings,
         groups,
@@ -211,8 +197,10 @@ def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, redu
         regression,
         own,
         weights,
-        visits,
+        gaps,
+        layout.visits,
         outcome,
-        normaliser,
+        layout.normaliser,
     )
-    return Inputs(family, noise, records.map(_flat), {name: np.ravel(value) for name, value in point.items()})
+    point = {name: np.ravel(value) for name, value in point.items()}
+    return Inputs(family, noise, records.map(_flat), point, (layout.position, layout.source))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from misfit_bayes.families.records import Own
+from misfit_bayes.joint.standard.gaps import CovariateDraws
 from misfit_bayes.numerics.samples import spaced
 
 _CHUNK_CELLS = 100_000
@@ -30,6 +31,8 @@ class Draws:
     extra: np.ndarray  # (any,): the family's further parameters
     decay: np.ndarray  # (curve,)
     beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
+    covariate_slopes: np.ndarray  # (any,), and `covariate_sd` (any,): the model of missing covariates, as in `Gaps`
+    covariate_sd: np.ndarray
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -45,6 +48,10 @@ class Draws:
     @property
     def of_family(self) -> Own:
         return Own(self.dispersion, self.extra)
+
+    @property
+    def of_covariates(self) -> CovariateDraws:
+        return CovariateDraws(self.covariate_slopes, self.covariate_sd)
 
     def thin(self, most: int) -> "Draws":
         """At most this many draws, evenly spaced."""

@@ -1,19 +1,25 @@
 """The standardised problem that the sampler sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
-from misfit_bayes.families.records import OutcomeScaling
+from misfit_bayes.families.records import Outcomes, OutcomeScaling
 from misfit_bayes.families.response import Response
+from misfit_bayes.joint.standard.gaps import Gaps
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Priors
+
+
+def _gaps(data: Curves, covariates: np.ndarray, order: np.ndarray) -> Gaps:
+    return Gaps.of(covariates[order], variables(replace(data, covariates=covariates)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +29,7 @@ class Problem:
     The kernel needs the first; the second makes results independent of the subjects' labels.
     `order` gives each subject's position in the `Curves`, and `visit_order` each visit's.
     A visit's `value` and `basis` are divided by its `noise_factor`, which leaves each curve's noise constant.
+    `covariates` has zero where one is missing, and `gaps` is None if none is.
     """
 
     family: Family
@@ -40,6 +47,7 @@ class Problem:
     y: np.ndarray
     offset: np.ndarray
     followup: np.ndarray
+    gaps: Gaps | None
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -55,7 +63,7 @@ class Problem:
             followup = snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.outcome.exposure_scale))
         counts = data.visit_counts
         signature = np.bincount(data.visit_subject, np.sin(7 * time + 3 * value + data.visit_curve), n)
-        order = np.lexsort((*covariates.T, offset, followup, y, signature, *counts.T[::-1]))
+        order = np.lexsort((*np.nan_to_num(covariates, nan=np.inf).T, offset, followup, y, signature, *counts.T[::-1]))
         subject = np.argsort(order)[data.visit_subject]
         visits = np.argsort(subject, kind="stable")
         factor = scaling.noise_factors(data)[visits]
@@ -71,10 +79,11 @@ class Problem:
             SplineBasis(size=n_basis)(time[visits]) / factor[:, None],
             value[visits] / factor,
             factor,
-            covariates[order],
+            np.nan_to_num(covariates[order]),
             y[order],
             offset[order],
             followup[order],
+            _gaps(data, covariates, order) if data.lacks_covariates else None,
         )
 
     @property
@@ -110,6 +119,14 @@ class Problem:
     @property
     def design(self) -> np.ndarray:
         return np.column_stack([np.ones(self.n_subjects), self.covariates])
+
+    @property
+    def case_subjects(self) -> np.ndarray:
+        """The subject of each case. Unless levels of covariates are missing, each subject is one case."""
+        return self.gaps.subject if self.gaps else np.arange(self.n_subjects)
+
+    def outcomes(self, subjects: np.ndarray) -> Outcomes:
+        return Outcomes(self.y[subjects], self.offset[subjects], self.followup[subjects], self.outcome_scaling)
 
     @cached_property
     def blocks(self) -> Blocks:

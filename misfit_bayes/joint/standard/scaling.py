@@ -45,8 +45,8 @@ class Scaling:
             trends,
             tuple(shapes),
             np.array([v.std() for v in values]),
-            data.covariates.mean(axis=0),
-            data.covariates.std(axis=0),
+            data.covariate_centre,
+            np.nanstd(data.covariates, axis=0),
             response.family.scaling(data, response.y),
         )
 

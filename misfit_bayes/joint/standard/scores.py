@@ -17,7 +17,8 @@ class Scores:
     """The subjects of `problem` under each of `draws`. Results are (draw, subject, ...), in the problem's order.
 
     With Gaussian noise every draw is exact. With Student-t noise (`noise_df`), each visit has a latent weight
-    too, and a short Gibbs run alternates between weights and scores.
+    too, and a short Gibbs run alternates between weights and scores. If covariates are missing, the scores are followed
+    by what is added to those, and a `Conditional` has a row for each case; see `Gaps`.
     """
 
     problem: Problem
@@ -25,55 +26,84 @@ class Scores:
     noise_df: float | None
 
     def _given(self, weights: np.ndarray | None) -> Conditional:
-        d = self.draws
-        return self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights)
+        d, gaps = self.draws, self.problem.gaps
+        given = self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights)
+        return gaps.condition(given, d.shift, d.of_covariates) if gaps else given
 
     def curves(self, scores: np.ndarray) -> np.ndarray:
         """Curve coefficients, (draw, subject, row)."""
-        return self.draws.mean[:, None] + scores @ self.draws.loadings.transpose(0, 2, 1)
+        return self.draws.mean[:, None] + scores[..., : self.draws.loadings.shape[2]] @ self.draws.loadings.mT
+
+    def covariates(self, scores: np.ndarray) -> np.ndarray:
+        """Completed and standardised, (draw, subject, covariate)."""
+        values = np.tile(self.problem.covariates, (len(scores), 1, 1))
+        if gaps := self.problem.gaps:
+            values[..., gaps.columns] += scores[..., self.draws.loadings.shape[2] :]
+        return values
 
     def squared_residuals(self, scores: np.ndarray) -> np.ndarray:
         """In units of the noise scale, (draw, visit)."""
         residuals = self.problem.value - self.problem.at_visits(self.curves(scores))
         return (residuals / self.draws.noise_sd[:, self.problem.curve]) ** 2
 
-    def gibbs(self, rng: np.random.Generator, with_outcome: bool) -> Iterator[Conditional]:
-        """The scores given the visits and the visits' weights, for successive draws of the weights."""
+    def gibbs(self, rng: np.random.Generator, with_outcome: bool) -> Iterator[tuple[Conditional, np.ndarray]]:
+        """The scores given the visits and the visits' weights, and those weights, for successive draws of them."""
         if self.noise_df is None:
             given = self._given(None)
             while True:
-                yield given
+                yield given, np.ones(1)
         weights = np.tile(9 / np.maximum(self.problem.value**2, 9), (len(self.draws), 1))
         sweep = 0
         while True:
             given, sweep = self._given(weights), sweep + 1
             if sweep > _BURN_IN:
-                yield given
-            squares = self.squared_residuals(self._draw(given, rng, with_outcome))
+                yield given, weights
+            squares = self.squared_residuals(self.draw_from(given, rng, with_outcome))
             weights = 2 * rng.standard_gamma((self.noise_df + 1) / 2, squares.shape) / (self.noise_df + squares)
 
     def given_visits(self, rng: np.random.Generator) -> Conditional:
-        return next(self.gibbs(rng, with_outcome=False))
+        return next(self.gibbs(rng, with_outcome=False))[0]
 
     def draw(self, rng: np.random.Generator, with_outcome: bool = True) -> np.ndarray:
-        return self._draw(next(self.gibbs(rng, with_outcome)), rng, with_outcome)
+        return self.draw_from(next(self.gibbs(rng, with_outcome))[0], rng, with_outcome)
 
-    def predictor(self, scores: np.ndarray) -> np.ndarray:
+    def draw_unseen(self, rng: np.random.Generator) -> np.ndarray:
+        """Those of new subjects with the same covariates."""
+        if gaps := self.problem.gaps:
+            return gaps.draw_unseen(self.draws.shift, self.draws.of_covariates, rng)
+        mean = self.problem.covariates @ self.draws.shift
+        return mean + rng.standard_normal(mean.shape)
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        if gaps := self.problem.gaps:
+            return np.concatenate([self.draws.slopes, self.draws.linear[..., 1 + gaps.columns]], axis=2)
+        return self.draws.slopes
+
+    def predictor(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Linear predictors with any exposure, (draw, subject, predictor)."""
-        fixed = self.problem.design @ self.draws.linear.transpose(0, 2, 1) + self.problem.offset[:, None]
-        return fixed + scores @ self.draws.slopes.transpose(0, 2, 1)
+        fixed = self.problem.design @ self.draws.linear.mT + self.problem.offset[:, None]
+        return fixed[:, subjects] + scores @ self._slopes.mT
 
     def predictor_root(self, given: Conditional) -> np.ndarray:
         """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
-        return np.einsum("sqj,snjk->snqk", self.draws.slopes, given.root)
+        return np.einsum("sqj,snjk->snqk", self._slopes, given.root)
 
-    def _draw(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
+    def log_outcome(self, given: Conditional) -> np.ndarray:
+        """log p(outcome | visits), for each row of `given`."""
+        subjects, family = self.problem.case_subjects, self.problem.family
+        eta, root = self.predictor(given.mean, subjects), self.predictor_root(given)
+        return family.log_likelihood(self.problem.outcomes(subjects), self.draws.of_family, eta, root)
+
+    def draw_from(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
         """With z = mean + root u, the family draws u given the outcome."""
-        u, known = rng.standard_normal(given.mean.shape), np.flatnonzero(~np.isnan(self.problem.y))
+        if gaps := self.problem.gaps:
+            given = given.at(gaps.pick(given.log_density + (self.log_outcome(given) if with_outcome else 0), rng))
+        u, known = rng.standard_normal(given.root[:, :, 0].shape), np.flatnonzero(~np.isnan(self.problem.y))
         if with_outcome and len(known):
             family = self.problem.family
             y, offset = family.kernel_outcome(self.problem, self.draws.of_family)
-            eta = self.predictor(given.mean) + offset[..., None]
+            eta = self.predictor(given.mean) + np.atleast_3d(offset)
             normals, y, eta, root = (part[:, known] for part in (u, y, eta, self.predictor_root(given)))
             scaling = self.problem.outcome_scaling
             u[:, known] = family.condition_normals(normals, y, eta, root, self.draws.of_family, scaling, rng)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
@@ -88,7 +89,7 @@ class Units:
         loadings = draws.loadings * self.size[:, None]
         if not self.data.covariate_names:
             return loadings
-        correlation = np.atleast_2d(np.corrcoef(self.data.covariates.T))
+        correlation = pd.DataFrame(self.data.covariates).corr().fillna(0).to_numpy()
         explained = draws.shift.transpose(0, 2, 1) @ correlation @ draws.shift
         return loadings @ covariance_root(np.eye(loadings.shape[2]) + explained)
 
@@ -140,7 +141,7 @@ class Units:
         if data.covariate_names:
             variables["covariate_effect"] = (("category", "covariate"), effects)
             coords["covariate"] = np.array(data.covariate_names)
-        level, levels = draws.linear[:, 0, 0], self.response.levels
+        level, levels = draws.linear[..., 0], self.response.levels
         own = family.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
         variables |= own.arrays
         coords |= own.coords
