@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.comparison.side_by_side import matching_two_stage
+from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_count
@@ -47,9 +48,7 @@ def _fold(
     seed: int,
     cores: int | None,
 ) -> tuple[pd.DataFrame, bool, tuple[str, ...]]:
-    varies = np.ptp(data.covariates[~held], axis=0) > 0  # All of a rare level's subjects may be held out.
-    names = tuple(name for name, kept in zip(data.covariate_names, varies, strict=True) if kept)
-    data = replace(data, covariates=data.covariates[:, varies], covariate_names=names)
+    data = for_subset(data, ~held)  # All of a rare level's subjects may be held out.
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
     with warnings.catch_warnings(action="ignore"):  # What they would say is returned.
         fit = model.fit(train, seed, cores=cores, progressbar=False)
@@ -63,14 +62,14 @@ def _fold(
 
 
 def censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the event came by the horizon, and the inverse chance that this was seen."""
+    """Whether the event came by the horizon, and the inverse chance that this was seen. A competing event shows it."""
     from statsmodels.duration.survfunc import SurvfuncRight
 
     assert data.followup is not None
     time, limit = data.followup, horizon - (data.landmark or 0.0)
     event, staying = (data.outcome == 1) & (time <= limit), SurvfuncRight(time, data.outcome == 0)
     seen = np.r_[1, staying.surv_prob][np.searchsorted(staying.surv_times, np.minimum(time, limit))]
-    return event * 1.0, (event | (time >= limit)) / seen
+    return event * 1.0, ((data.outcome > 0) | (time >= limit)) / seen
 
 
 def _risk_scores(y: np.ndarray, risk: np.ndarray, weights: np.ndarray) -> dict[str, float]:

@@ -90,6 +90,7 @@ class Comparison(Summarised):
             f"Estimates with 95% intervals. {EFFECTS_KEY} "
             f"Each of those effects is a {fit.response.family.effect_scale}.",
             *caution,
+            *fit.doubling_summary(),
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
             *lossy,

@@ -85,10 +85,10 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
             shown = data.take(np.random.default_rng(0).permutation(np.flatnonzero(members))[:most])
             shown = shown.keep_visits(shown.visit_curve == data.schema.curves.index(key["curve"]))
             lines = np.split(
-                np.column_stack([shown.time, shown.value]), np.flatnonzero(np.diff(shown.visit_subject)) + 1
+                np.column_stack([shown.time, shown.measured]), np.flatnonzero(np.diff(shown.visit_subject)) + 1
             )
             axes.add_collection(LineCollection(lines, linewidth=0.7, alpha=0.55, **style(index)))
-            axes.plot(shown.time, shown.value, ".", markersize=3, alpha=0.6, color=style(index)["color"])
+            axes.plot(shown.time, shown.measured, ".", markersize=3, alpha=0.6, color=style(index)["color"])
             handles += axes.plot([], [], label=f"{name} ({shown.n_subjects:,} of {members.sum():,})", **style(index))
         axes.set(xlabel=data.schema.time, ylabel=key["curve"])
         add_legend(axes, handles, data.schema.outcome)
@@ -103,16 +103,21 @@ def _posterior_band(draws: xr.DataArray, prob: float) -> xr.Dataset:
 
 
 def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax: Any = None) -> Any:
-    """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`."""
+    """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`.
+
+    Any transform is undone, which makes it a median.
+    """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     data = fit.data
     panels = Panels(ax, curve_labels(data), curve=curve)
     for axes, key in panels:
         visits = np.flatnonzero(data.visit_curve == data.schema.curves.index(key["curve"]))
         visits = visits[:: -(-len(visits) // 2000)]
-        axes.plot(data.time[visits], data.value[visits], ".", color=GREY, markersize=2, alpha=0.35)
+        axes.plot(data.time[visits], data.measured[visits], ".", color=GREY, markersize=2, alpha=0.35)
         band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
-        add_legend(axes, [draw_band(axes, band, 0, f"mean, with its {100 * prob:g}% band")])
+        band = data.on_users_scale(band, data.schema.curves.index(key["curve"]))
+        name = "typical value" if key["curve"] in data.schema.transforms else "mean"
+        add_legend(axes, [draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")])
         axes.set(xlabel=data.schema.time, ylabel=key["curve"])
     return panels.finish(fit.converged)
 
@@ -133,7 +138,7 @@ def plot_components(
             handles.append(draw_band(axes, band, j, f"{j + 1} ({share:.0%} of variance)"))
         zero_line(axes)
         add_legend(axes, handles, f"component, with {100 * prob:g}% band")
-        axes.set(xlabel=fit.data.schema.time, ylabel=f"eigenfunction of {key['curve']}")
+        axes.set(xlabel=fit.data.schema.time, ylabel=f"eigenfunction of {fit.data.curve_label(key['curve'])}")
     return panels.finish(fit.converged)
 
 
@@ -160,10 +165,11 @@ def plot_imputations(
     panels, own = Panels(ax, curve_labels(data), curve=curve), data.take(found[:1])
     for axes, key in panels:
         index = data.schema.curves.index(key["curve"])
-        lines = axes.plot(time, curves[:, index].T, color=COLOURS[0], linewidth=0.8, alpha=0.45, label="imputed curves")
+        shown = data.on_users_scale(curves[:, index], index)
+        lines = axes.plot(time, shown.T, color=COLOURS[0], linewidth=0.8, alpha=0.45, label="imputed curves")
         points = axes.plot(
             own.time[own.visit_curve == index],
-            own.value[own.visit_curve == index],
+            own.measured[own.visit_curve == index],
             "o",
             color="black",
             label="visits",

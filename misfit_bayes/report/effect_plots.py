@@ -34,11 +34,11 @@ def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: s
     for axes, key in panels:
         outcome = result.data.schema.outcome
         if "category" in key:
-            outcome += f" ({key['category']} against {result.response.levels[0]})"
+            outcome += f" ({result.response.family.describe_category(result.response.levels, key['category'])})"
         axes.set(
             xlabel=result.data.schema.time,
             ylabel="\u03b2(t)",
-            title=f"Coefficient of {key['curve']} for {outcome}",
+            title=f"Coefficient of {result.data.curve_label(key['curve'])} for {outcome}",
         )
         axes.title.set_fontsize("medium")
         zero_line(axes)

@@ -4,6 +4,9 @@ from dataclasses import asdict
 
 from misfit_bayes import __version__
 from misfit_bayes.comparison.side_by_side import Comparison
+from misfit_bayes.data.covariates import missing_counts
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import counted
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.priors import Priors
 
@@ -11,13 +14,23 @@ from misfit_bayes.priors import Priors
 def _comparison_sentences(comparison: Comparison) -> list[str]:
     pooled, two_stage = comparison.pooled, comparison.two_stage.imputations
     how = " in a Cox model" if comparison.fit.response.family.takes_followup else ""
-    count = "one imputation of conditional means" if two_stage.means_only else f"{two_stage.n} imputations"
     return [
         f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
         f"on their first {pooled.n_components} principal scores{how}, and pooled by Rubin's rules.",
-        f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with {count}"
+        f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with {two_stage.description}"
         f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
     ]
+
+
+def _missing_sentence(data: Curves) -> str:
+    if not (counts := missing_counts(data)):
+        return ""
+    blanks = ", ".join(f"{name} for {counted(count, 'subject')}" for name, count in counts.items())
+    return (
+        f"Covariates were missing ({blanks}). We took them to be missing at random, and imputed them within the joint "
+        "model, by normal and multinomial regressions on the other covariates; the two-stage estimate and the test "
+        "used chained equations."
+    )
 
 
 def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
@@ -43,6 +56,7 @@ def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
             if fit.response.levels and not fit.response.predicted_levels
             else ""
         )
+        + (f" and the competing {' and '.join(map(repr, fit.response.levels[2:]))}" if schema.competing else "")
         + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
         + (f", with the exposure {schema.exposure}" if schema.exposure else "")
         + (
@@ -51,6 +65,8 @@ def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
             else ""
         )
         + ".",
+        *(f"{name} was modelled as its {scale}." for name, scale in schema.transforms.items()),
+        _missing_sentence(data),
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",
         "We then changed the PyMC model [describe how]." if fit.changed else "",

@@ -73,6 +73,9 @@ def write_report(
     if fit.response.family.can_compute:
         axes = prediction_plots.plot_predictive_check(fit, "outcome")
         sections["Checks"].append(figure(axes, "The outcome against the model's replicates."))
+    if fit.response.family.takes_followup:
+        axes = prediction_plots.plot_predictive_check(fit, "hazards")
+        sections["Checks"].append(figure(axes, "A point outside its bar is an effect that changes over follow-up."))
     if sensitivity is not None:
         sections["Sensitivity"] = [
             sensitivity,

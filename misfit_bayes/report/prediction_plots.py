@@ -1,10 +1,10 @@
 """Plots of predictions, and of how well the model reproduces the data."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from misfit_bayes.errors import check_choice, check_count, check_type
 from misfit_bayes.joint.result.fit import JointFit
@@ -20,14 +20,33 @@ def _binned_means(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values.T).groupby(bins).mean().to_numpy().T
 
 
+def _plot_hazard_check(fit: JointFit, ax: Any) -> Any:
+    table, causes = fit.hazard_check(), fit.response.categories
+    panels = Panels(ax, {"category": causes} if causes else {}, height=2.2 + 0.3 * len(table) / max(len(causes), 1))
+    for axes, key in panels:
+        rows = table[table["category"] == key["category"]] if causes else table
+        y = np.arange(len(rows))
+        look: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.4, "linewidth": 7, "label": "95% of replicates"}
+        bars = axes.hlines(y, rows["lower"], rows["upper"], **look)
+        points = axes.plot(rows["statistic"], y, "o", color="black", markersize=4, label="observed")
+        axes.set_yticks(y, rows["term"], parse_math=False)
+        axes.set(ylim=(len(y) - 0.5, -2), xlabel="trend of the effect over follow-up (z-score)")
+        axes.set_title(f"Proportional hazards of {key.get('category', fit.response.levels[1])}", fontsize="medium")
+        add_legend(axes, [*points, bars], make_room=False)
+    return panels.finish(fit.converged)
+
+
 def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | None = None, ax: Any = None) -> Any:
     """The data against 200 posterior predictive replicates, as `add_groups` makes them.
 
     For "visits": the 10th, 50th and 90th percentiles of the values over time. For "outcome": its mean within groups
-    of subjects with similar predictions (for categories, the share of the last).
+    of subjects with similar predictions (for categories, the share of the last). For "hazards", in a survival fit:
+    the trend of each effect over follow-up, from `fit.hazard_check()`.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
-    check_choice("kind", kind, ("visits", "outcome"))
+    check_choice("kind", kind, ("visits", "outcome", "hazards"))
+    if kind == "hazards":
+        return _plot_hazard_check(fit, ax)
     data = fit.data
     if kind == "outcome":
         fit.response.family.check_computable()
@@ -40,6 +59,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             bins = np.searchsorted(np.quantile(time, np.arange(1, 8) / 8), time)
             x = np.repeat(_binned_means(time[None], bins)[0], 3)
             points = np.hstack([np.quantile(values[:, bins == b], [0.1, 0.5, 0.9], axis=1).T for b in np.unique(bins)])
+            points = data.on_users_scale(points, data.schema.curves.index(key["curve"]))
             axes.set(xlabel=data.schema.time, ylabel=f"{key['curve']}: percentiles 10, 50, 90")
         else:
             values, name = (
@@ -48,8 +68,8 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             )
             if fit.response.levels:
                 values, name = (
-                    1.0 * (values == len(fit.response.levels) - 1),
-                    f"share with {name} = {fit.response.levels[-1]}",
+                    1.0 * (values == fit.response.event),
+                    f"share with {name} = {fit.response.levels[fit.response.event]}",
                 )
             # Subjects are grouped by one half of the replicates and compared with the other, so as not to select noise.
             half = len(values) // 2
@@ -104,10 +124,10 @@ def plot_risk(
                 label=str(label),
                 **style(index),
             )
-        level = key.get("category") or "".join(fit.response.levels[1:])
+        level = key.get("category") or options.get("cause") or "".join(fit.response.levels[1:2])
         ylabel = f"risk of {schema.outcome} = {level}" if level else f"predicted {schema.outcome}"
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
-        axes.set_title(str(table.columns.name), fontsize="medium")
+        axes.set_title(fill(str(table.columns.name), 70), fontsize="medium")
         add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)
 
@@ -119,17 +139,24 @@ def plot_survival(
     *,
     most: int = 4,
     prob: float = 0.95,
+    cause: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The first few new subjects' survival curves; the table is `fit.predict_survival()`."""
-    table: xr.Dataset = fit.predict_survival(new_visits, subjects, prob=prob).isel(
-        subject=slice(check_count("most", most, 1, 1000))
-    )
+    """The first few new subjects' survival curves; the table is `fit.predict_survival()`.
+
+    With competing events, the cumulative incidence of the event or of `cause`, from `fit.predict_incidence()`.
+    """
+    if fit.data.schema.competing or cause is not None:
+        table = fit.predict_incidence(new_visits, subjects, prob=prob, cause=cause)
+        what = f"incidence of {table.attrs['cause']}"
+    else:
+        table, what = fit.predict_survival(new_visits, subjects, prob=prob), "survival"
+    table = table.isel(subject=slice(check_count("most", most, 1, 1000)))
     panels = Panels(ax, {})
     axes, schema = panels.axes[0], fit.data.schema
     handles = [
         draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
     ]
-    axes.set(xlabel=schema.time, ylabel=f"survival, with {100 * prob:g}% bands", ylim=(0, 1.02))
+    axes.set(xlabel=schema.time, ylabel=f"{what}, with {100 * prob:g}% bands", ylim=(0, 1.02))
     add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)

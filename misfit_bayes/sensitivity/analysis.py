@@ -24,7 +24,7 @@ from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
 from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
-from misfit_bayes.sensitivity.refits import Refit, VisitFrequency
+from misfit_bayes.sensitivity.refits import CompleteCases, Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
 from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
 
@@ -55,6 +55,7 @@ def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
             else Refit("Gaussian noise", noise="normal")
         ],
         "visits": [VisitFrequency()],
+        "missing": [CompleteCases()],
         "outcome": [OutcomeBlind()],
         "delta": [DeltaShift()],
     }
@@ -153,6 +154,11 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
         return f"Imputed without the outcome, {change}; a pull towards zero is expected, and is no fault."
     if rows["conclusion_changed"].any():
         change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
+    if finding.kind == "missing":
+        return (
+            f"With the complete cases only ({finding.evidence}), {change}. They are biased if blanks depend on the "
+            "outcome, and the imputation if they depend on the missing value itself."
+        )
     verdict = "Flagged" if rows["flag"].any() else "Borderline"
     return f"{verdict}, {finding.scenario}: {change}{(f'; {finding.evidence}' if finding.misfit else '')}."
 
@@ -197,8 +203,8 @@ def sensitivity_analysis(
     Parameters
     ----------
     scenarios
-        Any of "components", "basis", "priors", "noise", "visits", "outcome" and "delta" (by default all), and objects
-        from `mb.sensitivity`: `Refit`, `PowerScale`, `VisitFrequency`, `OutcomeBlind` and `DeltaShift`.
+        Any of "components", "basis", "priors", "noise", "visits", "missing", "outcome" and "delta" (by default all that
+        apply), and objects from `mb.sensitivity`, such as `Refit` and `DeltaShift`.
     extra
         Scenarios to add to those.
     n_imputations, n_components
@@ -217,7 +223,8 @@ def sensitivity_analysis(
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     standard, chosen = _standard(fit), list[Scenario]()
-    for items in (list(standard) if scenarios is None else scenarios, extra):
+    usual = [name for name in standard if name != "missing" or fit.data.lacks_covariates]
+    for items in (usual if scenarios is None else scenarios, extra):
         for item in [items] if isinstance(items, str | Scenario) else items:
             chosen += [item] if isinstance(item, Scenario) else standard[check_choice("A scenario", item, standard)]
     for scenario in chosen:

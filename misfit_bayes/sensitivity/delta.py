@@ -99,9 +99,9 @@ class DeltaShift(Scenario):
         Subject labels, or a boolean Series indexed by them. By default, the subjects with the event, with the last
         category, or with an outcome above the median.
     deltas
-        In the units of the values. By default from -2 to 2 standard deviations of the curves. The tipping point,
-        at which an effect's 95% interval starts or stops holding zero, is sought within their range. The search
-        stops where the shift all but separates the outcome's groups, since intervals then blow up whatever the effect.
+        In the units of the values, after any transform. By default from -2 to 2 standard deviations of the curves. The
+        tipping point, at which an effect's 95% interval starts or stops holding zero, is sought within their range. The
+        search stops where the shift all but separates the outcome's groups, since intervals then blow up anyway.
     curve
         The curve to shift. By default each in turn.
     reach
@@ -124,7 +124,7 @@ class DeltaShift(Scenario):
     def members(self, fit: JointFit) -> tuple[np.ndarray, str]:
         y, outcome, subjects = fit.response.y, fit.data.schema.outcome, fit.data.subjects
         if self.group is None and fit.response.levels:
-            return y == np.nanmax(y), f"subjects whose {outcome} is {fit.response.levels[-1]!r}"
+            return y == fit.response.event, f"subjects whose {outcome} is {fit.response.levels[fit.response.event]!r}"
         if self.group is None:
             above = y > np.nanmedian(y)
             return above if above.any() else y == np.nanmax(y), f"subjects in the upper half of {outcome}"
@@ -148,15 +148,18 @@ class DeltaShift(Scenario):
         fit, base = context.fit, context.imputations
         members, group = self.members(fit)
         shift, name = unseen_part(fit, curve, self.reach) * members[:, None, None], fit.data.schema.curves[curve]
+        name = fit.data.curve_label(name)
         sd = float(np.sqrt(base.eigenvalues[curve].sum() / np.ptp(fit.data.domain)))
         deltas = sorted(
             set(map(float, sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2]) if self.deltas is None else self.deltas))
         )
-        draw = cache(base.draw) if base.n * shift.size < 2e7 else base.draw
+        if base.n * shift.size < 2e7:  # Drawn together, since both come from one draw of the scores.
+            kept = [(base.draw(m), base.covariates(m)) for m in range(base.n)]
+            base = replace(base, draw=lambda m: kept[m][0], imputed_covariates=lambda m: kept[m][1])
 
         @cache
         def pooled(delta: float) -> Pooled:
-            return pool(replace(base, draw=lambda m: draw(m) + delta * shift), n_components=context.n_components)
+            return pool(replace(base, draw=lambda m: base.draw(m) + delta * shift), n_components=context.n_components)
 
         search = _Search(pooled, 0.01 * sd)
         below, first = search.run([delta for delta in deltas[::-1] if delta < 0])

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from misfit_bayes.data.checks import check_fittable
+from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
-from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
+from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
 
 _CLEAR = 3.0  # Posterior standard deviations.
 
@@ -114,3 +115,28 @@ class VisitFrequency(Scenario):
         ]
         evidence = f"the number of visits is related to {' and '.join(found)}" if found else ""
         return [Finding("visits", name, fit.effects(), converged=fit.converged, misfit=bool(found), evidence=evidence)]
+
+
+@dataclass(frozen=True)
+class CompleteCases(Scenario):
+    """Leave out the subjects who lack a covariate, in place of imputing it.
+
+    That is unbiased if blanks don't depend on the outcome, even where they depend on the missing value itself.
+    """
+
+    title = "complete cases only"
+
+    def run(self, context: Context) -> list[Finding]:
+        base = context.fit
+        complete = ~np.isnan(base.data.covariates).any(axis=1)
+        if complete.all():
+            raise CannotRun("no covariate is missing")
+        data = for_subset(base.data, complete).take(np.flatnonzero(complete))
+        try:
+            fit = context.refit(replace(base.model, n_components=base.components_by_curve or base.n_components), data)
+        except InputError as error:
+            raise CannotRun(f"the {complete.sum():,} complete cases can't be fitted ({error})") from None
+        if fit.response.categories != base.response.categories:
+            raise CannotRun("a level of the outcome has no complete case")
+        evidence = f"{complete.sum():,} of {len(complete):,} subjects"
+        return [Finding("missing", self.title, fit.effects(), converged=fit.converged, what_if=True, evidence=evidence)]
