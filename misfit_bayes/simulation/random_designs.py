@@ -63,19 +63,29 @@ AXES: dict[str, tuple[str, ...]] = {
     "covariates": ("none", "a confounder", "four"),
     "curves": ("1", "2"),
     "hazard": tuple(HAZARDS),
+    "competing event": ("none", "one"),
+    "missing covariates": ("none", "a tenth, at random", "a quarter, more if the outcome is high"),
 }
 # Levels are equally likely, except that survival must fill five hazards, and that slow fits are rarer.
-_WEIGHTS = {"family": {"survival": 3.0, "categorical": 0.6}, "size": {"800": 0.7}, "curves": {"2": 0.25}}
+_WEIGHTS = {
+    "family": {"survival": 3.0, "categorical": 0.6},
+    "size": {"800": 0.7},
+    "curves": {"2": 0.25},
+    "competing event": {"one": 0.7},
+    "missing covariates": {"none": 2.5},
+}
 
 
 def draw_design(rng: np.random.Generator) -> dict[str, str]:
-    """A level of each axis; "hazard" only for survival."""
+    """A level of each axis that applies."""
     design = {}
     for axis, levels in AXES.items():
         weights = np.array([_WEIGHTS.get(axis, {}).get(level, 1.0) for level in levels])
         design[axis] = levels[rng.choice(len(levels), p=weights / weights.sum())]
     if design["family"] != "survival":
-        del design["hazard"]
+        del design["hazard"], design["competing event"]
+    if design["covariates"] == "none":
+        del design["missing covariates"]
     return design
 
 
@@ -83,6 +93,15 @@ def _covariates(kind: str, n: int, rng: np.random.Generator) -> np.ndarray:
     """The first drives both curves and outcome. The others are binary, skewed and rare."""
     columns = [rng.standard_normal(n), rng.random(n) < 0.5, rng.exponential(size=n), rng.permutation(n) < n // 20]
     return np.column_stack(columns)[:, : {"none": 0, "a confounder": 1, "four": 4}[kind]]
+
+
+def _with_blanks(covariates: np.ndarray, pattern: str, severity: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """In all but the rare covariate."""
+    if pattern == "none":
+        return covariates
+    chance = np.where(severity > np.quantile(severity, 0.75), 0.55, 0.15)[:, None] if "outcome" in pattern else 0.1
+    blank = (rng.random(covariates.shape) < chance) & (np.arange(covariates.shape[1]) < 3)
+    return np.where(blank, np.nan, covariates)
 
 
 def _visits(pattern: str, severity: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -110,10 +129,15 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
     """The outcome, and for survival the follow-up."""
     family, level = design["family"], rng.random(len(eta))
     if family == "survival":
-        event = HAZARDS[design["hazard"]](-np.log(level) / np.exp(eta))
-        leaving = rng.uniform(0, 10, len(eta))
-        leaving = np.minimum(np.ceil(leaving) if design["hazard"] == "yearly" else leaving, 3)
-        return 1.0 * (event <= leaving), np.minimum(event, leaving)
+        event = HAZARDS[design["hazard"].replace("yearly", "constant")](-np.log(level) / np.exp(eta))
+        leaving, cause = rng.uniform(0, 10, len(eta)), 1.0
+        if design.get("competing event") == "one":  # Its hazard is constant.
+            rival = 4 * rng.exponential(size=len(eta)) / np.exp(-0.5 * eta)
+            event, cause = np.minimum(event, rival), 1.0 + (rival < event)
+        if design["hazard"] == "yearly":
+            event, leaving = np.ceil(event), np.ceil(leaving)
+        leaving = np.minimum(leaving, 3)
+        return cause * (event <= leaving), np.minimum(event, leaving)
     if family == "categorical":
         chances = category_probabilities(np.outer(eta, [1, -0.5]))
         return 1.0 * (chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1), np.zeros(0)
@@ -138,7 +162,7 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     eta = np.trapezoid((curves * beta).sum(axis=1), TIME) + covariates @ effects
     y, followup = _outcome(design, eta, rng)
 
-    severity = (y - followup if len(followup) else y) + 1e-6 * rng.random(n)
+    severity = ((y == 1) - followup if len(followup) else y) + 1e-6 * rng.random(n)
     mean, parts = _MEANS[design["mean"]], []
     for curve in range(n_curves):
         subject, time = _visits(design["visits"], severity, rng)
@@ -150,6 +174,7 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     subject, curve_index, time, value = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((value, time, curve_index, subject))
 
+    covariates = _with_blanks(covariates, design.get("missing covariates", "none"), severity, rng)
     names, covariate_names = ("x1", "x2")[:n_curves], ("w1", "w2", "w3", "w4")[: covariates.shape[1]]
     schema = Schema(curves=names, values=names, several_curves=n_curves > 1, covariates=covariate_names)
     visits = subject[order], curve_index[order], time[order], value[order]
@@ -157,5 +182,7 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     data = Curves(labels, *visits, y, covariates, (0.0, 1.0), covariate_names, schema=schema, notes=notes)
     if len(followup):
         data = replace(data, followup=followup, landmark=1.0, schema=replace(schema, followup="followup"))
-    betas = np.stack([beta, -0.5 * beta]) if design["family"] == "categorical" else beta[None]
+    if competing := design.get("competing event") == "one":
+        data = replace(data, outcome_levels=("0", "1", "2"), schema=replace(data.schema, competing=True))
+    betas = np.stack([beta, -0.5 * beta]) if competing or design["family"] == "categorical" else beta[None]
     return Simulated(data, betas, curves + mean(TIME), eta)

@@ -4,19 +4,23 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.association import association_test
+from misfit_bayes.data.screening import screen
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import TIME
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
-_MEASURES = ["level", "rise", "band", "band under half", "test size", "idle curve size", "converged", "first try"]
+_MEASURES = [
+    *("level", "rise", "band", "band under half", "test size", "idle curve size"),
+    *("warned", "converged", "first try"),
+]
 
 
 def replicate(seed: int) -> dict[str, float]:
     """One design, fitted with the defaults. Levels are returned as positions in `AXES`.
 
     Coverage is that of the first curve's beta. The test's size comes from further data of the same design with
-    beta = 0, so that every replicate counts towards it.
+    beta = 0, so that every replicate counts towards it. The data are clean, so any warning of `screen` is false.
     """
     design = draw_design(stream(seed, 0))
     simulated, family = simulate(design, stream(seed, 1)), design["family"]
@@ -37,6 +41,7 @@ def replicate(seed: int) -> dict[str, float]:
         "band under half": covered < 0.5,
         "test size": association_test(null, family).pvalue < 0.05,
         "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
+        "warned": bool(screen(simulated.data, str)),
         "converged": fit.converged,
         "first try": fit.converged and not fit.sampler["restarts"],
     }

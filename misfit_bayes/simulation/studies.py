@@ -13,7 +13,7 @@ from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
-from misfit_bayes.simulation import calibration, designs, hard_cases, paper, stress
+from misfit_bayes.simulation import calibration, cohorts, designs, hard_cases, paper, stress
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -170,6 +170,7 @@ STUDIES = {
     for study in (
         *paper.STUDIES,
         *hard_cases.STUDIES,
+        *cohorts.STUDIES,
         Study(
             "stress",
             stress.replicate,
