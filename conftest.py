@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import misfit_bayes as mb
-from tests.cases import CASES
+from tests.cases import CASES, CHANGES
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +25,8 @@ def _close_figures():
 def _fitted(name):
     design, settings = CASES[name]
     simulated = mb.simulation.glm(n_subjects=100, random_seed=3, **design)
+    if name in CHANGES:
+        simulated = CHANGES[name](simulated)
     model = mb.JointModel(design["family"], **settings)
     with warnings.catch_warnings(action="ignore", category=mb.ConvergenceWarning):
         return simulated, model.fit(simulated.data, 1, draws=250, chains=2, progressbar=False)

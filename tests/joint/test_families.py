@@ -160,12 +160,15 @@ def test_scenarios_that_pool_run(fitted, name):
     assert np.isfinite(table["shift"]).all()
 
 
-@pytest.mark.parametrize("name", ["categorical", "ordinal", "survival"])
-def test_the_report_has_all_its_figures(fitted, name, tmp_path):
-    assert mb.write_report(compared(fitted(name)[1]), tmp_path / "report.html").read_text().count("<img") == 8
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("categorical", 8), ("ordinal", 8), ("survival", 9), ("missing covariates", 8), ("competing events", 9)],
+)
+def test_the_report_has_all_its_figures(fitted, name, count, tmp_path):
+    assert mb.write_report(compared(fitted(name)[1]), tmp_path / "report.html").read_text().count("<img") == count
 
 
-@pytest.mark.parametrize("name", ["ordinal", "survival"])
+@pytest.mark.parametrize("name", ["ordinal", "survival", "competing events"])
 def test_cross_validation_scores_risks(fitted, name):
     assert 0.55 < mb.cross_validate(fitted(name)[1], folds=2, random_seed=1).table["auc"].min() < 1
 

@@ -9,6 +9,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import misfit_bayes as mb
+from misfit_bayes.simulation.cohorts import with_rival
 
 
 def assert_same_distribution(ours, theirs):
@@ -21,7 +22,7 @@ def assert_same_distribution(ours, theirs):
         assert np.median(error / np.std(ours, axis=(0, 1))) < 0.1
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binary", "survival"])
+@pytest.mark.parametrize("family", ["gaussian", "binary", "survival", "competing"])
 def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "models")
     values, design, reading, options = ["value"], {}, {}, {"n_components": 3}
@@ -31,10 +32,14 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
             {"covariates": ["w"], "followup": "followup", "landmark": 1.0},
             options | {"values": values, "covariates": ["w"]},
         )
-    table = mb.simulation.glm(family, 60, 4, random_seed=2, **design).to_frame()
+    if family == "competing":
+        table = with_rival(2, 60, yearly=True).to_frame().assign(outcome=lambda t: t["outcome"].cat.codes)
+        reading = {"event": 1, "competing": [2], "followup": "followup", "landmark": 1.0}
+    else:
+        table = mb.simulation.glm(family, 60, 4, random_seed=2, **design).to_frame()
     data = mb.read_curves(table, value=values, **reading)
     fit = mb.JointModel(n_components=3).fit(data, 1, progressbar=False)
-    script_table = table.assign(followup=table["followup"] - 1) if family == "survival" else table
+    script_table = table.assign(followup=table["followup"] - 1) if "followup" in table else table
     model = importlib.import_module(family).build(script_table, **options)
     explicit = nutpie.sample(
         nutpie.compile_pymc_model(model), draws=1000, chains=4, seed=1, target_accept=0.9, progress_bar=False
@@ -49,9 +54,10 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
         mean += fit.units.remainder(posterior["time"].values)[index]
         posterior["mean"] = posterior["mean"].copy(data=mean.reshape(posterior["mean"].shape))
         for name in ("beta", "mean", "variance", "noise_sd"):
-            ours, theirs = (
-                np.atleast_3d(a)[..., ::20] for a in (posterior[name], explicit["posterior"][prefix + name])
-            )
+            theirs = explicit["posterior"].get(prefix + name)
+            if theirs is None:  # A beta for each cause.
+                theirs = np.stack([explicit["posterior"][f"cause_{k}::beta"] for k in (1, 2)], axis=2)
+            ours, theirs = (np.atleast_3d(a)[..., ::20] for a in (posterior[name], theirs))
             assert_same_distribution(ours, theirs)
         assert_same_distribution(
             averages[..., index].reshape(4, 250, -1), explicit["posterior"][f"{prefix}average"].values
