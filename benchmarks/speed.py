@@ -5,7 +5,7 @@
 DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz, real/framingham.csv,
 landmark/pbc7.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets stand in, and the
 fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part `before` times this one.
-The part `million` takes a quarter of an hour, and runs only if it is named.
+The parts `ten_curves` and `million` are long, and run only if they are named.
 """
 
 import argparse
@@ -187,13 +187,19 @@ def before(folder, checkout):
 
 def options(folder):
     """CPU time per effective draw at 2,000 simulated subjects, over that of the plain case above it."""
+    from misfit_bayes.simulation.cohorts import with_blanks, with_rival
+
     linear, glm = mb.simulation.linear, mb.simulation.glm
     for name, data, settings, plain in (
         ("6 visits", linear(2000, 6, random_seed=1).data, {}, True),
         ("60 visits", linear(2000, 60, random_seed=1).data, {}, False),
         ("Student-t noise", linear(2000, 6, random_seed=1).data, {"noise": "student_t"}, False),
+        ("two covariates", with_blanks(1, "gaussian", 2000, blanks=False), {}, True),
+        ("a quarter of each blank", with_blanks(1, "gaussian", 2000), {}, False),
         ("binary", glm("binary", 2000, 6, random_seed=1).data, {}, True),
         ("three categories", glm("categorical", 2000, 6, random_seed=1).data, {"family": "categorical"}, False),
+        ("survival", glm("survival", 2000, 4, betas=[1.0], random_seed=1).data, {}, True),
+        ("competing events", with_rival(1, 2000).data, {}, False),
     ):
         warm_up(data, **settings)
         row = described(*timed(lambda data=data, settings=settings: fit(data, **settings), time.process_time))
@@ -227,8 +233,18 @@ def waves(folder):
             rows.append(described(result, seconds) | {"level covered": level["lower"] < 1 < level["upper"]})
         yield {"data": f"{count} waves, means", **pd.DataFrame(rows).mean()}
     if folder is not None:
-        data = mb.read_curves(folder / "real/framingham.csv", covariates=["age", "sex", "smoker"])
-        yield {"data": "Framingham", **described(*timed(lambda: fit(data)))}
+        for name, more in {"Framingham": [], "with education, 96 blank": ["educ"]}.items():
+            covariates = ["age", "sex", "smoker", *more]
+            data = mb.read_curves(folder / "real/framingham.csv", covariates=covariates, categorical=more)
+            warm_up(data)
+            yield {"data": name, **described(*timed(lambda data=data: fit(data)))}
+
+
+def ten_curves(folder):
+    for n in (200, 20_000):
+        data = mb.simulation.glm("binary", n, 4, betas=[1.0, -0.5, *[0.0] * 8], random_seed=1).data
+        warm_up(data)
+        yield described(*timed(lambda data=data: fit(data)))
 
 
 def seven_markers(folder):
@@ -305,7 +321,7 @@ def latency(folder):
 
 if __name__ == "__main__":
     usual = (latency, convergence, efficiency, options, waves, seven_markers, records, scaling, cohort, threads)
-    parts = {part.__name__: part for part in (*usual, million, before)}
+    parts = {part.__name__: part for part in (*usual, ten_curves, million, before)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=[part.__name__ for part in usual])
