@@ -55,7 +55,7 @@ def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, nam
     problem, d = fit.problem, fit.draws[[7]]
     repeated = fit.scores(fit.draws[[7] * 1500])
     outcome, visits = (
-        np.log(np.exp(part).mean(axis=0)) for part in log_likelihood(fit.scores(fit.draws[[7] * 30]), rng)
+        np.log(np.exp(part).mean(axis=0)) for part in log_likelihood(fit.scores(fit.draws[[7] * 200]), rng)
     )
     drawn = repeated.draw(rng)
     for i in (0, 50):
@@ -238,8 +238,11 @@ def test_student_t_noise_resists_typing_errors_and_the_sensitivity_analysis_flag
     from misfit_bayes.simulation.studies import with_typing_errors
 
     clean = mb.simulation.linear(120, 5, random_seed=1).data
+    rises = []
     for data, faulty in ((clean, False), (with_typing_errors(clean, 1), True)):
         fit = mb.JointModel().fit(data, 1, chains=2, progressbar=False)
         table = mb.sensitivity_analysis(fit, ["noise"], progressbar=False).table
         assert table["flag"].any() == faulty
-        assert table["estimate"].iloc[-1] == pytest.approx(-5 / (2 * np.pi), abs=0.25)
+        rises.append(table.query("effect == 'rise +1'")["estimate"].to_numpy())
+    gaussian_shift, robust_shift = np.abs(rises[1] - rises[0])
+    assert robust_shift < 0.2 < gaussian_shift

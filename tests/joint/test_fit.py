@@ -173,7 +173,7 @@ def test_predictions_go_by_label_and_never_extrapolate(pbc_fit):
     pd.testing.assert_frame_equal(pbc_fit.predict(new.sort_values("time", ascending=False)), wanted)
     pd.testing.assert_frame_equal(pbc_fit.predict(new.query("subject == 4")), wanted.loc[[4]], atol=1e-12)
     assert len(pbc_fit.predict(new.head(1).assign(time=3.0))) == 1
-    with pytest.raises(mb.InputError, match=r"1 visits lie outside.*wider domain"):
+    with pytest.raises(mb.InputError, match=r"1 visit lies outside.*wider domain"):
         pbc_fit.predict(new.head(1).assign(time=3.01))
 
 

@@ -65,7 +65,7 @@ def test_complete_data_fits_match_statsmodels(family):
         theirs = sm.MNLogit(data.outcome, design).fit(disp=0)
     elif family == "survival":
         theirs = sm.PHReg(data.followup, design, data.outcome).fit()
-        times, hazard, _ = outcome.cox.baseline(design @ theirs.params)
+        times, hazard, _ = outcome.by_cause[0].baseline(design @ theirs.params)
         np.testing.assert_allclose(hazard[:-1], theirs.baseline_cumulative_hazard[0][1][1:], rtol=1e-8)
         assert len(times) == data.outcome.sum()
     elif family == "negative_binomial":
@@ -105,7 +105,7 @@ def test_heavy_ties_are_a_cloglog_regression_on_each_subjects_intervals():
     ours = outcome.fit(x)
     np.testing.assert_allclose(ours.coefficients[0], theirs.params[:2], rtol=1e-6)
     np.testing.assert_allclose(ours.covariance, theirs.cov_params()[:2, :2], rtol=1e-5)
-    hazard = outcome.cox.baseline(x @ ours.coefficients[0])[1]
+    hazard = outcome.by_cause[0].baseline(x @ ours.coefficients[0])[1]
     np.testing.assert_allclose(hazard, np.exp(theirs.params[2:]).cumsum(), rtol=1e-6)
 
 
