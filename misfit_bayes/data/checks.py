@@ -111,10 +111,16 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
 
 
 def waves(data: Curves, curve: int) -> np.ndarray:
-    """The times of a design that measures everyone at the same few, and only once at each; otherwise none."""
+    """The times of a design that measures everyone at the same few; otherwise none."""
     times, counts = np.unique(data.time[data.visit_curve == curve], return_counts=True)
     planned = 1 < len(times) <= _MOST_WAVES and counts.min() >= 0.2 * counts.max() and counts.max() >= 10
-    return times if planned and not _copies(data, curve)[1] else np.zeros(0)
+    return times if planned else np.zeros(0)
+
+
+def has_replicates(data: Curves, curve: int) -> bool:
+    """Whether some subjects have two different values at one time, which shows the noise directly."""
+    copies, tied, _ = _copies(data, curve)
+    return tied - copies >= _FEWEST_KNOWN
 
 
 def gaps(data: Curves, curve: int) -> list[tuple[float, float]]:

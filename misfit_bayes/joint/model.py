@@ -8,7 +8,15 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
-from misfit_bayes.data.checks import check_copies, check_fittable, check_noise, exact_values, twin_curves, waves
+from misfit_bayes.data.checks import (
+    check_copies,
+    check_fittable,
+    check_noise,
+    exact_values,
+    has_replicates,
+    twin_curves,
+    waves,
+)
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import (
     ConvergenceWarning,
@@ -219,7 +227,7 @@ def _hints(draws: Draws, changed: bool) -> list[str]:
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
     notes, factors = [], scaling.noise_factors(data)
     for curve, name in enumerate(data.schema.curves):
-        if 0 < (count := len(waves(data, curve))) <= 4:
+        if 0 < (count := len(waves(data, curve))) <= 4 and not has_replicates(data, curve):
             how = "can't" if count < 3 else "can hardly"
             notes.append(
                 f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import misfit_bayes as mb
@@ -59,3 +60,10 @@ def test_rounding_is_no_fault(table):
 def test_clean_random_designs_stay_quiet():
     sets = (simulate(draw_design(stream(seed, 0)), stream(seed, 1)).data for seed in range(200))
     assert np.mean([bool(screen(data, str)) for data in sets]) <= 0.02
+
+
+def test_waves_are_no_gap_though_a_few_are_repeated():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"subject": np.repeat(np.arange(60), 3), "time": [8, 16, 24] * 60})
+    table = pd.concat([table, table.head(4)]).assign(value=rng.normal(size=184), outcome=lambda t: t["subject"] % 2)
+    assert not any("gap" in note for note in mb.read_curves(table).notes)
