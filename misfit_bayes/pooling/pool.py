@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from misfit_bayes.data.table import listing
+from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, warn
 from misfit_bayes.families.regression import Regression
 from misfit_bayes.parallel import one_blas_thread
@@ -50,7 +51,8 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
     data, count = imputations.data, count_components(n_components, imputations.eigenvalues)
     if count > imputations.components.shape[2]:
         raise InputError(
-            f"Only {imputations.components.shape[2]} components were imputed. Ask for fewer, or impute more."
+            f"The imputations hold only {counted(imputations.components.shape[2], 'component')}. Lower "
+            "n_components, or impute more."
         )
     if imputations.n < 2 and not imputations.means_only:
         raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")

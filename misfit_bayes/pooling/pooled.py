@@ -83,6 +83,11 @@ class Pooled(Predictor):
         margin = sd * special.stdtrit(pooled["df"], np.maximum(special.ndtr(normal), (1 + prob) / 2)[..., None])
         return Interval(estimate, sd, estimate - margin, estimate + margin)
 
+    def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
+        root = _root(self.beta.total)
+        samples = self.beta.estimate + even_normals(len(root)) @ root.T
+        return np.tensordot(samples, self._weights(weights), (1, 3))
+
     def _monte_carlo(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         pooled = self.beta.combine(self._weights(weights))
         return {"mcse": pooled["mcse"], "fmi": pooled["fmi"]}

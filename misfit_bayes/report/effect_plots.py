@@ -6,7 +6,9 @@ Each takes `ax` (an array of axes, for several curves or categories) and returns
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.errors import InputError, check_type
@@ -85,6 +87,43 @@ def plot_level_velocity(
             for i, (part, label) in enumerate(parts.items())
         ]
         add_legend(axes, handles, f"with {100 * prob:g}% bands")
+    return panels.finish(result.converged, result.caution)
+
+
+def plot_periods(
+    result: CoefficientEstimate,
+    edges: ArrayLike | None = None,
+    *,
+    prob: float = 0.95,
+    curve: str | None = None,
+    category: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The effect of being one unit higher during each period; the table is `result.periods(edges)`.
+
+    A marker is hollow where the interval owes most of its width to the prior.
+    """
+    panels, table = _panels(result, ax, curve, category), result.periods(edges, prob)
+    for axes, key in panels:
+        rows = table[table.filter(list(key)).eq(pd.Series(key).filter(table.columns)).all(axis=1)]
+        middle, hollow = (rows["start"] + rows["end"]) / 2, rows.get("mostly_prior", np.zeros(len(rows), bool))
+        axes.hlines(rows["estimate"], rows["start"], rows["end"], color=COLOURS[0], linewidth=0.7)
+        axes.vlines(middle, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=2)
+        kinds = [(~hollow, COLOURS[0], "estimate"), (hollow, "white", "estimate whose interval is mostly the prior's")]
+        handles = [
+            axes.plot(middle[chosen], rows["estimate"][chosen], "o", color=COLOURS[0], mfc=face, ms=8, label=label)[0]
+            for chosen, face, label in kinds
+            if chosen.any()
+        ]
+        for x, top, chance in zip(middle, rows["upper"], rows["p_largest"], strict=True):
+            axes.annotate(f"{chance:.0%}", (x, top), (0, 3), textcoords="offset points", ha="center", size="small")
+        axes.set(
+            ylabel=f"{result.response.family.effect_scale}\nof being one unit higher in the period",
+            title=axes.get_title().replace("Coefficient", "Effect", 1),
+        )
+        axes.title.set_fontsize("medium")
+        axes.margins(y=0.12)
+        add_legend(axes, handles, f"with {100 * prob:g}% intervals, and the chance of being the strongest")
     return panels.finish(result.converged, result.caution)
 
 

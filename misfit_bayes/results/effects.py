@@ -25,6 +25,7 @@ from misfit_bayes.results.labels import (
     with_categories,
     with_curves,
 )
+from misfit_bayes.results.periods import chance_of_largest, period_edges, period_integrals, period_names
 
 EFFECTS_KEY = (
     "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
@@ -66,6 +67,14 @@ class CoefficientEstimate(Summarised):
     @abstractmethod
     def _monte_carlo(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         """The functionals' Monte Carlo error, "mcse", and any other measure of their quality."""
+
+    @abstractmethod
+    def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
+        """Samples of the functionals, (sample, predictor, group, row)."""
+
+    def _prior_marks(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """How far each functional's interval is the prior's, if there is a prior."""
+        return {}
 
     @property
     def family(self) -> str:
@@ -176,11 +185,39 @@ class CoefficientEstimate(Summarised):
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
-        logged = np.array([self.data.schema.transforms.get(name) == "log" for name in self.data.schema.curves])
-        if logged.any():
-            factor = np.where(logged, np.log(2), np.nan)[:, None]
-            columns |= {name: factor * columns[source] for name, source in _PER_DOUBLING.items()}
+        columns |= self._per_doubling(columns)
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
+
+    def _per_doubling(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        logged = np.array([self.data.schema.transforms.get(name) == "log" for name in self.data.schema.curves])
+        factor = np.where(logged, np.log(2), np.nan)[:, None]
+        return {name: factor * columns[source] for name, source in _PER_DOUBLING.items() if logged.any()}
+
+    def periods(self, edges: ArrayLike | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """When does the curve matter? The effect of being one unit higher during each period, and equal otherwise.
+
+        Parameters
+        ----------
+        edges
+            Times inside the domain, in rising order: [0, 1, 3] gives two periods. The default is the domain's thirds.
+            Periods that fill the domain add up to the level effect.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period, with its `start` and `end`, and `estimate`, `sd`, `lower` and `upper`. `p_largest` is
+            the probability that its effect per unit of time is the largest, in the direction of the periods' total: for
+            a protective marker, the most protective. A joint fit adds `prior_share`, the share of the effect's variance
+            that the prior on beta sets, and `mostly_prior` where that is over half.
+        """
+        edges = period_edges(self.data, edges)
+        weights = self._each_curve(period_integrals(self.basis, edges))
+        columns = self._interval(weights, check_probability("prob", prob), False)._asdict()
+        columns["p_largest"] = chance_of_largest(self._functional_samples(weights), edges)
+        columns |= self._prior_marks(weights) | self._per_doubling(columns)
+        shape = columns["estimate"].shape
+        ends = {"start": np.broadcast_to(edges[:-1], shape), "end": np.broadcast_to(edges[1:], shape)}
+        return mark(tidy(self._labelled(ends | columns, period=period_names(edges))), self.converged, self.caution)
 
     def _effects_summary(self) -> list[Block]:
         key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 
 from misfit_bayes.association import association_test
 from misfit_bayes.data.screening import screen
@@ -11,7 +12,7 @@ from misfit_bayes.simulation.designs import TIME
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
 _MEASURES = [
-    *("level", "rise", "band", "band under half", "test size", "idle curve size"),
+    *("level", "rise", "band", "band under half", "periods", "test size", "idle curve size"),
     *("warned", "converged", "first try"),
 ]
 
@@ -33,12 +34,17 @@ def replicate(seed: int) -> dict[str, float]:
     inside = (effects["lower"] <= truth.ravel()) & (truth.ravel() <= effects["upper"])
     level, rise = inside.to_numpy().reshape(truth.shape)[:, 0].mean(axis=0)
 
+    integral, periods = CubicSpline(TIME, beta, axis=2).antiderivative(), fit.periods()
+    truth = np.diff(integral(np.linspace(0, 1, 4)))  # (predictor, curve, period)
+    in_periods = ((periods["lower"] <= truth.ravel()) & (truth.ravel() <= periods["upper"])).to_numpy()
+
     null = simulate(design | {"beta": "zero", "curves": "1"}, stream(seed, 2)).data
     return {axis: AXES[axis].index(choice) for axis, choice in design.items()} | {
         "level": level,
         "rise": rise,
         "band": covered,
         "band under half": covered < 0.5,
+        "periods": in_periods.reshape(truth.shape)[:, 0].mean(),
         "test size": association_test(null, family).pvalue < 0.05,
         "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
         "warned": bool(screen(simulated.data, str)),

@@ -30,6 +30,7 @@ def test_plots_draw_on_the_given_axes_and_keep_labels_as_typed(fit):
         mb.plot_imputations: [fit.impute(5, 1), "=3"],
         mb.plot_coefficient: [fit],
         mb.plot_level_velocity: [fit],
+        mb.plot_periods: [fit],
         mb.plot_comparison: [mb.compare(fit, n_imputations=5)],
         mb.plot_predictive_check: [fit],
         mb.plot_risk: [fit, fit.data.take([0, 1])],

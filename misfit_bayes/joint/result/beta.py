@@ -20,8 +20,11 @@ class DrawnBeta(CoefficientEstimate):
     def functionals(self, weights: np.ndarray) -> np.ndarray:
         return np.tensordot(self.beta_draws, weights, ([3, 4], [2, 3]))
 
+    def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.functionals(weights))
+
     def _interval(self, weights: np.ndarray, prob: float, simultaneous: bool) -> Interval:
-        values = np.concatenate(self.functionals(weights))
+        values = self._functional_samples(weights)
         estimate, sd = values.mean(axis=0), values.std(axis=0, ddof=1)
         if not simultaneous:
             return Interval(estimate, sd, *np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0))

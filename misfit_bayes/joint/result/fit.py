@@ -77,6 +77,18 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         """`association_test` on the fitted data."""
         return association_test(self.data, self.response.family)
 
+    def _prior_marks(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """With information I and prior covariance D, a normal posterior's covariance V is V I V + V D^-1 V.
+
+        The share is that of the second term. D is averaged over the draws of the prior's scales.
+        """
+        priors, order, draws = self.model.priors, self.problem.roughness_order, self.draws
+        prior_variance = (draws.beta_scale**2).mean(axis=0)[priors.beta_groups(order)] * priors.beta_shape(order) ** 2
+        values = self._functional_samples(weights)
+        covariance = np.einsum("sqk,sqgr->qgrk", draws.beta, values - values.mean(axis=0)) / len(values)
+        share = np.minimum((covariance**2 / prior_variance).sum(axis=3) / values.var(axis=0), 1)
+        return {"prior_share": share, "mostly_prior": share > 0.5}
+
     def projected(self, n_components: float = 2) -> ProjectedBeta:
         """The posterior of beta's projection on the first components, which pooled regressions estimate.
 
