@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from misfit_bayes.parallel import as_finished
 
 MOST_DEPTH = 9
 _LONGEST_STEP = 1.1  # A step near pi would only flip the sign of a normal posterior's draws.
+_WORST_START = 5.0  # Ten times the fall in log density that a normal posterior would have.
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -55,20 +57,31 @@ class Chain(NamedTuple):
         return Chain(np.vstack([self.points, other.points]), statistics)
 
 
+def _start(target: Target, frame: Frame, after: np.ndarray | None, seed: int) -> np.ndarray:
+    """As widely scattered as the posterior, so that R-hat means something.
+
+    A level without events leaves its coefficient wide on one side, with a cliff on the other. A chain that starts
+    beyond the cliff never gets back, so a start far worse than a normal posterior's is drawn towards the centre.
+    """
+    x = np.random.default_rng(seed).uniform(-1, 1, len(frame.centre))
+    if after is not None:
+        x[: len(after)] = frame.coordinates(after)
+        return x
+    x[: target.n_global] *= 1.7
+    least = target(frame.centre)[0] - _WORST_START * (x @ x)
+    for _ in range(10):
+        if target(frame.points(x))[0] > least:
+            break
+        x *= 0.7
+    return x
+
+
 def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], None] | None = None) -> Any:
     import nutpie
 
-    def start(seed: int) -> np.ndarray:
-        # As widely scattered as the posterior, so that R-hat means something.
-        x = np.random.default_rng(seed).uniform(-1, 1, len(frame.centre))
-        x[: target.n_global] *= 1.7
-        if plan.after is not None:
-            x[: len(plan.after)] = frame.coordinates(plan.after)
-        return x
-
     # The blocking call would swallow Ctrl-C and return a partial trace.
     return nutpie.sample(
-        for_nutpie(target, frame, start),
+        for_nutpie(target, frame, partial(_start, target, frame, plan.after)),
         draws=plan.draws,
         tune=plan.tune,
         chains=1,
