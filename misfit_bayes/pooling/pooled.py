@@ -22,6 +22,9 @@ from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.results.prediction import Predictor
 
+# An infinite coefficient stops at about -20, with an sd in the thousands, which would make that level's risk a half.
+_WIDEST_SD = 10.0
+
 
 def _root(covariance: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -147,28 +150,45 @@ class Pooled(Predictor):
         absorbed = interval == "outcome" and not source.used_outcome and self.response.family.dispersion_name
         return "the uncertainty of the curves" if source.means_only and not absorbed else ""
 
+    @cached_property
+    def _pivots(self) -> np.ndarray:
+        """The centred design, (predictor, term), at which the coefficients' errors leave eta as it is.
+
+        A Cox model has no intercept to offset them. Its baseline is known best at the mean covariates of those who
+        had the event, and there it is about independent of the coefficients, even of an infinite one.
+        """
+        pivots = np.zeros(self._positions.shape)
+        if self.data.followup is not None:
+            centred = pd.DataFrame(self.data.covariates - self.data.covariate_centre)
+            for cause, pivot in enumerate(pivots, start=1):
+                pivot[: centred.shape[1]] = centred[self.response.y == cause].mean().fillna(0)
+        return pivots
+
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
         mean, covariance = self.imputations.blind(new, self._projection)
         n_scores, n_coefficients = mean.shape[1], len(self._root)
         normals = even_normals(n_scores + n_coefficients, skip=2)
-        coefficients = (self.rubin.estimate + normals[:, n_scores:] @ self._root.T)[:, self._positions]
+        estimate = self.rubin.estimate[self._positions]
+        errors = (normals[:, n_scores:] @ self._root.T)[:, self._positions]
         intercept = np.ones((new.n_subjects, int(self._has_intercept)))
         centred = [
             new.covariates - self.data.covariate_centre,
             mean - self.imputations.mean.ravel() @ self._projection,
         ]
-        eta = np.hstack([intercept, *centred]) @ coefficients.transpose(0, 2, 1)
+        design = np.hstack([intercept, *centred])
+        eta = np.einsum("nqp,sqp->snq", design[:, None] - self._pivots, errors, optimize=True)
+        if self.response.family.predicts_risk:
+            eta /= np.maximum(eta.std(axis=0) / _WIDEST_SD, 1)
+        eta += design @ estimate.T
         if not self.imputations.means_only:  # A regression on predicted scores has absorbed their error already.
             root = covariance_root(covariance)
-            eta += np.einsum(
-                "sqi,nij,sj->snq", coefficients[..., -n_scores:], root, normals[:, :n_scores], optimize=True
-            )
+            slopes = (estimate + errors)[..., -n_scores:]
+            eta += np.einsum("sqi,nij,sj->snq", slopes, root, normals[:, :n_scores], optimize=True)
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
         return PredictorSamples(eta, self.response.family.pooled_own(self.dispersion, self.baseline))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
-        # Taken as independent of the coefficients, which is nearly so with centred predictors.
         assert self.data.followup is not None
         known, baseline, hazards = ~np.isnan(self.response.y), self.baseline, []
         for cause in range(self.response.n_predictors):

@@ -117,7 +117,7 @@ class Predictor(CoefficientEstimate):
             return 1 - self._over_time(new, grid, prob, None)[..., [0, 2, 1]]
         hazards, pieces = self._cumulative_hazard(followup).swapaxes(0, 1), []
         for chunk in in_chunks(new, 64):
-            rates = np.exp(self._samples(chunk).eta)
+            rates = np.exp(np.minimum(self._samples(chunk).eta, 300))
             survival = (np.exp(-np.einsum("snq,sq->sn", rates, hazard)) for hazard in hazards)
             samples = survival if cause is None else self._incidences(rates, followup, cause)
             pieces.append(np.stack([summarise(each, prob) for each in samples], axis=1))

@@ -54,3 +54,18 @@ def test_the_hazard_check_finds_an_effect_that_reverses():
     data = replace(simulated.data, followup=np.where(early < 0.5, early, 0.5 + late), outcome=np.ones(300))
     level = short_fit(data).hazard_check().iloc[0]
     assert level["statistic"] < level["lower"] - 2
+
+
+def test_a_level_without_one_of_the_events_spoils_no_one_elses_prediction():
+    table = with_rival(1, 200).to_frame()
+    spared = table.query("outcome != 'transplanted'")["subject"].unique()[:8]
+    table["site"] = np.where(table["subject"].isin(spared), "C", "B")
+    events = {"event": "dead", "competing": ["transplanted"], "followup": "followup", "landmark": 1}
+    plain, adjusted = (mb.read_curves(table, covariates=names, **events) for names in ([], ["site"]))
+    wanted = mb.TwoStage("MeU").fit(plain, 1).predict(table, cause="transplanted")["estimate"]
+    fit = short_fit(adjusted)
+    assert fit.checks.table["r_hat"].max() < 1.1
+    for result in (fit, mb.TwoStage("MeU").fit(adjusted, 1)):
+        risks = result.predict(table, cause="transplanted")["estimate"]
+        assert (risks - wanted).drop(spared).abs().mean() < 0.03
+        assert risks[spared].mean() < wanted[spared].mean()
