@@ -96,11 +96,11 @@ def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> Roster:
     return roster
 
 
-def _at_risk(roster: Roster, clock: Clock, landmark: float, notes: list[str]) -> np.ndarray:
-    """The subjects who were under observation at the landmark."""
+def _at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, notes: list[str]) -> np.ndarray:
+    """The subjects who were under observation at the landmark. `visited` are the rows that stand for a visit."""
     assert clock.followup is not None
     first_seen = np.full(len(roster.labels), np.nan)
-    np.fmin.at(first_seen, roster.rows[id(roster.visits)], clock.time)
+    np.fmin.at(first_seen, roster.rows[id(roster.visits)][visited], clock.time[visited])
     ended = clock.followup <= landmark
     late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
     for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
@@ -117,8 +117,8 @@ def _transformed(table: Table, schema: Schema, row: np.ndarray, curve: np.ndarra
         table.refuse(
             schema.values[0] if schema.curve else name,
             pd.Series(~SCALES[scale].allows(value[mine]), table.frame.index[row[mine]]).sort_index(),
-            f"has no {scale}, which needs values {SCALES[scale].needs}. Correct it, name it in the missing option, or "
-            "choose another transform.",
+            f"has no {scale}, which needs values {SCALES[scale].needs}. Correct it, leave it blank, or choose "
+            "another transform.",
         )
         value[mine] = SCALES[scale].forward(value[mine])
     return value
@@ -136,7 +136,7 @@ def _exposure(roster: Roster, column: str, needed: np.ndarray) -> np.ndarray:
 def _coding_notes(schema: Schema, levels: tuple[str, ...] | None) -> list[str]:
     notes = [f"{name!r} is modelled as its {scale}." for name, scale in schema.transforms.items()]
     if levels and schema.competing:
-        notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, and {listing(levels[2:])} competes with it.")
+        notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, in competition with {listing(levels[2:])}.")
     elif levels and len(levels) == 2:
         notes.append(f"{schema.outcome!r} was coded 1 for the event, {levels[1]!r}, and 0 for {levels[0]!r}.")
     if schema.followup and len(schema.no_event) > 1:
@@ -171,7 +171,8 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
 
     if followup is not None and landmark is not None:
         roster.cautions += checks.code_cautions(str(schema.followup), followup)
-        stays = _at_risk(roster, clock, landmark, notes)
+        visited = row[~np.isnan(value)] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
+        stays = _at_risk(roster, clock, visited, landmark, notes)
         drop(~stays[subject], "the subject was left out")
         roster.complete(followup, str(schema.followup), ~np.isnan(outcome.y))
         followup = followup - landmark

@@ -1,5 +1,7 @@
 """Whether data can be fitted at all, and what a user should know about them first."""
 
+from itertools import combinations
+
 import numpy as np
 
 from misfit_bayes.data.covariates import missing_counts, variables
@@ -9,7 +11,7 @@ from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 _WIDEST_GAP, _MOST_WAVES, _LEAST_NOISE = 0.15, 12, 1e-3
-_FEWEST_KNOWN = 10
+_FEWEST_KNOWN, _BETWEEN_WAVES = 10, 0.05
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
@@ -29,8 +31,10 @@ def check_fittable(data: Curves) -> None:
     for each in variables(data) if data.lacks_covariates else []:
         if (count := np.count_nonzero(~np.isnan(data.covariates[:, each.columns[0]]))) < _FEWEST_KNOWN:
             raise InputError(
-                f"The covariate {each.name!r} is known for only {counted(count, 'subject')}. Leave it out."
+                f"The covariate {each.name!r} is known for {counted(count, 'subject')}, which is too few. Leave it out."
             )
+    if data.lacks_covariates:
+        _check_twin_amounts(data)
     centred = np.nan_to_num(data.covariates - data.covariate_centre)
     constant = np.nanmax(data.covariates, axis=0) == np.nanmin(data.covariates, axis=0)
     if constant.any():
@@ -45,6 +49,17 @@ def check_fittable(data: Curves) -> None:
             f"The covariate {data.covariate_names[first]!r} repeats, or is a sum of, those before it "
             f"({listing(data.covariate_names[:first], 10)}). Leave it out."
         )
+
+
+def _check_twin_amounts(data: Curves) -> None:
+    """Blanks would hide them from the check of the whole design."""
+    for first, second in combinations([each for each in variables(data) if not len(each.options)], 2):
+        pair = data.covariates[:, [first.columns[0], second.columns[0]]]
+        pair = pair[~np.isnan(pair).any(axis=1)]
+        if len(pair) >= _FEWEST_KNOWN and np.ptp(pair, axis=0).all() and abs(np.corrcoef(pair.T)[0, 1]) > 1 - 1e-10:
+            raise InputError(
+                f"The covariate {second.name!r} repeats {first.name!r} wherever both are known. Merge them into one."
+            )
 
 
 def _copies(data: Curves, curve: int) -> tuple[int, int, int]:
@@ -111,10 +126,16 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
 
 
 def waves(data: Curves, curve: int) -> np.ndarray:
-    """The times of a design that measures everyone at the same few; otherwise none."""
-    times, counts = np.unique(data.time[data.visit_curve == curve], return_counts=True)
-    planned = 1 < len(times) <= _MOST_WAVES and counts.min() >= 0.2 * counts.max() and counts.max() >= 10
-    return times if planned else np.zeros(0)
+    """The first and last time of each wave, (wave, 2), if everyone is measured at or around the same few times."""
+    mine = data.visit_curve == curve
+    times = np.unique(data.time[mine])
+    apart = np.diff(times) > (0 if len(times) <= _MOST_WAVES else _BETWEEN_WAVES * np.ptp(data.domain))
+    spans = np.column_stack([times[np.r_[True, apart]], times[np.r_[apart, True]]])
+    wave = np.searchsorted(spans[:, 1], data.time[mine])
+    counts, again = np.bincount(wave), (np.diff(data.visit_subject[mine]) == 0) & (np.diff(wave) == 0)
+    once_each = apart.all() or again.mean() < 0.05
+    planned = 1 < len(spans) <= _MOST_WAVES and counts.min() >= 0.2 * counts.max() and counts.max() >= 10
+    return spans if planned and once_each else spans[:0]
 
 
 def has_replicates(data: Curves, curve: int) -> bool:

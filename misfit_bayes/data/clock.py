@@ -55,6 +55,7 @@ def _amounts(table: Table, column: str, expected: str | None) -> tuple[pd.Series
     units = parts[0].fillna(parts[3]).map(_UNITS)
     if units.notna().mean() < 0.5:
         return cells.numbers(table, column), None
+    table.refuse(column, text.str.match(r"[a-z]+-\d"), "has a hyphen that may be a minus. Write 'Week 4' or 'Week -4'.")
     found = sorted({*units.dropna(), *filter(None, [expected])})
     if len(found) > 1:
         raise InputError(f"{column!r} is not in one unit throughout: there are {listing(found)}. Convert to one.")

@@ -18,7 +18,7 @@ _NO_EVENT = re.compile(
     r"n|false|control|alive|living|surviv\w+|censored|negative|neg|-|absent"
     r"|healthy|normal|well|none|no|(no|non|not)[ _-].*"
 )
-_CENSORING = re.compile(r"cnsr|(?<!un)(?<!not)(?<!non)censor")
+_CENSORING = re.compile(r"cnsr|(?<!un)(?<!not)(?<!non)censor|^(is|still)?(alive|living|survived|survivor|\w+.?free)")
 _TRUTHS = ("0", "1", "y", "n", "yes", "no", "t", "f", "true", "false")
 _UNKNOWN = re.compile(r"unknown|unk|not known|refused|lost.*|pending")
 

@@ -14,6 +14,7 @@ from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
 from misfit_bayes.data.screening import screen
+from misfit_bayes.data.subject_screening import mild_skew, screen_subjects
 from misfit_bayes.data.table import FileOptions, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, check_choice, warn
@@ -127,8 +128,10 @@ def read_curves(
     if stray := set(_names(flags)) - {str(outcome), *covariate_names}:
         raise InputError(f"flags names {listing(stray)}, which must be the outcome or among the covariates.")
     rivals = [] if competing is None else list(competing) if pd.api.types.is_list_like(competing) else [competing]
-    if rivals and (followup is None or event is None):
+    if rivals and followup is None:
         raise InputError("competing is for survival: give followup and landmark too, and name the event of interest.")
+    if rivals and event is None:
+        raise InputError("With competing, name the event of interest in the event option.")
     if wide and curve:
         raise InputError(
             "In a wide table each curve has its own columns. List their names in value, and leave curve out."
@@ -161,10 +164,10 @@ def read_curves(
     request = Request(schema, _checked_domain(domain), landmark, transform, event, rivals)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
-    cautions += [*checks.cautions(data), *screen(data, place)]
+    cautions += [*checks.cautions(data), *screen(data, place), *screen_subjects(data)]
     for caution in cautions:
         warn(caution)
-    return replace(data, notes=(*data.notes, *checks.tallies(data), *cautions))
+    return replace(data, notes=(*data.notes, *checks.tallies(data), *mild_skew(data), *cautions))
 
 
 def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:

@@ -12,6 +12,7 @@ from misfit_bayes.display import counted
 _NEIGHBOURS, _FEWEST_VALUES = 41, 60
 _GROSS_SDS = 6.0  # Beyond the 10th or 90th percentile of a visit's neighbours in time.
 _TAIL_RATIO = 2.5  # Of the longer tail to the shorter. It is so for log-normal values whose log has an sd of 0.47.
+_BODY_SKEW = 0.2  # The log of that ratio within the middle 70%, over that of the tails. Log-normal values have 0.53.
 _CARRIED_SHARE, _LIMIT_SHARE = 0.25, 0.15
 
 type Place = Callable[[int], str]  # Names the file and row of a visit.
@@ -22,8 +23,9 @@ def _running(values: np.ndarray, percentile: float, mode: str = "reflect") -> np
     return ndimage.percentile_filter(values, percentile, min(_NEIGHBOURS, len(values) // 2 * 2 - 1), mode=mode)
 
 
-def _tail_ratio(values: np.ndarray) -> float:
-    low, middle, high = np.quantile(values - _running(values, 50, "nearest"), [0.025, 0.5, 0.975])
+def tail_ratio(values: np.ndarray, tail: float = 0.025) -> float:
+    """The length of the upper tail over that of the lower."""
+    low, middle, high = np.quantile(values, [tail, 0.5, 1 - tail])
     return float((high - middle) / (middle - low)) if low < middle < high else 1.0
 
 
@@ -40,7 +42,7 @@ def _skew(data: Curves, name: str, values: np.ndarray, ratio: float) -> list[str
     scale = data.schema.transforms.get(name)
     if ratio < 1:
         cure = "Leave out its transform, or use a milder one." if scale else "Consider a transform before reading."
-    elif scale == "log" or values.min() < 0:
+    elif scale == "log" or values.min() < 0 or (scale and values.min() == 0):
         cure = "Consider noise='student_t', or a transform of your own before reading."
     else:
         cure = f"Set the transform option to {'log' if values.min() > 0 else 'sqrt'!r}."
@@ -57,8 +59,14 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
     values = data.value[visits]
     if len(values) < _FEWEST_VALUES / 3:
         return []
-    ratio = _tail_ratio(values) if len(values) >= _FEWEST_VALUES else 1.0
-    found, excess = _skew(data, name, values, ratio), _excess(values)
+    residuals, excess = values - _running(values, 50, "nearest"), _excess(values)
+    ratio = tail_ratio(residuals) if len(values) >= _FEWEST_VALUES else 1.0
+    if abs(np.log(ratio)) > np.log(_TAIL_RATIO) and np.log(tail_ratio(residuals, 0.15)) / np.log(ratio) < _BODY_SKEW:
+        # The tail is long but the body is even, so the tail is a batch of errors.
+        distances = np.abs(residuals) / (_GROSS_SDS * np.quantile(np.abs(residuals), 0.68) or np.inf)
+        if distances.max() > 1:
+            ratio, excess = 1.0, distances
+    found = _skew(data, name, values, ratio)
     if ratio >= _TAIL_RATIO and values.min() >= 0:  # A long tail is no error.
         excess = np.minimum(excess, _excess(np.log(values + np.quantile(values, 0.05) + 1e-6 * values.max())))
     if (count := np.count_nonzero(excess > 1)) and ratio > 1 / _TAIL_RATIO:

@@ -124,7 +124,7 @@ class Roster:
         if lacking.any():
             raise InputError(
                 f"{column!r} is missing for {counted(lacking.sum(), 'subject')}: {listing(self.labels[lacking])}. "
-                "Fill it in, remove those subjects, or leave the column out."
+                "Fill it in, or remove those subjects."
             )
 
 
@@ -168,7 +168,7 @@ def read_covariates(
             table.refuse(
                 column,
                 text.isin(found[position < 0]),
-                f"is not among the fitted levels, {listing(levels, 20)}.",
+                f"is not among the fitted levels, {listing(levels, 20)}. Correct it, or leave it blank.",
             )
         elif len(levels) < 2:
             raise InputError(f"The covariate {column!r} is the same for every subject. Leave it out.")
@@ -178,6 +178,9 @@ def read_covariates(
             roster.cautions.append(
                 f"{column!r} has {len(levels)} levels, each with its own coefficient. Should it be a number?"
             )
+        like_codes = not known and all(len(level) == 2 and level.isupper() for level in levels)
+        if like_codes and (table.frame[column].astype(str).str.strip() == "NA").any():
+            roster.cautions.append(f"In {column!r}, 'NA' was read as missing. If it is a level, rename it.")
         level = np.r_[position, -1][np.nan_to_num(codes, nan=-1).astype(int), None]
         columns.append(np.where(np.isnan(codes[:, None]), np.nan, level == np.arange(1, len(levels))))
         names += [f"{column}[{level}]" for level in levels[1:]]

@@ -58,4 +58,8 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
         labels[stem] = {code: text for name in each.values() for code, text in labels.get(name, {}).items()}
     when = f"with times from {listing(times.values(), 3)}" if times else "with each column's number as its time"
     table.notes.append(f"Read {listing([name for each in values.values() for name in each.values()], 4)}, {when}.")
+    stems, read = "|".join(map(re.escape, values)), {name for each in by_stem.values() for name in each.values()}
+    alike = [name for name in first.header if re.fullmatch(rf"({stems})([_. -].*)?", name.strip(), re.IGNORECASE)]
+    if skipped := [name for name in alike if name not in read and name not in table.frame]:
+        table.notes.append(f"Not read, for want of a wave's number: {listing(skipped)}. Add one to any that is a wave.")
     return replace(table, frame=frame.reset_index(drop=True), value_labels=labels, file_rows=frame.index.to_numpy())

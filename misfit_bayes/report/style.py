@@ -31,7 +31,7 @@ class Panels:
             if choice is not None:
                 if name not in labels:
                     raise InputError(f"This result has no {name} to choose. Leave {name}= out.")
-                labels[name] = [check_choice(name, choice, labels[name])]
+                labels[name] = [check_choice(name, str(choice), labels[name])]
         self.keys = [dict(zip(labels, combination, strict=True)) for combination in product(*labels.values())]
         self.own_figure, n = ax is None, len(self.keys)
         if ax is None:

@@ -6,6 +6,7 @@ from scipy.interpolate import CubicSpline
 
 from misfit_bayes.association import association_test
 from misfit_bayes.data.screening import screen
+from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import TIME
@@ -21,7 +22,7 @@ def replicate(seed: int) -> dict[str, float]:
     """One design, fitted with the defaults. Levels are returned as positions in `AXES`.
 
     Coverage is that of the first curve's beta. The test's size comes from further data of the same design with
-    beta = 0, so that every replicate counts towards it. The data are clean, so any warning of `screen` is false.
+    beta = 0, so that every replicate counts towards it. The data are clean, so any warning is false.
     """
     design = draw_design(stream(seed, 0))
     simulated, family = simulate(design, stream(seed, 1)), design["family"]
@@ -47,7 +48,7 @@ def replicate(seed: int) -> dict[str, float]:
         "periods": in_periods.reshape(truth.shape)[:, 0].mean(),
         "test size": association_test(null, family).pvalue < 0.05,
         "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
-        "warned": bool(screen(simulated.data, str)),
+        "warned": bool(screen(simulated.data, str) or screen_subjects(simulated.data)),
         "converged": fit.converged,
         "first try": fit.converged and not fit.sampler["restarts"],
     }

@@ -151,3 +151,24 @@ def test_a_transform_applies_to_new_subjects_too(base, name, function):
     np.testing.assert_allclose(np.sort(data.to_frame()["other"].dropna()), np.sort(table["other"]))
     with pytest.raises(mb.InputError, match=f"row 1.*has no {name}"):
         read_new(table.assign(other=-1.0), None, data)
+
+
+def test_a_hyphen_before_a_time_is_not_guessed(base):
+    with pytest.raises(mb.InputError, match="may be a minus"):
+        mb.read_curves(base.assign(time="Week-" + (base["time"] * 50).round().astype(int).astype(str)))
+
+
+@pytest.mark.parametrize("name", ["alive", "survived", "event_free"])
+def test_a_status_named_for_survival_asks_for_the_event(base, name):
+    with pytest.raises(mb.InputError, match="event option"):
+        mb.read_curves(base.assign(end=3.0, **{name: base["subject"] % 2}), outcome=name, followup="end", landmark=1)
+
+
+def test_a_wide_table_names_the_columns_it_skips_and_knows_late_entry():
+    values = np.random.default_rng(1).normal(size=(40, 4))
+    table = pd.DataFrame(values, columns=["bmi_baseline", "bmi_1", "bmi_2", "bmi_3"])
+    table = table.assign(subject=range(40), outcome=[0, 1] * 20, end=5.0)
+    table.loc[:4, ["bmi_1", "bmi_2"]] = np.nan
+    data = mb.read_curves(table, value="bmi", wide=True, followup="end", landmark=2)
+    assert noted(data, "'bmi_baseline'")
+    assert data.n_subjects == 35

@@ -8,6 +8,7 @@ import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.data.screening import screen
+from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.random_designs import draw_design, simulate
 
@@ -59,7 +60,7 @@ def test_rounding_is_no_fault(table):
 
 def test_clean_random_designs_stay_quiet():
     sets = (simulate(draw_design(stream(seed, 0)), stream(seed, 1)).data for seed in range(200))
-    assert np.mean([bool(screen(data, str)) for data in sets]) <= 0.02
+    assert np.mean([bool(screen(data, str) or screen_subjects(data)) for data in sets]) <= 0.02
 
 
 def test_waves_are_no_gap_though_a_few_are_repeated():
@@ -67,3 +68,40 @@ def test_waves_are_no_gap_though_a_few_are_repeated():
     table = pd.DataFrame({"subject": np.repeat(np.arange(60), 3), "time": [8, 16, 24] * 60})
     table = pd.concat([table, table.head(4)]).assign(value=rng.normal(size=184), outcome=lambda t: t["subject"] % 2)
     assert not any("gap" in note for note in mb.read_curves(table).notes)
+
+
+def test_waves_are_no_gap_though_their_times_vary(table):
+    jitter = np.random.default_rng(1).normal(0, 0.2, len(table))
+    data = read_quietly(table.assign(time=np.tile([0, 3, 6, 12, 24], 150) + jitter))
+    assert any("5 waves" in note for note in data.notes)
+
+
+@pytest.mark.parametrize(("every", "factor"), [(30, 0), (15, 10)])
+def test_a_batch_of_gross_values_is_not_called_skew(table, every, factor):
+    table["value"] += 60
+    table.loc[::every, "value"] *= factor
+    with pytest.warns(mb.MisfitWarning, match="more values are also far out") as caught:
+        mb.read_curves(table)
+    assert not any("skewed" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (lambda normal, male: np.r_[650, 60 + 10 * normal[1:]], "'w' is 650 for subject '1'"),
+        (lambda normal, male: np.where(male, np.nan, normal), r"blank for all 75 .* 'sex' is 'm'"),
+        (lambda normal, male: np.where(np.arange(150) % 3, np.exp(1.5 * normal), np.nan), "'w' is skewed"),
+    ],
+)
+def test_trouble_in_a_covariate_is_named(table, column, message):
+    male = np.arange(150) % 2
+    people = pd.DataFrame({"subject": 1 + np.arange(150), "sex": np.where(male, "m", "f")})
+    people["w"] = column(np.random.default_rng(1).normal(size=150), male)
+    with pytest.warns(mb.MisfitWarning, match=message):
+        mb.read_curves(table, covariates=["sex", "w"], subjects=people)
+
+
+def test_blanks_do_not_hide_a_repeated_covariate(table):
+    table = table.assign(months=12 * table["subject"], years=table["subject"].where(table["subject"] % 5 > 0))
+    with pytest.raises(mb.InputError, match="'years' repeats 'months'"):
+        mb.read_curves(table, covariates=["months", "years"])
