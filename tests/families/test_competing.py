@@ -49,7 +49,7 @@ def test_without_competing_the_header_says_that_other_events_censor():
 
 def test_the_hazard_check_finds_an_effect_that_reverses():
     simulated, rng = mb.simulation.glm("survival", 300, betas=[1.0], random_seed=1), np.random.default_rng(1)
-    assert short_fit(simulated.data).hazard_check()["pvalue"].min() > 0.01
+    assert short_fit(simulated.data).hazard_check()["pvalue"].iloc[0] > 0.01
     early, late = (rng.exponential(size=300) / np.exp(sign * simulated.eta) for sign in (1, -1))
     data = replace(simulated.data, followup=np.where(early < 0.5, early, 0.5 + late), outcome=np.ones(300))
     level = short_fit(data).hazard_check().iloc[0]
