@@ -16,6 +16,7 @@ from misfit_bayes.parallel import stream
 
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
 _MOST_DRAWS, _MOST_ROUNDS = 8000, 5
+_MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _TUNE, _SHORT_TUNE = 100, 60
 _QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
 _LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
@@ -96,12 +97,16 @@ class Run:
         frame, pilot = self._frame()
         first = plan = self._first_plan(pilot)
         rounds = 1 if self.draws or pilot.mean("n_steps") > _HOPELESS_STEPS else _MOST_ROUNDS
-        chains = list[Chain]()
+        chains, spent = list[Chain](), 0.0
         for number in range(rounds):
             chains = self._round(frame, number, plan, chains)
             points, total = np.vstack([chain.points for chain in chains]), len(chains[0].points)
             result, checks = judge(self.target.variables(points), _statistics(chains))
-            if number == rounds - 1:
+            steps = float(np.mean([chain.mean("n_steps") for chain in chains]))
+            spent += steps * (plan.tune + plan.draws)
+            # A restart's smaller steps double the cost of a draw.
+            ahead = steps * (2 * first.draws if checks.divergent and self.restarts < 2 else _more_draws(total, checks))
+            if number == rounds - 1 or spent + ahead > _MOST_GRADIENTS:
                 error = self.target.integration_error(points[spaced(len(points), 12)])
                 break
             resolution, error = self.target.resolution, self._refine(points)
