@@ -29,7 +29,7 @@ def _gross(data: Curves, name: str, values: np.ndarray) -> Iterator[str]:
         if _isolation(each) > 2 and (ordered[0] < 0 or _isolation(np.log(each + ordered[1] / 2)) > 1):
             low, high = sorted(each[[0, -2]])
             yield (
-                f"{name!r} is {each[-1]:.4g} for subject {str(data.subjects[np.argmax(values == each[-1])])!r}, and "
+                f"{name!r} is {each[-1]:.4g} for subject {str(data.subjects[values == each[-1]][0])!r}, and "
                 f"otherwise from {low:.3g} to {high:.3g}. One such value can decide the fit. Correct or blank it."
             )
 

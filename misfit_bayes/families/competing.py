@@ -102,8 +102,8 @@ class Competing(Survival):
 
     def cautions(self, data: Curves) -> list[str]:
         return [
-            f"The event {level!r} happens to only {count}, so its effects owe much to the prior, and pooled ones are "
-            "unreliable. Consider merging it with another competing event."
+            f"The event {level!r} is seen in only {count} of the subjects, so its effects owe much to the prior, and "
+            "pooled ones are unreliable. Consider merging it with another competing event."
             for code, level in enumerate(data.outcome_levels or ())
             if code and (count := np.count_nonzero(data.outcome == code)) < _FEW_EVENTS
         ]
