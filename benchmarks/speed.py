@@ -263,13 +263,8 @@ def seven_markers(folder):
     for seed in (1, 2, 3):
         yield {"seed": seed, **described(*timed(lambda seed=seed: fit(read(table), seed)))}
 
-    from misfit_bayes.comparison.cross_validation import censoring_weights
-
-    fits = {fold: fit(read(table[table["fold"] != fold])) for fold in table["fold"].unique()}
-    risks = pd.concat(each.predict(table[table["fold"] == fold], horizon=6) for fold, each in fits.items())
-    event, weights = censoring_weights(read(table), 6)
-    brier = np.average((event - risks.loc[read(table).subjects, "estimate"]) ** 2, weights=weights)
-    yield {"converged": all(each.converged for each in fits.values()), "out-of-fold Brier": brier}
+    result = mb.cross_validate(read(table), folds=table.set_index("subject")["fold"], horizon=6, random_seed=1)
+    yield {"converged": result.converged, "out-of-fold Brier": result.table.loc["joint", "brier"]}
 
 
 def records(folder):

@@ -16,7 +16,8 @@ from .report.data_plots import plot_components, plot_imputations, plot_mean, plo
 from .report.effect_plots import plot_coefficient, plot_comparison, plot_level_velocity, plot_periods, plot_sensitivity
 from .report.export import write_table
 from .report.page import write_report
-from .report.prediction_plots import plot_predictive_check, plot_risk, plot_survival
+from .report.prediction_plots import plot_calibration, plot_predictive_check, plot_risk, plot_survival
+from .report.risk_groups import plot_risk_groups
 from .sensitivity.analysis import sensitivity_analysis
 from .two_stage.estimator import TwoStage
 from .two_stage.parameters import ImputationParameters
@@ -40,6 +41,7 @@ __all__ = [
     "from_lists",
     "from_wide",
     "load",
+    "plot_calibration",
     "plot_coefficient",
     "plot_comparison",
     "plot_components",

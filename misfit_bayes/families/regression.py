@@ -85,7 +85,7 @@ class Outcome:
         value, score, information = self.derivatives(design, coefficients, dispersion)
         for _ in range(25):
             step = np.linalg.solve(information + 1e-12 * np.eye(len(score)), score).reshape(coefficients.shape)
-            if np.abs(step).max() < 1e-7:
+            if np.abs(step).max(initial=0) < 1e-7:
                 return Maximum(coefficients + step, information, dispersion, True)
             for _ in range(40):
                 trial = self.derivatives(design, coefficients + step, dispersion)

@@ -32,8 +32,8 @@ def _pool_beta(fits: list[Regression], projections: list[np.ndarray], df_complet
 
 def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: int) -> tuple[bool, list[str]]:
     """Whether the scores separate the outcome in any imputation, and a note on whatever does."""
-    endless = np.array([fit.separated[-n_scores - len(covariates) :] for fit in fits])
-    if count := np.count_nonzero(endless[:, -n_scores:].any(axis=1)):
+    endless = np.array([fit.separated[len(fit.separated) - n_scores - len(covariates) :] for fit in fits])
+    if count := np.count_nonzero(endless[:, len(covariates) :].any(axis=1)):
         return True, [
             f"Separation: in {count} of {len(fits)} imputations the scores predict the outcome perfectly, so these "
             "estimates and intervals mean little. Use fewer components, or the joint model's posterior."
@@ -46,9 +46,8 @@ def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: i
     return False, []
 
 
-@one_blas_thread()
 def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
-    data, count = imputations.data, count_components(n_components, imputations.eigenvalues)
+    count = count_components(n_components, imputations.eigenvalues)
     if count > imputations.components.shape[2]:
         raise InputError(
             f"The imputations hold only {counted(imputations.components.shape[2], 'component')}. Lower "
@@ -56,6 +55,13 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
         )
     if imputations.n < 2 and not imputations.means_only:
         raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
+    return regress(imputations, count)
+
+
+@one_blas_thread()
+def regress(imputations: Imputations, count: int) -> Pooled:
+    """On this many components of each curve, which may be none."""
+    data = imputations.data
     outcome, common = imputations.response.regression(data), imputations.projection(count)
     fits, own_fits, projections, baselines = [], [], [], []
     for m in range(imputations.n):

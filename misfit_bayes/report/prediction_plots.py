@@ -1,17 +1,19 @@
 """Plots of predictions, and of how well the model reproduces the data."""
 
+from collections.abc import Sequence
 from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.errors import check_choice, check_count, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.result.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
-from misfit_bayes.report.style import COLOURS, Panels, add_legend, curve_labels, draw_band, style
+from misfit_bayes.report.style import COLOURS, GREY, Panels, add_legend, curve_labels, draw_band, style
 from misfit_bayes.results.prediction import Predictor
 
 
@@ -160,3 +162,55 @@ def plot_survival(
     axes.set(xlabel=schema.time, ylabel=f"{what}, with {100 * prob:g}% bands", ylim=(0, 1.02))
     add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)
+
+
+def _calibration_points(rows: pd.DataFrame, groups: int) -> pd.DataFrame:
+    """For groups of similar predictions: the mean of those, and the mean outcome with its standard error."""
+    rows = rows.dropna(subset="observed").sort_values("estimate")
+    points = []
+    for _, own in rows.groupby(np.arange(len(rows)) * groups // len(rows)):
+        weights = own["weight"].to_numpy() if "weight" in own else np.ones(len(own))
+        predicted, observed = np.average(own[["estimate", "observed"]], axis=0, weights=weights)
+        error = np.linalg.norm(weights * (own["observed"] - observed)) / weights.sum()
+        points.append((predicted, observed, error))
+    return pd.DataFrame(points, columns=["predicted", "observed", "error"])
+
+
+def plot_calibration(
+    result: CrossValidation,
+    models: str | Sequence[str] | None = None,
+    *,
+    groups: int = 5,
+    category: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Observed against out-of-fold predicted outcomes, in groups of equal size; the table is `result.predictions`.
+
+    `models` are rows of `result.table`; by default the joint model and the last value.
+    """
+    check_type(result, CrossValidation, "the result of cross_validate(fit)")
+    table, names = result.predictions, result.table.index
+    if models is None:
+        models = [name for name in ("joint", "last value") if name in names]
+    models = [check_choice("A model", name, names) for name in ([models] if isinstance(models, str) else models)]
+    levels = list(table.index.unique("category")) if table.index.nlevels > 2 else []
+    panels = Panels(ax, {"category": levels} if levels else {}, category=category)
+    for axes, key in panels:
+        rows, handles = table, []
+        if levels:
+            rows = table[table.index.get_level_values(2) == key["category"]]
+            rows = rows.assign(observed=1.0 * (rows["observed"] == levels.index(key["category"])))
+        for index, name in enumerate(models):
+            points = _calibration_points(rows.loc[[name]], check_count("groups", groups, 2, 100))
+            look: dict[str, Any] = style(index) | {
+                "marker": "os^Dv"[index % 5],
+                "markersize": 4,
+                "linewidth": 1,
+                "label": name,
+            }
+            handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], **look))
+        axes.axline((rows["estimate"].mean(),) * 2, slope=1, color=GREY, linewidth=0.7, zorder=0)
+        what = "mean outcome" if "rmse" in result.table else "risk"
+        axes.set(xlabel=f"predicted {what}, out of fold", ylabel=f"observed {what}", title=key.get("category", ""))
+        add_legend(axes, handles, "with two standard errors")
+    return panels.finish(result.converged)

@@ -111,7 +111,7 @@ def test_a_level_of_one_subject_can_be_cross_validated():
     table = mb.simulation.glm("binary", 80, random_seed=1).to_frame()
     table["site"] = np.where(table["subject"] == 1, "A", np.array(["B", "C"])[table["subject"] % 2])
     result = mb.cross_validate(mb.read_curves(table, covariates=["site"]), folds=2, random_seed=1)
-    assert np.isfinite(result.predictions["estimate"]).sum() == 160
+    assert np.isfinite(result.predictions["estimate"]).sum() == 5 * 80
 
 
 def test_effects_of_a_logged_curve_are_given_per_doubling(fitted):

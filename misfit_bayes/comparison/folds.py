@@ -1,0 +1,82 @@
+"""The folds and horizons of a cross-validation, checked before any fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import InputError, check_count
+from misfit_bayes.families.response import Response
+from misfit_bayes.parallel import stream
+
+_MOST_HORIZONS = 20
+
+type Folds = int | pd.Series | Mapping[Any, Any] | Sequence[Any]
+type Horizons = list[float] | list[None]
+
+
+def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
+    """The user's label of each subject with an outcome."""
+    if isinstance(folds, pd.Series | Mapping):
+        labels = pd.Series(folds).rename(index=str)
+        if (labels.groupby(level=0).nunique() > 1).any():
+            raise InputError("folds puts a subject in two folds. Give each subject one.")
+        labels = labels.groupby(level=0).first().reindex(data.subjects.astype(str))
+    elif len(labels := pd.Series(list(folds))) != data.n_subjects:
+        raise InputError(
+            f"folds has {len(labels):,} labels for {data.n_subjects:,} subjects. Give a Series indexed by subject."
+        )
+    labels = labels.iloc[known]
+    if labels.isna().any():
+        raise InputError(f"folds lacks the subjects {listing(data.subjects[known][labels.isna()])}. Give each a fold.")
+    if labels.nunique() < 2:
+        raise InputError("folds must have at least two different labels.")
+    return labels
+
+
+def _assign_folds(data: Curves, response: Response, folds: Folds, seed: int) -> tuple[np.ndarray, pd.Index]:
+    """Each subject's position among the folds' labels, or -1 without an outcome; and those labels."""
+    known, fold = np.flatnonzero(~np.isnan(response.y)), np.full(data.n_subjects, -1)
+    y = response.y[known] * bool(response.levels)
+    if pd.api.types.is_list_like(folds):
+        fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
+    else:
+        count = check_count("folds", folds, 2, len(known))
+        fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count
+        labels = pd.RangeIndex(1, count + 1)
+    if pd.Series(fold[known]).groupby(y).nunique().min() < 2:
+        raise InputError(
+            "An outcome level has only one subject, or is all in one fold, so some fold would be fitted without it. "
+            "Merge that level, or choose other folds."
+        )
+    return fold, labels
+
+
+def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Horizons:
+    """Each needs events before it, and follow-up beyond it whichever fold is left out."""
+    if data.followup is None or data.landmark is None:
+        if horizon is not None:
+            raise InputError("horizon is for survival. Leave it out, or read the data with followup and landmark.")
+        return [None]
+    time = data.landmark + data.followup
+    if horizon is None:
+        return [float(np.median(time[fold >= 0]))]
+    horizons = list(dict.fromkeys(np.ravel(horizon).astype(float).tolist()))
+    first, last = time[y == 1].min(), min(time[(fold >= 0) & (fold != k)].max() for k in range(fold.max() + 1))
+    if not 1 <= len(horizons) <= _MOST_HORIZONS or not all(first <= each <= last for each in horizons):
+        raise InputError(
+            f"Give 1 to {_MOST_HORIZONS} horizons from the first event, at {first:g}, to {last:g}, where some fold's "
+            "follow-up ends, on the clock of the visits."
+        )
+    return horizons
+
+
+def plan_folds(
+    data: Curves, response: Response, folds: Folds, horizon: Any, seed: int
+) -> tuple[np.ndarray, pd.Index, Horizons]:
+    """Each subject's position among the folds' labels, those labels, and the horizons."""
+    fold, labels = _assign_folds(data, response, folds, seed)
+    return fold, labels, _horizons(data, response.y, fold, horizon)
