@@ -6,13 +6,11 @@ Written in PyTensor it takes fifty products of tiny matrices, which cost as much
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from numba.extending import register_jitable
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph import Apply
 
-from misfit_bayes.kernel.cache import fingerprint
+from misfit_bayes.kernel.array_op import ArrayOp, or_zeros
 from misfit_bayes.kernel.small_matrices import cholesky
 
 
@@ -101,21 +99,7 @@ def _pull_back(a: Any, scores: Any, pull: Any, root: Any, by_result: Any, by_log
     return by_a + a @ by_gram, by_scores
 
 
-class _ArrayOp(Op):
-    __props__ = ()
-    compute: Any
-    output_dimensions: tuple[int, ...]
-
-    def make_node(self, *inputs: Any) -> Apply:
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * count) for count in self.output_dimensions]
-        return Apply(self, [pt.as_tensor(each).astype("float64") for each in inputs], outputs)
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        for output, result in zip(outputs, self.compute(*inputs), strict=True):
-            output[0] = result
-
-
-class Project(_ArrayOp):
+class Project(ArrayOp):
     """From A (row, component), scores (predictor, row) and the flat pull, to b / sd, log det K and K."""
 
     compute, output_dimensions = staticmethod(_project), (2, 1, 2)
@@ -124,21 +108,12 @@ class Project(_ArrayOp):
         return [shapes[1], (1,), (shapes[0][1], shapes[0][1])]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        given = [
-            pt.zeros_like(output) if isinstance(each.type, DisconnectedType) else each
-            for output, each in zip(outputs[:2], cotangents, strict=False)
-        ]
+        given = or_zeros(outputs[:2], cotangents)
         return [*_Pullback()(*inputs, outputs[2], *given), grad_not_implemented(self, 2, inputs[2])]
 
 
-class _Pullback(_ArrayOp):
+class _Pullback(ArrayOp):
     compute, output_dimensions = staticmethod(_pull_back), (2, 2)
 
     def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:
         return shapes[:2]
-
-
-@register_funcify_and_cache_key(_ArrayOp)
-def _funcify(op: _ArrayOp, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
-    key = fingerprint(["kernel/projection.py", "kernel/small_matrices.py"], [])
-    return numba_njit(op.compute), f"{op.compute.__name__}_{key}"

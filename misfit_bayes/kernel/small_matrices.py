@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numba.extending import register_jitable
-from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.graph import Apply
 
-from misfit_bayes.kernel.cache import fingerprint
+from misfit_bayes.kernel.array_op import ArrayOp
 
 
 @register_jitable
@@ -26,16 +25,8 @@ def cholesky(matrix: Any) -> Any:
     return root
 
 
-class _SquareOp(Op):
-    __props__ = ()
-    compute: Any
-
-    def make_node(self, matrix: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(matrix).astype("float64")], [pt.dmatrix()])
-
-    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
-        with np.errstate(all="ignore"):
-            outputs[0][0] = self.compute(inputs[0])
+class _SquareOp(ArrayOp):
+    output_dimensions = (2,)
 
     def infer_shape(self, node: Apply, shapes: list[Any]) -> list[Any]:
         return shapes
@@ -72,8 +63,3 @@ class LowerInverse(_SquareOp):
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return [-(outputs[0].T @ cotangents[0] @ outputs[0].T)]
-
-
-@register_funcify_and_cache_key(_SquareOp)
-def _funcify(op: _SquareOp, node: Apply | None = None, **kwargs: Any) -> tuple[Any, str]:
-    return numba_njit(op.compute), f"{type(op).__name__}_{fingerprint(['kernel/small_matrices.py'], [])}"

@@ -12,14 +12,13 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array, Own
 from misfit_bayes.joint.graph.covariates import sum_over_cases
 from misfit_bayes.joint.graph.in_python import observe
-from misfit_bayes.joint.graph.inputs import Inputs, KernelInputs, Records
+from misfit_bayes.joint.graph.inputs import WEIGHT_STRETCH, Inputs, KernelInputs, Records, WeightInputs
 from misfit_bayes.joint.graph.model import (
     Parameters,
     add_data,
     add_parameters,
     given_visits,
     outcome_constant,
-    weighted_visits,
 )
 from misfit_bayes.joint.standard.gaps import CovariateDraws
 from misfit_bayes.joint.standard.problem import Problem
@@ -28,6 +27,7 @@ from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.kernel.ops import Predictors
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.results.labels import time_grid
+from misfit_bayes.transforms import CubeRoot
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +83,21 @@ def _by_subject(problem: Problem, terms: Array) -> Array:
     return terms[: problem.n_subjects]
 
 
+def _add_weights(records: Records, n_visits: int) -> tuple[KernelInputs, Array]:
+    """The kernel's data, and the factors on the visits' precisions that make noise Student-t."""
+    if not isinstance(inputs := records.weights, WeightInputs):
+        return records.visits, np.ones(n_visits)
+    shape, transform = inputs.weight_shape[0], CubeRoot(WEIGHT_STRETCH)
+    weights = pm.Gamma("visit_weights", shape, shape, shape=(inputs.n_visits[0],), default_transform=transform)
+    scale = records.visits.scale[inputs.visit_position].set(pt.sqrt(weights)[inputs.visit_source])
+    return records.visits._replace(scale=scale), weights
+
+
 def _add_visits(units: Units, problem: Problem, inputs: Inputs, records: Records, p: Parameters, own: Own) -> Array:
     """Returns rows of each case's log weight, and of the predictors' means and covariances, given the visits."""
     data, (position, source), cases = units.data, inputs.places, problem.case_subjects
     trend, n_lanes = units.scaling.trends.at_visits(data), len(pad(cases))
-    visits = weighted_visits(records, p)
+    visits, weights = _add_weights(records, data.n_visits)
 
     def rows(value: Array, left_out: Array, sizes: Array, edges: Array, basis: Array, *rest: Array) -> Array:
         standard = (value - trend)[problem.visit_order] / problem.value_unit
@@ -113,7 +123,6 @@ def _add_visits(units: Units, problem: Problem, inputs: Inputs, records: Records
 
     left_out = pt.zeros(len(cases)) + p.loadings.log_normaliser + (p.covariates.log_terms() if p.covariates else 0)
     kernel = [left_out, *(getattr(visits, name) for name in KernelInputs._fields if name != "value"), p.for_kernel(own)]
-    weights = np.ones(data.n_visits) if p.weights is None else p.weights
     curves = [p.noise, weights, p.loadings.whole.ravel(), p.mean, p.shift, *(p.covariates or ())[1:]]
     given = rows(observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate), *kernel)
     return given[0, : len(cases)].inc(-_by_subject(problem, given[0])[cases])

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -23,11 +24,12 @@ from misfit_bayes.joint.graph.inputs import (
 from misfit_bayes.joint.graph.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.kernel.codes import N_PREDICTORS
 from misfit_bayes.kernel.ops import LogLikelihood, Predictors
-from misfit_bayes.transforms import CubeRoot, projected_normal, residual_sd
+from misfit_bayes.kernel.weights import Weigh
+from misfit_bayes.transforms import projected_normal, residual_sd
 
 
 class Parameters(NamedTuple):
-    """All flat but `loadings`. `weights` multiply the visits' precisions, for Student-t noise."""
+    """All flat but `loadings`."""
 
     loadings: Loadings
     mean: Array
@@ -35,7 +37,6 @@ class Parameters(NamedTuple):
     shift: Array
     beta: Array
     linear: Array
-    weights: Array | None
     covariates: CovariateModel | None
 
     @property
@@ -62,7 +63,7 @@ def build_graph(inputs: Inputs) -> pm.Model:
         records = inputs.records.map(add_data)
         p = add_parameters(records)
         own = family.graph_variables(records.family, p.slopes)
-        visits, outcome, normaliser = weighted_visits(records, p), records.outcome, records.normaliser
+        (visits, weight_terms), outcome, normaliser = _weighted_visits(records), records.outcome, records.normaliser
 
         if inputs.one_pass:
             y, offset = family.graph_outcome(records.family, own, outcome.y)
@@ -77,12 +78,10 @@ def build_graph(inputs: Inputs) -> pm.Model:
                 terms = terms[: cases.case_subject.size] + p.covariates.log_terms() + p.loadings.log_normaliser
                 terms = sum_over_cases(terms, cases.case_subject, cases.first_case)
             total = terms.sum()
-        total += normaliser.constant[0]
+        total += normaliser.constant[0] + weight_terms
         if not p.covariates:
             total += family.graph_rest(records.family, own) + outcome.y.size * p.loadings.log_normaliser
         total -= (normaliser.visit_counts * pt.log(p.noise) + normaliser.spare_squares / (2 * p.noise**2)).sum()
-        if p.weights is not None:
-            total += pt.log(p.weights).sum() / 2
         pm.Potential("likelihood", total)
     return model
 
@@ -100,7 +99,7 @@ def add_data(name: str, array: Array) -> Array:
 
 
 def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameters:
-    """All but the family's own. Variables in `lacking` are left out; they must be of size zero."""
+    """All but the family's own and the visits' weights. Those in `lacking`, which must be empty, are left out."""
     curves, regression = records.curves, records.regression
     loadings = add_loadings(records.loadings, records.groups)
     mean = pm.Normal("mean_coefficients", 0, curves.mean_sd)
@@ -111,19 +110,17 @@ def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameter
         shift = projected_normal("score_shift", curves.shift_sd, seen.ravel(), curves.shift_pull)
     beta = _beta(regression, loadings.whole, with_detail="beta_detail_scale" not in lacking)
     linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
-    weights = None
-    if isinstance(records.weights, WeightInputs):
-        shape, size = records.weights.weight_shape[0], (records.weights.n_visits[0],)
-        weights = pm.Gamma("visit_weights", shape, shape, shape=size, default_transform=CubeRoot(WEIGHT_STRETCH))
     covariates = add_covariate_model(records.gaps, lacking) if isinstance(records.gaps, GapInputs) else None
     return Parameters(loadings, mean, noise, shift, beta, linear, weights, covariates)
 
 
-def weighted_visits(records: Records, p: Parameters) -> KernelInputs:
-    if not isinstance(records.weights, WeightInputs):
-        return records.visits
-    scale = records.visits.scale[records.weights.visit_position].set(pt.sqrt(p.weights)[records.weights.visit_source])
-    return records.visits._replace(scale=scale)
+def _weighted_visits(records: Records) -> tuple[KernelInputs, Array]:
+    """With the terms of Student-t noise's weights, which `for_user` writes out as a PyMC variable."""
+    if not isinstance(inputs := records.weights, WeightInputs):
+        return records.visits, 0.0
+    free, places = pm.Flat("visit_weights", shape=(inputs.n_visits[0],)), (inputs.visit_position, inputs.visit_source)
+    scale, terms = Weigh()(free, inputs.weight_shape, np.array([WEIGHT_STRETCH]), records.visits.scale, *places)[:2]
+    return records.visits._replace(scale=scale), terms[0]
 
 
 def given_visits(moments: Array, y: Array, offset: Array, sizes: Array, nodes: Array) -> GivenVisits:
