@@ -107,13 +107,14 @@ class Priors(Summarised):
         return np.repeat(scales, n_curves)
 
     def beta_groups(self, order: np.ndarray) -> np.ndarray:
-        """Which tau each coefficient has.
+        """Which tau each coefficient has, from their orders (curve, function), or those of one curve.
 
         Under one tau, a beta without level or trend would pull it to zero, and the band would then shut out the
         shapes that sparse visits can't see.
         """
-        curve = np.cumsum(order == 1) - 1
-        return curve + (curve[-1] + 1) * (order > 2) if self.beta_detail else curve
+        order = np.atleast_2d(order)
+        detail = (order > 2) & (self.beta_detail > 0)
+        return (np.arange(len(order))[:, None] + len(order) * detail).ravel()
 
     def linear_sd(self, n_covariates: int) -> np.ndarray:
         return np.r_[self.intercept_sd, np.full(n_covariates, self.covariate_sd)]

@@ -12,6 +12,7 @@ CASES = {
     "poisson": ({"family": "poisson"}, {"n_basis": 7, "priors": {"beta_scale": 2}}),
     "negative_binomial": ({"family": "negative_binomial"}, {}),
     "gamma": ({"family": "gamma"}, {}),
+    "periods": ({"family": "binary"}, {"shape": [0, 0.5, 1]}),
     "categorical": ({"family": "categorical", "betas": [1.5, 0.0], "confounding": 0.5}, {"n_components": 3}),
     "ordinal": ({"family": "ordinal", "confounding": 0.5}, {}),
     "survival": ({"family": "survival", "betas": [1.0, 0.0], "confounding": 0.5}, {}),

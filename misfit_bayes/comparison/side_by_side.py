@@ -79,6 +79,8 @@ class Comparison(Summarised):
             lossy.append(
                 "That projection moves an effect by over one sd. Trust the first column, or raise n_components."
             )
+        if any(form.description for form in fit.forms):
+            lossy.append("The pooled and two-stage regressions leave beta's shape free, unlike the joint model.")
         second = [*self.two_stage.imputations.notes, *self.two_stage.notes]
         caution = [f"{self.two_stage.caution}."] if self.two_stage.caution else []
         return [

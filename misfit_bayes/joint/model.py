@@ -43,6 +43,7 @@ from misfit_bayes.joint.standard.units import Units
 from misfit_bayes.kernel.cache import find_room_for_pytensor
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
+from misfit_bayes.shapes import Form, forms
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -82,6 +83,9 @@ class JointModel(Settings):
         "normal", or "student_t" for values that may hold gross errors.
     prevalence
         The event rate in the population that a case-control sample came from.
+    shape
+        What beta may be: "smooth", "constant", "linear", "first" or "last" (only the curve's true value at that end of
+        the domain matters), or the edges of periods, within each of which it is constant. Or a dict of these by curve.
 
     Examples
     --------
@@ -90,6 +94,10 @@ class JointModel(Settings):
     >>> fit.converged, fit.idata["posterior"]["beta"].dims
     (True, ('chain', 'draw', 'time'))
     """
+
+    def forms(self, data: Curves) -> tuple[Form, ...]:
+        """Each curve's `shape`, checked against these data."""
+        return forms(self.shape, SplineBasis(data.domain, self.n_basis), data.schema.curves)
 
     def _asked(self, data: Curves) -> int | tuple[int, ...] | None:
         asked = None if isinstance(self.n_components, str) else self.n_components
@@ -105,7 +113,12 @@ class JointModel(Settings):
         check_fittable(data)
         check_copies(data)
         response.prevalence_shift(self.prevalence)
-        asked = self._asked(data)
+        asked, basis = self._asked(data), SplineBasis(data.domain, self.n_basis)
+        restrictions = [
+            f"Beta of {name!r} is taken to be {form.description}. The intervals hold only if that is so."
+            for name, form in zip(data.schema.curves, self.forms(data), strict=True)
+            if form.description
+        ]
         scaling = Scaling.of(data, response, robust)
         problem = Problem.of(data, response, scaling, self.n_basis)
         start = fit_start(problem, self.priors, asked, robust)
@@ -113,6 +126,7 @@ class JointModel(Settings):
         notes = [
             response.note,
             f"Components: {start.n_components}{each}, {'as asked' if asked else 'chosen from the data'}.",
+            *restrictions,
         ]
         cautions = [
             *scaling.trends.cautions(data),
@@ -126,10 +140,9 @@ class JointModel(Settings):
         notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]
         if response.family.regression:
             notes += response.regression(data).notes
-        units = Units(data, response, scaling, SplineBasis(data.domain, self.n_basis), self.priors, start.counts)
-        return Prepared(
-            units, make_inputs(problem, self.priors, start, self.noise, reduce=not for_user), notes, problem
-        )
+        units = Units(data, response, scaling, basis, self.priors, start.counts, self.shape)
+        inputs = make_inputs(problem, self.priors, units.beta_prior, start, self.noise, reduce=not for_user)
+        return Prepared(units, inputs, notes, problem)
 
     @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
@@ -205,7 +218,7 @@ class JointModel(Settings):
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
-            hints = _hints(kept, changed is not None)
+            hints = _hints(data, kept, changed is not None)
             notes += hints
             warn(" ".join([checks.verdict, *checks.advice, *hints]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
@@ -214,12 +227,17 @@ class JointModel(Settings):
         return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
 
 
-def _hints(draws: Draws, changed: bool) -> list[str]:
+def _hints(data: Curves, draws: Draws, changed: bool) -> list[str]:
     """Causes of poor mixing that the checks can't see."""
     hints = ["If the unchanged model converges, the cause is in your change."] if changed else []
     if np.median(draws.noise_sd, axis=0).min() < 0.02:
         hints.append(
             "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
+        )
+    if data.n_curves == 1 and 1 < (count := len(waves(data, 0))) <= min(4, draws.loadings.shape[2]):
+        hints.append(
+            f"With {count} waves, the outcome may show that the curves matter between them, but not how. "
+            f"n_components={count - 1} samples more easily, by assuming that the waves miss nothing."
         )
     return hints
 

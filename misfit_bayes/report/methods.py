@@ -66,6 +66,11 @@ def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
         )
         + ".",
         *(f"{name} was modelled as its {scale}." for name, scale in schema.transforms.items()),
+        *(
+            f"The coefficient of {name} was taken to be {form.description}."
+            for name, form in zip(schema.curves, fit.forms, strict=True)
+            if form.description
+        ),
         _missing_sentence(data),
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",

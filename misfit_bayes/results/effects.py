@@ -25,7 +25,8 @@ from misfit_bayes.results.labels import (
     with_categories,
     with_curves,
 )
-from misfit_bayes.results.periods import chance_of_largest, period_edges, period_integrals, period_names
+from misfit_bayes.results.periods import chance_of_largest, period_edges, period_names
+from misfit_bayes.shapes import Form
 
 EFFECTS_KEY = (
     "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
@@ -80,8 +81,18 @@ class CoefficientEstimate(Summarised):
     def family(self) -> str:
         return self.response.family.name
 
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        """How each curve's beta is read from its coefficients."""
+        return (Form(self.basis),) * self.data.n_curves
+
     def _each_curve(self, rows: np.ndarray) -> np.ndarray:
-        return np.einsum("gc,rk->grck", np.eye(self.data.n_curves), rows)
+        """From (row, function), or (curve, row, function), to weights with a group for each curve."""
+        rows = np.broadcast_to(rows, (self.data.n_curves, *rows.shape[-2:]))
+        return np.einsum("gc,grk->grck", np.eye(self.data.n_curves), rows)
+
+    def _values(self, time: np.ndarray) -> np.ndarray:
+        return np.array([form.values(time) for form in self.forms])
 
     def _labelled(self, columns: Mapping[str, np.ndarray], **coords: ArrayLike) -> xr.Dataset:
         arrays = {
@@ -119,7 +130,7 @@ class CoefficientEstimate(Summarised):
             where the analysis has them.
         """
         grid = time_grid(self.data, time)
-        return mark(self._per_curve(self.basis(grid), prob, band, time=grid), self.converged, self.caution)
+        return mark(self._per_curve(self._values(grid), prob, band, time=grid), self.converged, self.caution)
 
     def level_velocity(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Split beta(t) into its average over time ("level") and the rest ("velocity").
@@ -130,7 +141,7 @@ class CoefficientEstimate(Summarised):
         grid = time_grid(self.data, time)
         average = self._basis_integrals() / np.ptp(self.basis.domain)
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
-        velocity = self._per_curve(self.basis(grid) - average, prob, band, time=grid)
+        velocity = self._per_curve(self._values(grid) - average, prob, band, time=grid)
         both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])
         return mark(both.assign_attrs(band=band), self.converged, self.caution)
 
@@ -156,11 +167,11 @@ class CoefficientEstimate(Summarised):
             parts = {names[0]: difference}
         else:
             raise InputError(f"Say which curve differs, as in contrast({{{names[0]!r}: ...}}).")
-        nodes, node_weights = self.basis.quadrature()
         weights = np.zeros((1, 1, len(names), self.basis.size))
         for name, trajectory in parts.items():
             curve = names.index(check_choice("The curve", name, names))
-            weights[0, 0, curve] = (node_weights * _evaluate(trajectory, nodes)) @ self.basis(nodes)
+            nodes, rule = self.forms[curve].rule()
+            weights[0, 0, curve] = _evaluate(trajectory, nodes) @ rule
         table = pd.DataFrame({k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()})
         if self.response.categories:
             table.insert(0, "category", list(self.response.categories))
@@ -170,11 +181,12 @@ class CoefficientEstimate(Summarised):
         """The rows of `effects` as functionals of beta, and their names."""
         nodes, weights = self.basis.quadrature()
         rise = (nodes - np.mean(self.basis.domain)) / np.ptp(self.basis.domain)
-        rows, names = np.stack([weights, weights * rise]) @ self.basis(nodes), ["level +1", "rise +1"]
+        rows, names = self._each_curve(np.stack([weights, weights * rise]) @ self.basis(nodes)), ["level +1", "rise +1"]
         if time is not None:
             grid = time_grid(self.data, time)
-            rows, names = np.vstack([rows, self.basis(grid)]), names + [f"beta({t:.4g})" for t in grid]
-        return self._each_curve(rows), names
+            rows = np.concatenate([rows, self._each_curve(self._values(grid))], axis=1)
+            names += [f"beta({t:.4g})" for t in grid]
+        return rows, names
 
     def effects(self, prob: float = 0.95, time: ArrayLike | None = None) -> pd.DataFrame:
         """Two contrasts that sum beta up, with their Monte Carlo error; and beta itself at any given times.
@@ -211,7 +223,7 @@ class CoefficientEstimate(Summarised):
             that the prior on beta sets, and `mostly_prior` where that is over half.
         """
         edges = period_edges(self.data, edges)
-        weights = self._each_curve(period_integrals(self.basis, edges))
+        weights = self._each_curve(np.array([form.over(edges) for form in self.forms]))
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict()
         columns["p_largest"] = chance_of_largest(self._functional_samples(weights), edges)
         columns |= self._prior_marks(weights) | self._per_doubling(columns)

@@ -1,16 +1,18 @@
-"""Periods of the domain: their edges, their integrals, and which one matters most."""
+"""Periods of the domain: their edges, their names, and which one matters most."""
 
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import Block
 from misfit_bayes.errors import InputError
-from misfit_bayes.numerics.basis import Basis
+from misfit_bayes.families.response import Response
 from misfit_bayes.results.labels import time_grid
 
-_MOST_PERIODS, _NODES = 50, 128
+_MOST_PERIODS = 50
 
 
 def period_edges(data: Curves, edges: ArrayLike | None) -> np.ndarray:
@@ -31,17 +33,23 @@ def period_names(edges: np.ndarray) -> list[str]:
     return [f"{start:.{digits}g} to {end:.{digits}g}" for start, end in pairwise(edges)]
 
 
-def period_integrals(basis: Basis, edges: np.ndarray) -> np.ndarray:
-    """(period, function)."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    halves = np.diff(edges) / 2
-    return np.array(
-        [half * weights @ basis(start + half * (1 + nodes)) for start, half in zip(edges[:-1], halves, strict=True)]
-    )
-
-
 def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """From effects (sample, ..., period). Largest is per unit of time, and in the direction of their total."""
+    """From effects (sample, ..., period). Largest is per unit of time, and in the direction of their total.
+
+    Periods that tie, as all do if beta is constant, share the chance.
+    """
     direction = np.where(samples.mean(axis=0).sum(axis=-1, keepdims=True) < 0, -1, 1)
-    best = (direction * samples / np.diff(edges)).argmax(axis=-1)
-    return (best[..., None] == np.arange(len(edges) - 1)).mean(axis=0)
+    rates = direction * samples / np.diff(edges)
+    best = rates >= rates.max(axis=-1, keepdims=True) - 1e-4 * np.abs(rates).max(axis=-1, keepdims=True)
+    return (best / best.sum(axis=-1, keepdims=True)).mean(axis=0)
+
+
+def period_summary(table: pd.DataFrame, response: Response) -> list[Block]:
+    """A joint fit's `periods`, with their key."""
+    title = f"When does it matter? The {response.family.effect_scale} for one unit higher during each period:"
+    shown = table.filter(["category", "curve", "period", "estimate", "lower", "upper", "p_largest", "mostly_prior"])
+    key = (
+        "p_largest is the probability of being the strongest period, per unit of time. mostly_prior marks an interval "
+        "that the prior sets more than the data."
+    )
+    return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.round({"p_largest": 2}), key]

@@ -52,11 +52,13 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     scaling = Scaling.of(data, response)
     scaling = replace(scaling, outcome=replace(scaling.outcome, baseline_level=np.zeros(1)), **plain)
     problem = Problem.of(data, response, scaling, 10)
-    truth = draw_prior(problem, priors, _COMPONENTS, 1, rng)
+    units = Units(data, response, problem.scaling, SplineBasis(), priors)
+    truth = draw_prior(problem, priors, units.beta_prior, _COMPONENTS, 1, rng)
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
     problem = replace(problem, y=outcome[0], value=visits[0])
-    inputs = make_inputs(problem, priors, fit_start(problem, priors, _COMPONENTS, robust=False), "normal")
-    units = Units(data, response, problem.scaling, SplineBasis(), priors)
+    inputs = make_inputs(
+        problem, priors, units.beta_prior, fit_start(problem, priors, _COMPONENTS, robust=False), "normal"
+    )
 
     def judge(values: dict[str, np.ndarray], statistics: xr.Dataset) -> tuple[Draws, Diagnostics]:
         draws = inputs.unpack(values)

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import Array, Own
 from misfit_bayes.joint.graph.covariates import sum_over_cases
@@ -41,7 +42,7 @@ class Shown:
 
     def standardised(self, shown: Array) -> Array:
         by_predictor = shown.reshape((-1, len(self.matrix))) - self.origin
-        return (by_predictor @ np.linalg.pinv(self.matrix).T).ravel()
+        return (by_predictor @ np.linalg.pinv(self.matrix, rtol=1e-10).T).ravel()
 
 
 def shown_variables(units: Units) -> dict[str, Shown]:
@@ -51,8 +52,9 @@ def shown_variables(units: Units) -> dict[str, Shown]:
         ("category",) if units.response.categories else (),
     )
     functions = np.kron(np.eye(data.n_curves), units.basis(time))  # (curve * time, row)
+    of_beta = block_diag(*(form.values(time) for form in units.forms))
     return {
-        "beta": Shown("beta_coefficients", (*category, *curve, "time"), functions * units.slope / units.size),
+        "beta": Shown("beta_coefficients", (*category, *curve, "time"), of_beta * units.slope / units.size),
         "mean": Shown(
             "mean_coefficients", (*curve, "time"), functions * units.size, units.scaling.trends(time).ravel()
         ),

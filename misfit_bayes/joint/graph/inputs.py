@@ -69,15 +69,16 @@ class CurveInputs(NamedTuple):
 
 
 class RegressionInputs(NamedTuple):
-    """`beta_group` says which scale each row has. "Linear" means the intercept and the covariates' effects.
+    """The last three `beta_` arrays are a `shapes.BetaPrior`. "Linear" means the intercept and the covariates' effects.
 
     `slope_root`, (component, component), is a root of the information on the scores' slopes.
     """
 
     beta_scale_sd: Array
     beta_detail_sd: Array
+    beta_span: Array
     beta_group: Array
-    beta_shape: Array
+    beta_sd: Array
     slope_root: Array
     slope_pull: Array
     linear_mean: Array

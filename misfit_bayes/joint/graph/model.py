@@ -111,7 +111,7 @@ def add_parameters(records: Records, lacking: Collection[str] = ()) -> Parameter
     beta = _beta(regression, loadings.whole, with_detail="beta_detail_scale" not in lacking)
     linear = pm.Normal("linear_coefficients", regression.linear_mean, regression.linear_sd)
     covariates = add_covariate_model(records.gaps, lacking) if isinstance(records.gaps, GapInputs) else None
-    return Parameters(loadings, mean, noise, shift, beta, linear, weights, covariates)
+    return Parameters(loadings, mean, noise, shift, beta, linear, covariates)
 
 
 def _weighted_visits(records: Records) -> tuple[KernelInputs, Array]:
@@ -134,13 +134,21 @@ def drawn_variables(model: pm.Model, inputs: Inputs) -> dict[str, Array]:
     parts: tuple[Any, ...] = inputs.records.loadings, inputs.records.groups
     record, groups = (type(part)(*(model[DATA_PREFIX + name] for name in part._fields)) for part in parts)
     variables = {name: model.named_vars.get(name, pt.zeros(0)) for name in inputs.drawn}
-    return variables | {"loadings": arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole}
+    loadings = arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole
+    span = model[DATA_PREFIX + "beta_span"].reshape((loadings.shape[0], -1))
+    return variables | {"loadings": loadings, "beta_coefficients": _spanned(variables["beta_coefficients"], span)}
 
 
 def _beta(inputs: RegressionInputs, loadings: Array, with_detail: bool) -> Array:
     scales = [pm.HalfNormal("beta_scale", inputs.beta_scale_sd)]
     if with_detail:
         scales.append(pm.HalfNormal("beta_detail_scale", inputs.beta_detail_sd))
-    sd = pt.concatenate(scales)[inputs.beta_group] * inputs.beta_shape
-    seen = loadings @ inputs.slope_root.reshape((loadings.shape[1], -1))
-    return projected_normal("beta_coefficients", sd, seen.ravel(), inputs.slope_pull)
+    sd = pt.concatenate(scales)[inputs.beta_group] * inputs.beta_sd
+    span = inputs.beta_span.reshape((sd.size, sd.size))
+    seen = span.T @ loadings @ inputs.slope_root.reshape((loadings.shape[1], -1))
+    return _spanned(projected_normal("beta_coefficients", sd, seen.ravel(), inputs.slope_pull), span)
+
+
+def _spanned(parameters: Array, span: Array) -> Array:
+    """From the parameters of beta's shape to its coefficients, both flat."""
+    return (parameters.reshape((-1, span.shape[0])) @ span.T).ravel()

@@ -37,6 +37,7 @@ from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, time_grid, with_categories, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
+from misfit_bayes.shapes import Form
 
 _FIRST_PARAMETERS = ("intercept", "covariate_effect", "noise_sd")
 _LONGEST_PARAMETER = 100
@@ -77,16 +78,19 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         """`association_test` on the fitted data."""
         return association_test(self.data, self.response.family)
 
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        return self.units.forms
+
     def _prior_marks(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         """With information I and prior covariance D, a normal posterior's covariance V is V I V + V D^-1 V.
 
         The share is that of the second term. D is averaged over the draws of the prior's scales.
         """
-        priors, order, draws = self.model.priors, self.problem.roughness_order, self.draws
-        prior_variance = (draws.beta_scale**2).mean(axis=0)[priors.beta_groups(order)] * priors.beta_shape(order) ** 2
-        values = self._functional_samples(weights)
-        covariance = np.einsum("sqk,sqgr->qgrk", draws.beta, values - values.mean(axis=0)) / len(values)
-        share = np.minimum((covariance**2 / prior_variance).sum(axis=3) / values.var(axis=0), 1)
+        root = self.units.beta_prior.root(np.sqrt((self.draws.beta_scale**2).mean(axis=0)))
+        whitened, values = self.draws.beta @ np.linalg.pinv(root, rtol=1e-10).T, self._functional_samples(weights)
+        covariance = np.einsum("sqk,sqgr->qgrk", whitened, values - values.mean(axis=0)) / len(values)
+        share = np.minimum((covariance**2).sum(axis=3) / (values.var(axis=0) + 1e-300), 1)
         return {"prior_share": share, "mostly_prior": share > 0.5}
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:

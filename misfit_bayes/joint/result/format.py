@@ -25,7 +25,7 @@ class Names:
         return {attribute: stored[prefix + name] for name, attribute in self.attributes.items()}
 
 
-MODEL = Names("family n_components priors n_basis noise prevalence")
+MODEL = Names("family n_components priors n_basis noise prevalence shape")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay"
@@ -57,6 +57,7 @@ STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for 
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
 # What a file means by lacking a name.
+UNSET_MODEL = {"shape": "smooth"}
 UNSET_PRIORS = {"least_decay": -10.0}
 UNSET_SCHEMA = {"transforms": {}, "wide": False, "flags": (), "time_unit": None, "competing": False, "no_event": ()}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.

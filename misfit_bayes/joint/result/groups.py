@@ -17,6 +17,7 @@ from misfit_bayes.joint.standard.scores import Scores
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.priors import DECAY_BEND, Priors
+from misfit_bayes.shapes import BetaPrior
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
 _MOST_CELLS = 400_000_000
@@ -99,7 +100,12 @@ def _standard_loadings(n_rows: int, components: int | tuple[int, ...], n: int, r
 
 
 def draw_prior(
-    problem: Problem, priors: Priors, components: int | tuple[int, ...], n: int, rng: np.random.Generator
+    problem: Problem,
+    priors: Priors,
+    beta: BetaPrior,
+    components: int | tuple[int, ...],
+    n: int,
+    rng: np.random.Generator,
 ) -> Draws:
     """Parameters from the prior, with the loadings' rotation left free."""
     order, n_covariates, n_curves = problem.roughness_order, problem.covariates.shape[1], problem.n_curves
@@ -107,7 +113,6 @@ def draw_prior(
     beta_scale = np.abs(rng.normal(0, np.tile(priors.beta_scales(n_curves), (n, 1))))
     floored = priors.decay_floor + np.logaddexp(0, DECAY_BEND * (decay - priors.decay_floor)) / DECAY_BEND
     row_sd = priors.loading_sd(order, np.repeat(floored, problem.n_basis, axis=1), 1)
-    beta_sd = beta_scale[:, priors.beta_groups(order)] * priors.beta_shape(order)
     linear = rng.normal(0, priors.linear_sd(n_covariates), (n, problem.n_predictors, n_covariates + 1))
     linear[..., 0] += problem.scaling.outcome.baseline_level
     own = problem.family.draw_prior(problem, priors, n, rng)
@@ -117,7 +122,7 @@ def draw_prior(
         mean=rng.normal(0, problem.mean_sd(priors), (n, len(order))),
         noise_sd=np.linalg.norm(rng.normal(0, priors.noise_scale, (n, n_curves, int(priors.noise_chi))), axis=2),
         shift=rng.normal(0, priors.shift_sd, (n, n_covariates, np.sum(components))),
-        beta=beta_sd[:, None] * rng.standard_normal((n, problem.n_predictors, len(order))),
+        beta=rng.standard_normal((n, problem.n_predictors, len(order))) @ beta.root(beta_scale).mT,
         linear=linear,
         dispersion=own.dispersion,
         extra=own.extra,
@@ -202,7 +207,8 @@ def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, x
     if "posterior_predictive" in wanted:
         made["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
     if "prior" in wanted:
-        draws = draw_prior(problem, fit.model.priors, fit.components_by_curve or fit.n_components, 500, stream(seed, 2))
+        components = fit.components_by_curve or fit.n_components
+        draws = draw_prior(problem, fit.model.priors, fit.units.beta_prior, components, 500, stream(seed, 2))
         made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
         made["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
     return made

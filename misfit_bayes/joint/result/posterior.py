@@ -39,7 +39,9 @@ class Posterior[Model: Settings]:
         self.converged = self.checks.converged
         basis = SplineBasis(self.data.domain, self.model.n_basis)
         self.basis: Basis = basis
-        self.units = Units(self.data, self.response, self.scaling, basis, self.model.priors, self.components_by_curve)
+        self.units = Units(
+            self.data, self.response, self.scaling, basis, self.model.priors, self.components_by_curve, self.model.shape
+        )
         beta = self.units.beta(self.draws)
         self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
 

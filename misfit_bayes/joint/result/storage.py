@@ -194,7 +194,7 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
     idata, ours = tree.drop_nodes(list(names.GROUPS.values())), (names.VERSION_ATTRIBUTE, names.SETTINGS_ATTRIBUTE)
     idata.attrs = {name: value for name, value in tree.attrs.items() if name not in ours}
     fit = make_fit(
-        model=make_model(**names.MODEL.read(model)),
+        model=make_model(**names.MODEL.read(names.UNSET_MODEL | model)),
         data=Curves(**names.DATA.read(data | {"schema": schema, "subjects": subjects})),
         scaling=_scaling(scaling),
         draws=Draws(**names.DRAWS.read(draws)),

@@ -23,6 +23,7 @@ from misfit_bayes.joint.sampler.start import SPARE_DF, Start
 from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.priors import Priors
+from misfit_bayes.shapes import BetaPrior
 
 
 def _centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,11 +106,13 @@ class _RoughRegression(NamedTuple):
     dispersion: Any
 
 
-def _rough_regression(problem: Problem, priors: Priors, scores: np.ndarray, loadings: np.ndarray) -> _RoughRegression:
+def _rough_regression(
+    problem: Problem, priors: Priors, beta: BetaPrior, scores: np.ndarray, loadings: np.ndarray
+) -> _RoughRegression:
     """For each linear predictor, a penalised regression on the scores predicted from the visits."""
-    family, order, levels = problem.family, problem.roughness_order, problem.outcome_scaling.baseline_level
-    beta_sd = priors.beta_scales(problem.n_curves)[priors.beta_groups(order)] / 2 * priors.beta_shape(order)
-    slope_covariance = (loadings.T * beta_sd**2) @ loadings + 1e-8 * np.eye(scores.shape[1])
+    family, levels = problem.family, problem.outcome_scaling.baseline_level
+    slope_root = loadings.T @ beta.root(priors.beta_scales(problem.n_curves) / 2)
+    slope_covariance = slope_root @ slope_root.T + 1e-8 * np.eye(scores.shape[1])
     penalty = block_diag(
         np.diag(priors.linear_sd(problem.covariates.shape[1]) ** -2.0), np.linalg.inv(slope_covariance)
     )
@@ -132,15 +135,16 @@ def _rough_regression(problem: Problem, priors: Priors, scores: np.ndarray, load
     )
 
 
-def _regression_inputs(problem: Problem, priors: Priors, rough: _RoughRegression) -> RegressionInputs:
-    order, scales = problem.roughness_order, priors.beta_scales(problem.n_curves)
+def _regression_inputs(problem: Problem, priors: Priors, beta: BetaPrior, rough: _RoughRegression) -> RegressionInputs:
+    scales = priors.beta_scales(problem.n_curves)
     linear_mean, root = np.zeros(rough.linear.shape), np.linalg.cholesky(rough.information)
     linear_mean[:, 0] = problem.outcome_scaling.baseline_level
     return RegressionInputs(
         beta_scale_sd=scales[: problem.n_curves],
         beta_detail_sd=scales[problem.n_curves :],
-        beta_group=priors.beta_groups(order),
-        beta_shape=priors.beta_shape(order),
+        beta_span=beta.span,
+        beta_group=beta.group,
+        beta_sd=beta.sd,
         slope_root=root,
         slope_pull=np.linalg.solve(root, rough.pull.T).T,
         linear_mean=linear_mean,
@@ -152,19 +156,21 @@ def _flat(name: str, array: np.ndarray | float) -> np.ndarray:
     return np.asarray(array, dtype=np.int64 if np.asarray(array).dtype.kind == "i" else float).ravel()
 
 
-def make_inputs(problem: Problem, priors: Priors, start: Start, noise: str, reduce: bool = True) -> Inputs:
+def make_inputs(
+    problem: Problem, priors: Priors, beta: BetaPrior, start: Start, noise: str, reduce: bool = True
+) -> Inputs:
     """Gather the data, the priors and the start. `reduce` shortens long records, which mixes their visits."""
     family, weighted = problem.family, noise == "student_t"
     shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
     given = problem.blocks.condition(
         start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None]
     )
-    rough = _rough_regression(problem, priors, given.mean[0], start.loadings)
+    rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
 
     loadings = _loading_inputs(problem, priors, start)
     groups, spans = _group_inputs(problem, start)
-    regression = _regression_inputs(problem, priors, rough)
+    regression = _regression_inputs(problem, priors, beta, rough)
     cases, gaps = problem.outcomes(problem.case_subjects), gap_inputs(problem, priors, spans)
     own, own_point = family.graph_inputs(cases, priors, OutcomeStart(rough.dispersion, score_covariance))
     point = {

@@ -12,6 +12,7 @@ from misfit_bayes.errors import (
 )
 from misfit_bayes.families.registry import FamilyChoice, check_family
 from misfit_bayes.priors import Priors
+from misfit_bayes.shapes import ShapeChoice, Shapes, check_shape
 
 
 @dataclass(frozen=True, init=False)
@@ -24,6 +25,7 @@ class Settings:
     n_basis: int
     noise: str
     prevalence: float | None
+    shape: Shapes
 
     def __init__(
         self,
@@ -34,6 +36,7 @@ class Settings:
         n_basis: int = 10,
         noise: str = "normal",
         prevalence: float | None = None,
+        shape: ShapeChoice = "smooth",
     ) -> None:
         if isinstance(n_components, list | tuple):
             n_components = tuple(check_count("Each of n_components", count, 1, MAX_BASIS) for count in n_components)
@@ -46,4 +49,5 @@ class Settings:
             n_basis=check_count("n_basis", n_basis, 4, MAX_BASIS),
             noise=check_choice("noise", noise, ("normal", "student_t")),
             prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
+            shape=check_shape(shape),
         )

@@ -17,6 +17,7 @@ from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_
 from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import time_grid, with_categories, with_curves
+from misfit_bayes.shapes import BetaPrior, Form, Shapes, forms
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,15 @@ class Units:
     basis: SplineBasis
     priors: Priors
     counts: tuple[int, ...] | None = None
+    shape: Shapes = "smooth"
+
+    @cached_property
+    def forms(self) -> tuple[Form, ...]:
+        return forms(self.shape, self.basis, self.data.schema.curves)
+
+    @cached_property
+    def beta_prior(self) -> BetaPrior:
+        return BetaPrior.of(self.priors, self.forms)
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -128,8 +138,9 @@ class Units:
         effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
         intercept = self.predictor(draws.linear[..., 0]) - effects @ scaling.covariate_centre + intercept_shift
         intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.outcome.exposure_scale)
+        on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
-            "beta": (("category", "curve", "time"), beta @ values.T),
+            "beta": (("category", "curve", "time"), np.stack(on_grid, axis=2)),
             "mean": (("curve", "time"), mean @ values.T + self.remainder(time) + self._trend_errors(time, len(draws))),
             "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
             "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),

@@ -1,0 +1,226 @@
+"""Restrictions on the shape of beta. Each is a subspace of the spline coefficients, so all share one compiled model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.numerics.basis import Basis, SplineBasis
+from misfit_bayes.priors import Priors
+
+NAMES = ("smooth", "constant", "linear", "first", "last")
+_NODES = 128
+_LEAST_SEEN = 0.5  # The part of the norm of any step function on the periods that the splines must hold.
+
+type Shape = str | tuple[float, ...]
+type Shapes = Shape | dict[str, Shape]
+type ShapeChoice = str | Sequence[float] | np.ndarray | Mapping[str, str | Sequence[float] | np.ndarray]
+
+
+def _check_one(shape: object) -> Shape:
+    if isinstance(shape, str):
+        return check_choice("shape, unless it lists the edges of periods,", shape, NAMES)
+    try:
+        edges = np.asarray(shape, dtype=float)
+    except (TypeError, ValueError):
+        edges = np.zeros(0)
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise InputError(
+            f"shape must be one of {', '.join(NAMES)}, or the edges of periods in rising order, as [0, 1, 3] for two; "
+            f"got {shape!r}."
+        )
+    return tuple(edges.tolist())
+
+
+def check_shape(shape: ShapeChoice) -> Shapes:
+    if isinstance(shape, Mapping):
+        return {str(curve): _check_one(own) for curve, own in shape.items()}
+    return _check_one(shape)
+
+
+def shape_name(shape: Shapes) -> str:
+    if isinstance(shape, dict):
+        return "; ".join(f"{curve}: {shape_name(own)}" for curve, own in shape.items())
+    return shape if isinstance(shape, str) else f"periods {', '.join(f'{edge:.4g}' for edge in shape)}"
+
+
+def period_integrals(basis: Basis, edges: np.ndarray) -> np.ndarray:
+    """(period, function)."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    halves = np.diff(edges) / 2
+    return np.array(
+        [half * weights @ basis(start + half * (1 + nodes)) for start, half in zip(edges[:-1], halves, strict=True)]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """One curve's beta, here free. The last three methods give matrices that act on its coefficients."""
+
+    basis: Basis
+    has_rise = True  # Whether the rise effect says anything that the level effect does not.
+    when = "throughout"  # The times that the level effect speaks of.
+
+    @property
+    def description(self) -> str:
+        """What beta is taken to be, unless it is free."""
+        return ""
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(function, parameter): the span of the standardised coefficients."""
+        return np.eye(self.basis.size)
+
+    def orders(self) -> np.ndarray:
+        """Each parameter has the prior of the basis function of this order."""
+        return np.arange(1.0, self.columns.shape[1] + 1)
+
+    def values(self, time: np.ndarray) -> np.ndarray:
+        return self.basis(time)
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times and a matrix, for which d(times) @ matrix gives the integral of beta(t) d(t)."""
+        nodes, weights = self.basis.quadrature()
+        return nodes, weights[:, None] * self.values(nodes)
+
+    def over(self, edges: np.ndarray) -> np.ndarray:
+        """The integral over each period."""
+        return period_integrals(self.basis, edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(Form):
+    degree: int
+
+    @property
+    def has_rise(self) -> bool:  # type: ignore[override]
+        return self.degree > 0
+
+    @property
+    def description(self) -> str:
+        return "a straight line" if self.degree else "constant, so that only the curve's average matters"
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        unit = SplineBasis(size=self.basis.size)
+        nodes, weights = unit.quadrature()
+        lines = np.column_stack([np.ones_like(nodes), 12**0.5 * (0.5 - nodes)])  # Of norm 1, like the splines.
+        return (unit(nodes).T * weights) @ lines[:, : 1 + self.degree]
+
+
+@dataclass(frozen=True, eq=False)
+class End(Form):
+    """All the weight on one end. That is no function, so `values` shows the spline that acts on curves as it does."""
+
+    last: bool
+    has_rise = False
+
+    @property
+    def when(self) -> str:  # type: ignore[override]
+        return f"at time {self.basis.domain[self.last]:g}"
+
+    @property
+    def description(self) -> str:
+        end = "last" if self.last else "first"
+        return f"a weight on the curve's true {end} value alone (its plot shows that weight spread over the splines)"
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return SplineBasis(size=self.basis.size)(np.array([self.last])).T
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([self.basis.domain[self.last]]), period_integrals(self.basis, np.array(self.basis.domain))
+
+    def over(self, edges: np.ndarray) -> np.ndarray:
+        (end,), weight = self.rule()
+        holds_end = np.isclose(edges[1:] if self.last else edges[:-1], end, 0, 1e-9 * np.ptp(self.basis.domain))
+        return holds_end[:, None] * weight
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Form):
+    """Constant within each period, and zero outside them. The coefficients are those of its projection."""
+
+    edges: np.ndarray
+    has_rise = False
+
+    @property
+    def when(self) -> str:  # type: ignore[override]
+        return f"from time {self.edges[0]:.4g} to {self.edges[-1]:.4g}"
+
+    @property
+    def description(self) -> str:
+        periods = ", ".join(f"{start:.4g} to {end:.4g}" for start, end in pairwise(self.edges))
+        return f"constant within each period ({periods}), and zero outside"
+
+    @cached_property
+    def _integrals(self) -> np.ndarray:
+        return period_integrals(self.basis, self.edges)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return self._integrals.T / np.sqrt(np.diff(self.edges))
+
+    def orders(self) -> np.ndarray:
+        return np.ones(len(self.edges) - 1)
+
+    def values(self, time: np.ndarray) -> np.ndarray:
+        slack = 1e-9 * np.ptp(self.basis.domain)
+        period = np.searchsorted(self.edges[1:-1], time + slack)
+        inside = (self.edges[0] - slack <= time) & (time <= self.edges[-1] + slack)
+        return inside[:, None] * np.linalg.pinv(self._integrals.T)[period]
+
+    def over(self, edges: np.ndarray) -> np.ndarray:
+        overlap = np.minimum.outer(edges[1:], self.edges[1:]) - np.maximum.outer(edges[:-1], self.edges[:-1])
+        return np.maximum(overlap, 0) @ np.linalg.pinv(self._integrals.T)
+
+
+def _steps(basis: Basis, edges: np.ndarray) -> Steps:
+    (start, stop), slack = basis.domain, 1e-9 * np.ptp(basis.domain)
+    if edges[0] < start - slack or edges[-1] > stop + slack:
+        raise InputError(f"The edges in shape must lie inside the domain [{start:g}, {stop:g}]. Move them.")
+    steps = Steps(basis, edges)
+    if len(edges) > basis.size + 1 or np.linalg.svd(steps.columns, compute_uv=False).min() < _LEAST_SEEN:
+        raise InputError(
+            f"The periods in shape are too short for curves of {basis.size} basis functions. Merge some, or raise "
+            "n_basis."
+        )
+    return steps
+
+
+def forms(shape: Shapes, basis: Basis, curves: Sequence[str]) -> tuple[Form, ...]:
+    """Each curve's. One that a dict leaves out is smooth."""
+    by_curve = shape if isinstance(shape, dict) else dict.fromkeys(curves, shape)
+    for name in by_curve:
+        check_choice("A curve in shape", name, curves)
+    named = {"smooth": Form(basis), "constant": Polynomial(basis, 0), "linear": Polynomial(basis, 1)}
+    named |= {"first": End(basis, last=False), "last": End(basis, last=True)}
+    chosen = [by_curve.get(name, "smooth") for name in curves]
+    return tuple(named[own] if isinstance(own, str) else _steps(basis, np.array(own)) for own in chosen)
+
+
+class BetaPrior(NamedTuple):
+    """The standardised coefficients are `span` @ u, with u ~ Normal(0, tau[`group`] `sd`).
+
+    `span` is square whatever the shapes. A restricted curve fills it with zero columns, whose u no data see.
+    """
+
+    span: np.ndarray
+    group: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, priors: Priors, by_curve: Sequence[Form]) -> "BetaPrior":
+        size = by_curve[0].basis.size
+        span = block_diag(*(np.pad(form.columns, ((0, 0), (0, size - form.columns.shape[1]))) for form in by_curve))
+        order = np.array([np.pad(form.orders(), (0, size - form.columns.shape[1]), "edge") for form in by_curve])
+        return cls(span, priors.beta_groups(order), priors.beta_shape(order.ravel()))
+
+    def root(self, tau: np.ndarray) -> np.ndarray:
+        """R (..., row, row), where R R' is the coefficients' covariance given the scales (..., tau)."""
+        return self.span * (tau[..., self.group] * self.sd)[..., None, :]
