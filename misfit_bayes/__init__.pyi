@@ -1,6 +1,7 @@
 from . import datasets, sensitivity, simulation
 from .association import association_test
 from .comparison.cross_validation import cross_validate
+from .comparison.shapes import compare_shapes
 from .comparison.side_by_side import compare
 from .data.curves import Curves
 from .data.reading import read_curves
@@ -36,6 +37,7 @@ __all__ = [
     "TwoStage",
     "association_test",
     "compare",
+    "compare_shapes",
     "cross_validate",
     "datasets",
     "from_lists",

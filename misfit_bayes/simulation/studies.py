@@ -13,7 +13,7 @@ from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
-from misfit_bayes.simulation import calibration, cohorts, designs, hard_cases, paper, stress
+from misfit_bayes.simulation import calibration, cohorts, designs, hard_cases, paper, stress, timing
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -171,6 +171,7 @@ STUDIES = {
         *paper.STUDIES,
         *hard_cases.STUDIES,
         *cohorts.STUDIES,
+        *timing.STUDIES,
         Study(
             "stress",
             stress.replicate,

@@ -1,0 +1,148 @@
+"""Which shape of beta predicts best: accumulation, a trend, a sensitive period, or one end alone?"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from misfit_bayes.comparison.refitting import data_and_model
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.table import listing
+from misfit_bayes.display import Block, Summarised
+from misfit_bayes.errors import InputError
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.result.groups import log_likelihood
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
+from misfit_bayes.results.labels import mark
+from misfit_bayes.shapes import NAMES, ShapeChoice, Shapes, check_shape, shape_name
+
+_LOO_DRAWS = 800
+_LEAST_GAP = 4.0  # Below this difference in elpd, its standard error is unreliable (Sivula and others).
+_COLUMNS = {"elpd": "elpd", "elpd_diff": "elpd_diff", "dse": "se_diff", "weight": "weight"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShapeComparison(Summarised):
+    """The result of `compare_shapes`.
+
+    Attributes
+    ----------
+    table
+        A row for each shape, best first. `elpd` is the sum of the log densities of outcomes left out, each predicted
+        from that subject's visits. `elpd_diff` is that less the best, `se_diff` its paired standard error, and `weight`
+        the shape's share in the mixture that predicts best (stacking), which is no probability that it is true.
+    fits
+        The `JointFit` of each shape.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, JointFit]
+    notes: tuple[str, ...]
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.fits.values())
+
+    @property
+    def sentence(self) -> str:
+        """What the data can and can't tell apart."""
+        best, others = self.table.index[0], self.table.iloc[1:]
+        worse = -others["elpd_diff"] > np.maximum(2 * others["se_diff"], _LEAST_GAP)
+        beaten, close = (listing(others.index[which], 20) for which in (worse, ~worse))
+        if worse.all():
+            text = f"The shape {best!r} predicts clearly better than {beaten}."
+        elif worse.any():
+            text = f"The shape {best!r} predicts best, and clearly better than {beaten}, "
+            text += f"but the data can't tell it from {close}."
+        else:
+            text = f"The data can't tell these shapes apart: {best!r} predicts best, but within noise of {close}."
+        return text if self.converged else f"NOT CONVERGED: {text}"
+
+    def _summary(self) -> list[Block]:
+        return [
+            "Shapes of beta, by leave-one-out prediction of the outcome",
+            self.sentence,
+            self.table.round({"weight": 2}).reset_index(),
+            f"'Clearly' means by two standard errors, and by at least {_LEAST_GAP:g}. A shape that is chosen from this "
+            "table has intervals that are too narrow; report those of 'smooth' with it.",
+            *self.notes,
+        ]
+
+
+@one_blas_thread()
+def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Any]:
+    from arviz_stats import loo
+
+    with warnings.catch_warnings(action="ignore"):  # What they would say is in the fit and in the Pareto k.
+        fit, rng = model.fit(data, seed, cores=cores, progressbar=False), stream(seed, 0)
+        known, chunks = ~np.isnan(fit.problem.y), fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
+        values = np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks])
+        group = xr.Dataset({"outcome": (("chain", "draw", "subject"), values[None])})
+        return fit, loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=1.0)
+
+
+def _named(shapes: Sequence[ShapeChoice] | Mapping[str, ShapeChoice] | None, data: Curves) -> dict[str, Shapes]:
+    if shapes is None:
+        return {name: name for name in NAMES} | {"periods": tuple(np.linspace(*data.domain, 4).tolist())}
+    named = {}
+    if isinstance(shapes, Mapping):
+        named = {str(name): check_shape(shape) for name, shape in shapes.items()}
+    elif pd.api.types.is_list_like(shapes):
+        named = {shape_name(shape): shape for shape in map(check_shape, shapes)}
+    if len(named) < 2:
+        raise InputError("Give at least two different shapes, as in ['constant', 'last', [0, 1, 3]].")
+    return named
+
+
+def compare_shapes(
+    data: Curves | JointFit,
+    model: JointModel | None = None,
+    *,
+    shapes: Sequence[ShapeChoice] | Mapping[str, ShapeChoice] | None = None,
+    random_seed: Seed = None,
+    executor: Any = None,
+    cores: int | None = None,
+) -> ShapeComparison:
+    """Fit the joint model with each shape of beta, and rank them by leave-one-out prediction of the outcome.
+
+    Parameters
+    ----------
+    data, model
+        Or a fit, for its data and its other settings.
+    shapes
+        A list of what `JointModel` takes as `shape`, or a dict of those by your own names. The default is "smooth",
+        "constant", "linear", "first", "last" and "periods", which are the domain's thirds.
+
+    Examples
+    --------
+    >>> import misfit_bayes as mb
+    >>> compare_shapes(mb.datasets.pbc(), shapes=["first", "last"], random_seed=1).table.index.tolist()
+    ['last', 'first']
+    """
+    from arviz_stats import compare
+
+    data, model = data_and_model(data, model, "compare_shapes")
+    seed, named = resolve_seed(random_seed), _named(shapes, data)
+    models = [replace(model, shape=shape) for shape in named.values()]
+    for each in models:  # Refuse a bad shape before any fit.
+        each.forms(data)
+    tasks = [(data, each, seed, cores) for each in models]
+    results = dict(zip(named, run_all(_fit_and_score, tasks, executor), strict=True))
+
+    fits, notes = {name: fit for name, (fit, _) in results.items()}, []
+    for name, (fit, score) in results.items():
+        if not fit.converged:
+            notes.append(f"{name!r}: {fit.checks.verdict}")
+        if count := int((score.pareto_k > score.good_k).sum()):
+            notes.append(
+                f"{name!r}: leaving out {count} of the subjects changes the fit too much to be approximated, so its "
+                "elpd may be too high. cross_validate refits instead."
+            )
+    ranked = compare({name: score for name, (_, score) in results.items()}, round_to="none")
+    table = ranked[list(_COLUMNS)].rename(columns=_COLUMNS).rename_axis("shape")
+    return ShapeComparison(mark(table, all(fit.converged for fit in fits.values())), fits, tuple(notes))
