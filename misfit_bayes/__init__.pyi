@@ -53,6 +53,7 @@ __all__ = [
     "plot_periods",
     "plot_predictive_check",
     "plot_risk",
+    "plot_risk_groups",
     "plot_sensitivity",
     "plot_survival",
     "plot_trajectories",

@@ -86,6 +86,7 @@ class Comparison(Summarised):
         return [
             f"Joint model against {self.two_stage.imputations.source}: {fit.data.n_subjects:,} subjects, "
             f"{fit.data.n_visits:,} visits",
+            *fit.finding.splitlines(),
             fit.checks.verdict,
             *fit.checks.advice,
             wide,

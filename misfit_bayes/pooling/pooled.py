@@ -204,6 +204,7 @@ class Pooled(Predictor):
         how = f"Rubin's rules over {source.description}" if source.n > 1 else source.description
         return [
             f"Regression on {self.n_components} components: {how}, from {source.source}",
+            *self.finding.splitlines(),
             *warning_unless(self.converged),
             self.response.note,
             *self._effects_summary(),

@@ -18,6 +18,7 @@ from misfit_bayes.errors import (
 )
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
+from misfit_bayes.results.finding import findings
 from misfit_bayes.results.labels import (
     mark,
     tidy,
@@ -230,6 +231,12 @@ class CoefficientEstimate(Summarised):
         shape = columns["estimate"].shape
         ends = {"start": np.broadcast_to(edges[:-1], shape), "end": np.broadcast_to(edges[1:], shape)}
         return mark(tidy(self._labelled(ends | columns, period=period_names(edges))), self.converged, self.caution)
+
+    @property
+    def finding(self) -> str:
+        """The level and rise effects in words: a line for each curve, and for each category or cause."""
+        lines = findings(self.effects(), self.data, self.response, self.forms)
+        return "\n".join(line if self.converged else f"NOT CONVERGED: {line}" for line in lines)
 
     def _effects_summary(self) -> list[Block]:
         key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"

@@ -330,6 +330,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             notes.append("With Student-t noise, noise_sd is the distribution's scale.")
         return [
             f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
+            *self.finding.splitlines(),
             self.checks.verdict,
             *self.checks.advice,
             *self._effects_summary(),

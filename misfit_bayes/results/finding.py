@@ -1,0 +1,53 @@
+"""The level and rise effects in a sentence, as ratios where the family has them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import format_number
+from misfit_bayes.families.response import Response
+from misfit_bayes.shapes import Form
+
+
+def _step(data: Curves, curve: int) -> tuple[float, str]:
+    """A difference between subjects that is neither trifling nor unheard of, and its words."""
+    transform = data.schema.transforms.get(data.schema.curves[curve])
+    if transform == "log":
+        return float(np.log(2)), "twice as high"
+    mine = data.visit_curve == curve
+    value, time = pd.Series(data.value[mine]), data.time[mine]
+    spread = (value - value.groupby(pd.qcut(time, 10, labels=False, duplicates="drop")).transform("mean")).std()
+    size = float(10 ** np.floor(np.log10(2 * spread))) if spread > 0 else 1.0
+    return size, f"{size:g} higher{' in its square root' if transform else ''}"
+
+
+def _size(row: Any, step: float, is_ratio: bool) -> str:
+    numbers = step * np.array([row["estimate"], row["lower"], row["upper"]], dtype=float)
+    estimate, lower, upper = map(format_number, np.exp(np.minimum(numbers, 700)) if is_ratio else numbers)
+    return f"{estimate} (95% interval {lower} to {upper})"
+
+
+def findings(effects: pd.DataFrame, data: Curves, response: Response, forms: tuple[Form, ...]) -> list[str]:
+    """A sentence for each predictor and curve, from the table of their level and rise effects."""
+    scale, sentences = response.family.effect_scale, []
+    is_ratio, measure = scale.startswith("log "), scale.removeprefix("log ")
+    for position in range(len(effects) // 2):
+        predictor, curve = divmod(position, data.n_curves)
+        level, rise, form = effects.iloc[2 * position], effects.iloc[2 * position + 1], forms[curve]
+        (step, higher), outcome = _step(data, curve), data.schema.outcome
+        if response.categories:
+            outcome += f" ({response.family.describe_category(response.levels, response.categories[predictor])})"
+        elif len(response.levels) > 1 and not response.predicted_levels and response.levels[1] != "1":
+            outcome += f" = {response.levels[1]}"
+        others = [*data.schema.covariates[:4], *(["other covariates"] if data.schema.covariates[4:] else [])]
+        others += ["the other curves"] if data.n_curves > 1 else []
+        sentence = (
+            f"For {outcome}, the {measure} is {_size(level, step, is_ratio)} when {data.schema.curves[curve]} is "
+            f"{higher} {form.when}{f', given {", ".join(others)}' if others else ''}"
+        )
+        if form.has_rise:
+            sentence += f"; and {_size(rise, step, is_ratio)} when it rises by that much more, at the same average"
+        sentences.append(f"{sentence}.")
+    return sentences

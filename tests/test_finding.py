@@ -1,0 +1,35 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import misfit_bayes as mb
+from misfit_bayes.display import format_number
+from tests.cases import CASES
+
+pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+
+
+def test_a_summary_opens_with_the_odds_ratio(pbc_fit):
+    ratio, lower, upper = map(format_number, np.exp(pbc_fit.effects().loc[0, ["estimate", "lower", "upper"]].tolist()))
+    assert f"odds ratio is {ratio} (95% interval {lower} to {upper}) when value is 1 h" in repr(pbc_fit).split("\n")[1]
+
+
+def test_the_step_suits_the_units():
+    data = mb.datasets.pbc()
+    ones, grams = (mb.TwoStage("MeU").fit(replace(data, value=unit * data.value)).finding for unit in (1, 1000))
+    assert grams == ones.replace("is 1 higher", "is 1000 higher") != ones
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_there_is_a_finding_for_each_curve_and_category(fitted, name):
+    fit = fitted(name)[1]
+    lines = fit.finding.splitlines()
+    assert len(lines) == len(fit.effects()) / 2
+    assert all(line.startswith("NOT CONVERGED") != fit.converged for line in lines)
+    assert ("twice as high" in fit.finding) == bool(fit.data.schema.transforms)
+
+
+def test_high_risk_goes_with_high_bilirubin(pbc_fit):
+    high, low = (line.get_ydata() for line in mb.plot_risk_groups(pbc_fit).lines)
+    assert (high > low + 1).all()
