@@ -37,12 +37,12 @@ Scheduler = Annotated[
 Workers = Annotated[int | None, Option(min=1, help="The number of local processes.")]
 
 
-def _transforms(given: list[str]) -> str | dict[str, str] | None:
+def _by_curve(given: list[str], flag: str, example: str) -> str | dict[str, str] | None:
     if len(given) == 1 and "=" not in given[0]:
         return given[0]
     if not all("=" in each for each in given):
-        raise InputError("Give --transform once for all curves, or as NAME=log for each curve that needs one.")
-    return {name: scale for name, _, scale in (each.rpartition("=") for each in given)} or None
+        raise InputError(f"Give {flag} once for all curves, or as NAME={example} for each curve that needs one.")
+    return {name: choice for name, _, choice in (each.rpartition("=") for each in given)} or None
 
 
 def _read(
@@ -81,7 +81,7 @@ def _read(
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
-    options["transform"] = _transforms(transform or [])
+    options["transform"] = _by_curve(transform or [], "--transform", "log")
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
         return mb.read_curves(options.pop("file"), **options)
 
@@ -117,42 +117,19 @@ def _executor(scheduler: str | None, workers: int | None) -> AbstractContextMana
         raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
 
 
-def _analyse(
-    data: Any,
-    model: Any,
-    two_stage: Any,
-    folder: Any,
-    sensitivity: bool = False,
-    executor: Any = None,
-    report: bool = True,
-    **sampler: Any,
-) -> None:
-    from misfit_bayes.report.page import png
-    from misfit_bayes.results.labels import mark, tidy
+def _numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between them, as in 0,1,3; got {text!r}.") from None
 
-    result = model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
-    folder.save_fit(result)
-    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
-        second = two_stage.fit(data, result.sampler["random_seed"], executor=executor)
-        comparison = mb.compare(result, second, n_imputations=two_stage.n_imputations)
-        print(comparison, flush=True)
-        folder.write("comparison.csv", comparison.table)
-        folder.write("coefficient.csv", tidy(comparison.coefficient()))
-        folder.write("parameters.csv", result.parameters())
-        folder.write("diagnostics.csv", mark(result.diagnostics().table.copy(), result.converged))
-        folder.write("association.csv", result.association.table)
-        folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
-        folder.write("coefficient.png", png(mb.plot_coefficient(result), 150))
-        analysis = None
-        if sensitivity:
-            analysis = mb.sensitivity_analysis(result, executor=executor, progressbar=sys.stderr.isatty())
-            print(f"\n{analysis}")
-            folder.write("sensitivity.csv", analysis.table)
-            folder.write("tipping_points.csv", analysis.tipping_points)
-        if report:
-            mb.write_report(comparison, folder.path / "report.html", sensitivity=analysis)
-    folder.finish(converged=result.converged, version=mb.__version__, **result.sampler)
-    print(f"\nThe fit, the tables and the figures are in {folder.path}")
+
+def _shape(given: list[str]) -> Any:
+    def one(text: str) -> str | list[float]:
+        return _numbers(text, "--shape, unless it names one,") if any(map(str.isdigit, text)) else text
+
+    shape = _by_curve(given, "--shape", "last") or "smooth"
+    return one(shape) if isinstance(shape, str) else {name: one(text) for name, text in shape.items()}
 
 
 @app.command()
@@ -163,6 +140,7 @@ def demo(
     report: Annotated[bool, Option("--report", help="Write the HTML report too.")] = False,
 ) -> None:
     """Analyse the PBC example: log bilirubin in years 0 to 3, and death by year 7."""
+    from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
 
     folder = ResultsFolder(out, "demo", overwrite)
@@ -178,7 +156,7 @@ def demo(
         curves=("log bilirubin",),
         values=("log bilirubin",),
     )
-    _analyse(replace(data, schema=schema), mb.JointModel(), mb.TwoStage(), folder, report=report, random_seed=seed)
+    Analysis(mb.JointModel(), mb.TwoStage(), report=report).run(replace(data, schema=schema), folder, random_seed=seed)
 
 
 @_reading_command
@@ -208,6 +186,14 @@ def fit(
     imputations: Annotated[int, Option(help="The number of imputations.")] = 200,
     bootstrap: Annotated[bool, Option("--bootstrap", help="Bootstrap the two-stage imputation parameters.")] = False,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Add the sensitivity analysis.")] = False,
+    periods: Annotated[str | None, Option(help="The edges of periods, as in 0,1,3; by default thirds.")] = None,
+    shape: Annotated[
+        list[str] | None,
+        Option(help="Of beta: smooth, constant, linear, first, last or edges; or for one curve NAME=last, repeatable."),
+    ] = None,
+    compare_shapes: Annotated[bool, Option("--compare-shapes", help="Rank the shapes of beta.")] = False,
+    cross_validate: Annotated[bool, Option("--cross-validate", help="Score it against plain regressions.")] = False,
+    horizon: Annotated[list[float] | None, Option(help="A time by which that scores risks; may be repeated.")] = None,
     draws: Annotated[int | None, Option(min=8, help="Draws per chain.")] = None,
     tune: Annotated[int | None, Option(min=1, help="Warm-up draws per chain.")] = None,
     chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
@@ -220,37 +206,28 @@ def fit(
     """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
     from misfit_bayes.comparison.side_by_side import matching_two_stage
     from misfit_bayes.families.registry import code_response
+    from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
 
     check_probability("--target-accept", target_accept)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
-    model = mb.JointModel(family, "auto" if components is None else components, noise=noise, prevalence=prevalence)
+    if horizon and not cross_validate:
+        raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
+    settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or [])}
+    model = mb.JointModel(family, "auto" if components is None else components, **settings)
     two_stage = matching_two_stage(code_response(data, family).family.name, prevalence, n_imputations=imputations)
     most = 2 if components is None else max(components // data.n_curves, 1)
     count = min(2, most) if pooled_components is None else pooled_components
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
-    two_stage.check(data)
+    edges = None if periods is None else _numbers(periods, "--periods")
+    analysis = Analysis(model, two_stage, edges, sensitivity, compare_shapes, cross_validate, horizon or None)
+    analysis.check(data)
     with _executor(scheduler, workers) as executor:
         folder = ResultsFolder(out, "fit", overwrite)
         for note in data.notes:
             _say("note", note)
-        sampler: dict[str, Any] = {
-            "draws": draws,
-            "tune": tune,
-            "chains": chains,
-            "cores": cores,
-            "target_accept": target_accept,
-        }
-        _analyse(
-            data,
-            model,
-            two_stage,
-            folder,
-            sensitivity,
-            executor,
-            random_seed=seed,
-            **sampler,
-        )
+        sampler = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "target_accept": target_accept}
+        analysis.run(data, folder, executor, random_seed=seed, **sampler)
 
 
 @app.command()

@@ -26,18 +26,22 @@ class Summarised(ABC):
         """A title, then paragraphs and tables. Table indexes are not shown."""
 
     def __repr__(self) -> str:
-        return "\n".join(
-            block
-            if isinstance(block, str)
-            else f"\n{block.rename_axis(columns=None).to_string(index=False, float_format=format_number)}\n"
-            for block in self._summary()
-        ).rstrip()
+        return as_text(self._summary())
 
     def _repr_html_(self) -> str:
         title, *blocks = self._summary()
         # The classes stop notebook front ends from typesetting dollar signs in users' labels.
         body = "".join(map(as_html, blocks))
         return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(str(title))}</b></p>{body}</div>'
+
+
+def as_text(blocks: list[Block]) -> str:
+    return "\n".join(
+        block
+        if isinstance(block, str)
+        else f"\n{block.rename_axis(columns=None).to_string(index=False, float_format=format_number)}\n"
+        for block in blocks
+    ).rstrip()
 
 
 def as_html(item: Block | Summarised) -> str:

@@ -33,6 +33,10 @@ def test_check_describes_a_file_without_loading_the_sampler(base):
         ("fit visits.csv --out visits.csv/results", "Can't write"),
         ("fit visits.csv --imputations 99999", "10,000"),
         ("fit visits.csv --family poisson", "counts"),
+        ("fit visits.csv --periods 0,5", "outside the domain"),
+        ("fit visits.csv --periods early", "commas"),
+        ("fit visits.csv --shape weight=last", "A curve in shape"),
+        ("fit visits.csv --cross-validate --horizon 2", "for survival"),
         ("predict visits.csv visits.csv", "not a fit"),
         ("study nonsense", "known-parameters"),
     ],
@@ -90,3 +94,12 @@ def test_competing_events_are_fitted_and_predicted(capsys):
     assert main(f"fit events.csv --out out {options}".split()) == 0
     assert main(["predict", "out", "events.csv", "--cause", "transplanted"]) == 0
     assert "cumulative incidence of 'transplanted'" in capsys.readouterr().err
+
+
+def test_periods_shapes_and_cross_validation_are_written(tmp_path):
+    options = "--periods 0.1,0.5,0.9 --shape linear --cross-validate --compare-shapes --imputations 5 --seed 1"
+    assert main(f"fit visits.csv --out out {options}".split()) == 0
+    assert mb.load("out/fit.nc").model.shape == "linear"
+    assert pd.read_csv("out/periods.csv")["end"].tolist() == [0.5, 0.9]
+    assert "last value" in pd.read_csv("out/cross_validation.csv")["model"].tolist()
+    assert all(text in (tmp_path / "out/report.html").read_text() for text in ("leave-one-out", "Calibration"))

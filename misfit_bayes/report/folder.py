@@ -11,17 +11,12 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.report.export import write_table
 
 _MARKER, _RECORD = "INCOMPLETE", "run.json"
-_FILES = (
-    *("fit.nc", "report.html", "comparison.png", "coefficient.png", "comparison.csv", "coefficient.csv"),
-    *(
-        "parameters.csv",
-        "diagnostics.csv",
-        "association.csv",
-        "sensitivity.csv",
-        "tipping_points.csv",
-        _RECORD,
-    ),
+_FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration")
+_TABLES = (
+    *("comparison", "coefficient", "periods", "parameters", "diagnostics", "association"),
+    *("sensitivity", "tipping_points", "shapes", "cross_validation", "by_horizon"),
 )
+_FILES = ("fit.nc", "report.html", *(f"{name}.png" for name in _FIGURES), *(f"{name}.csv" for name in _TABLES), _RECORD)
 
 
 class ResultsFolder:

@@ -9,14 +9,19 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from numpy.typing import ArrayLike
 
 from misfit_bayes.atomic import atomic_path
+from misfit_bayes.comparison.cross_validation import CrossValidation
+from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.display import as_html
 from misfit_bayes.errors import check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
+from misfit_bayes.report.risk_groups import plot_risk_groups
+from misfit_bayes.results.periods import period_summary
 from misfit_bayes.sensitivity.analysis import Sensitivity
 
 
@@ -29,9 +34,17 @@ def png(axes: Any, dpi: int = 110) -> bytes:
 
 
 def write_report(
-    result: JointFit | Comparison, path: str | os.PathLike[str], *, sensitivity: Sensitivity | None = None
+    result: JointFit | Comparison,
+    path: str | os.PathLike[str],
+    *,
+    sensitivity: Sensitivity | None = None,
+    periods: ArrayLike | None = None,
+    shapes: ShapeComparison | None = None,
+    cross_validation: CrossValidation | None = None,
 ) -> Path:
     """Write a report of a fit or a comparison. It needs no network, and its figures show subjects' data.
+
+    `periods` are edges, as for `fit.periods`. The other options add the results of those steps.
 
     Examples
     --------
@@ -52,6 +65,13 @@ def write_report(
         by_method = figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method.")
         results = [by_method, split, comparison, fit.parameters().reset_index()]
     sections: dict[str, list[Any]] = {
+        "Finding": [
+            *fit.finding.splitlines(),
+            figure(plot_risk_groups(fit), "The trajectories behind the highest and lowest predictions."),
+            figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
+            *period_summary(fit.periods(periods), fit.response),
+            *([] if shapes is None else [shapes]),
+        ],
         "Results": results,
         "Data": [
             fit.data,
@@ -76,6 +96,9 @@ def write_report(
     if fit.response.family.takes_followup:
         axes = prediction_plots.plot_predictive_check(fit, "hazards")
         sections["Checks"].append(figure(axes, "A point outside its bar is an effect that changes over follow-up."))
+    if cross_validation is not None:
+        axes = prediction_plots.plot_calibration(cross_validation)
+        sections["Prediction"] = [cross_validation, figure(axes, "Calibration, out of fold.")]
     if sensitivity is not None:
         sections["Sensitivity"] = [
             sensitivity,

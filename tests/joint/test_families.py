@@ -162,7 +162,7 @@ def test_scenarios_that_pool_run(fitted, name):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("categorical", 8), ("ordinal", 8), ("survival", 9), ("missing covariates", 8), ("competing events", 9)],
+    [("categorical", 10), ("ordinal", 10), ("survival", 11), ("missing covariates", 10), ("competing events", 11)],
 )
 def test_the_report_has_all_its_figures(fitted, name, count, tmp_path):
     assert mb.write_report(compared(fitted(name)[1]), tmp_path / "report.html").read_text().count("<img") == count

@@ -1,0 +1,89 @@
+"""A whole analysis, printed and written to a folder, as the command line runs it."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import misfit_bayes as mb
+from misfit_bayes.comparison.folds import plan_folds
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import as_text
+from misfit_bayes.errors import MisfitWarning
+from misfit_bayes.families.registry import code_response
+from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.report.folder import ResultsFolder
+from misfit_bayes.report.page import png
+from misfit_bayes.results.labels import mark, tidy
+from misfit_bayes.results.periods import period_edges, period_summary
+from misfit_bayes.two_stage.estimator import TwoStage
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The models, and which further steps to take. `periods` are edges; by default those of thirds."""
+
+    model: JointModel
+    two_stage: TwoStage
+    periods: list[float] | None = None
+    sensitivity: bool = False
+    compare_shapes: bool = False
+    cross_validate: bool = False
+    horizons: list[float] | None = None
+    report: bool = True
+
+    def check(self, data: Curves) -> None:
+        """Refuse now what a later step would refuse after the fit."""
+        self.two_stage.check(data)
+        self.model.forms(data)
+        period_edges(data, self.periods)
+        if self.cross_validate:
+            plan_folds(data, code_response(data, self.model.family), 5, self.horizons, 0)
+
+    def run(self, data: Curves, folder: ResultsFolder, executor: Any = None, **sampler: Any) -> None:
+        fit = self.model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
+        folder.save_fit(fit)
+        with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
+            second = self.two_stage.fit(data, fit.sampler["random_seed"], executor=executor)
+            comparison = mb.compare(fit, second, n_imputations=self.two_stage.n_imputations)
+            periods = fit.periods(self.periods)
+            print(comparison, as_text(period_summary(periods, fit.response)), sep="\n\n", flush=True)
+            folder.write("comparison.csv", comparison.table)
+            folder.write("coefficient.csv", tidy(comparison.coefficient()))
+            folder.write("periods.csv", periods)
+            folder.write("parameters.csv", fit.parameters())
+            folder.write("diagnostics.csv", mark(fit.diagnostics().table.copy(), fit.converged))
+            folder.write("association.csv", fit.association.table)
+            folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
+            folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
+            folder.write("periods.png", png(mb.plot_periods(fit, self.periods), 150))
+            folder.write("risk_groups.png", png(mb.plot_risk_groups(fit), 150))
+            further = self._refit(fit, folder, executor, sampler.get("cores"))
+            if self.report:
+                mb.write_report(comparison, folder.path / "report.html", periods=self.periods, **further)
+        folder.finish(converged=fit.converged, version=mb.__version__, **fit.sampler)
+        print(f"\nThe fit, the tables and the figures are in {folder.path}")
+
+    def _refit(self, fit: JointFit, folder: ResultsFolder, executor: Any, cores: int | None) -> dict[str, Any]:
+        """The steps that fit again, by their names in `write_report`."""
+        done: dict[str, Any] = {}
+        shared = {"random_seed": fit.sampler["random_seed"], "executor": executor, "cores": cores}
+
+        def keep(name: str, result: Any) -> None:
+            print(f"\n{result}", flush=True)
+            folder.write(f"{name}.csv", result.table)
+            done[name] = result
+
+        if self.sensitivity:
+            keep("sensitivity", mb.sensitivity_analysis(fit, executor=executor, progressbar=sys.stderr.isatty()))
+            folder.write("tipping_points.csv", done["sensitivity"].tipping_points)
+        if self.compare_shapes:
+            keep("shapes", mb.compare_shapes(fit, **shared))
+        if self.cross_validate:
+            scored = mb.cross_validate(fit, two_stage=self.two_stage, horizon=self.horizons, **shared)
+            keep("cross_validation", scored)
+            if scored.by_horizon is not None:
+                folder.write("by_horizon.csv", scored.by_horizon)
+            folder.write("calibration.png", png(mb.plot_calibration(scored), 150))
+        return done
