@@ -63,6 +63,16 @@ class _Predictions:
         return loadings.T @ loadings - self.given.covariance(projection)
 
 
+def _evenness(seen: np.ndarray, expected: np.ndarray, span: np.ndarray) -> float:
+    """1, falling towards 0 with evidence that the covariates in `span` scale the predictions' variance.
+
+    The curve model takes them not to. The evidence is Koenker's statistic for the one variance over the other.
+    """
+    ratio = (seen / seen.mean() + 0.05) / (expected / expected.mean() + 0.05)
+    statistic = ((span.T @ (ratio - ratio.mean())) ** 2).sum() / max(ratio.var(), 1e-300)
+    return float((2 * span.shape[1] / max(statistic, 2 * span.shape[1])) ** 2)
+
+
 def _scores(
     outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +81,7 @@ def _scores(
     A score is the sum of residual times prediction. Its variance is taken with the outcomes held fixed, so the
     outcome's model may be wrong, and the visits may follow the outcome. A subject's part is the squared residual times
     the prediction's variance. For that, the squared prediction needs no model, but is unsteady when a few residuals
-    dominate, as with rare events; `expected`, the model's variance, then takes over.
+    dominate, as with rare events; `expected`, the model's variance, then takes over, unless the covariates belie it.
     """
     null, coefficients, dispersion = outcome.design(nuisance), np.zeros((1, 0)), 1.0
     if null.size:
@@ -85,7 +95,8 @@ def _scores(
     # Scale the model's variances so that they add up to the predictions' own.
     match = covariance_root(unshrunk.T @ unshrunk) @ np.linalg.pinv(covariance_root(expected.sum(axis=0)))
     squares = (residuals**2).sum(axis=0) ** 2 / np.maximum((residuals**4).sum(axis=0), 1e-300)
-    trust = squares.min() / (squares.min() + _STEADY_RESIDUALS)
+    steady = _STEADY_RESIDUALS * _evenness((unshrunk**2).sum(axis=1), np.einsum("njj->n", expected), span)
+    trust = squares.min() / (squares.min() + steady)
     each = trust * unshrunk[:, :, None] * unshrunk[:, None, :] + (1 - trust) * match @ expected @ match.T
     products = residuals[:, :, None] * residuals[:, None, :]
     variance = np.tensordot(products, each, (0, 0)).transpose(0, 2, 1, 3).reshape(products.shape[1] * each.shape[1], -1)

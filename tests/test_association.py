@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -22,6 +24,15 @@ def test_pvalues_are_uniform_under_a_confounded_null(family):
 @pytest.mark.parametrize(("case", "family"), [("cases seen more", "binary"), ("many covariates", "gaussian")])
 def test_pvalues_are_uniform_under_a_hard_null(case, family):
     assert_uniform([mb.association_test(null_data(seed, case, family)).pvalue for seed in range(150)])
+
+
+def test_pvalues_are_uniform_when_a_covariate_spreads_both_curve_and_outcome():
+    def pvalue(seed):
+        data, (w, error) = sim.linear(300, 3, random_seed=seed).data, np.random.default_rng(seed).normal(size=(2, 300))
+        data = replace(data, value=data.value * np.exp(0.4 * w)[data.visit_subject], outcome=np.exp(w + error / 2))
+        return mb.association_test(replace(data, covariates=w[:, None], covariate_names=("w",))).pvalue
+
+    assert_uniform([pvalue(seed) for seed in range(60)])
 
 
 def test_an_idle_curve_is_not_blamed_for_a_closely_correlated_one():
