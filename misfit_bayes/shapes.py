@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.numerics.basis import Basis, SplineBasis
 from misfit_bayes.priors import Priors
 
 NAMES = ("smooth", "constant", "linear", "first", "last")
 _NODES = 128
+_END_BANDWIDTH = 0.1  # Of the domain. With even visits, an end value then rests on about the nearest fifth.
 _LEAST_SEEN = 0.5  # The part of the norm of any step function on the periods that the splines must hold.
 
 type Shape = str | tuple[float, ...]
@@ -115,8 +117,14 @@ class Polynomial(Form):
 
 @dataclass(frozen=True, eq=False)
 class End(Form):
-    """All the weight on one end. That is no function, so `values` shows the spline that acts on curves as it does."""
+    """All the weight on the curve's value at one end.
 
+    That value is read from a smoothing spline through the subject's noise-free curve at `times`, those of everyone's
+    visits. The basis functions' own end value would hardly be tied to any visit, and a fit could then bend it to copy
+    whichever part of the curve predicts best. `values` shows the weights that the smoothing amounts to.
+    """
+
+    times: np.ndarray
     last: bool
     has_rise = False
 
@@ -127,11 +135,15 @@ class End(Form):
     @property
     def description(self) -> str:
         end = "last" if self.last else "first"
-        return f"a weight on the curve's true {end} value alone (its plot shows that weight spread over the splines)"
+        return f"a weight on the curve's true {end} value alone, as smoothed over the times near it"
 
     @cached_property
     def columns(self) -> np.ndarray:
-        return SplineBasis(size=self.basis.size)(np.array([self.last])).T
+        unit, grid = SplineBasis(size=self.basis.size), np.linspace(0, 1, 201)
+        seen = unit((self.times - self.basis.domain[0]) / np.ptp(self.basis.domain))
+        bends = np.diff(unit(grid), 2, axis=0) / grid[1] ** 2
+        gram, penalty = seen.T @ seen / len(seen), _END_BANDWIDTH**4 * bends.T @ bends / len(bends)
+        return gram @ np.linalg.solve(gram + penalty, unit(np.array([self.last])).T)
 
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([self.basis.domain[self.last]]), period_integrals(self.basis, np.array(self.basis.domain))
@@ -193,15 +205,24 @@ def _steps(basis: Basis, edges: np.ndarray) -> Steps:
     return steps
 
 
-def forms(shape: Shapes, basis: Basis, curves: Sequence[str]) -> tuple[Form, ...]:
+def _form(shape: Shape, basis: Basis, times: np.ndarray) -> Form:
+    if not isinstance(shape, str):
+        return _steps(basis, np.array(shape))
+    if shape in ("first", "last"):
+        return End(basis, times, last=shape == "last")
+    return Form(basis) if shape == "smooth" else Polynomial(basis, degree=int(shape == "linear"))
+
+
+def forms(shape: Shapes, basis: Basis, data: Curves) -> tuple[Form, ...]:
     """Each curve's. One that a dict leaves out is smooth."""
-    by_curve = shape if isinstance(shape, dict) else dict.fromkeys(curves, shape)
+    names = data.schema.curves
+    by_curve = shape if isinstance(shape, dict) else dict.fromkeys(names, shape)
     for name in by_curve:
-        check_choice("A curve in shape", name, curves)
-    named = {"smooth": Form(basis), "constant": Polynomial(basis, 0), "linear": Polynomial(basis, 1)}
-    named |= {"first": End(basis, last=False), "last": End(basis, last=True)}
-    chosen = [by_curve.get(name, "smooth") for name in curves]
-    return tuple(named[own] if isinstance(own, str) else _steps(basis, np.array(own)) for own in chosen)
+        check_choice("A curve in shape", name, names)
+    return tuple(
+        _form(by_curve.get(name, "smooth"), basis, data.time[data.visit_curve == curve])
+        for curve, name in enumerate(names)
+    )
 
 
 class BetaPrior(NamedTuple):

@@ -49,6 +49,14 @@ def test_a_shape_is_the_regression_on_its_summaries(dense, shape):
     assert ours["sd"] == pytest.approx(theirs.sd.item(), rel=0.15)
 
 
+def test_the_first_value_is_not_bent_to_copy_the_last():
+    simulated = mb.simulation.glm(
+        "gaussian", 300, 5, betas=[200.0 * (mb.simulation.TIME == 1)], noise_variance=0.16, random_seed=1
+    )
+    first = mb.JointModel(shape="first").fit(simulated.data, 1, **QUICK).effects().iloc[0]
+    assert first["lower"] - 0.2 < np.polyfit(simulated.curves[:, 0], simulated.data.outcome, 1)[0] < first["upper"]
+
+
 def test_steps_are_reported_as_steps():
     fit = on_pbc((1.0, 2.0, 2.5))
     beta, periods = fit.coefficient([0.5, 1.1, 1.9, 2.2, 2.8])["estimate"].to_numpy(), fit.periods([0, 1, 2, 2.5])

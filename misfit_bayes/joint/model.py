@@ -97,7 +97,7 @@ class JointModel(Settings):
 
     def forms(self, data: Curves) -> tuple[Form, ...]:
         """Each curve's `shape`, checked against these data."""
-        return forms(self.shape, SplineBasis(data.domain, self.n_basis), data.schema.curves)
+        return forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
 
     def _asked(self, data: Curves) -> int | tuple[int, ...] | None:
         asked = None if isinstance(self.n_components, str) else self.n_components

@@ -37,7 +37,7 @@ class Units:
 
     @cached_property
     def forms(self) -> tuple[Form, ...]:
-        return forms(self.shape, self.basis, self.data.schema.curves)
+        return forms(self.shape, self.basis, self.data)
 
     @cached_property
     def beta_prior(self) -> BetaPrior:
