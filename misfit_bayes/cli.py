@@ -65,7 +65,7 @@ def _read(
     curve: Annotated[str | None, Option(help="In a long table, the column that names the curve.")] = None,
     curves: Annotated[list[str] | None, Option(help="A curve to keep from it; may be repeated.")] = None,
     origin: Annotated[str | None, Option(help="Count time from this column, or from first_visit.")] = None,
-    missing: Annotated[list[str] | None, Option(help="A further code for a missing value; may be repeated.")] = None,
+    missing: Annotated[list[str] | None, Option(help="A code for a missing value, or NAME=code; repeatable.")] = None,
     encoding: Annotated[str | None, Option(help="The file's text encoding.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
     dayfirst: Annotated[
@@ -78,6 +78,7 @@ def _read(
     ] = None,
     wide: Annotated[bool, Option("--wide", help="A row per subject, with columns such as bmi_1 and bmi_2.")] = False,
     flag: Annotated[list[str] | None, Option(help="A column in which a blank means no; may be repeated.")] = None,
+    drop_duplicates: Annotated[bool, Option("--drop-duplicates", help="Leave out copies of a visit.")] = False,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}

@@ -20,6 +20,7 @@ from misfit_bayes.data.wide import load_wide
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_CURVES, InputError
 
+_MANY = 0.1  # A share of the subjects, or of the events.
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -110,6 +111,27 @@ def _at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float,
     return ~ended & ~late
 
 
+def _status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, landmark: float) -> list[str]:
+    """What makes every risk wrong, and can't be seen in the fit."""
+    found, name = [], schema.outcome
+    if (blank := np.isnan(y) & ~np.isnan(followup)).mean() > _MANY:
+        problem = (
+            f"{name!r} is blank for {counted(blank.sum(), 'subject')} with a follow-up time, whose survival is then "
+            "ignored. If a blank means no event, name the column in the flags option (--flag)."
+        )
+        if not (y == 0).any():
+            raise InputError(f"No one is censored, and {problem} Otherwise remove their follow-up times.")
+        found.append(problem)
+    if not schema.competing and len(np.unique(y[~np.isnan(y)])) > 2:
+        found.append(f"{name!r} has more than two values. Name the event, and any in the competing option.")
+    if (count := np.count_nonzero((y > 0) & (followup == landmark))) > max(_MANY * np.count_nonzero(y > 0), 1):
+        found.append(
+            f"{count:,} events are at the landmark itself, and are left out. If {schema.followup!r} counts completed "
+            "units of time, add 1 to it for those with an event."
+        )
+    return found
+
+
 def _transformed(table: Table, schema: Schema, row: np.ndarray, curve: np.ndarray, value: np.ndarray) -> np.ndarray:
     value = value.copy()
     for name, scale in schema.transforms.items():
@@ -171,6 +193,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
 
     if followup is not None and landmark is not None:
         roster.cautions += checks.code_cautions(str(schema.followup), followup)
+        roster.cautions += _status_cautions(schema, outcome.y, followup, landmark)
         visited = row[~np.isnan(value)] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
         stays = _at_risk(roster, clock, visited, landmark, notes)
         drop(~stays[subject], "the subject was left out")
@@ -193,6 +216,10 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         notes += _coding_notes(schema, outcome.levels)
     kept = np.flatnonzero(keep)
     order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]
+    if schema.drop_duplicates:
+        copies = checks.are_copies(subject[order], curve[order], time[order], value[order])
+        drop(np.isin(np.arange(len(keep)), order[copies]), "a copy of another")
+        order = order[~copies]
     data = Curves(
         subjects=roster.labels,
         visit_subject=subject[order],

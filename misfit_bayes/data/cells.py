@@ -36,7 +36,7 @@ def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.S
     missing = [
         *_MISSING,
         *also_missing,
-        *(code.lower() for code in table.options.missing if not re.fullmatch(_PLAIN, code)),
+        *(code.lower() for code in table.missing_codes(column) if not re.fullmatch(_PLAIN, code)),
     ]
     return text.mask(text.str.lower().isin(missing))
 
@@ -126,13 +126,13 @@ def _check_labelled_codes(table: Table, column: str, values: pd.Series) -> None:
         named = ", ".join(f"{code:.10g} ({labels[code]!r})" for code in codes)
         raise InputError(
             f"{column!r} in {table.name} has labelled codes among its numbers: {named}. They would be read as "
-            f"measurements. Set the missing option to {', '.join(f'{code:.10g}' for code in codes)}."
+            f"measurements. Add {listing([f'{column}={code:.10g}' for code in codes], 20)} to the missing option."
         )
 
 
 def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
     """The cells whose number is one of the user's codes for a missing value."""
-    codes = pd.to_numeric(pd.Series(table.options.missing, dtype=str), errors="coerce").dropna()
+    codes = pd.to_numeric(pd.Series(table.missing_codes(column), dtype=str), errors="coerce").dropna()
     coded = pd.to_numeric(values, errors="coerce").isin(codes) if len(codes) else pd.Series(False, values.index)
     if coded.any():
         table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {coded.sum():,}.")
@@ -252,7 +252,8 @@ def categories(table: Table, column: str) -> pd.Series:
     text = _trimmed(_whole_as_text(cells))
     words = [word for word in _MISSING if word != "-" or not (text == "+").any()]
     text = text.mask(
-        _coded_missing(table, column, text) | text.str.lower().isin([*words, *map(str.lower, table.options.missing)])
+        _coded_missing(table, column, text)
+        | text.str.lower().isin([*words, *map(str.lower, table.missing_codes(column))])
     )
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}

@@ -62,11 +62,24 @@ def _check_twin_amounts(data: Curves) -> None:
             )
 
 
+def are_copies(subject: np.ndarray, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Which of these sorted visits repeat the one before: exactly, or, if most at a shared time do so, as rounded."""
+    tied = np.flatnonzero((np.diff(subject) == 0) & (np.diff(curve) == 0) & (np.diff(time) == 0))
+    pairs, found = np.array([value[tied], value[tied + 1]]), np.zeros(len(value), dtype=bool)
+    same = np.isclose(*pairs, rtol=2e-7, atol=0)
+    for digits in range(5) if len(tied) >= _FEWEST_KNOWN else []:
+        if (rounded := (pairs.round(digits) == pairs[::-1]).any(axis=0)).mean() > 0.95:
+            same |= rounded
+    found[tied[same] + 1] = True
+    return found
+
+
 def _copies(data: Curves, curve: int) -> tuple[int, int, int]:
     """The number of visits that copy another, of those that share its time, and of all."""
     mine = data.visit_curve == curve
-    tied = (np.diff(data.visit_subject[mine]) == 0) & (np.diff(data.time[mine]) == 0)
-    return int((tied & (np.diff(data.value[mine]) == 0)).sum()), int(tied.sum()), int(mine.sum())
+    subject, time = data.visit_subject[mine], data.time[mine]
+    copies = are_copies(subject, data.visit_curve[mine], time, data.value[mine])
+    return int(copies.sum()), int(((np.diff(subject) == 0) & (np.diff(time) == 0)).sum()), len(time)
 
 
 def check_copies(data: Curves) -> None:
@@ -86,15 +99,18 @@ def exact_values(data: Curves) -> list[str]:
         copies, tied, _ = _copies(data, curve)
         if copies > 0.03 * len(value) and copies > 0.6 * tied:
             found.append(
-                f"{copies:,} of the {len(value):,} visits of {name!r} are exact copies of another, as after a bad "
-                "join, and make the noise look too small. Remove them, as by table.drop_duplicates()."
+                f"{copies:,} of the {len(value):,} visits of {name!r} are copies of another, as after a bad join, "
+                "and make the noise look too small. Leave them out by drop_duplicates=True (--drop-duplicates)."
             )
-        first = time == time.min()
-        if len(np.unique(subject[first])) >= max(10, 0.5 * len(np.unique(subject))) and np.ptp(value[first]) == 0:
-            found.append(
-                f"{name!r} is {value[first][0]:g} for everyone at {data.schema.time} {time.min():g}, as a change from "
-                "baseline is, and that is no measurement. Give the values as measured, or leave out those rows."
-            )
+        new_subject, n_subjects = np.diff(subject, prepend=-1) > 0, len(np.unique(subject))
+        baselines = {f"at {data.schema.time} {end:g}": time == end for end in (time.min(), time.max())}
+        for when, which in (baselines | {"at the first visit": new_subject}).items():
+            if which.sum() >= max(10, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
+                found.append(
+                    f"{name!r} is {value[which][0]:g} for everyone {when}, as a change from baseline is, and that is "
+                    "no measurement. Give the values as measured, or leave out those rows."
+                )
+                break
     return found
 
 
@@ -117,7 +133,8 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
     if noise.min() < _LEAST_NOISE:
         unknown = (
             "Its values lie exactly on smooth curves, as when rows are repeated, or values interpolated, carried "
-            "forward or computed from a formula. Give each measurement once, as it was made."
+            "forward, centred on a subject's mean or computed from a formula. Give each measurement once, as it "
+            "was made."
         )
         raise InputError(
             f"The noise of {data.schema.curves[noise.argmin()]!r} falls to zero, so the model can't be fitted. "

@@ -81,7 +81,11 @@ def read_clock(roster: Roster, schema: Schema) -> Clock:
 
     def per_subject(column: str, role: str, as_dates: bool) -> np.ndarray:
         table = roster.table_with(column, role)
-        values = cells.days(table, column) if as_dates else _amounts(table, column, unit)[0]
+        values, own = (cells.days(table, column), None) if as_dates else _amounts(table, column, unit)
+        if unit and not own:
+            roster.cautions.append(
+                f"{column!r} has no unit, and is taken to count {unit}s, as {schema.time!r} does. If not, convert it."
+            )
         return roster.per_subject(table, values.rename(column))
 
     time, subject = times.to_numpy(float), roster.rows[id(visits)]

@@ -38,6 +38,7 @@ class Schema:
     time_unit: str | None = None
     competing: bool = False
     no_event: tuple[str, ...] = ()
+    drop_duplicates: bool = False
 
     @property
     def visit_columns(self) -> tuple[str, ...]:

@@ -54,6 +54,7 @@ def read_curves(
     transform: str | Mapping[str, str | None] | None = None,
     wide: bool = False,
     flags: Sequence[str] | None = None,
+    drop_duplicates: bool = False,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -85,7 +86,7 @@ def read_curves(
     outside
         What to do with visits outside `domain`: "error", or "drop" them and count them in the notes.
     missing
-        Further codes for a missing value, such as -999. They apply to every column.
+        Further codes for a missing value, such as -999. They apply to every column, unless written as "age=99".
     encoding, decimal, dayfirst, sheet
         For files that are ambiguous without them; an error says when.
     competing
@@ -98,6 +99,8 @@ def read_curves(
         age_1, bmi_2 and age_2. Without columns of times, the number in each name is the time.
     flags
         The outcome or covariates in which a blank means no, as in "Y" or blank.
+    drop_duplicates
+        Leave out each visit that repeats another's subject, time and value.
 
     Examples
     --------
@@ -159,6 +162,7 @@ def read_curves(
         wide=bool(wide),
         flags=_names(flags),
         competing=bool(rivals),
+        drop_duplicates=bool(drop_duplicates),
     )
     landmark = None if landmark is None else float(landmark)
     request = Request(schema, _checked_domain(domain), landmark, transform, event, rivals)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from misfit_bayes.data.checks import exact_values, gaps, waves
+from misfit_bayes.data.checks import exact_values, gaps, twin_curves, waves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted
 
@@ -75,7 +75,8 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
         found.append(
             f"{place(visits[worst])}: {name!r} is {shown:.4g}, where about {usual:.3g} is usual"
             + (f" ({counted(count - 1, 'more value is', 'more values are')} also far out)" if count > 1 else "")
-            + ". Such values inflate the noise and bend the curves. Correct or blank it, or fit with noise='student_t'."
+            + ". Such values inflate the noise and bend the curves. Correct or blank any that are errors; for real "
+            "ones, fit with noise='student_t'."
         )
     return found
 
@@ -93,8 +94,9 @@ def _repeats(data: Curves, curve: int) -> list[str]:
         if shares[end] > max(_LIMIT_SHARE, 3 * np.delete(shares, end).max()):
             return [
                 f"{shares[end]:.0%} of the values of {name!r} are its {side}, "
-                f"{data.on_users_scale(distinct[end], curve):.4g}, as at a limit of detection. They are taken as "
-                "measured, which understates the noise. If that is a code for a missing value, use the missing option."
+                f"{data.on_users_scale(distinct[end], curve):.4g}, as at a floor or a limit of detection. The model "
+                "has no such limit, and understates the noise. If they gather at one end of the domain, narrow it; "
+                "if that is a code for a missing value, use the missing option."
             ]
     carried = np.mean(np.diff(values)[later] == 0)
     # Rounding alone makes steps of one unit about as common as steps of none.
@@ -139,4 +141,4 @@ def screen(data: Curves, place: Place) -> list[str]:
         found += [*_emptiness(data, curve), *_skew_and_gross(data, curve, place)]
         if not exact:
             found += _repeats(data, curve)
-    return found
+    return found + twin_curves(data)

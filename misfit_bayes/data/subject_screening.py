@@ -9,29 +9,69 @@ from misfit_bayes.data.checks import code_cautions
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import tail_ratio
+from misfit_bayes.data.table import listing
 
 _FEWEST_VALUES, _FEWEST_IN_LEVEL = 30, 10
 _MILD_SKEW, _STRONG_SKEW = 2.5, 6.0  # Tail ratios.
 _FEW_BLANKS, _MANY_BLANKS = 0.05, 0.15
+_SHORT_CODES = (-9, -8, -7, -1, 0, 8, 9, 77, 88, 97, 98, 99, 888, 998)
 
 
-def _isolation(ordered: np.ndarray) -> float:
-    """How far the last value lies from the others, in their range."""
-    return float((ordered[-1] - ordered[-2]) / (ordered[-2] - ordered[0]))
+def _isolation(ordered: np.ndarray, count: int) -> float:
+    """How far the last few values lie from the others, in their range."""
+    return float((ordered[-count] - ordered[-count - 1]) / (ordered[-count - 1] - ordered[0]))
 
 
 def _gross(data: Curves, name: str, values: np.ndarray) -> Iterator[str]:
     ordered = np.unique(values[~np.isnan(values)])
-    if len(ordered) < _FEWEST_VALUES / 3 or code_cautions(name, values):
+    if len(ordered) < _FEWEST_VALUES / 3:
         return
     for each in (ordered, ordered[::-1]):
-        # Amounts with a long upper tail are seldom isolated in logs too.
-        if _isolation(each) > 2 and (ordered[0] < 0 or _isolation(np.log(each + ordered[1] / 2)) > 1):
-            low, high = sorted(each[[0, -2]])
+        for count in range(1, 2 + min(len(ordered) // 15, 2)):
+            # Amounts with a long upper tail are seldom isolated in logs too.
+            if _isolation(each, count) > 2 and (ordered[0] < 0 or _isolation(np.log(each + ordered[1] / 2), count) > 1):
+                (low, high), who = sorted(each[[0, -count - 1]]), data.subjects[values == each[-1]]
+                more = f", but for {listing(data.subjects[np.isin(values, each[-count:-1])])}" if count > 1 else ""
+                yield (
+                    f"{name!r} is {each[-1]:.4g} for subject {str(who[0])!r}, and otherwise from {low:.3g} to "
+                    f"{high:.3g}{more}. One such value can decide the fit. Correct or blank it."
+                )
+                break
+
+
+def _short_codes(name: str, values: np.ndarray) -> Iterator[str]:
+    """Codes such as -9 or 99, which need not be far out. Several subjects have them, and no value is near."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    for end in (0, -1) if len(distinct) > 2 else ():
+        others = np.delete(distinct, end)
+        least_gap = max(np.ptp(others) / 4, 2 * np.diff(others).max())
+        if distinct[end] in _SHORT_CODES and counts[end] >= 3 and abs(others[end] - distinct[end]) > least_gap:
             yield (
-                f"{name!r} is {each[-1]:.4g} for subject {str(data.subjects[values == each[-1]][0])!r}, and "
-                f"otherwise from {low:.3g} to {high:.3g}. One such value can decide the fit. Correct or blank it."
+                f"{name!r} is {distinct[end]:g} for {counts[end]:,} subjects, and otherwise from {others[0]:.3g} to "
+                f"{others[-1]:.3g}. If that is a code for a missing value, add '{name}={distinct[end]:g}' to the "
+                "missing option."
             )
+
+
+def _odd_values(data: Curves, name: str, values: np.ndarray) -> list[str]:
+    return [] if code_cautions(name, values) else list(_short_codes(name, values)) or list(_gross(data, name, values))
+
+
+def _clustered_events(data: Curves) -> Iterator[str]:
+    """Events that are found at check-ups, whose order within one says nothing of risk."""
+    if data.followup is None or len(times := np.sort(data.followup[data.outcome > 0])) < _FEWEST_VALUES:
+        return
+    groups = [each for each in np.split(times, 1 + np.flatnonzero(np.diff(times) > 0.03 * times[-1])) if len(each) > 4]
+    if len(groups) < 2 or sum(map(len, groups)) < 0.9 * len(times):
+        return
+    spacing = np.diff([np.median(each) for each in groups]).min()
+    widest = max(np.ptp(np.quantile(each, [0.1, 0.9])) for each in groups)
+    if 1e-9 * spacing < widest < 0.12 * spacing:
+        yield (
+            f"The events in {data.schema.followup!r} gather around {len(groups)} times, as if found at check-ups. "
+            "Their order within each is taken to reflect risk, which pulls effects towards zero. Round the follow-up "
+            "to the planned times, so that they are fitted as grouped."
+        )
 
 
 def _skewed_with_blanks(data: Curves, strong: bool) -> Iterator[str]:
@@ -66,6 +106,19 @@ def _blank_by_design(data: Curves) -> Iterator[str]:
                 )
 
 
+def _blank_by_outcome(data: Curves) -> Iterator[str]:
+    classes = np.unique(data.outcome[~np.isnan(data.outcome)])
+    for each in variables(data) if data.lacks_covariates and len(classes) <= _FEWEST_IN_LEVEL else []:
+        for code in classes:
+            blank = np.isnan(data.covariates[data.outcome == code, each.columns[0]])
+            if blank.all() and len(blank) >= _FEWEST_IN_LEVEL:
+                label = data.outcome_levels[int(code)] if data.outcome_levels else f"{code:g}"
+                yield (
+                    f"{each.name!r} is blank for all {len(blank):,} subjects whose {data.schema.outcome!r} is "
+                    f"{label!r}. No data show its effect, and every effect adjusted for it is a guess. Leave it out."
+                )
+
+
 def mild_skew(data: Curves) -> list[str]:
     """Notes on what is too slight for a warning."""
     return list(_skewed_with_blanks(data, strong=False))
@@ -74,5 +127,6 @@ def mild_skew(data: Curves) -> list[str]:
 def screen_subjects(data: Curves) -> list[str]:
     """Warnings, each with its cure."""
     columns = {data.schema.outcome: data.outcome} | dict(zip(data.covariate_names, data.covariates.T, strict=True))
-    gross = [found for name, values in columns.items() for found in _gross(data, name, values)]
-    return [*gross, *_skewed_with_blanks(data, strong=True), *_blank_by_design(data)]
+    odd = [found for name, values in columns.items() for found in _odd_values(data, name, values)]
+    blanks = [*_skewed_with_blanks(data, strong=True), *_blank_by_design(data), *_blank_by_outcome(data)]
+    return [*odd, *blanks, *_clustered_events(data)]

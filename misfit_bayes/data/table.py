@@ -41,6 +41,12 @@ class Table:
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None
 
+    def missing_codes(self, column: str) -> list[str]:
+        """The user's codes for every column, and those written as "column=code" for this one."""
+        parts = [code.rpartition("=") for code in self.options.missing]
+        own = [code.strip() for name, _, code in parts if name and simplified(name) == simplified(column)]
+        return [*self.options.missing, *own]
+
     def place(self, row: int) -> str:
         """Where the row with this index is."""
         return f"{self.name}, row {row if self.file_rows is None else self.file_rows[row]}"

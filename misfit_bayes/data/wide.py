@@ -45,6 +45,9 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
         raise InputError(
             f"Wave {untimed[0]:g} has values but no column of {schema.time!r}, unlike others. Add it, or remove them."
         )
+    as_written = list(values[schema.values[0]])
+    if not times and 60 < as_written[0] < waves[-1] < 100 and as_written[-1] < 40:
+        raise InputError("The columns' numbers look like years across 2000, as 98 and 02. Write them as 1998 and 2002.")
     by_stem = values | ({schema.time: times} if times else {})
     table = load_table(
         source, [*shared, *(name for each in by_stem.values() for name in each.values())], schema.options
@@ -56,10 +59,16 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
     frame, labels = pd.concat(parts), dict(table.value_labels)
     for stem, each in by_stem.items():
         labels[stem] = {code: text for name in each.values() for code, text in labels.get(name, {}).items()}
-    when = f"with times from {listing(times.values(), 3)}" if times else "with each column's number as its time"
+    when = f"with each column's number as its time, since there is no column such as '{schema.time}_{waves[0]:g}'"
+    if times:
+        when = f"with times from {listing(times.values(), 3)}"
     table.notes.append(f"Read {listing([name for each in values.values() for name in each.values()], 4)}, {when}.")
     stems, read = "|".join(map(re.escape, values)), {name for each in by_stem.values() for name in each.values()}
-    alike = [name for name in first.header if re.fullmatch(rf"({stems})([_. -].*)?", name.strip(), re.IGNORECASE)]
+    alike = [
+        name
+        for name in first.header
+        if re.fullmatch(rf"(base\w*[_. ])?({stems})(bl|base\w*|[_. -].*)?", name.strip(), re.IGNORECASE)
+    ]
     if skipped := [name for name in alike if name not in read and name not in table.frame]:
         table.notes.append(f"Not read, for want of a wave's number: {listing(skipped)}. Add one to any that is a wave.")
     return replace(table, frame=frame.reset_index(drop=True), value_labels=labels, file_rows=frame.index.to_numpy())

@@ -10,6 +10,8 @@ import misfit_bayes as mb
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.parallel import stream
+from misfit_bayes.simulation.cohorts import with_rival
+from misfit_bayes.simulation.hard_cases import with_hazard
 from misfit_bayes.simulation.random_designs import draw_design, simulate
 
 
@@ -89,6 +91,9 @@ def test_a_batch_of_gross_values_is_not_called_skew(table, every, factor):
     ("column", "message"),
     [
         (lambda normal, male: np.r_[650, 60 + 10 * normal[1:]], "'w' is 650 for subject '1'"),
+        (lambda normal, male: np.r_[700, 650, 60 + 10 * normal[2:]], "'w' is 700 .* but for '2'"),
+        (lambda normal, male: np.r_[[-9] * 15, 50 + 10 * normal[15:]], "'w=-9'"),
+        (lambda normal, male: np.r_[[9] * 5, normal[5:] > 0], "'w=9'"),
         (lambda normal, male: np.where(male, np.nan, normal), r"blank for all 75 .* 'sex' is 'm'"),
         (lambda normal, male: np.where(np.arange(150) % 3, np.exp(1.5 * normal), np.nan), "'w' is skewed"),
     ],
@@ -105,3 +110,48 @@ def test_blanks_do_not_hide_a_repeated_covariate(table):
     table = table.assign(months=12 * table["subject"], years=table["subject"].where(table["subject"] % 5 > 0))
     with pytest.raises(mb.InputError, match="'years' repeats 'months'"):
         mb.read_curves(table, covariates=["months", "years"])
+
+
+def test_a_code_can_be_missing_in_one_column_alone(table):
+    table = table.assign(
+        time=(12 * table["time"]).round(), kids=np.where(table["subject"] < 9, 9, table["subject"] % 3)
+    )
+    data = read_quietly(table, covariates=["kids"], missing=["kids=9"])
+    assert (data.n_visits, np.isnan(data.covariates).sum()) == (len(table), 8)
+
+
+def test_a_covariate_that_only_cases_have_is_warned_of(table):
+    table = table.assign(outcome=table["subject"] % 3 == 0, z=lambda t: t["subject"].where(t["outcome"]))
+    with pytest.warns(mb.MisfitWarning) as caught:
+        mb.read_curves(table, covariates=["z"])
+    assert any("blank for all 100 subjects whose 'outcome'" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("digits", [2, 15])
+def test_copied_rows_are_warned_of_and_can_be_dropped(table, digits):
+    doubled = pd.concat([table, table.round({"value": digits})])
+    with pytest.warns(mb.MisfitWarning, match="drop_duplicates=True"):
+        mb.read_curves(doubled)
+    assert read_quietly(doubled, drop_duplicates=True).n_visits == len(table)
+
+
+def test_a_change_from_each_subjects_first_visit_is_warned_of(table):
+    table["value"] = 100 * table["value"] / table.groupby("subject")["value"].transform("first")
+    with pytest.warns(mb.MisfitWarning, match="100 for everyone at the first visit"):
+        mb.read_curves(table)
+
+
+def test_events_found_at_check_ups_are_warned_of_until_they_are_rounded():
+    table, options = with_hazard(1, "yearly", 300).to_frame(), {"followup": "followup", "landmark": 1}
+    read_quietly(table, **options)
+    table["followup"] += np.random.default_rng(1).normal(0, 0.02, 301)[table["subject"]]
+    with pytest.warns(mb.MisfitWarning, match="gather around 3 times"):
+        mb.read_curves(table, **options)
+
+
+def test_a_cause_that_is_blank_for_survivors_is_refused_until_it_is_a_flag():
+    table = with_rival(1, 150).to_frame().replace({"outcome": {"alive": None}})
+    options = {"event": "dead", "competing": ["transplanted"], "followup": "followup", "landmark": 1}
+    with pytest.raises(mb.InputError, match=r"No one is censored.*flags"):
+        mb.read_curves(table, **options)
+    assert (read_quietly(table, flags=["outcome"], **options).outcome == with_rival(1, 150).data.outcome).all()

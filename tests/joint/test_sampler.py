@@ -111,7 +111,7 @@ def test_waves_converge_and_are_taken_for_a_design(count):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: pd.concat([t, t]), "exact copies.*drop_duplicates"),
+        (lambda t: pd.concat([t, t]), "are copies.*drop_duplicates"),
         (
             lambda t: t.assign(value=t["value"] - t.groupby("subject")["value"].transform("first")),
             "change from baseline",

@@ -39,7 +39,7 @@ DATA = Names(
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
-    "options transforms wide flags time_unit competing no_event"
+    "options transforms wide flags time_unit competing no_event drop_duplicates"
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
@@ -59,5 +59,13 @@ SPLINE_HAZARD = Names("knots")  # After "hazard_".
 # What a file means by lacking a name.
 UNSET_MODEL = {"shape": "smooth"}
 UNSET_PRIORS = {"least_decay": -10.0}
-UNSET_SCHEMA = {"transforms": {}, "wide": False, "flags": (), "time_unit": None, "competing": False, "no_event": ()}
+UNSET_SCHEMA = {
+    "transforms": {},
+    "wide": False,
+    "flags": (),
+    "time_unit": None,
+    "competing": False,
+    "no_event": (),
+    "drop_duplicates": False,
+}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.
