@@ -18,7 +18,7 @@ def test_a_summary_opens_with_the_odds_ratio(pbc_fit):
 def test_the_step_suits_the_units():
     data = mb.datasets.pbc()
     ones, grams = (mb.TwoStage("MeU").fit(replace(data, value=unit * data.value)).finding for unit in (1, 1000))
-    assert grams == ones.replace("is 1 higher", "is 1000 higher") != ones
+    assert grams == ones.replace(" 1 higher", " 1000 higher").replace(" 1 more", " 1000 more") != ones
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -50,7 +50,9 @@ def test_short_periods_owe_more_to_the_prior(late):
     assert short["mostly_prior"].item()
 
 
-@pytest.mark.parametrize(("edges", "message"), [(3, "outside"), ([0.5], "edges"), ([0.6, 0.2], "rising order")])
+@pytest.mark.parametrize(
+    ("edges", "message"), [(3, "edges"), ([0, 3], "outside"), ([0.5], "edges"), ([0.6, 0.2], "rising order")]
+)
 def test_bad_edges_are_refused(late, edges, message):
     with pytest.raises(mb.InputError, match=message):
         late.periods(edges)

@@ -23,6 +23,7 @@ from misfit_bayes.report.style import (
     add_legend,
     curve_labels,
     draw_band,
+    label_values,
     select,
     style,
     zero_line,
@@ -90,7 +91,7 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
             axes.add_collection(LineCollection(lines, linewidth=0.7, alpha=0.55, **style(index)))
             axes.plot(shown.time, shown.measured, ".", markersize=3, alpha=0.6, color=style(index)["color"])
             handles += axes.plot([], [], label=f"{name} ({shown.n_subjects:,} of {members.sum():,})", **style(index))
-        axes.set(xlabel=data.schema.time, ylabel=key["curve"])
+        label_values(axes, data, key["curve"])
         add_legend(axes, handles, data.schema.outcome)
     return panels.finish()
 
@@ -117,8 +118,9 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
         band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
         band = data.on_users_scale(band, data.schema.curves.index(key["curve"]))
         name = "typical value" if key["curve"] in data.schema.transforms else "mean"
-        add_legend(axes, [draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")])
-        axes.set(xlabel=data.schema.time, ylabel=key["curve"])
+        line = draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")
+        label_values(axes, data, key["curve"])
+        add_legend(axes, [line])
     return panels.finish(fit.converged)
 
 

@@ -123,7 +123,11 @@ def plot_periods(
         )
         axes.title.set_fontsize("medium")
         axes.margins(y=0.12)
-        add_legend(axes, handles, f"with {100 * prob:g}% intervals, and the chance of being the strongest")
+        add_legend(
+            axes,
+            handles,
+            f"with {100 * prob:g}% intervals, and the chance of adding most to their total, for its length",
+        )
     return panels.finish(result.converged, result.caution)
 
 

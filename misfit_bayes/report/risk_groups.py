@@ -8,7 +8,7 @@ import xarray as xr
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
-from misfit_bayes.report.style import Panels, add_legend, curve_labels, draw_band
+from misfit_bayes.report.style import Panels, add_legend, curve_labels, draw_band, label_values
 from misfit_bayes.results.labels import time_grid
 
 _DRAWS = 60
@@ -53,7 +53,7 @@ def plot_risk_groups(
             quartiles = data.on_users_scale(np.quantile(values, [0.5, 0.25, 0.75], axis=0), index)
             band = xr.DataArray(quartiles, {"end": ["estimate", "lower", "upper"], "time": time}).to_dataset("end")
             handles.append(draw_band(axes, band, look, f"{name} {100 * share:g}% ({count:,} subjects)"))
-        axes.set(xlabel=data.schema.time, ylabel=key["curve"])
+        label_values(axes, data, key["curve"])
         axes.set_title(f"Trajectories by {what} {outcome}", fontsize="medium")
         add_legend(axes, handles, "median, and the middle half of the group")
     return panels.finish(fit.converged)

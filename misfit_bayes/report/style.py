@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError, check_choice, check_type
@@ -93,6 +94,15 @@ def curve_labels(data: Curves) -> dict[str, Sequence[str]]:
     return {"curve": data.schema.curves}
 
 
+def label_values(ax: Axes, data: Curves, curve: str) -> None:
+    """For a plot of a curve's values over time. A logged one gets a log axis, with plain numbers."""
+    ax.set(xlabel=data.schema.time, ylabel=curve)
+    if data.schema.transforms.get(curve) == "log":
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+
+
 def select[T: (xr.Dataset, xr.DataArray)](result: T, key: dict[str, str]) -> T:
     return result.sel({name: label for name, label in key.items() if name in result.dims})
 
@@ -110,8 +120,9 @@ def draw_band(ax: Axes, band: xr.Dataset, index: int, label: str = "", shaded: b
 def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, make_room: bool = True) -> None:
     """With `make_room`, the axes grow upwards so that the legend covers nothing."""
     if make_room:
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.075 * (len(handles) + bool(title)) * (high - low))
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(ax.get_ylim())
+        ax.set_ylim(*scale.inverted().transform([low, high + 0.075 * (len(handles) + bool(title)) * (high - low)]))
     labels = [handle.get_label() for handle in handles]  # Matplotlib would hide those that start with an underscore.
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
     look["loc"] = "upper left" if make_room else "best"

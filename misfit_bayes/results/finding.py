@@ -11,16 +11,17 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.shapes import Form
 
 
-def _step(data: Curves, curve: int) -> tuple[float, str]:
-    """A difference between subjects that is neither trifling nor unheard of, and its words."""
+def _step(data: Curves, curve: int) -> tuple[float, str, str]:
+    """A difference between subjects that is neither trifling nor unheard of, and its words for a level and a rise."""
     transform = data.schema.transforms.get(data.schema.curves[curve])
     if transform == "log":
-        return float(np.log(2)), "twice as high"
+        return float(np.log(2)), "twice as high", "its ratio of last to first value is twice as large"
     mine = data.visit_curve == curve
     value, time = pd.Series(data.value[mine]), data.time[mine]
     spread = (value - value.groupby(pd.qcut(time, 10, labels=False, duplicates="drop")).transform("mean")).std()
     size = float(10 ** np.floor(np.log10(2 * spread))) if spread > 0 else 1.0
-    return size, f"{size:g} higher{' in its square root' if transform else ''}"
+    scale = " in its square root" if transform else ""
+    return size, f"{size:g} higher{scale}", f"it rises by {size:g} more{scale} from start to end"
 
 
 def _size(row: Any, step: float, is_ratio: bool) -> str:
@@ -36,7 +37,7 @@ def findings(effects: pd.DataFrame, data: Curves, response: Response, forms: tup
     for position in range(len(effects) // 2):
         predictor, curve = divmod(position, data.n_curves)
         level, rise, form = effects.iloc[2 * position], effects.iloc[2 * position + 1], forms[curve]
-        (step, higher), outcome = _step(data, curve), data.schema.outcome
+        (step, higher, steeper), outcome = _step(data, curve), data.schema.outcome
         if response.categories:
             outcome += f" ({response.family.describe_category(response.levels, response.categories[predictor])})"
         elif len(response.levels) > 1 and not response.predicted_levels and response.levels[1] != "1":
@@ -48,6 +49,6 @@ def findings(effects: pd.DataFrame, data: Curves, response: Response, forms: tup
             f"{higher} {form.when}{f', given {", ".join(others)}' if others else ''}"
         )
         if form.has_rise:
-            sentence += f"; and {_size(rise, step, is_ratio)} when it rises by that much more, at the same average"
+            sentence += f"; and {_size(rise, step, is_ratio)} when {steeper}, at the same average"
         sentences.append(f"{sentence}.")
     return sentences

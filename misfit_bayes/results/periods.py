@@ -19,7 +19,7 @@ def period_edges(data: Curves, edges: ArrayLike | None) -> np.ndarray:
     """By default those of the domain's thirds."""
     if edges is None:
         return np.linspace(*data.domain, 4)
-    grid = time_grid(data, edges)
+    grid = time_grid(data, edges) if np.ndim(edges) else np.zeros(0)
     if not 2 <= len(grid) <= _MOST_PERIODS + 1 or (np.diff(grid) <= 0).any():
         raise InputError(
             f"Give the edges of 1 to {_MOST_PERIODS} periods in rising order, as [0, 1, 3] for two; got {edges!r}."
@@ -49,7 +49,7 @@ def period_summary(table: pd.DataFrame, response: Response) -> list[Block]:
     title = f"When does it matter? The {response.family.effect_scale} for one unit higher during each period:"
     shown = table.filter(["category", "curve", "period", "estimate", "lower", "upper", "p_largest", "mostly_prior"])
     key = (
-        "p_largest is the probability of being the strongest period, per unit of time. mostly_prior marks an interval "
-        "that the prior sets more than the data."
+        "p_largest is the probability of the largest effect per unit of time, in the direction of the periods' total. "
+        "mostly_prior marks an interval whose width the prior sets more than the data."
     )
     return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.round({"p_largest": 2}), key]

@@ -92,7 +92,8 @@ class Predictor(CoefficientEstimate):
             return 0
         if not self.data.schema.competing:
             raise InputError("cause is for a fit with competing events. Leave it out, or read the data with competing.")
-        return self.response.categories.index(check_choice("cause", str(cause), self.response.categories))
+        name = f"{cause:.15g}" if isinstance(cause, float) else str(cause)
+        return self.response.categories.index(check_choice("cause", name, self.response.categories))
 
     def _incidences(self, rates: np.ndarray, followup: np.ndarray, cause: int) -> Iterator[np.ndarray]:
         """Samples (sample, subject) at each of these times, which are in order.
