@@ -251,20 +251,12 @@ def seven_markers(folder):
     """The PBC trial, from the R package pencal."""
     if folder is None:
         return
-    table, covariates = pd.read_csv(folder / "landmark/pbc7.csv"), ["age", "sex", "drug"]
-    markers = table.columns.drop(["subject", "time", "outcome", "followup", "fold", *covariates]).tolist()
+    import landmarks  # Here, since `before` runs this file on a release that lacks what that one imports.
 
-    def read(rows):
-        return mb.read_curves(
-            rows, value=markers, covariates=covariates, followup="followup", landmark=2, domain=(0, 2)
-        )
-
-    warm_up(read(table))
+    data = landmarks.read(folder / "landmark", "pbc7")[0]
+    warm_up(data)
     for seed in (1, 2, 3):
-        yield {"seed": seed, **described(*timed(lambda seed=seed: fit(read(table), seed)))}
-
-    result = mb.cross_validate(read(table), folds=table.set_index("subject")["fold"], horizon=6, random_seed=1)
-    yield {"converged": result.converged, "out-of-fold Brier": result.table.loc["joint", "brier"]}
+        yield {"seed": seed, **described(*timed(lambda seed=seed: fit(data, seed)))}
 
 
 def records(folder):
@@ -308,6 +300,8 @@ def latency(folder):
                 )[1],
             }
     fit(mb.simulation.linear(150, 3, random_seed=1).data)
+    pbc = mb.datasets.pbc()
+    yield {"task": "compare_shapes on PBC", "s": timed(lambda: mb.compare_shapes(pbc, random_seed=1))[1]}
     yield {
         "task": "second fit, 200 new subjects",
         "s": timed(lambda: fit(mb.simulation.linear(200, 5, random_seed=2).data))[1],
