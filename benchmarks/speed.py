@@ -174,11 +174,14 @@ def _fit_times(folder, checkout):
     rows = {}
     for name, data in (sets | {"cohort": mb.simulation.cohort(random_seed=1).data}).items():
         warm_up(data)
-        rows[name] = described(*timed(lambda data=data: fit(data)))
+        seeds = [1] if name == "cohort" else range(1, 6)
+        fits = [described(*timed(lambda data=data, seed=seed: fit(data, seed))) for seed in seeds]
+        rows[name] = pd.DataFrame(fits).mean().to_dict()
     return rows
 
 
 def before(folder, checkout):
+    """Means over five seeds, but for the cohort."""
     then, now = (in_new_process(_fit_times, folder, each) for each in (checkout, None))
     for name, row in now.items():
         earlier = {"s before": then[name]["fit s"], "ESS before": then[name]["ESS"]}

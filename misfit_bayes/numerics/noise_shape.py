@@ -14,7 +14,7 @@ from misfit_bayes.numerics.series import Series
 _KNOTS, _STEP_SD = 4, 0.5  # The log sd's prior is a random walk over the knots.
 _EVIDENCE = 9.0  # A likelihood-ratio statistic that constant noise passes in 3% of data sets.
 _LIMIT = 0.7  # On the log sd. Values that sit at a floor for a while would otherwise count as exact.
-_MOST_VISITS = 60_000
+_MOST_VISITS = 30_000
 
 
 def _errors(model: MixedModel) -> tuple[np.ndarray, np.ndarray, float]:

@@ -20,7 +20,7 @@ _KNOT_PRICE = 9.0  # The fall in the weighted sum of squares that a further knot
 _LEAST_SUPPORT = 16  # Visits on the two pieces beside a fixed knot.
 _MOST_ERROR = 3.0  # The squared error, summed over visits, that a fixed knot may add; in variances of the values.
 _TERM_RIDGE = 1.0  # As if the subject-level terms had priors as wide as the noise.
-_MOST_VISITS, _MOST_COVARIANCE_VISITS = 200_000, 10_000
+_MOST_VISITS, _MOST_COVARIANCE_VISITS = 100_000, 10_000
 
 
 @dataclass(frozen=True, eq=False)

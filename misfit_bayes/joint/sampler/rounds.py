@@ -104,8 +104,9 @@ class Run:
             result, checks = judge(self.target.variables(points), _statistics(chains))
             steps = float(np.mean([chain.mean("n_steps") for chain in chains]))
             spent += steps * (plan.tune + plan.draws)
+            more = _more_draws(total, checks, 1.0 if plan.short else 1.5)  # In a large sample, checks cost little.
             # A restart's smaller steps double the cost of a draw.
-            ahead = steps * (2 * first.draws if checks.divergent and self.restarts < 2 else _more_draws(total, checks))
+            ahead = steps * (2 * first.draws if checks.divergent and self.restarts < 2 else more)
             if number == rounds - 1 or spent + ahead > _MOST_GRADIENTS:
                 error = self.target.integration_error(points[spaced(len(points), 12)])
                 break
@@ -116,8 +117,9 @@ class Run:
                 self.target_accept = 1 - (1 - self.target_accept) / 4
                 reason = f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
                 plan, chains = first._replace(short=False), self._restart(reason)
-            elif more := _more_draws(total, checks):
-                plan = Plan(first.tune, more, short=plan.short and _shortfall(checks) < 2)
+            elif more:
+                short = plan.short and _shortfall(checks) < 2
+                plan = Plan(first.tune // 2 + 1 if short else first.tune, more, short=short)
             else:
                 break
         if error > 3 * _INTEGRATION_ERROR:
@@ -133,12 +135,12 @@ def _shortfall(checks: Diagnostics) -> float:
     return float(np.nan_to_num(max(by_ess, by_rhat), nan=np.inf))
 
 
-def _more_draws(total: int, checks: Diagnostics) -> int:
+def _more_draws(total: int, checks: Diagnostics, least_growth: float) -> int:
     """How many to add to each chain: none if they are not needed, or don't promise to help."""
     needed = total * _shortfall(checks)
     if checks.converged or checks.divergent or needed > 3 * _MOST_DRAWS or total >= _MOST_DRAWS:
         return 0
-    return int(np.clip(1.3 * needed, 1.5 * total, min(4 * total, _MOST_DRAWS))) - total
+    return int(np.clip(1.3 * needed, least_growth * total, min(4 * total, _MOST_DRAWS))) - total
 
 
 def _statistics(chains: list[Chain]) -> xr.Dataset:
