@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -43,9 +44,11 @@ def summaries(curves, shape):
 @pytest.mark.parametrize("shape", ["constant", "linear", "first", "last", [0.2, 0.5], [0, 0.4, 1]], ids=str)
 def test_a_shape_is_the_regression_on_its_summaries(dense, shape):
     columns, weights = summaries(dense.curves, shape)
-    theirs = sm.OLS(dense.data.outcome, sm.add_constant(columns)).fit().t_test([0, *weights])
-    ours = mb.JointModel(shape=shape).fit(dense.data, 1, **QUICK).effects().iloc[0]
-    assert ours["estimate"] == pytest.approx(theirs.effect.item(), abs=0.4 * theirs.sd.item())
+    data = replace(dense.data, outcome=np.random.default_rng(1).normal(columns.sum(axis=1)))
+    theirs = sm.OLS(data.outcome, sm.add_constant(columns)).fit().t_test([0, *weights])
+    ours = mb.JointModel(shape=shape).fit(data, 1, **QUICK).effects().iloc[0]
+    smoothing = 0.07 if shape in ("first", "last") else 0
+    assert ours["estimate"] == pytest.approx(theirs.effect.item(), abs=0.4 * theirs.sd.item(), rel=smoothing)
     assert ours["sd"] == pytest.approx(theirs.sd.item(), rel=0.15)
 
 

@@ -45,7 +45,7 @@ def test_the_built_model_has_each_subjects_log_likelihood(fitted, name):
     wanted = [part[0, fit.problem.rank] for part in log_likelihood(fit.scores(draws), np.random.default_rng(0))]
     np.testing.assert_allclose(outcome, wanted[0], atol=0.02 if name == "categorical" else 1e-4)
     np.testing.assert_allclose(visits, wanted[1], atol=1e-5)
-    np.testing.assert_allclose(values[-1], (fit.units.beta(draws) @ fit.basis(np.linspace(0, 1, 101)).T).squeeze())
+    np.testing.assert_allclose(values[-1], fit.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
