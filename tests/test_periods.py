@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.results.periods import chance_of_largest
 from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -42,6 +43,11 @@ def test_the_period_that_matters_is_found_whatever_its_sign(late, sign):
     data = replace(late.data, outcome=sign * late.data.outcome)
     for result in (mb.JointModel().fit(data, 1, chains=2, draws=300, progressbar=False), mb.TwoStage().fit(data, 1)):
         assert result.periods()["p_largest"].iloc[2] > 0.9
+
+
+def test_a_clear_period_is_the_strongest_though_the_total_is_slightly_opposed():
+    samples = np.random.default_rng(1).normal([-1.3, -0.7, 1.8], 0.3, (1000, 3))
+    assert chance_of_largest(samples, np.arange(4.0))[2] == 1
 
 
 def test_short_periods_owe_more_to_the_prior(late):

@@ -126,7 +126,7 @@ def plot_periods(
         add_legend(
             axes,
             handles,
-            f"with {100 * prob:g}% intervals, and the chance of adding most to their total, for its length",
+            f"with {100 * prob:g}% intervals, and the chance of being the strongest",
         )
     return panels.finish(result.converged, result.caution)
 

@@ -219,9 +219,9 @@ class CoefficientEstimate(Summarised):
         -------
         pandas.DataFrame
             A row for each period, with its `start` and `end`, and `estimate`, `sd`, `lower` and `upper`. `p_largest` is
-            the probability that its effect per unit of time is the largest, in the direction of the periods' total: for
-            a protective marker, the most protective. A joint fit adds `prior_share`, the share of the effect's variance
-            that the prior on beta sets, and `mostly_prior` where that is over half.
+            the probability that its effect per unit of time is the largest, in the direction of the clearest effect:
+            for a protective marker, the most protective. A joint fit adds `prior_share`, the share of the effect's
+            variance that the prior on beta sets, and `mostly_prior` where that is over half.
         """
         edges = period_edges(self.data, edges)
         weights = self._each_curve(np.array([form.over(edges) for form in self.forms]))

@@ -46,7 +46,7 @@ def findings(effects: pd.DataFrame, data: Curves, response: Response, forms: tup
         others += ["the other curves"] if data.n_curves > 1 else []
         sentence = (
             f"For {outcome}, the {measure} is {_size(level, step, is_ratio)} when {data.schema.curves[curve]} is "
-            f"{higher} {form.when}{f', given {", ".join(others)}' if others else ''}"
+            f"{higher} {form.when}{f', given {" and ".join(others)}' if others else ''}"
         )
         if form.has_rise:
             sentence += f"; and {_size(rise, step, is_ratio)} when {steeper}, at the same average"

@@ -34,11 +34,14 @@ def period_names(edges: np.ndarray) -> list[str]:
 
 
 def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """From effects (sample, ..., period). Largest is per unit of time, and in the direction of their total.
+    """From effects (sample, ..., period). Largest is per unit of time, and in the direction of the clearest effect:
+    their total, or one of them.
 
     Periods that tie, as all do if beta is constant, share the chance.
     """
-    direction = np.where(samples.mean(axis=0).sum(axis=-1, keepdims=True) < 0, -1, 1)
+    effects = np.concatenate([samples, samples.sum(axis=-1, keepdims=True)], axis=-1)
+    z = effects.mean(axis=0) / (effects.std(axis=0) + 1e-300)
+    direction = np.where(z.max(axis=-1, keepdims=True) >= -z.min(axis=-1, keepdims=True), 1, -1)
     rates = direction * samples / np.diff(edges)
     best = rates >= rates.max(axis=-1, keepdims=True) - 1e-4 * np.abs(rates).max(axis=-1, keepdims=True)
     return (best / best.sum(axis=-1, keepdims=True)).mean(axis=0)
@@ -49,7 +52,7 @@ def period_summary(table: pd.DataFrame, response: Response) -> list[Block]:
     title = f"When does it matter? The {response.family.effect_scale} for one unit higher during each period:"
     shown = table.filter(["category", "curve", "period", "estimate", "lower", "upper", "p_largest", "mostly_prior"])
     key = (
-        "p_largest is the probability of the largest effect per unit of time, in the direction of the periods' total. "
+        "p_largest is the probability of the largest effect per unit of time, in the direction of the clearest one. "
         "mostly_prior marks an interval whose width the prior sets more than the data."
     )
     return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.round({"p_largest": 2}), key]
