@@ -129,9 +129,10 @@ def test_data_without_noise_are_refused_with_the_cause(change, message):
 
 def test_a_curve_read_twice_warns_and_converges():
     table = mb.simulation.glm("survival", 100, 8, random_seed=1).to_frame()
-    data = mb.read_curves(table.assign(copy=table["value"]), value=["value", "copy"], followup="followup", landmark=1)
+    options = {"value": ["value", "copy"], "followup": "followup", "landmark": 1}
     with pytest.warns(mb.MisfitWarning, match="'copy' has the same values as 'value'"):
-        assert mb.JointModel().fit(data, 1, progressbar=False).converged
+        data = mb.read_curves(table.assign(copy=table["value"]), **options)
+    assert mb.JointModel().fit(data, 1, progressbar=False).converged
 
 
 @short

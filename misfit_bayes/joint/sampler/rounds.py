@@ -15,7 +15,7 @@ from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import stream
 
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_MOST_DRAWS, _MOST_ROUNDS = 8000, 5
+_MOST_DRAWS, _MOST_ROUNDS = 8000, 12
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _TUNE, _SHORT_TUNE = 100, 60
 _QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
