@@ -66,7 +66,7 @@ def are_copies(subject: np.ndarray, curve: np.ndarray, time: np.ndarray, value: 
     """Which of these sorted visits repeat the one before: exactly, or, if most at a shared time do so, as rounded."""
     tied = np.flatnonzero((np.diff(subject) == 0) & (np.diff(curve) == 0) & (np.diff(time) == 0))
     pairs, found = np.array([value[tied], value[tied + 1]]), np.zeros(len(value), dtype=bool)
-    same = np.isclose(*pairs, rtol=2e-7, atol=0)
+    same = np.isclose(pairs[0], pairs[1], rtol=2e-7, atol=0)
     for digits in range(5) if len(tied) >= _FEWEST_KNOWN else []:
         if (rounded := (pairs.round(digits) == pairs[::-1]).any(axis=0)).mean() > 0.95:
             same |= rounded
