@@ -17,8 +17,9 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.result.groups import log_likelihood
-from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
+from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import mark
+from misfit_bayes.results.periods import period_edges
 from misfit_bayes.shapes import NAMES, ShapeChoice, Shapes, check_shape, shape_name
 
 _LOO_DRAWS = 800
@@ -74,7 +75,6 @@ class ShapeComparison(Summarised):
         ]
 
 
-@one_blas_thread()
 def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Any]:
     from arviz_stats import loo
 
@@ -88,7 +88,7 @@ def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None
 
 def _named(shapes: Sequence[ShapeChoice] | Mapping[str, ShapeChoice] | None, data: Curves) -> dict[str, Shapes]:
     if shapes is None:
-        return {name: name for name in NAMES} | {"periods": tuple(np.linspace(*data.domain, 4).tolist())}
+        return {name: name for name in NAMES} | {"periods": tuple(period_edges(data, None).tolist())}
     named = {}
     if isinstance(shapes, Mapping):
         named = {str(name): check_shape(shape) for name, shape in shapes.items()}
