@@ -35,6 +35,12 @@ def test_the_summary_says_what_the_joint_model_beats(on_pbc):
     assert mb.plot_calibration(on_pbc).get_ylabel() == "observed risk"
 
 
+def test_cross_validation_of_a_numeric_outcome():
+    data = mb.simulation.linear(120, 5, random_seed=1).data
+    table = mb.cross_validate(data, folds=2, random_seed=1).table.loc[["joint", "two-stage"]]
+    assert table["rmse"].between(1, data.outcome.std()).all()
+
+
 def test_plain_regressions_of_your_own_folds_are_least_squares():
     simulated = mb.simulation.glm("gaussian", 120, 5, confounding=1.0, random_seed=1)
     table = simulated.to_frame()
