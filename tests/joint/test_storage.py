@@ -43,7 +43,11 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
         fit = mb.load(tmp_path / "fit.nc")
     found = numbers(fit)
     for quantity, wanted in NUMBERS[name].items():
-        np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
+        if (name, quantity) == ("student_t", "log_likelihood visits"):
+            # That release's Monte Carlo estimate was biased low. test_families.py checks the level of today's.
+            assert 0 < found[quantity][0] - wanted[0] < 0.1
+        else:
+            np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
 
 
 def test_the_format_names_every_field_that_a_fit_holds():

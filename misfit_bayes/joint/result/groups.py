@@ -49,9 +49,9 @@ def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray
         outcome, visits = _log_densities(scores, scores.given_visits(rng))
         return outcome, visits - jacobian
     chain = scores.gibbs(rng, with_outcome=False)
+    samples = list(islice(chain, _GIBBS_SAMPLES))
     # From samples of its own: a point that is fitted to those that score it would lower every density.
     point = np.mean([given.mean for given, _ in islice(chain, _GIBBS_SAMPLES)], axis=0)
-    samples = list(islice(chain, _GIBBS_SAMPLES))
     outcomes, densities = zip(*(_log_densities(scores, given) for given, _ in samples), strict=True)
     squares = scores.squared_residuals(point[:, problem.gaps.first] if problem.gaps else point)
     student = -(df + 1) / 2 * np.log1p(squares / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
