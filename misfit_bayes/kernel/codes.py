@@ -4,7 +4,7 @@
 GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME, MULTINOMIAL, COMPETING = range(8)
 
 # Positions in the kernel's argument `sizes`.
-N_BLOCKS, FIRST_CHUNK, THREADS, LIKELIHOOD, N_PREDICTORS, N_NODES = range(6)  # All that an integral needs.
+N_BLOCKS, COUNTER, THREADS, LIKELIHOOD, N_PREDICTORS, N_NODES = range(6)  # All that an integral needs.
 N_CURVES, N_BASIS, N_SCORES, N_COVARIATES, MOST_SLOTS, WANTS_BY_SCALE = range(6, 12)
 WIDEST = 12  # The most scores on which any one curve loads.
 SPANS = 13  # From here on, each curve's first score and its number of scores.

@@ -11,7 +11,17 @@ from misfit_bayes.kernel.codes import COMPETING, LIKELIHOOD, MULTINOMIAL, N_BLOC
 from misfit_bayes.kernel.competing import integrate_competing
 from misfit_bayes.kernel.forward import condition, predictor
 from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, spread, store, total
-from misfit_bayes.kernel.memory import Visits, blocks_of, is_usual, make_work, own_chunks, scratch, split, usual_sizes
+from misfit_bayes.kernel.memory import (
+    Visits,
+    blocks_of,
+    chunks,
+    claim,
+    is_usual,
+    make_work,
+    scratch,
+    split,
+    usual_sizes,
+)
 from misfit_bayes.kernel.multinomial import integrate_multinomial
 from misfit_bayes.kernel.nodes import scratch_lanes
 from misfit_bayes.kernel.quadrature import integrate_block
@@ -22,7 +32,9 @@ def _density(sizes: Any, visits: Visits, parameters: Any, y: Any, offset: Any, r
     totals, gradients, by_scale, by_y, by_offset = results
     p = split(parameters, sizes, 1)
     memory, work = make_work(sizes)
-    for chunk in own_chunks(sizes):
+    for chunk in chunks(sizes):
+        if not claim(chunk, sizes):
+            continue
         result = spread(0.0)
         for block in blocks_of(chunk, sizes):
             result += condition(block, sizes, visits, p, work)
@@ -63,7 +75,9 @@ def predictors(
     visits, p = Visits(edges, basis, value, scale, covariates), split(parameters, sizes, 1)
     memory, work = make_work(sizes)
     size, stride, n_scores = sizes[N_PREDICTORS], sizes[N_BLOCKS], sizes[N_SCORES]
-    for chunk in own_chunks(sizes):
+    for chunk in chunks(sizes):
+        if not claim(chunk, sizes):
+            continue
         for block in blocks_of(chunk, sizes):
             store(rows, block, condition(block, sizes, visits, p, work))
             for q in range(size):
@@ -84,7 +98,9 @@ def pullback(
     visits, p = Visits(edges, basis, value, scale, covariates), split(parameters, sizes, 1)
     memory, work = make_work(sizes)
     size, stride = sizes[N_PREDICTORS], sizes[N_BLOCKS]
-    for chunk in own_chunks(sizes):
+    for chunk in chunks(sizes):
+        if not claim(chunk, sizes):
+            continue
         for block in blocks_of(chunk, sizes):
             condition(block, sizes, visits, p, work)
             for q in range(size):
@@ -121,7 +137,9 @@ def integrals(sizes: Any, y: Any, given: Any, dispersion: Any, nodes: Any, rows:
     and of that in the dispersion (for a grouped time, y; for competing events, those in each row of y)."""
     stride = sizes[N_BLOCKS]
     memory, work = scratch(scratch_lanes(sizes[N_PREDICTORS]))
-    for chunk in own_chunks(sizes):
+    for chunk in chunks(sizes):
+        if not claim(chunk, sizes):
+            continue
         for block in blocks_of(chunk, sizes):
             own, result = advance(given, WIDTH * block), advance(rows, WIDTH * block)
             if sizes[LIKELIHOOD] == MULTINOMIAL:

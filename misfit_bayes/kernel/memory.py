@@ -3,10 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from misfit_bayes.kernel.codes import (
     CHUNK,
-    FIRST_CHUNK,
+    COUNTER,
     LIKELIHOOD,
     MOST_SLOTS,
     N_BASIS,
@@ -69,7 +71,7 @@ def is_usual(sizes: Any) -> bool:
 @inline
 def usual_sizes(sizes: Any) -> Any:
     """The same sizes with those constants written out, so that the compiler can unroll the loops over them."""
-    start = (sizes[N_BLOCKS], sizes[FIRST_CHUNK], sizes[THREADS], sizes[LIKELIHOOD], 1, 0)
+    start = (sizes[N_BLOCKS], sizes[COUNTER], sizes[THREADS], sizes[LIKELIHOOD], 1, 0)
     return start + (1, 10, 4, sizes[N_COVARIATES], sizes[MOST_SLOTS], sizes[WANTS_BY_SCALE], 4, 0, 4)  # noqa: RUF005
 
 
@@ -123,9 +125,29 @@ def make_work(sizes: Any) -> Any:
 
 
 @inline
-def own_chunks(sizes: Any) -> range:
-    """Those of this thread. They interleave, since later subjects have more visits."""
-    return range(sizes[FIRST_CHUNK], (sizes[N_BLOCKS] + CHUNK - 1) // CHUNK, sizes[THREADS])
+def chunks(sizes: Any) -> range:
+    return range((sizes[N_BLOCKS] + CHUNK - 1) // CHUNK)
+
+
+@intrinsic
+def _raise_to(_: Any, address: Any, value: Any) -> Any:
+    """Raise the integer at this address to at least `value`, atomically. Returns what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw(
+            "max", builder.inttoptr(values[0], values[1].type.as_pointer()), values[1], "monotonic"
+        )
+
+    return types.int64(types.int64, types.int64), generate
+
+
+@inline
+def claim(chunk: int, sizes: Any) -> bool:
+    """Whether this thread is the first to reach the chunk. With fixed shares, all would wait for the slowest core.
+
+    sizes[COUNTER] is the address at which threads count the chunks taken, or 0 if there is one thread.
+    """
+    return sizes[COUNTER] == 0 or _raise_to(sizes[COUNTER], chunk + 1) <= chunk
 
 
 @inline

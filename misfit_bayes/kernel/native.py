@@ -11,7 +11,7 @@ from numba import njit, types
 
 from misfit_bayes.kernel import density
 from misfit_bayes.kernel.cache import compile_native, fingerprint
-from misfit_bayes.kernel.codes import FIRST_CHUNK, N_CURVES, SPANS, THREADS
+from misfit_bayes.kernel.codes import COUNTER, N_CURVES, SPANS, THREADS
 
 _FILES = (
     *("backward", "cache", "codes", "competing", "density", "forward", "lanes", "memory", "multinomial", "nodes"),
@@ -53,16 +53,20 @@ def _by_address(name: str) -> Any:
 @cache
 def _threaded(name: str) -> Any:
     """A C function like the entry point, which shares the chunks among sizes[THREADS] threads. NaN means failure."""
-    function = _by_address(name)
+    function, has_visits = _by_address(name), "edges" in _arguments(name)
 
     def run(address: int, *others: int) -> float:
         try:
             start = ctypes.cast(address, ctypes.POINTER(ctypes.c_int64))
-            length = SPANS + 2 * start[N_CURVES] if "edges" in _arguments(name) else N_CURVES
-            sizes = np.tile(np.array(start[:length], dtype=np.int64), (start[THREADS], 1))
-            sizes[:, FIRST_CHUNK] = np.arange(len(sizes))
-            running = [_POOL.submit(function, own.ctypes.data, *others) for own in sizes[1:]]
-            return function(sizes.ctypes.data, *others) + sum(each.result() for each in running)
+            length = SPANS + 2 * start[N_CURVES] if has_visits else N_CURVES
+            sizes, counter = (ctypes.c_int64 * length)(*start[:length]), ctypes.c_int64(0)
+            sizes[COUNTER] = ctypes.addressof(counter)
+            running = [_POOL.submit(function, sizes, *others) for _ in range(sizes[THREADS] - 1)]
+            try:
+                return function(sizes, *others)
+            finally:  # The other threads use this call's memory.
+                for each in running:
+                    each.result()
         except BaseException:  # Nothing can be raised through machine code.
             return np.nan
 

@@ -72,6 +72,7 @@ def _sum_of_chunks(flat: Any, length: int) -> Any:
 
 def _runner(plain: Any, threaded: Any) -> Any:
     def run(sizes: Any, addresses: Any) -> None:
+        _require(sizes[codes.COUNTER] == 0)
         if sizes[codes.THREADS] == 1:
             plain(_at(sizes), *addresses)
         elif threaded(_at(sizes), *addresses) != 0:
