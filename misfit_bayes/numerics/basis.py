@@ -123,7 +123,8 @@ class NaturalSpline:
     def __call__(self, time: np.ndarray) -> np.ndarray:
         inside, lengths = np.clip(time, self.knots[0], self.knots[-1]), np.diff(self.knots)
         beyond = np.clip(time - inside, -lengths[0], lengths[-1])
-        values = self.pieces(inside) + (self.pieces(inside, nu=1).T * beyond).T
+        values, past = self.pieces(inside), beyond != 0
+        values[past] += (self.pieces(inside[past], nu=1).T * beyond[past]).T
         if len(self.gaps):
             bridged = np.searchsorted(self.gaps.ravel(), time) % 2 == 1
             edges = np.unique(self.gaps)

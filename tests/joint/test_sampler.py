@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from rich.progress import Progress
 
 import misfit_bayes as mb
@@ -144,3 +145,15 @@ def test_each_curve_gets_the_components_that_are_asked_for(tmp_path):
     assert [np.linalg.matrix_rank(rows) for rows in np.split(fit.draws.loadings[0], 2)] == [2, 3]
     with pytest.raises(mb.InputError, match="one for each"):
         mb.JointModel(n_components=[2, 3, 4]).fit(data)
+
+
+@pytest.mark.parametrize("chains", [1, 4])
+def test_the_checks_are_those_of_arviz(chains):
+    rng = np.random.default_rng(1)
+    draws = (0.05 * rng.normal(size=(chains, 301, 3)).cumsum(axis=1) + rng.standard_t(2, (chains, 301, 3))).round(1)
+    unchecked = {"eigenfunctions": ("time", [0]), "eigenvalues": 0}
+    posterior = xr.Dataset({"beta": (("chain", "draw", "curve"), draws), **unchecked}, coords={"time": [0.0]})
+    found = Diagnostics.of(posterior, xr.Dataset({"diverging": False})).table.loc["beta"]
+    split = draws if chains > 1 else np.stack([draws[0, :150], draws[0, -150:]])
+    assert found["r_hat"] == pytest.approx(array_stats.rhat(split, chain_axis=0, draw_axis=1).max())
+    assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())

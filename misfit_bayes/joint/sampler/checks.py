@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special, stats
 
 from misfit_bayes.display import Block, Summarised
 
@@ -30,12 +31,31 @@ def bulk_ess(draws: np.ndarray) -> np.ndarray:
     return array_stats.ess(draws, chain_axis=0, draw_axis=1)
 
 
-def _rhat(draws: np.ndarray) -> np.ndarray:
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[-1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(draws.reshape(len(draws), -1), axis=1)
+    return special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
+
+
+def _rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
+    """ArviZ's largest R-hat and smallest bulk ESS, for draws (quantity, chain, draw). A lone chain counts as two.
+
+    ArviZ would rank each quantity three times, one quantity at a time, which is a sixth of a small fit.
+    """
     from arviz_stats.base import array_stats
 
-    if len(draws) == 1:
-        draws = np.stack(np.split(draws[0, : draws.shape[1] // 2 * 2], 2))
-    return array_stats.rhat(draws, chain_axis=0, draw_axis=1)
+    halves = _halves(draws)
+    scores = _normal_scores(halves)
+    ess = array_stats.ess(scores, method="identity").min()
+    if draws.shape[1] == 1:
+        halves = _halves(halves)
+        scores = _normal_scores(halves)
+    spreads = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    return array_stats.rhat(np.concatenate([scores, spreads]), method="identity").max(), ess
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,7 +79,7 @@ class Diagnostics(Summarised):
             if not fixed.all() or len(draws) == 1:
                 with np.errstate(all="ignore"):
                     draws = draws if fixed.all() else draws[..., ~fixed]
-                    rows[name] = (_rhat(draws).max(), bulk_ess(draws).min())
+                    rows[name] = _rhat_and_ess(np.moveaxis(draws, 2, 0))
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"]).rename_axis("quantity")
         return cls(table, int(statistics["diverging"].sum()), statistics["diverging"].size)
 

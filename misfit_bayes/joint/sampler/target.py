@@ -93,9 +93,13 @@ class Target:
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each variable's draws, (draw, ...), from the kept part of points."""
-        function, rest = _PROTOTYPE(self.callbacks.variables.address), self.start[points.shape[1] :]
-        length = self._call(function, self.start, 0)[1]
-        flat = np.array([self._call(function, np.concatenate([point, rest]), length)[0] for point in points])
+        function, point = _PROTOTYPE(self.callbacks.variables.address), self.start.copy()
+        flat = np.empty((len(points), self._call(function, point, 0)[1]))
+        address, first_row, table = point.ctypes.data, flat.ctypes.data, self.table.ctypes.data
+        for row, kept in enumerate(points):
+            point[: len(kept)] = kept
+            if not function(address, first_row + row * flat.strides[0], flat.shape[1], table):
+                raise RuntimeError(FAILED)
         values = {}
         for name in self.callbacks.names:
             first = 1 + int(flat[0, 0])
