@@ -24,6 +24,7 @@ from misfit_bayes.report.style import (
     zero_line,
 )
 from misfit_bayes.results.effects import CoefficientEstimate
+from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
 
 
@@ -34,9 +35,7 @@ def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: s
         labels = {"category": result.response.categories, **labels}
     panels = Panels(ax, labels, curve=curve, category=category)
     for axes, key in panels:
-        outcome = result.data.schema.outcome
-        if "category" in key:
-            outcome += f" ({result.response.family.describe_category(result.response.levels, key['category'])})"
+        outcome = outcome_label(result.data, result.response, key.get("category"))
         axes.set(
             xlabel=result.data.schema.time,
             ylabel="\u03b2(t)",

@@ -9,7 +9,7 @@ from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.style import Panels, add_legend, curve_labels, draw_band, label_values
-from misfit_bayes.results.labels import time_grid
+from misfit_bayes.results.labels import outcome_label, time_grid
 
 _DRAWS = 60
 
@@ -43,10 +43,8 @@ def plot_risk_groups(
     panels, (curves, parts) = Panels(ax, labels, curve=curve, category=category), _expected(fit)
     count, what = max(round(share * data.n_subjects), 1), "risk of" if response.family.predicts_risk else "expected"
     for axes, key in panels:
-        index, outcome, predictor = data.schema.curves.index(key["curve"]), data.schema.outcome, 0
-        if "category" in key:
-            predictor = response.categories.index(key["category"])
-            outcome += f" ({response.family.describe_category(response.levels, key['category'])})"
+        index, outcome = data.schema.curves.index(key["curve"]), outcome_label(data, response, key.get("category"))
+        predictor = response.categories.index(key["category"]) if response.categories else 0
         order, handles = np.argsort(parts[:, predictor]), []
         for look, name, members in ((1, "highest", order[-count:]), (0, "lowest", order[:count])):
             values = curves[members, index] @ fit.basis(time).T + fit.units.remainder(time)[index]

@@ -8,6 +8,7 @@ import pandas as pd
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import format_number
 from misfit_bayes.families.response import Response
+from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.shapes import Form
 
 
@@ -37,10 +38,10 @@ def findings(effects: pd.DataFrame, data: Curves, response: Response, forms: tup
     for position in range(len(effects) // 2):
         predictor, curve = divmod(position, data.n_curves)
         level, rise, form = effects.iloc[2 * position], effects.iloc[2 * position + 1], forms[curve]
-        (step, higher, steeper), outcome = _step(data, curve), data.schema.outcome
-        if response.categories:
-            outcome += f" ({response.family.describe_category(response.levels, response.categories[predictor])})"
-        elif len(response.levels) > 1 and not response.predicted_levels and response.levels[1] != "1":
+        step, higher, steeper = _step(data, curve)
+        outcome = outcome_label(data, response, response.categories[predictor] if response.categories else None)
+        has_one_event = len(response.levels) > 1 and not (response.categories or response.predicted_levels)
+        if has_one_event and response.levels[1] != "1":
             outcome += f" = {response.levels[1]}"
         others = [*data.schema.covariates[:4], *(["other covariates"] if data.schema.covariates[4:] else [])]
         others += ["the other curves"] if data.n_curves > 1 else []

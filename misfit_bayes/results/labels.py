@@ -54,6 +54,13 @@ def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
     return array.assign_coords(category=list(response.categories)) if response.categories else array.isel(category=0)
 
 
+def outcome_label(data: Curves, response: Response, category: str | None) -> str:
+    """The outcome's name, and what the linear predictor of `category` is about."""
+    if category is None:
+        return data.schema.outcome
+    return f"{data.schema.outcome} ({response.family.describe_category(response.levels, category)})"
+
+
 def _head(table: pd.DataFrame, line: str) -> None:
     """In the header, so that the columns stay as they always are."""
     header = str(table.columns.name or "")
