@@ -11,14 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
+from scipy.optimize import minimize_scalar
 
 from misfit_bayes.numerics.basis import Basis, NaturalSpline, SplineBasis, covariance_root
+from misfit_bayes.numerics.cycle import Cycle, clearest_frequency, fastest
 from misfit_bayes.numerics.series import Series
 
 _SMOOTH_KNOTS, _MOST_FIXED_KNOTS, _MOST_KNOTS = 8, 24, 300
 _KNOT_PRICE = 9.0  # The fall in the weighted sum of squares that a further knot must bring.
 _LEAST_SUPPORT = 16  # Visits on the two pieces beside a fixed knot.
 _MOST_ERROR = 3.0  # The squared error, summed over visits, that a fixed knot may add; in variances of the values.
+_MOST_HARMONICS = 5
 _TERM_RIDGE = 1.0  # As if the subject-level terms had priors as wide as the noise.
 _MOST_VISITS, _MOST_COVARIANCE_VISITS = 100_000, 10_000
 
@@ -31,19 +34,21 @@ class Trend:
     values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
     its needless knots. `covariance` is the sampling covariance of that one's heights. `entanglement` is the most by
     which free knots multiply the sampling variance of a subject-level term: it is large if groups are seen apart.
+    `tied_knots` is how many more knots `close` has than parameters, because it copies a `Cycle`.
     """
 
     close: NaturalSpline
     smooth: NaturalSpline
     covariance: np.ndarray
     entanglement: float = 1.0
+    tied_knots: int = 0
 
     def noise_correction(self, n_visits: int) -> float:
         """The noise sd over that of the residuals, which lack a degree of freedom for each knot of `close`.
 
         An estimator's own smooth mean allows for the first few.
         """
-        return (1 - max(len(self.close.knots) - _SMOOTH_KNOTS, 0) / n_visits) ** -0.5
+        return (1 - max(len(self.close.knots) - self.tied_knots - _SMOOTH_KNOTS, 0) / n_visits) ** -0.5
 
     def coefficient_sd(self, basis: Basis) -> np.ndarray:
         """The sampling error of the coefficients of `smooth` on a basis."""
@@ -64,9 +69,10 @@ class Trend:
 
 
 class _Fit(NamedTuple):
-    """`root` root' times the residual variance is the covariance of the heights and then the subject-level terms."""
+    """`root` root' times the residual variance is the covariance of the heights, the cycle's weights and the terms."""
 
     knots: np.ndarray
+    cycle: Cycle
     estimate: np.ndarray
     root: np.ndarray
     residual: np.ndarray
@@ -77,12 +83,29 @@ class _Fit(NamedTuple):
         return max(self.squares / max(len(self.residual) - len(self.estimate), 1), 1e-24)
 
     @property
+    def size(self) -> int:
+        """The number of parameters of the curve."""
+        return len(self.knots) + self.cycle.size
+
+    @property
     def term_variances(self) -> np.ndarray:
-        return (self.root[len(self.knots) :] ** 2).sum(axis=1)
+        return (self.root[self.size :] ** 2).sum(axis=1)
+
+    def gain_over(self, other: "_Fit") -> float:
+        """The fall in the sum of squares, less the price of the further parameters."""
+        return (other.squares - self.squares) / self.variance - _KNOT_PRICE * (self.size - other.size)
+
+    def as_spline(self, parameters: np.ndarray) -> NaturalSpline:
+        """The curve with these parameters, or one for each column of them."""
+        spline = NaturalSpline(self.knots, parameters[: len(self.knots)])
+        if not self.cycle.size:
+            return spline
+        knots = self.cycle.with_knots(self.knots)
+        return NaturalSpline(knots, spline(knots) + self.cycle(knots) @ parameters[len(self.knots) : self.size])
 
 
 class _Regression:
-    """Generalised least squares of the values on a natural spline and on what is known of each subject.
+    """Generalised least squares of the values on a natural spline, a cycle, and what is known of each subject.
 
     A subject's visits have covariance proportional to I + U U', for its rows U of `factors`. The inverse of that is
     I - W'W, where W is the subject's block of `shared`.
@@ -97,23 +120,24 @@ class _Regression:
         places = (subject[:, None] * rank + np.arange(rank)).ravel(), np.repeat(np.arange(n_visits), rank)
         self.shared = sparse.csr_array((entries.ravel(), places))
 
-    def fit(self, knots: np.ndarray) -> _Fit:
-        natural, value, n_terms = (
-            NaturalSpline(knots, np.eye(len(knots))).pieces,
-            self.sample.value,
-            self.terms.shape[1],
-        )
-        splines = BSpline.design_matrix(np.clip(self.sample.time, knots[0], knots[-1]), natural.t, 3)
-        design = sparse.hstack([splines, self.terms], format="csr")
-        change = np.eye(design.shape[1], design.shape[1] - 2, -2)  # From heights and terms to the design's columns.
+    def fit(self, knots: np.ndarray, cycle: Cycle) -> _Fit:
+        natural, (_, time, value) = NaturalSpline(knots, np.eye(len(knots))).pieces, self.sample
+        splines = BSpline.design_matrix(np.clip(time, knots[0], knots[-1]), natural.t, 3)
+        design = sparse.hstack([splines, sparse.csr_array(cycle(time)), self.terms], format="csr")
+        change = np.eye(design.shape[1], design.shape[1] - 2, -2)  # From the parameters to the design's columns.
         change[: len(natural.c), : len(knots)] = natural.c
         common = self.shared @ design
         gram = change.T @ (design.T @ design - common.T @ common).toarray() @ change
-        gram += np.diag(np.r_[np.full(len(knots), 1e-10), np.full(n_terms, _TERM_RIDGE)])
+        gram += np.diag(np.r_[np.full(len(knots) + cycle.size, 1e-10), np.full(self.terms.shape[1], _TERM_RIDGE)])
         root = solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
         estimate = root @ root.T @ change.T @ (design.T @ value - common.T @ (self.shared @ value))
         residual = value - design @ (change @ estimate)
-        return _Fit(knots, estimate, root, residual, float(residual @ residual - ((self.shared @ residual) ** 2).sum()))
+        squares = float(residual @ residual - ((self.shared @ residual) ** 2).sum())
+        return _Fit(knots, cycle, estimate, root, residual, squares)
+
+    def own_part(self, residual: np.ndarray) -> np.ndarray:
+        """What the subjects' own curves leave of it."""
+        return residual - self.shared.T @ (self.shared @ residual)
 
 
 def _nearest(sites: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -169,7 +193,7 @@ def _without(jumps: np.ndarray, row: int) -> np.ndarray:
 
 def _affordable(regression: _Regression, knots: np.ndarray) -> np.ndarray:
     """The knots less those that the visits hardly fix, as when each subject or group is seen at times of its own."""
-    fit, time = regression.fit(knots), regression.sample.time
+    fit, time = regression.fit(knots, Cycle()), regression.sample.time
     errors = NaturalSpline(knots, fit.root[: len(knots)])(time)
     spread = errors.T @ errors * fit.variance / max(fit.residual.var(), 1e-24)
     jumps, inner = _jumps(fit), knots[1:-1]
@@ -192,22 +216,46 @@ def _pruned(fit: _Fit, fixed: np.ndarray) -> np.ndarray:
     return np.delete(fit.knots, removed[: int(np.argmax(gains))])
 
 
-def _search(regression: _Regression, start: np.ndarray, n_visits: int) -> _Fit:
+def _search(regression: _Regression, fixed: np.ndarray, start: np.ndarray, cycle: Cycle) -> _Fit:
     """Subdivide and prune while that pays. Each round can resolve a feature six times as narrow."""
-    sites, fixed = regression.sample.sites, _affordable(regression, _fixed_knots(regression.sample, n_visits))
-    most = min(len(regression.sample.time) // 3, _MOST_KNOTS)
-    best = regression.fit(np.union1d(fixed, np.intersect1d(start, sites)))
+    sites, most = regression.sample.sites, min(len(regression.sample.time) // 3, _MOST_KNOTS)
+    best = regression.fit(np.union1d(fixed, np.intersect1d(start, sites)), cycle)
     for _ in range(12):
-        knots = _pruned(regression.fit(_subdivided(best.knots, sites, most)), fixed)
+        knots = _pruned(regression.fit(_subdivided(best.knots, sites, most), cycle), fixed)
         if np.array_equal(knots, best.knots):
             break
-        trial = regression.fit(knots)
-        gain = (best.squares - trial.squares) / trial.variance - _KNOT_PRICE * (len(knots) - len(best.knots))
+        trial = regression.fit(knots, cycle)
+        gain = trial.gain_over(best)
         if gain > 0:
             best = trial
         if gain < 1:
             break
     return best
+
+
+def _tuned(regression: _Regression, knots: np.ndarray, cycle: Cycle) -> _Fit:
+    """With the best frequency near the cycle's own."""
+    found = minimize_scalar(
+        lambda change: regression.fit(knots, cycle.faster(change)).squares,
+        bounds=(-0.3 / cycle.harmonics, 0.3 / cycle.harmonics),
+        options={"xatol": 1e-6},
+    )
+    return regression.fit(knots, cycle.faster(found.x))
+
+
+def _first_search(regression: _Regression, fixed: np.ndarray) -> _Fit:
+    """With a cycle, if the fixed knots leave one, and it does better than further knots alone."""
+    plain, n_sites = _search(regression, fixed, fixed, Cycle()), len(regression.sample.sites)
+    left = regression.own_part(regression.fit(fixed, Cycle()).residual)
+    if (frequency := clearest_frequency(regression.sample.time, left, n_sites)) is None:
+        return plain
+    best = _tuned(regression, fixed, Cycle(frequency, 1))
+    for harmonics in range(2, 1 + min(int(fastest(n_sites) / frequency), _MOST_HARMONICS)):
+        trial = _tuned(regression, fixed, best.cycle._replace(harmonics=harmonics))
+        if trial.gain_over(best) > 0:
+            best = trial
+    best = _search(regression, fixed, fixed, best.cycle)
+    return best if best.gain_over(plain) > _KNOT_PRICE else plain
 
 
 def fit_trend(
@@ -220,31 +268,44 @@ def fit_trend(
     a feature then needs to stand out only from the noise. Gross errors are left out of both.
     """
     centre, size = np.median(value), value.std() or 1.0
-    sample = Series.of(subject, time, (value - centre) / size, domain).thinned(_MOST_VISITS)
+    every = Series.of(subject, time, (value - centre) / size, domain).thinned(_MOST_VISITS)
 
     def rough(sample: Series) -> _Regression:
         """As if subjects differed in level alone, by half as much again as the noise."""
         return _Regression(sample, known, np.full((len(sample.time), 1), 1.5))
 
-    def spline(fit: _Fit) -> NaturalSpline:
-        knots, gaps = (domain[0] + np.ptp(domain) * times for times in (fit.knots, sample.gaps))
-        return NaturalSpline(knots, centre + size * fit.estimate[: len(knots)], gaps)
+    def fixed(regression: _Regression) -> np.ndarray:
+        return _affordable(regression, _fixed_knots(regression.sample, n_visits))
 
-    n_visits = len(sample.time)
-    line = rough(sample).fit(sample.sites[[0, -1]])
-    sample = sample.where(~sample.gross(line.residual))
-    first, basis = _search(rough(sample), np.zeros(0), n_visits), SplineBasis(size=6)
+    def spline(fit: _Fit) -> NaturalSpline:
+        curve = fit.as_spline(fit.estimate)
+        knots, gaps = (domain[0] + np.ptp(domain) * times for times in (curve.knots, sample.gaps))
+        return NaturalSpline(knots, centre + size * curve.heights, gaps)
+
+    def screened(cycle: Cycle) -> _Regression:
+        line = rough(every).fit(every.sites[[0, -1]], cycle)
+        return rough(every.where(~every.gross(line.residual)))
+
+    n_visits, basis, regression = len(every.time), SplineBasis(size=6), screened(Cycle())
+    first = _first_search(regression, fixed(regression))
+    if first.cycle.size:  # Its peaks may have looked like gross errors.
+        regression = screened(first.cycle)
+        first = _search(regression, fixed(regression), first.knots, first.cycle)
+    sample = regression.sample
 
     subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
     factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
-    shared = _Regression(sample, known, factors).shared
-    usual = ~sample.gross(first.residual - shared.T @ (shared @ first.residual))
+    usual = ~sample.gross(_Regression(sample, known, factors).own_part(first.residual))
     regression = _Regression(sample.where(usual), known, factors[usual])
-    close = _search(regression, first.knots, n_visits)
+    cycle = _tuned(regression, first.knots, first.cycle).cycle if first.cycle.size else first.cycle
+    close = _search(regression, fixed(regression), first.knots, cycle)
 
     even = _nearest(close.knots, np.linspace(close.knots[0], close.knots[-1], _SMOOTH_KNOTS))
-    smooth = regression.fit(_pruned(close, even))
-    root = size * np.sqrt(smooth.variance) * smooth.root[: len(smooth.knots)]
-    free, straight = (regression.fit(knots) for knots in (_fixed_knots(regression.sample, n_visits), even[[0, -1]]))
+    smooth = regression.fit(_pruned(close, even), cycle)
+    root = size * np.sqrt(smooth.variance) * smooth.as_spline(smooth.root).heights
+    free, straight = (
+        regression.fit(knots, Cycle()) for knots in (_fixed_knots(regression.sample, n_visits), even[[0, -1]])
+    )
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
-    return Trend(spline(close), spline(smooth), root @ root.T, entanglement)
+    subtracted = spline(close)
+    return Trend(subtracted, spline(smooth), root @ root.T, entanglement, len(subtracted.knots) - close.size)

@@ -22,6 +22,7 @@ ADDED_CURVES: dict[str, Shape] = {
     "sharp fall": lambda t: 50 * np.exp(-30 * t),
     "spurt": lambda t: 20 / (1 + np.exp((0.4 - t) / 0.02)),
     "cycles": lambda t: 5 * np.sin(8 * np.pi * t),
+    "seasons": lambda t: 5 * np.sin(40.7 * np.pi * t + 1) + np.cos(81.4 * np.pi * t),
     "step": lambda t: 100.0 * (t > 0.43),
 }
 

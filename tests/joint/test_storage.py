@@ -2,7 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import arviz as az
@@ -100,3 +100,14 @@ fit.save(sys.argv[1])
     assert subprocess.run([sys.executable, "-W", "ignore", "-c", script, path]).returncode == -9
     assert path.read_bytes() == FORMAT_1.read_bytes()
     assert len(list(tmp_path.glob(".partial-*"))) == 1
+
+
+def test_a_seasonal_trend_is_kept(tmp_path):
+    data = mb.simulation.linear(100, 6, random_seed=1).data
+    data = replace(data, value=data.value + 5 * np.sin(30 * np.pi * data.time))
+    fit = mb.JointModel().fit(data, 1, draws=20, chains=1, progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    loaded = mb.load(tmp_path / "fit.nc")
+    assert loaded.scaling.trends.by_curve[0].tied_knots > 100
+    pd.testing.assert_frame_equal(loaded.parameters(), fit.parameters())
+    pd.testing.assert_frame_equal(loaded.predict(data), fit.predict(data))

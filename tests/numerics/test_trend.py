@@ -67,3 +67,18 @@ def test_groups_with_their_own_schedules_are_no_feature():
 def test_it_stays_level_far_from_the_visits():
     trend = trend_of(DATA.value + 10 * DATA.time, time=DATA.time / 4, which="smooth")
     assert trend(np.array([0.5])) == trend(np.array([1.0])) == pytest.approx(10, abs=2)
+
+
+@pytest.mark.parametrize(("repeats", "size"), [(12.4, 3), (20, 5), (41.6, 300)])
+def test_seasons_cost_two_parameters_however_often_they_repeat(repeats, size):
+    def seasons(time):
+        return size * np.sin(2 * np.pi * repeats * time + 1)
+
+    plain, trend = (
+        fit_trend(DATA.visit_subject, DATA.time, value, (0, 1), DATA.covariates)
+        for value in (DATA.value, DATA.value + seasons(DATA.time))
+    )
+    assert plain.tied_knots == 0
+    assert len(trend.close.knots) - trend.tied_knots == len(plain.close.knots) + 2
+    grid = np.linspace(0, 1, 999)
+    assert np.std(trend.smooth(grid) - seasons(grid) - plain.smooth(grid)) < 0.15

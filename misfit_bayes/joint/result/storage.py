@@ -53,7 +53,7 @@ def _join(group: xr.Dataset, rest: dict[str, Any]) -> dict[str, Any]:
     return fields | {str(name): array.to_numpy() for name, array in group.items()}
 
 
-def _curve_fields(curve: int, trend: Trend, noise_shape: NaturalSpline) -> dict[str, np.ndarray]:
+def _curve_fields(curve: int, trend: Trend, noise_shape: NaturalSpline) -> dict[str, Any]:
     return {
         **names.SPLINE.write(trend.close, f"close_trend_{curve}_"),
         **names.SPLINE.write(trend.smooth, f"smooth_trend_{curve}_"),
@@ -79,11 +79,14 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
     def spline(name: str, curve: int) -> NaturalSpline:
         return NaturalSpline(**names.SPLINE.read(fields, f"{name}_{curve}_"))
 
+    def trend(curve: int) -> Trend:
+        prefix = f"smooth_trend_{curve}_"
+        unset = {prefix + name: value for name, value in names.UNSET_TREND.items()}
+        return Trend(
+            spline("close_trend", curve), spline("smooth_trend", curve), **names.TREND.read(unset | fields, prefix)
+        )
+
     curves = range(len(fields["value_scale"]))
-    trends = tuple(
-        Trend(spline("close_trend", c), spline("smooth_trend", c), **names.TREND.read(fields, f"smooth_trend_{c}_"))
-        for c in curves
-    )
     hazard: SplineHazard | StepHazard | None = None
     if "hazard_knots" in fields:
         hazard = SplineHazard(**names.SPLINE_HAZARD.read(fields, "hazard_"))
@@ -94,7 +97,7 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
     )
     causes = tuple(StepHazard(**names.STEP_HAZARD.read(fields, prefix)) for prefix in prefixes)
     return Scaling(
-        trends=Trends(trends),
+        trends=Trends(tuple(map(trend, curves))),
         noise_shapes=tuple(spline("noise_shape", curve) for curve in curves),
         outcome=OutcomeScaling(hazard=hazard, causes=causes, **names.OUTCOME_SCALING.read(fields)),
         **names.SCALING.read(fields),
