@@ -72,6 +72,14 @@ class Trends:
             if trend.entanglement > 5
         ]
 
+    def notes(self, data: Curves) -> list[str]:
+        return [
+            f"The mean of {name!r} has a cycle, with a period of {trend.period:.3g} in {data.schema.time!r}. It is "
+            "taken to go on unchanged through any gap between the visits."
+            for name, trend in zip(data.schema.curves, self.by_curve, strict=True)
+            if trend.period
+        ]
+
     def coefficients(self, basis: Basis) -> np.ndarray:
         """Of the projections on the basis, (curve, function)."""
         nodes, weights = basis.quadrature()

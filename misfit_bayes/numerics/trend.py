@@ -34,7 +34,7 @@ class Trend:
     values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
     its needless knots. `covariance` is the sampling covariance of that one's heights. `entanglement` is the most by
     which free knots multiply the sampling variance of a subject-level term: it is large if groups are seen apart.
-    `tied_knots` is how many more knots `close` has than parameters, because it copies a `Cycle`.
+    If the splines copy a `Cycle`, `period` is its length, and `close` has `tied_knots` more knots than parameters.
     """
 
     close: NaturalSpline
@@ -42,6 +42,7 @@ class Trend:
     covariance: np.ndarray
     entanglement: float = 1.0
     tied_knots: int = 0
+    period: float | None = None
 
     def noise_correction(self, n_visits: int) -> float:
         """The noise sd over that of the residuals, which lack a degree of freedom for each knot of `close`.
@@ -95,9 +96,9 @@ class _Fit(NamedTuple):
         """The fall in the sum of squares, less the price of the further parameters."""
         return (other.squares - self.squares) / self.variance - _KNOT_PRICE * (self.size - other.size)
 
-    def as_spline(self, parameters: np.ndarray) -> NaturalSpline:
-        """The curve with these parameters, or one for each column of them."""
-        spline = NaturalSpline(self.knots, parameters[: len(self.knots)])
+    def as_spline(self, parameters: np.ndarray, gaps: np.ndarray) -> NaturalSpline:
+        """The curve with these parameters, or one for each column of them. A cycle goes on through the gaps."""
+        spline = NaturalSpline(self.knots, parameters[: len(self.knots)], gaps)
         if not self.cycle.size:
             return spline
         knots = self.cycle.with_knots(self.knots)
@@ -233,6 +234,11 @@ def _search(regression: _Regression, fixed: np.ndarray, start: np.ndarray, cycle
     return best
 
 
+def _evenly(knots: np.ndarray) -> np.ndarray:
+    """A few of them, about evenly spaced."""
+    return _nearest(knots, np.linspace(knots[0], knots[-1], _SMOOTH_KNOTS))
+
+
 def _tuned(regression: _Regression, knots: np.ndarray, cycle: Cycle) -> _Fit:
     """With the best frequency near the cycle's own."""
     found = minimize_scalar(
@@ -243,13 +249,23 @@ def _tuned(regression: _Regression, knots: np.ndarray, cycle: Cycle) -> _Fit:
     return regression.fit(knots, cycle.faster(found.x))
 
 
+def _clearest_cycle(regression: _Regression, fixed: np.ndarray, knots: np.ndarray) -> _Fit | None:
+    """The fit, on the `fixed` knots, with the cycle that stands out from a spline on `knots`."""
+    left, sample = regression.own_part(regression.fit(knots, Cycle()).residual), regression.sample
+    frequency = clearest_frequency(sample.time, left, len(sample.sites))
+    return None if frequency is None else _tuned(regression, fixed, Cycle(frequency, 1))
+
+
 def _first_search(regression: _Regression, fixed: np.ndarray) -> _Fit:
     """With a cycle, if the fixed knots leave one, and it does better than further knots alone."""
     plain, n_sites = _search(regression, fixed, fixed, Cycle()), len(regression.sample.sites)
-    left = regression.own_part(regression.fit(fixed, Cycle()).residual)
-    if (frequency := clearest_frequency(regression.sample.time, left, n_sites)) is None:
+    if (best := _clearest_cycle(regression, fixed, fixed)) is None:
         return plain
-    best = _tuned(regression, fixed, Cycle(frequency, 1))
+    # Knots that follow most of a slow cycle leave a ripple of another frequency.
+    slower = _clearest_cycle(regression, fixed, _evenly(fixed))
+    if slower is not None and slower.gain_over(best) > -_KNOT_PRICE:
+        best = slower
+    frequency = best.cycle.frequency
     for harmonics in range(2, 1 + min(int(fastest(n_sites) / frequency), _MOST_HARMONICS)):
         trial = _tuned(regression, fixed, best.cycle._replace(harmonics=harmonics))
         if trial.gain_over(best) > 0:
@@ -278,8 +294,8 @@ def fit_trend(
         return _affordable(regression, _fixed_knots(regression.sample, n_visits))
 
     def spline(fit: _Fit) -> NaturalSpline:
-        curve = fit.as_spline(fit.estimate)
-        knots, gaps = (domain[0] + np.ptp(domain) * times for times in (curve.knots, sample.gaps))
+        curve = fit.as_spline(fit.estimate, sample.gaps)
+        knots, gaps = (domain[0] + np.ptp(domain) * times for times in (curve.knots, curve.gaps))
         return NaturalSpline(knots, centre + size * curve.heights, gaps)
 
     def screened(cycle: Cycle) -> _Regression:
@@ -300,12 +316,13 @@ def fit_trend(
     cycle = _tuned(regression, first.knots, first.cycle).cycle if first.cycle.size else first.cycle
     close = _search(regression, fixed(regression), first.knots, cycle)
 
-    even = _nearest(close.knots, np.linspace(close.knots[0], close.knots[-1], _SMOOTH_KNOTS))
-    smooth = regression.fit(_pruned(close, even), cycle)
-    root = size * np.sqrt(smooth.variance) * smooth.as_spline(smooth.root).heights
+    even = _evenly(close.knots)
+    needed = _pruned(close, even)
+    smooth = _tuned(regression, needed, cycle) if cycle.size else regression.fit(needed, cycle)
+    root = size * np.sqrt(smooth.variance) * smooth.as_spline(smooth.root, sample.gaps).heights
     free, straight = (
         regression.fit(knots, Cycle()) for knots in (_fixed_knots(regression.sample, n_visits), even[[0, -1]])
     )
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
-    subtracted = spline(close)
-    return Trend(subtracted, spline(smooth), root @ root.T, entanglement, len(subtracted.knots) - close.size)
+    subtracted, period = spline(close), np.ptp(domain) / smooth.cycle.frequency if cycle.size else None
+    return Trend(subtracted, spline(smooth), root @ root.T, entanglement, len(subtracted.knots) - close.size, period)

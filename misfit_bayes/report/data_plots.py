@@ -103,6 +103,12 @@ def _posterior_band(draws: xr.DataArray, prob: float) -> xr.Dataset:
     )
 
 
+def fine_times(fit: JointFit) -> np.ndarray:
+    """The usual grid; or a finer one if a mean has a cycle, in which that one would draw false beats."""
+    has_cycle = any(trend.tied_knots for trend in fit.scaling.trends.by_curve)
+    return np.linspace(*fit.data.domain, 1001) if has_cycle else time_grid(fit.data)
+
+
 def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax: Any = None) -> Any:
     """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`.
 
@@ -112,11 +118,15 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
     data = fit.data
     panels = Panels(ax, curve_labels(data), curve=curve)
     for axes, key in panels:
-        visits = np.flatnonzero(data.visit_curve == data.schema.curves.index(key["curve"]))
+        index = data.schema.curves.index(key["curve"])
+        visits, trend = np.flatnonzero(data.visit_curve == index), fit.scaling.trends.by_curve[index]
         visits = visits[:: -(-len(visits) // 2000)]
         axes.plot(data.time[visits], data.measured[visits], ".", color=GREY, markersize=2, alpha=0.35)
         band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
-        band = data.on_users_scale(band, data.schema.curves.index(key["curve"]))
+        if trend.tied_knots:
+            band = (band - trend.smooth(band["time"].to_numpy())).interp(time=fine_times(fit))
+            band += trend.smooth(band["time"].to_numpy())
+        band = data.on_users_scale(band, index)
         name = "typical value" if key["curve"] in data.schema.transforms else "mean"
         line = draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")
         label_values(axes, data, key["curve"])

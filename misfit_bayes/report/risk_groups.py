@@ -8,8 +8,9 @@ import xarray as xr
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
+from misfit_bayes.report.data_plots import fine_times
 from misfit_bayes.report.style import Panels, add_legend, curve_labels, draw_band, label_values
-from misfit_bayes.results.labels import outcome_label, time_grid
+from misfit_bayes.results.labels import outcome_label
 
 _DRAWS = 60
 
@@ -38,7 +39,7 @@ def plot_risk_groups(
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
-    data, response, time = fit.data, fit.response, time_grid(fit.data)
+    data, response, time = fit.data, fit.response, fine_times(fit)
     labels = {**({"category": response.categories} if response.categories else {}), **curve_labels(data)}
     panels, (curves, parts) = Panels(ax, labels, curve=curve, category=category), _expected(fit)
     count, what = max(round(share * data.n_subjects), 1), "risk of" if response.family.predicts_risk else "expected"

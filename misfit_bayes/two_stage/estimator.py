@@ -13,6 +13,7 @@ from misfit_bayes.curve_model.covariates import CovariateImputer
 from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import counted
 from misfit_bayes.errors import (
     MAX_IMPUTATIONS,
     InputError,
@@ -229,6 +230,7 @@ class TwoStage:
             notes.append(f"{self.method} {response.family.conditional_caution}")
         for note in notes:
             warn(note)
+        notes += model.trends.notes(data) if model.trends else []
         if response.family.two_stage_method != "MuC" and not self._conditional:
             notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family.name} outcome.")
         return Imputations(
@@ -261,7 +263,8 @@ class TwoStage:
             return []
         fewest = np.bincount(response.y[~np.isnan(response.y)].astype(int)).min()
         if fewest < 2 * (projection.shape[1] + 1):
-            return [f"Risk of separation: the rarest outcome level has only {fewest} subjects. Prefer the joint model."]
+            few = counted(fewest, "subject")
+            return [f"Risk of separation: the rarest outcome level has only {few}. Prefer the joint model."]
         if not self._conditional:
             return []
         gaps = model.effects[1 - len(response.levels) :] @ projection

@@ -82,3 +82,13 @@ def test_seasons_cost_two_parameters_however_often_they_repeat(repeats, size):
     assert len(trend.close.knots) - trend.tied_knots == len(plain.close.knots) + 2
     grid = np.linspace(0, 1, 999)
     assert np.std(trend.smooth(grid) - seasons(grid) - plain.smooth(grid)) < 0.15
+
+
+def test_seasons_go_on_through_a_gap():
+    rng, subject = np.random.default_rng(1), np.repeat(np.arange(200), 5)
+    time, gap = (rng.uniform(6, 14, 1000)) % 10, np.linspace(4, 6, 50)
+    value = 3 * np.sin(2 * np.pi * time) + rng.normal(size=200)[subject] + 0.3 * rng.normal(size=1000)
+    order = np.lexsort((time, subject))
+    trend = fit_trend(subject, time[order], value[order], (0, 10), np.zeros((200, 0)))
+    assert trend.period == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(trend.smooth(gap), 3 * np.sin(2 * np.pi * gap), atol=0.4)
