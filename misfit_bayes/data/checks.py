@@ -19,7 +19,8 @@ def check_fittable(data: Curves) -> None:
     """Refuse data from which no model could learn."""
     schema, known = data.schema, data.outcome[~np.isnan(data.outcome)]
     if len(known) < 3:
-        raise InputError(f"Only {len(known)} subjects have a value of {schema.outcome!r}; at least 3 are needed.")
+        few = counted(len(known), "subject has", "subjects have")
+        raise InputError(f"Only {few} a value of {schema.outcome!r}; at least 3 are needed.")
     if data.followup is None and np.ptp(known) == 0:
         raise InputError(f"The outcome {schema.outcome!r} is the same for every subject, so nothing can predict it.")
     for curve, name in enumerate(schema.curves):
@@ -108,7 +109,8 @@ def exact_values(data: Curves) -> list[str]:
             if which.sum() >= max(10, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
                 found.append(
                     f"{name!r} is {value[which][0]:g} for everyone {when}, as a change from baseline is, and that is "
-                    "no measurement. Give the values as measured, or leave out those rows."
+                    "no measurement. Give the values as measured; or, to study the change itself, leave out those "
+                    "rows."
                 )
                 break
     return found
@@ -151,8 +153,9 @@ def waves(data: Curves, curve: int) -> np.ndarray:
     wave = np.searchsorted(spans[:, 1], data.time[mine])
     counts, again = np.bincount(wave), (np.diff(data.visit_subject[mine]) == 0) & (np.diff(wave) == 0)
     once_each = apart.all() or again.mean() < 0.05
-    planned = 1 < len(spans) <= _MOST_WAVES and counts.min() >= 0.2 * counts.max() and counts.max() >= 10
-    return spans if planned and once_each else spans[:0]
+    usual = counts >= min(0.2 * counts.max(), 10)  # Others are unscheduled visits.
+    planned = 1 < usual.sum() <= _MOST_WAVES and counts.max() >= 10 and usual[wave].mean() >= 0.95
+    return spans[usual] if planned and once_each else spans[:0]
 
 
 def has_replicates(data: Curves, curve: int) -> bool:
@@ -201,6 +204,23 @@ def code_cautions(name: str, values: np.ndarray) -> list[str]:
     return [f"{name!r} holds {code:g}, far from its other values. {cure}" for code in codes[:1]]
 
 
+def _unseen_times(new: Curves, fitted: Curves, curve: int) -> list[str]:
+    """Of new visits well inside a stretch that the fitted ones avoid, by design and not by chance."""
+    times, mine = np.unique(fitted.time[fitted.visit_curve == curve]), new.visit_curve == curve
+    edges, time = np.r_[fitted.domain[0], times, fitted.domain[1]], new.time[mine]
+    stretch = np.searchsorted(times, time)
+    start, stop = edges[stretch], edges[stretch + 1]
+    least = np.ptp(fitted.domain) * max(_BETWEEN_WAVES, 20 / fitted.visit_counts[:, curve].sum())
+    far = (stop - start > least) & (np.minimum(time - start, stop - time) > least / 3)
+    if not far.any():
+        return []
+    return [
+        f"{new.schema.curves[curve]!r} has visits at times at which none was fitted, such as from {start[far][0]:.4g} "
+        f"to {stop[far][0]:.4g}. Its mean there is a guess, so predictions may be too sure for "
+        f"{listing(new.subjects[np.unique(new.visit_subject[mine][far])])}."
+    ]
+
+
 def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
     """Where new subjects are far from anything that was fitted."""
     columns = [
@@ -212,7 +232,8 @@ def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
         (name, new.covariates[:, j], np.arange(new.n_subjects), fitted.covariates[:, j])
         for j, name in enumerate(new.covariate_names)
     ]
-    return [
+    unseen = [caution for curve in range(new.n_curves) for caution in _unseen_times(new, fitted, curve)]
+    return unseen + [
         f"{name!r} lies far outside its fitted range, {np.nanmin(usual):.4g} to {np.nanmax(usual):.4g}, for "
         f"{listing(new.subjects[np.unique(who[far])])}. "
         "Check the units, and look for codes that mean a missing value."

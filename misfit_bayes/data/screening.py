@@ -81,7 +81,8 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
     return found
 
 
-def _repeats(data: Curves, curve: int) -> list[str]:
+def repeats(data: Curves, curve: int) -> list[str]:
+    """Values that recur more often than measurements would."""
     mine, name = data.visit_curve == curve, data.schema.curves[curve]
     subject, time, values = data.visit_subject[mine], data.time[mine], data.value[mine]
     distinct, counts = np.unique(values, return_counts=True)
@@ -104,7 +105,7 @@ def _repeats(data: Curves, curve: int) -> list[str]:
     if later.sum() >= 30 and carried > max(_CARRIED_SHARE, 1.5 * np.mean(steps == 1)):
         return [
             f"{carried:.0%} of the values of {name!r} equal the subject's previous one, as when values are carried "
-            "forward. They make the noise look too small. Keep only the rows at which it was measured."
+            "forward or rows doubled. They make the noise look too small. Keep only the rows at which it was measured."
         ]
     return []
 
@@ -122,7 +123,9 @@ def _emptiness(data: Curves, curve: int) -> list[str]:
             f"visits of {name!r} lie from {near[0]:.4g} to {near[-1]:.4g}. Effects are over the whole domain, and the "
             f"fit may crawl. Set the domain option to ({near[0]:.6g}, {near[-1]:.6g}), and outside to 'drop'."
         ]
-    stretches = [(a, b) for a, b in gaps(data, curve) if not (a in planned and b in planned)]
+    stretches = gaps(data, curve)
+    if len(planned):
+        stretches = [(a, b) for a, b in stretches if a < planned.min() or b > planned.max()]
     if not stretches:
         return []
     at_edge = stretches[0][0] < times[0] or stretches[-1][1] > times[-1]
@@ -140,5 +143,5 @@ def screen(data: Curves, place: Place) -> list[str]:
     for curve in range(data.n_curves):
         found += [*_emptiness(data, curve), *_skew_and_gross(data, curve, place)]
         if not exact:
-            found += _repeats(data, curve)
+            found += repeats(data, curve)
     return found + twin_curves(data)

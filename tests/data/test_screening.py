@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.data.checks import novelty_cautions
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.parallel import stream
@@ -65,11 +66,33 @@ def test_clean_random_designs_stay_quiet():
     assert np.mean([bool(screen(data, str) or screen_subjects(data)) for data in sets]) <= 0.02
 
 
+def visits_at(counts):
+    """The first so many subjects are seen at each time."""
+    subject = np.concatenate([np.arange(count) for count in counts.values()])
+    time, value = np.repeat(list(counts), list(counts.values())), np.random.default_rng(1).normal(size=len(subject))
+    return pd.DataFrame({"subject": subject, "time": time, "value": value, "outcome": subject % 2})
+
+
 def test_waves_are_no_gap_though_a_few_are_repeated():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"subject": np.repeat(np.arange(60), 3), "time": [8, 16, 24] * 60})
     table = pd.concat([table, table.head(4)]).assign(value=rng.normal(size=184), outcome=lambda t: t["subject"] % 2)
     assert not any("gap" in note for note in mb.read_curves(table).notes)
+
+
+@pytest.mark.parametrize("unscheduled", [0, 2])
+def test_waves_are_no_gap_though_most_drop_out(unscheduled):
+    table = visits_at({0.0: 300, 0.2: 150, 0.6: 80, 1.0: 30, 0.37: unscheduled})
+    notes = mb.read_curves(table).notes
+    assert any("4 waves" in note for note in notes)
+    assert not any("gap" in note for note in notes)
+
+
+def test_a_new_visit_between_the_waves_draws_a_warning():
+    fitted = mb.read_curves(visits_at({0.0: 50, 0.2: 50, 1.0: 50}))
+    assert not novelty_cautions(fitted, fitted)
+    (caution,) = novelty_cautions(mb.read_curves(visits_at({0.0: 20, 0.6: 20, 1.0: 20})), fitted)
+    assert "from 0.2 to 1" in caution
 
 
 def test_waves_are_no_gap_though_their_times_vary(table):
