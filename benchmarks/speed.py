@@ -233,7 +233,8 @@ def waves(folder):
             warm_up(data)
             result, seconds = timed(lambda data=data, seed=seed: fit(data, seed))
             level = result.effects().iloc[0]
-            rows.append(described(result, seconds) | {"level covered": level["lower"] < 1 < level["upper"]})
+            checks = {"restarted": result.sampler["restarts"] > 0, "level covered": level["lower"] < 1 < level["upper"]}
+            rows.append(described(result, seconds) | checks | {"level": level["estimate"]})
         yield {"data": f"{count} waves, means", **pd.DataFrame(rows).mean()}
     if folder is not None:
         for name, more in {"Framingham": [], "with education, 96 blank": ["educ"]}.items():

@@ -18,6 +18,7 @@ from misfit_bayes.data.checks import (
     waves,
 )
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.screening import repeats
 from misfit_bayes.errors import (
     ConvergenceWarning,
     InputError,
@@ -127,6 +128,7 @@ class JointModel(Settings):
             response.note,
             f"Components: {start.n_components}{each}, {'as asked' if asked else 'chosen from the data'}.",
             *restrictions,
+            *scaling.trends.notes(data),
         ]
         cautions = [
             *scaling.trends.cautions(data),
@@ -170,7 +172,7 @@ class JointModel(Settings):
         tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
-        target_accept: float = 0.8,
+        target_accept: float | None = None,
         progressbar: bool = True,
         executor: Any = None,
     ) -> JointFit[Self]:
@@ -185,6 +187,8 @@ class JointModel(Settings):
             as it is.
         tune
             Warm-up draws per chain. By default 100, or 60 for a large sample.
+        target_accept
+            By default 0.8, or 0.95 for a curve with two or three fixed waves. It rises by itself if draws diverge.
         cores
             How many to use; by default all. Beyond one for each chain, they share the subjects of a large data set.
         executor
@@ -194,6 +198,8 @@ class JointModel(Settings):
         draws = None if draws is None else check_count("draws", draws, 8, 1_000_000)
         tune = None if tune is None else check_count("tune", tune, 1, 1_000_000)
         chains = check_count("chains", chains, 1, 1000)
+        if target_accept is None:  # Where noise trades against the curves, long steps diverge.
+            target_accept = 0.95 if any(0 < _blind_waves(data, curve) < 4 for curve in range(data.n_curves)) else 0.8
         target_accept = check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
@@ -218,7 +224,7 @@ class JointModel(Settings):
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
-            hints = _hints(data, kept, changed is not None)
+            hints = _hints(data, kept, checks, changed is not None, self.noise)
             notes += hints
             warn(" ".join([checks.verdict, *checks.advice, *hints]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
@@ -227,9 +233,13 @@ class JointModel(Settings):
         return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
 
 
-def _hints(data: Curves, draws: Draws, changed: bool) -> list[str]:
+def _hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
     """Causes of poor mixing that the checks can't see."""
     hints = ["If the unchanged model converges, the cause is in your change."] if changed else []
+    repeated = [text for curve in range(data.n_curves) for text in repeats(data, curve)]
+    hints += repeated
+    if noise == "normal" and not repeated and checks.blames_curves:
+        hints.append("If far-out values are real, try noise='student_t'.")
     if np.median(draws.noise_sd, axis=0).min() < 0.02:
         hints.append(
             "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
@@ -242,17 +252,23 @@ def _hints(data: Curves, draws: Draws, changed: bool) -> list[str]:
     return hints
 
 
+def _blind_waves(data: Curves, curve: int) -> int:
+    """The number of fixed waves; or 0 if there are none, or if replicates show the noise."""
+    return 0 if has_replicates(data, curve) else len(waves(data, curve))
+
+
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
     notes, factors = [], scaling.noise_factors(data)
     for curve, name in enumerate(data.schema.curves):
-        if 0 < (count := len(waves(data, curve))) <= 4 and not has_replicates(data, curve):
+        if 0 < (count := _blind_waves(data, curve)) <= 4:
             how = "can't" if count < 3 else "can hardly"
             notes.append(
                 f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
-                "noise_sd, and with it the size of beta, owe something to the prior."
+                "noise_sd, and with it the size of beta, owe something to the prior: both are too large if the "
+                "measurements are precise. Report the intervals, not the estimates alone."
             )
         own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
-        if np.ptp(own) > 0:
+        if own.max() > 1.1 * own.min():
             notes.append(
                 f"The noise of {name!r} changes over time, and visits are weighted by it: from {own.min():.2f} times "
                 f"noise_sd at {time[own.argmin()]:.3g} to {own.max():.2f} times at {time[own.argmax()]:.3g}."

@@ -157,3 +157,12 @@ def test_the_checks_are_those_of_arviz(chains):
     split = draws if chains > 1 else np.stack([draws[0, :150], draws[0, -150:]])
     assert found["r_hat"] == pytest.approx(array_stats.rhat(split, chain_axis=0, draw_axis=1).max())
     assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
+
+
+@pytest.mark.parametrize(("times", "wanted"), [([0, 99], 0.95), (range(0, 100, 20), 0.8)])
+def test_few_waves_begin_with_shorter_steps(times, wanted):
+    seen = np.isin(np.arange(100), times)
+    data = mb.simulation.glm("gaussian", 50, lambda _, x, y: np.tile(seen, (len(y), 1)), random_seed=1).data
+    with pytest.warns(mb.ConvergenceWarning):
+        fit = mb.JointModel().fit(data, 1, draws=20, chains=1, progressbar=False)
+    assert fit.sampler["target_accept"] == wanted

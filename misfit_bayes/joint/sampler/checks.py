@@ -13,7 +13,7 @@ MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
 
 _CURVE_CAUSE = (
     "The visits may support two descriptions of the curves, as gross errors, skewed values or repeated rows cause. "
-    "Look at mb.plot_trajectories(data); then correct or transform the values, or try noise='student_t'."
+    "Look at mb.plot_trajectories(data); then correct or transform the values."
 )
 _CAUSES = {
     "noise_sd": _CURVE_CAUSE,
@@ -88,11 +88,20 @@ class Diagnostics(Summarised):
         return self.divergences >= MAX_DIVERGENT * self.n_draws
 
     @property
+    def _worst(self) -> str:
+        return str(self.table["ess_bulk"].fillna(0).idxmin())
+
+    @property
+    def blames_curves(self) -> bool:
+        """Whether sampling gave up on the curves, and not on the outcome."""
+        return self.gave_up and _CAUSES.get(self._worst) == _CURVE_CAUSE
+
+    @property
     def _cure(self) -> str:
         if not self.gave_up:
             return "Raise draws, or leave it unset, so that sampling goes on until the checks pass."
-        worst = self.table["ess_bulk"].fillna(0).idxmin()
-        return f"More draws did not promise to help. {worst} mixes worst. " + _CAUSES.get(str(worst), _OTHER_CAUSE)
+        cause = _CAUSES.get(self._worst, _OTHER_CAUSE)
+        return f"More draws did not promise to help. {self._worst} mixes worst. {cause}"
 
     @property
     def advice(self) -> list[str]:
