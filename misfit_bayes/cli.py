@@ -6,9 +6,9 @@ import inspect
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -102,11 +102,20 @@ def _reading_command(command: Callable[..., None]) -> None:
     app.command(command.__name__, help=command.__doc__)(run)
 
 
+@contextmanager
+def _process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        try:
+            yield pool
+        except KeyboardInterrupt:  # The pool would wait for the tasks that it has queued.
+            for process in multiprocessing.active_children():
+                process.terminate()
+            raise
+
+
 def _executor(scheduler: str | None, workers: int | None) -> AbstractContextManager[Any]:
     if scheduler is None:
-        return (
-            ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) if (workers or 1) > 1 else nullcontext()
-        )
+        return _process_pool(workers) if workers and workers > 1 else nullcontext()
     from misfit_bayes.data.text import extra
 
     distributed = extra("distributed", "dask", "--scheduler")
@@ -199,7 +208,7 @@ def fit(
     tune: Annotated[int | None, Option(min=1, help="Warm-up draws per chain.")] = None,
     chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
     cores: Annotated[int | None, Option(min=1, help="How many to use; by default all.")] = None,
-    target_accept: Annotated[float, Option(help="Raise it if draws diverge.")] = 0.8,
+    target_accept: Annotated[float | None, Option(help="Usually 0.8; raise it if draws diverge.")] = None,
     seed: RandomSeed = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -210,7 +219,8 @@ def fit(
     from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
 
-    check_probability("--target-accept", target_accept)
+    if target_accept is not None:
+        check_probability("--target-accept", target_accept)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     if horizon and not cross_validate:
         raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
