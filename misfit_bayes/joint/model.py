@@ -265,7 +265,8 @@ def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
             notes.append(
                 f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
                 "noise_sd, and with it the size of beta, owe something to the prior: both are too large if the "
-                "measurements are precise. Report the intervals, not the estimates alone."
+                "measurements are precise. If you know their error, give it as a share of the values' sd, as in "
+                "priors={'noise_scale': 0.25}."
             )
         own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
         if own.max() > 1.1 * own.min():
