@@ -18,21 +18,23 @@ from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
 _EFFECTS = {"level +1": 1.0, "age": 0.5, "smoker[past]": 0.25, "smoker[yes]": 0.5}
+# By family: smoking's levels, the outcome's effect on the log odds of a blank, and a draw of the outcome.
+_BLANK_DESIGNS = {
+    "gaussian": (["no", "yes"], 1.0, lambda eta, rng: rng.normal(eta)),
+    "binary": (["no", "yes", "past"], 1.5, lambda eta, rng: 1.0 * (eta + rng.logistic(size=len(eta)) > 0)),
+}
 
 
 def with_blanks(seed: int, family: str, n_subjects: int = 400, blanks: bool = True) -> Curves:
-    """Age and smoking go with the curve, and each is blank for about a quarter, more often if the outcome is high.
-
-    Smoking has two levels with a Gaussian outcome, and three with a binary one.
-    """
+    """Age and smoking go with the curve, and each is blank for about a quarter, more often if the outcome is high."""
     simulated, rng = designs.glm("gaussian", n_subjects, 4, noise_variance=0.25, random_seed=seed), stream(seed, 1)
-    level = simulated.curves.mean(axis=1)
-    age, levels = 0.6 * level + 0.8 * rng.standard_normal(n_subjects), ["no", "yes"] + ["past"] * (family == "binary")
+    (levels, slope, draw_outcome), level = _BLANK_DESIGNS[family], simulated.curves.mean(axis=1)
+    age = 0.6 * level + 0.8 * rng.standard_normal(n_subjects)
     utilities = np.outer(level, [0, 1, 0.5][: len(levels)]) + rng.gumbel(size=(n_subjects, len(levels)))
     smoker = pd.Series(np.array(levels)[utilities.argmax(axis=1)])
     eta = simulated.eta + 0.5 * age + smoker.map({"no": 0, "past": 0.25, "yes": 0.5}).to_numpy()
-    y = 1.0 * (eta + rng.logistic(size=n_subjects) > 0) if family == "binary" else rng.normal(eta)
-    chance = special.expit((1.5 if family == "binary" else 1) * y - 2) * blanks
+    y = draw_outcome(eta, rng)
+    chance = special.expit(slope * y - 2) * blanks
     people = pd.DataFrame({"age": age, "smoker": smoker}).mask(rng.random((n_subjects, 2)) < chance[:, None])
     people = people.assign(subject=simulated.data.subjects, outcome=y)
     visits = simulated.to_frame().drop(columns="outcome")
