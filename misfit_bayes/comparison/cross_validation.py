@@ -52,11 +52,20 @@ class CrossValidation(Summarised):
     converged: bool
     by_horizon: pd.DataFrame | None = None
 
+    @property
+    def horizons(self) -> list[float]:
+        """The times by which risks are scored; none but for survival."""
+        return [] if self.by_horizon is None else self.by_horizon.index.unique("horizon").tolist()
+
     def _summary(self) -> list[Block]:
         title = f"{self.predictions['fold'].nunique()}-fold cross-validation by subject"
         table = self.table if self.by_horizon is None else self.by_horizon
         paired = table.filter(regex="_(diff|lower|upper)$")
-        blocks: list[Block] = [title, *warning_unless(self.converged), *_findings(self.table)]
+        blocks: list[Block] = [title, *warning_unless(self.converged)]
+        if self.by_horizon is None:
+            blocks += _findings(table)
+        for horizon in self.horizons:
+            blocks += _findings(table.loc[[horizon]].droplevel("horizon"), f" at {horizon:g}")
         blocks.append(table.drop(columns=paired.columns).reset_index())
         if len(self.table) > 1:
             others = paired.reset_index().query("model != 'joint'")
@@ -64,13 +73,13 @@ class CrossValidation(Summarised):
         return [*blocks, *self.notes]
 
 
-def _findings(table: pd.DataFrame) -> list[str]:
+def _findings(table: pd.DataFrame, when: str = "") -> list[str]:
     loss = next(name for name in _LOSSES if name in table)
     others = table.drop("joint")
     better, worse = others[f"{loss}_upper"] < 0, others[f"{loss}_lower"] > 0
     verdicts = {"predicts better than": better, "predicts worse than": worse, "can't be told from": ~better & ~worse}
     parts = [f"{verdict} {listing(others.index[which])}" for verdict, which in verdicts.items() if which.any()]
-    return [f"By {_LOSSES[loss]}, the joint model {', and '.join(parts)}."] if parts else []
+    return [f"By {_LOSSES[loss]}{when}, the joint model {', and '.join(parts)}."] if parts else []
 
 
 class _FoldResult(NamedTuple):

@@ -20,8 +20,11 @@ type Horizons = list[float] | list[None]
 
 def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     """The user's label of each subject with an outcome."""
+    if isinstance(folds, pd.DataFrame):
+        raise InputError("folds is a table. Give one column of it, indexed by subject.")
     if isinstance(folds, pd.Series | Mapping):
-        labels = pd.Series(folds).rename(index=str)
+        labels = pd.Series(folds)
+        labels.index = labels.index.to_series().convert_dtypes().astype(str).to_numpy()  # 100.0 is subject '100'.
         if (labels.groupby(level=0).nunique() > 1).any():
             raise InputError("folds puts a subject in two folds. Give each subject one.")
         labels = labels.groupby(level=0).first().reindex(data.subjects.astype(str))
@@ -47,10 +50,11 @@ def _assign_folds(data: Curves, response: Response, folds: Folds, seed: int) -> 
         count = check_count("folds", folds, 2, len(known))
         fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count
         labels = pd.RangeIndex(1, count + 1)
-    if pd.Series(fold[known]).groupby(y).nunique().min() < 2:
+    if (spans := pd.Series(fold[known]).groupby(y).nunique()).min() < 2:
+        level = response.levels[int(spans.sort_values().index[0])]
         raise InputError(
-            "An outcome level has only one subject, or is all in one fold, so some fold would be fitted without it. "
-            "Merge that level, or choose other folds."
+            f"The outcome level {level!r} has only one subject, or is all in one fold, so some fold would be fitted "
+            "without it. Merge that level, or choose other folds."
         )
     return fold, labels
 
@@ -64,7 +68,7 @@ def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Ho
     time = data.landmark + data.followup
     if horizon is None:
         return [float(np.median(time[fold >= 0]))]
-    horizons = list(dict.fromkeys(np.ravel(horizon).astype(float).tolist()))
+    horizons = list(dict.fromkeys(pd.to_numeric(np.ravel(horizon), errors="coerce").astype(float).tolist()))
     first, last = time[y == 1].min(), min(time[(fold >= 0) & (fold != k)].max() for k in range(fold.max() + 1))
     if not 1 <= len(horizons) <= _MOST_HORIZONS or not all(first <= each <= last for each in horizons):
         raise InputError(

@@ -211,6 +211,7 @@ def plot_calibration(
             handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], **look))
         axes.axline((rows["estimate"].mean(),) * 2, slope=1, color=GREY, linewidth=0.7, zorder=0)
         what = "mean outcome" if "rmse" in result.table else "risk"
+        what += f" by {result.horizons[0]:g}" if result.horizons else ""
         axes.set(xlabel=f"predicted {what}, out of fold", ylabel=f"observed {what}", title=key.get("category", ""))
         add_legend(axes, handles, "with two standard errors")
     return panels.finish(result.converged)
