@@ -70,7 +70,8 @@ class ShapeComparison(Summarised):
             self.sentence,
             self.table.round({"weight": 2}).reset_index(),
             f"'Clearly' means by two standard errors, and by at least {_LEAST_GAP:g}. A shape that is chosen from this "
-            "table has intervals that are too narrow; report those of 'smooth' with it.",
+            "table has intervals that are too narrow; report those of 'smooth' with it. Whether the curve matters at "
+            "all is for association_test to say.",
             *self.notes,
         ]
 
@@ -86,11 +87,17 @@ def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None
         return fit, loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=1.0)
 
 
-def _named(shapes: Sequence[ShapeChoice] | Mapping[str, ShapeChoice] | None, data: Curves) -> dict[str, Shapes]:
+def _named(
+    shapes: Sequence[ShapeChoice] | Mapping[str, ShapeChoice] | None, data: Curves, own: Shapes
+) -> dict[str, Shapes]:
     if shapes is None:
-        return {name: name for name in NAMES} | {"periods": tuple(period_edges(data, None).tolist())}
+        usual: dict[str, Shapes] = {name: name for name in NAMES}
+        usual["periods"] = tuple(period_edges(data, None).tolist())
+        return usual if own in usual.values() else usual | {shape_name(own): own}
     named = {}
     if isinstance(shapes, Mapping):
+        if data.n_curves > 1 and set(shapes) <= set(data.schema.curves):
+            raise InputError("shapes names curves, so it is one model. List two or more such dicts to compare them.")
         named = {str(name): check_shape(shape) for name, shape in shapes.items()}
     elif pd.api.types.is_list_like(shapes):
         named = {shape_name(shape): shape for shape in map(check_shape, shapes)}
@@ -116,7 +123,7 @@ def compare_shapes(
         Or a fit, for its data and its other settings.
     shapes
         A list of what `JointModel` takes as `shape`, or a dict of those by your own names. The default is "smooth",
-        "constant", "linear", "first", "last" and "periods", which are the domain's thirds.
+        "constant", "linear", "first", "last" and "periods", which are the domain's thirds; and the model's own.
 
     Examples
     --------
@@ -127,7 +134,7 @@ def compare_shapes(
     from arviz_stats import compare
 
     data, model = data_and_model(data, model, "compare_shapes")
-    seed, named = resolve_seed(random_seed), _named(shapes, data)
+    seed, named = resolve_seed(random_seed), _named(shapes, data, model.shape)
     models = [replace(model, shape=shape) for shape in named.values()]
     for each in models:  # Refuse a bad shape before any fit.
         each.forms(data)
@@ -135,6 +142,8 @@ def compare_shapes(
     results = dict(zip(named, run_all(_fit_and_score, tasks, executor), strict=True))
 
     fits, notes = {name: fit for name, (fit, _) in results.items()}, []
+    if shapes is None:
+        notes.append("'periods' are the domain's thirds.")
     for name, (fit, score) in results.items():
         if not fit.converged:
             notes.append(f"{name!r}: {fit.checks.verdict}")
