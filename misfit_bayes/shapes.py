@@ -66,7 +66,10 @@ class Form:
 
     basis: Basis
     has_rise = True  # Whether the rise effect says anything that the level effect does not.
-    when = "throughout"  # The times that the level effect speaks of.
+
+    def when(self, clock: str) -> str:
+        """The times that the level effect speaks of. `clock` names the column of times."""
+        return "throughout"
 
     @property
     def description(self) -> str:
@@ -128,9 +131,8 @@ class End(Form):
     last: bool
     has_rise = False
 
-    @property
-    def when(self) -> str:  # type: ignore[override]
-        return f"at time {self.basis.domain[self.last]:g}"
+    def when(self, clock: str) -> str:
+        return f"around {clock} {self.basis.domain[self.last]:g}"
 
     @property
     def description(self) -> str:
@@ -160,10 +162,6 @@ class Steps(Form):
 
     edges: np.ndarray
     has_rise = False
-
-    @property
-    def when(self) -> str:  # type: ignore[override]
-        return f"from time {self.edges[0]:.4g} to {self.edges[-1]:.4g}"
 
     @property
     def description(self) -> str:

@@ -33,3 +33,22 @@ def test_there_is_a_finding_for_each_curve_and_category(fitted, name):
 def test_high_risk_goes_with_high_bilirubin(pbc_fit):
     high, low = (line.get_ydata() for line in mb.plot_risk_groups(pbc_fit).lines)
     assert (high > low + 1).all()
+
+
+def test_a_narrow_logged_marker_is_not_doubled():
+    table = mb.datasets.pbc().to_frame().assign(value=lambda t: 100 + 3 * t["value"])
+    assert " is 1% higher " in mb.TwoStage("MeU").fit(mb.read_curves(table, transform="log")).finding
+
+
+def test_each_period_of_a_shape_has_its_clause():
+    fit = mb.JointModel(shape=[0, 1, 3]).fit(mb.datasets.pbc(), 1, draws=50, chains=1, progressbar=False)
+    periods = fit.periods()
+    assert periods["period"].tolist() == ["0 to 1", "1 to 3"]
+    assert "assumed" in periods.attrs["caution"]
+    for period, estimate in periods[["period", "estimate"]].to_numpy():
+        assert f"from time {period}" in fit.finding
+        assert f"{format_number(np.exp(estimate))} (95%" in fit.finding
+
+
+def test_pooled_periods_say_that_they_are_no_evidence_of_timing():
+    assert "No evidence of timing" in str(mb.TwoStage("MeU").fit(mb.datasets.pbc()).periods())

@@ -21,7 +21,7 @@ def late():
 def test_periods_add_up_to_the_level_effect(fitted, name):
     fit = fitted(name)[1]
     for result in (fit, mb.pool(fit.impute(5, 1), n_components=1)):
-        table = result.periods()
+        table = result.periods(np.linspace(*fit.data.domain, 4))
         level = result.effects().query("effect == 'level +1'")["estimate"]
         np.testing.assert_allclose(table["estimate"].to_numpy().reshape(-1, 3).sum(axis=1), level, atol=1e-5)
         np.testing.assert_allclose(table["p_largest"].to_numpy().reshape(-1, 3).sum(axis=1), 1)

@@ -19,6 +19,7 @@ from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.results.effects import EFFECTS_KEY, CoefficientEstimate
 from misfit_bayes.results.labels import mark
+from misfit_bayes.shapes import End
 from misfit_bayes.two_stage.estimator import TwoStage
 
 
@@ -81,6 +82,8 @@ class Comparison(Summarised):
             )
         if any(form.description for form in fit.forms):
             lossy.append("The pooled and two-stage regressions leave beta's shape free, unlike the joint model.")
+        if any(isinstance(form, End) for form in fit.forms):
+            lossy.append("For a first or last value, read the level effect. beta(t) is only a smoother's weights.")
         second = [*self.two_stage.imputations.notes, *self.two_stage.notes]
         caution = [f"{self.two_stage.caution}."] if self.two_stage.caution else []
         return [

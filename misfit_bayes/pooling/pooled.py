@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block
+from misfit_bayes.display import Block, counted
 from misfit_bayes.errors import check_choice, warn
 from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.basis import covariance_root
@@ -55,6 +55,10 @@ class Pooled(Predictor):
         self.data, self.response, self.basis = source.data, source.response, source.basis
         self.converged, self.prevalence = source.converged, source.prevalence
         self.caution = source.interval_caution
+
+    @property
+    def _timing_caution(self) -> str:
+        return f"No evidence of timing, from {counted(self.n_components, 'component')}"
 
     @cached_property
     def _projection(self) -> np.ndarray:

@@ -22,7 +22,7 @@ from misfit_bayes.two_stage.estimator import TwoStage
 
 @dataclass(frozen=True)
 class Analysis:
-    """The models, and which further steps to take. `periods` are edges; by default those of thirds."""
+    """The models, and which further steps to take. `periods` are edges; by default as in `fit.periods`."""
 
     model: JointModel
     two_stage: TwoStage

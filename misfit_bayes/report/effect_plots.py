@@ -122,12 +122,10 @@ def plot_periods(
         )
         axes.title.set_fontsize("medium")
         axes.margins(y=0.12)
-        add_legend(
-            axes,
-            handles,
-            f"with {100 * prob:g}% intervals, and the chance of being the strongest",
-        )
-    return panels.finish(result.converged, result.caution)
+        side = "positive" if rows["direction"].iloc[0] > 0 else "negative"
+        above = f"the chance of the most {side} effect per unit of time"
+        add_legend(axes, handles, f"with {100 * prob:g}% intervals, and {above}")
+    return panels.finish(result.converged, table.attrs.get("caution", ""))
 
 
 def plot_comparison(

@@ -26,8 +26,8 @@ from misfit_bayes.results.labels import (
     with_categories,
     with_curves,
 )
-from misfit_bayes.results.periods import chance_of_largest, period_edges, period_names
-from misfit_bayes.shapes import Form
+from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges, period_names
+from misfit_bayes.shapes import Form, Polynomial, Steps
 
 EFFECTS_KEY = (
     "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
@@ -198,6 +198,9 @@ class CoefficientEstimate(Summarised):
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
+        flat = [isinstance(form, Polynomial) and form.degree == 0 for form in self.forms]
+        nil = np.outer(flat, np.array(names) == "rise +1")  # Rounding would leave an interval that excludes zero.
+        columns = {name: np.where(nil, 0.0, values) for name, values in columns.items()}
         columns |= self._per_doubling(columns)
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
 
@@ -212,30 +215,43 @@ class CoefficientEstimate(Summarised):
         Parameters
         ----------
         edges
-            Times inside the domain, in rising order: [0, 1, 3] gives two periods. The default is the domain's thirds.
-            Periods that fill the domain add up to the level effect.
+            Times inside the domain, in rising order: [0, 1, 3] gives two periods. The default is the domain's thirds,
+            or the periods of the model's `shape`. Periods that fill the domain add up to the level effect.
 
         Returns
         -------
         pandas.DataFrame
             A row for each period, with its `start` and `end`, and `estimate`, `sd`, `lower` and `upper`. `p_largest` is
-            the probability that its effect per unit of time is the largest, in the direction of the clearest effect:
-            for a protective marker, the most protective. A joint fit adds `prior_share`, the share of the effect's
-            variance that the prior on beta sets, and `mostly_prior` where that is over half.
+            the probability that its effect per unit of time is the largest in `direction`, the sign of the clearest
+            effect: for a protective marker, the most protective. A joint fit adds `prior_share`, the share of the
+            effect's variance that the prior on beta sets, and `mostly_prior` where that is over half. Pooled and
+            two-stage periods are those of a few components, and no evidence of timing.
         """
-        edges = period_edges(self.data, edges)
+        edges = period_edges(self.data, edges, self.forms)
         weights = self._each_curve(np.array([form.over(edges) for form in self.forms]))
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict()
-        columns["p_largest"] = chance_of_largest(self._functional_samples(weights), edges)
+        samples, shape = self._functional_samples(weights), columns["estimate"].shape
+        columns["p_largest"] = chance_of_largest(samples, edges)
+        columns["direction"] = np.broadcast_to(clearest_direction(samples), shape)
         columns |= self._prior_marks(weights) | self._per_doubling(columns)
-        shape = columns["estimate"].shape
         ends = {"start": np.broadcast_to(edges[:-1], shape), "end": np.broadcast_to(edges[1:], shape)}
-        return mark(tidy(self._labelled(ends | columns, period=period_names(edges))), self.converged, self.caution)
+        cautions = list(filter(None, (self._timing_caution, self.caution)))
+        table = tidy(self._labelled(ends | columns, period=period_names(edges)))
+        table = mark(table, self.converged, next(iter(cautions), ""))  # Two would crowd the numbers out of the header.
+        table.attrs |= {"caution": "; ".join(cautions)} if cautions else {}
+        return table
+
+    @property
+    def _timing_caution(self) -> str:
+        """Why the periods say less about timing than they seem to."""
+        imposed = any(form.description for form in self.forms)
+        return "Timing is assumed, by shape" if imposed else ""
 
     @property
     def finding(self) -> str:
         """The level and rise effects in words: a line for each curve, and for each category or cause."""
-        lines = findings(self.effects(), self.data, self.response, self.forms)
+        periods = {index: self.periods(form.edges) for index, form in enumerate(self.forms) if isinstance(form, Steps)}
+        lines = findings(self.effects(), periods, self.data, self.response, self.forms)
         return "\n".join(line if self.converged else f"NOT CONVERGED: {line}" for line in lines)
 
     def _effects_summary(self) -> list[Block]:

@@ -1,5 +1,6 @@
 """Periods of the domain: their edges, their names, and which one matters most."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,14 +12,16 @@ from misfit_bayes.display import Block
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.labels import time_grid
+from misfit_bayes.shapes import Form, Steps
 
 _MOST_PERIODS = 50
 
 
-def period_edges(data: Curves, edges: ArrayLike | None) -> np.ndarray:
-    """By default those of the domain's thirds."""
+def period_edges(data: Curves, edges: ArrayLike | None, forms: Sequence[Form] = ()) -> np.ndarray:
+    """By default those of the periods to which `forms` restrict beta, or else of the domain's thirds."""
     if edges is None:
-        return np.linspace(*data.domain, 4)
+        own = [form.edges for form in forms if isinstance(form, Steps)]
+        return np.unique(np.concatenate(own)) if own else np.linspace(*data.domain, 4)
     grid = time_grid(data, edges) if np.ndim(edges) else np.zeros(0)
     if not 2 <= len(grid) <= _MOST_PERIODS + 1 or (np.diff(grid) <= 0).any():
         raise InputError(
@@ -33,16 +36,16 @@ def period_names(edges: np.ndarray) -> list[str]:
     return [f"{start:.{digits}g} to {end:.{digits}g}" for start, end in pairwise(edges)]
 
 
-def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """From effects (sample, ..., period). Largest is per unit of time, and in the direction of the clearest effect:
-    their total, or one of them.
-
-    Periods that tie, as all do if beta is constant, share the chance.
-    """
+def clearest_direction(samples: np.ndarray) -> np.ndarray:
+    """From effects (sample, ..., period), the sign (..., 1) of the clearest: their total, or one of them."""
     effects = np.concatenate([samples, samples.sum(axis=-1, keepdims=True)], axis=-1)
     z = effects.mean(axis=0) / (effects.std(axis=0) + 1e-300)
-    direction = np.where(z.max(axis=-1, keepdims=True) >= -z.min(axis=-1, keepdims=True), 1, -1)
-    rates = direction * samples / np.diff(edges)
+    return np.where(z.max(axis=-1, keepdims=True) >= -z.min(axis=-1, keepdims=True), 1, -1)
+
+
+def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Per unit of time, in the clearest direction. Periods that tie, as under a constant beta, share the chance."""
+    rates = clearest_direction(samples) * samples / np.diff(edges)
     best = rates >= rates.max(axis=-1, keepdims=True) - 1e-4 * np.abs(rates).max(axis=-1, keepdims=True)
     return (best / best.sum(axis=-1, keepdims=True)).mean(axis=0)
 
@@ -50,9 +53,12 @@ def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def period_summary(table: pd.DataFrame, response: Response) -> list[Block]:
     """A joint fit's `periods`, with their key."""
     title = f"When does it matter? The {response.family.effect_scale} for one unit higher during each period:"
-    shown = table.filter(["category", "curve", "period", "estimate", "lower", "upper", "p_largest", "mostly_prior"])
+    labels, numbers = ["category", "curve", "period"], ["estimate", "lower", "upper"]
+    shown = table.filter([*labels, *numbers, "p_largest", "direction", "mostly_prior"])
     key = (
-        "p_largest is the probability of the largest effect per unit of time, in the direction of the clearest one. "
-        "mostly_prior marks an interval whose width the prior sets more than the data."
+        "p_largest is the probability of the most positive effect per unit of time; or of the most negative, where "
+        "direction is -1. mostly_prior marks an interval whose width the prior sets more than the data."
     )
+    key += " A unit of a logged curve is a factor of e." if "per_doubling" in table else ""
+    key += f" {table.attrs['caution']}." if "caution" in table.attrs else ""
     return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.round({"p_largest": 2}), key]
