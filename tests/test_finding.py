@@ -15,6 +15,12 @@ def test_a_summary_opens_with_the_odds_ratio(pbc_fit):
     assert f"odds ratio is {ratio} (95% interval {lower} to {upper}) when value is 1 h" in repr(pbc_fit).split("\n")[1]
 
 
+def test_a_two_stage_finding_carries_its_limits():
+    finding = mb.TwoStage("MuC", n_components=2).fit(mb.datasets.pbc(), 1).finding
+    assert "first 2 components" in finding
+    assert "too narrow" in finding
+
+
 def test_the_step_suits_the_units():
     data = mb.datasets.pbc()
     ones, grams = (mb.TwoStage("MeU").fit(replace(data, value=unit * data.value)).finding for unit in (1, 1000))

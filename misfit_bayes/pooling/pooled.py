@@ -60,6 +60,11 @@ class Pooled(Predictor):
     def _timing_caution(self) -> str:
         return f"No evidence of timing, from {counted(self.n_components, 'component')}"
 
+    @property
+    def _finding_limits(self) -> str:
+        limit = f" This counts only what acts through the first {counted(self.n_components, 'component')}."
+        return f"{limit} {self.caution}." if self.caution else limit
+
     @cached_property
     def _projection(self) -> np.ndarray:
         return self.imputations.projection(self.n_components)

@@ -252,7 +252,13 @@ class CoefficientEstimate(Summarised):
         """The level and rise effects in words: a line for each curve, and for each category or cause."""
         periods = {index: self.periods(form.edges) for index, form in enumerate(self.forms) if isinstance(form, Steps)}
         lines = findings(self.effects(), periods, self.data, self.response, self.forms)
-        return "\n".join(line if self.converged else f"NOT CONVERGED: {line}" for line in lines)
+        flag = "" if self.converged else "NOT CONVERGED: "
+        return "\n".join(f"{flag}{line}{self._finding_limits}" for line in lines)
+
+    @property
+    def _finding_limits(self) -> str:
+        """What a reader who sees the sentence alone must know."""
+        return ""
 
     def _effects_summary(self) -> list[Block]:
         key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"
