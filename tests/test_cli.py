@@ -103,3 +103,4 @@ def test_periods_shapes_and_cross_validation_are_written(tmp_path):
     assert pd.read_csv("out/periods.csv")["end"].tolist() == [0.5, 0.9]
     assert "last value" in pd.read_csv("out/cross_validation.csv")["model"].tolist()
     assert all(text in (tmp_path / "out/report.html").read_text() for text in ("leave-one-out", "Calibration"))
+    assert all(text in (tmp_path / "out/report.html").read_text() for text in ("We ranked 6", "scored by 5-fold"))

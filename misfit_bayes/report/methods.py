@@ -1,8 +1,11 @@
 """A methods paragraph, written from what was run."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 
 from misfit_bayes import __version__
+from misfit_bayes.comparison.cross_validation import CrossValidation
+from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import Comparison
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves
@@ -33,7 +36,26 @@ def _missing_sentence(data: Curves) -> str:
     )
 
 
-def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
+def _further_sentences(shapes: ShapeComparison | None, scored: CrossValidation | None) -> Iterator[str]:
+    if shapes is not None:
+        yield (
+            f"We ranked {len(shapes.table)} shapes of the coefficient ({', '.join(shapes.fits)}) by leave-one-out "
+            "prediction of the outcome, with Pareto-smoothed importance sampling."
+        )
+    if scored is not None:
+        horizons = " and ".join(f"{horizon:g}" for horizon in scored.horizons)
+        yield (
+            f"Prediction was scored by {scored.predictions['fold'].nunique()}-fold cross-validation by subject"
+            f"{f', for the risk by {horizons}, with weights for censoring' if horizons else ''}."
+        )
+
+
+def methods_paragraph(
+    fit: JointFit,
+    comparison: Comparison | None,
+    shapes: ShapeComparison | None = None,
+    cross_validation: CrossValidation | None = None,
+) -> str:
     data, model, sampler, schema = fit.data, fit.model, fit.sampler, fit.data.schema
     family = fit.response.family
     noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
@@ -82,5 +104,6 @@ def methods_paragraph(fit: JointFit, comparison: Comparison | None) -> str:
         fit.checks.verdict,
         *(_comparison_sentences(comparison) if comparison else []),
         "The association was tested by a weighted score test on trajectories predicted without the outcome.",
+        *_further_sentences(shapes, cross_validation),
     ]
     return " ".join(filter(None, sentences))

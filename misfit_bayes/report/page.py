@@ -112,7 +112,7 @@ def write_report(
     )
     environment.globals["as_html"] = as_html
     page = environment.get_template("page.html").render(
-        fit=fit, sections=sections, methods=methods_paragraph(fit, comparison)
+        fit=fit, sections=sections, methods=methods_paragraph(fit, comparison, shapes, cross_validation)
     )
     with atomic_path(path) as draft:
         draft.write_text(page, encoding="utf-8")
