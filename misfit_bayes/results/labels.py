@@ -23,7 +23,7 @@ def warning_unless(converged: bool) -> list[str]:
     return [] if converged else [NOT_CONVERGED]
 
 
-def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
+def time_grid(data: Curves, time: ArrayLike | None = None, what: str = "times") -> np.ndarray:
     """The times asked for, checked against the domain; by default an even grid over it."""
     start, stop = data.domain
     if time is None:
@@ -38,8 +38,8 @@ def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
     outside = np.count_nonzero(~((grid >= start - slack) & (grid <= stop + slack)))
     if outside:
         raise InputError(
-            f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
-            "Ask for times inside it, or read the data with a wider domain= and fit again."
+            f"{outside} of the {what} lie outside the domain [{start:g}, {stop:g}]. "
+            f"Ask for {what} inside it, or read the data with a wider domain= and fit again."
         )
     return grid
 

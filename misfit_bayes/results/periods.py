@@ -22,7 +22,7 @@ def period_edges(data: Curves, edges: ArrayLike | None, forms: Sequence[Form] = 
     if edges is None:
         own = [form.edges for form in forms if isinstance(form, Steps)]
         return np.unique(np.concatenate(own)) if own else np.linspace(*data.domain, 4)
-    grid = time_grid(data, edges) if np.ndim(edges) else np.zeros(0)
+    grid = time_grid(data, edges, "edges") if np.ndim(edges) else np.zeros(0)
     if not 2 <= len(grid) <= _MOST_PERIODS + 1 or (np.diff(grid) <= 0).any():
         raise InputError(
             f"Give the edges of 1 to {_MOST_PERIODS} periods in rising order, as [0, 1, 3] for two; got {edges!r}."
