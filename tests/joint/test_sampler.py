@@ -53,6 +53,12 @@ def test_a_further_round_keeps_the_draws_and_adds_what_the_checks_lack(inputs):
     assert 2 < second.shape[1] / first.shape[1] < 3
 
 
+def test_short_trajectories_that_fail_do_not_set_the_length_of_the_next_round(inputs, monkeypatch):
+    monkeypatch.setattr(rounds.Run, "_first_plan", lambda *_: Plan(60, 100, short=True))
+    (first, second), _ = run_with(inputs, [1.05, 1.0])
+    assert second.shape[1] == 2 * first.shape[1]
+
+
 def test_a_hopeless_fit_stops_at_once_and_names_the_quantity_and_a_cure(inputs):
     seen, checks = run_with(inputs, [1.8])
     assert len(seen) == 1

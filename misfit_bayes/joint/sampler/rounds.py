@@ -20,6 +20,7 @@ _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _TUNE, _SHORT_TUNE = 100, 60
 _QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
 _LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
+_FEW_PARAMETERS = 400  # Some four curves. Of many curves' prior scales, one is too far from normal for those.
 _INTEGRATION_ERROR = 0.1  # An sd of the log density's error that moves no estimate by over a tenth of its own.
 
 type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnostics]]
@@ -74,8 +75,8 @@ class Run:
         return frame, pilot
 
     def _first_plan(self, pilot: Chain) -> Plan:
-        large = len(self.target.inputs.records.outcome.y) > _LARGE
-        short = large and pilot.mean("n_steps") <= _QUICK_STEPS and pilot.mean("step_size") > _LONG_STEP
+        suits = len(self.target.inputs.records.outcome.y) > _LARGE and self.target.n_global <= _FEW_PARAMETERS
+        short = suits and pilot.mean("n_steps") <= _QUICK_STEPS and pilot.mean("step_size") > _LONG_STEP
         draws = 100 if pilot.mean("n_steps") > _HOPELESS_STEPS else max(_FIRST_DRAWS // self.chains, _FEWEST_DRAWS)
         return Plan(self.tune or (_SHORT_TUNE if short else _TUNE), self.draws or draws, short=short)
 
@@ -117,9 +118,10 @@ class Run:
                 self.target_accept = 1 - (1 - self.target_accept) / 4
                 reason = f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
                 plan, chains = first._replace(short=False), self._restart(reason)
+            elif more and plan.short and _shortfall(checks) >= 2:  # That says little of what whole trajectories need.
+                plan = Plan(first.tune, min(more, first.draws))
             elif more:
-                short = plan.short and _shortfall(checks) < 2
-                plan = Plan(first.tune // 2 + 1 if short else first.tune, more, short=short)
+                plan = Plan(first.tune // 2 + 1 if plan.short else first.tune, more, short=plan.short)
             else:
                 break
         if error > 3 * _INTEGRATION_ERROR:
