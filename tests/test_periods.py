@@ -62,3 +62,11 @@ def test_short_periods_owe_more_to_the_prior(late):
 def test_bad_edges_are_refused(late, edges, message):
     with pytest.raises(mb.InputError, match=message):
         late.periods(edges)
+
+
+def test_the_plot_reads_in_ratios_too(pbc_fit):
+    (right,) = mb.plot_periods(pbc_fit).child_axes
+    ratios = [float(label.get_text()) for label in right.get_yticklabels()]
+    assert right.get_ylabel() == "odds ratio"
+    assert len(ratios) > 2
+    np.testing.assert_allclose(np.exp(right.get_yticks()), ratios)

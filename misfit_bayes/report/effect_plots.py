@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
@@ -89,6 +90,17 @@ def plot_level_velocity(
     return panels.finish(result.converged, result.caution)
 
 
+def _add_ratio_axis(axes: Any, scale: str) -> None:
+    """On the right, if the effects are logs of ratios that are of a readable size."""
+    if not scale.startswith("log ") or np.abs(axes.get_ylim()).max() > np.log(1e6):
+        return
+    low, high = np.exp(axes.get_ylim())
+    locator = MaxNLocator(5) if high < 8 * low else LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,))
+    ratios = [ratio for ratio in locator.tick_values(low, high) if low < ratio < high]
+    right = axes.secondary_yaxis("right", ylabel=scale.removeprefix("log "))
+    right.set_yticks(np.log(ratios), [f"{ratio:g}" for ratio in ratios])
+
+
 def plot_periods(
     result: CoefficientEstimate,
     edges: ArrayLike | None = None,
@@ -125,6 +137,7 @@ def plot_periods(
         side = "positive" if rows["direction"].iloc[0] > 0 else "negative"
         above = f"the chance of the most {side} effect per unit of time"
         add_legend(axes, handles, f"with {100 * prob:g}% intervals, and {above}")
+        _add_ratio_axis(axes, result.response.family.effect_scale)
     return panels.finish(result.converged, table.attrs.get("caution", ""))
 
 
