@@ -48,8 +48,8 @@ def as_html(item: Block | Summarised) -> str:
     """With all text escaped."""
     if isinstance(item, Summarised):
         return item._repr_html_()
-    return (
-        f"<p>{escape(item)}</p>"
-        if isinstance(item, str)
-        else item.to_html(index=False, float_format=format_number, border=0)
-    )
+    if isinstance(item, str):
+        return f"<p>{escape(item)}</p>"
+    table = item.rename_axis(columns=None).to_html(index=False, float_format=format_number, border=0)
+    caption = f"<caption>{escape(str(item.columns.name))}</caption>" if item.columns.name else ""
+    return table.replace("<thead>", f"{caption}<thead>", 1)  # As a header, a caution would take a column of its own.
