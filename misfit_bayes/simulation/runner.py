@@ -1,5 +1,6 @@
 """Simulation studies that are seeded per replicate, resume after a kill, and count their failures."""
 
+import gc
 import hashlib
 import json
 import os
@@ -32,6 +33,7 @@ def _run_batch(replicate: Callable[..., Mapping[str, float]], keys: Sequence[str
             records.append({"key": key, "values": {name: float(value) for name, value in values.items()}})
         except Exception as error:  # A failure is one of the study's results.
             records.append({"key": key, "error": f"{type(error).__name__}: {error}"})
+    gc.collect()  # A fit's arrays hang in reference cycles, and would pile up by the gigabyte.
     return records
 
 
