@@ -20,7 +20,8 @@ WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 
-inline = njit(forceinline=True, error_model="numpy")
+# For compiled callers only: wrappers for Python and C would each hold another copy of the code to optimise.
+inline = njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class _LanesType(types.Type):

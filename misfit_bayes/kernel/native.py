@@ -36,8 +36,7 @@ def _native(name: str) -> Any:
     arguments = ", ".join(_arguments(name))
     source = f"def entry({arguments}):\n    return body({arguments})\n"
     key = f"{name}_{fingerprint(SOURCES, ['numba'])}"
-    options = {"forceinline": True, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return compile_native(key, signature(name), source, lambda: njit(**options)(getattr(density, name)))
+    return compile_native(key, signature(name), source, lambda: njit(inline="always")(getattr(density, name)))
 
 
 def _prototype(name: str) -> Any:
