@@ -18,18 +18,25 @@ from misfit_bayes.kernel.native import SOURCES, link
 if TYPE_CHECKING:
     from misfit_bayes.joint.graph.changed import Changed
 
-_SOURCES = ("joint/graph/*", "joint/sampler/callbacks", "kernel/*", "families/*", "transforms")
+_SOURCES = (
+    "joint/graph/*",
+    "joint/sampler/callbacks",
+    "joint/sampler/numba_graph",
+    "kernel/*",
+    "families/*",
+    "transforms",
+)
 DOUBLES, TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
 
 # `table` holds the address and length of each array: the edges between the variables in the point, and then the data.
 # An exception makes a numba callback return 0, so success is any other number.
-_PREAMBLE = """\
+_ENTRY = """\
 from misfit_bayes.kernel.lanes import pointer_at
 
 def entry(x, out, room, table):
     edges = carray(pointer_at(table[0]), (table[1],)).view(np.int64)
     point = carray(x, (edges[-1],)).copy()
-    result = body({inputs})[0]
+    result = body(point, edges, table)
     for i in range(min(room, result.size)):
         out[i] = result[i]
     return result.size
@@ -49,8 +56,8 @@ class Callbacks(NamedTuple):
     names: tuple[str, ...]
 
 
-def _numba_function(model: Any, inputs: Inputs, shapes: dict[str, Any], variables: Any) -> tuple[Any, str | None]:
-    """A function of the flat unconstrained variables and the data, and PyTensor's hash of it.
+def _graph(model: Any, inputs: Inputs, shapes: dict[str, Any], variables: Any) -> Any:
+    """A rewritten graph, whose inputs are the flat unconstrained variables and the data.
 
     It gives these variables, or with None the density. `shapes` is None for a variable that is flat already.
     """
@@ -59,7 +66,6 @@ def _numba_function(model: Any, inputs: Inputs, shapes: dict[str, Any], variable
     from pymc.pytensorf import rewrite_pregrad
     from pytensor.compile import SharedVariable
     from pytensor.graph import ancestors, clone_replace, rewrite_graph
-    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
     values = [model.rvs_to_values[model[name]] for name in shapes]
     if variables is None:
@@ -83,8 +89,7 @@ def _numba_function(model: Any, inputs: Inputs, shapes: dict[str, Any], variable
     rules = ["local_check_parameter_to_ninf_switch"] if model.check_bounds else ["local_remove_check_parameter"]
     mode = pytensor.compile.get_mode("NUMBA").including(*rules, "local_remove_all_assert")
     function = pytensor.function([*flat, *data], [clone_replace(output, given)], mode=mode, on_unused_input="ignore")
-    # Each wrapper around the graph's own function would have LLVM optimise all of it again.
-    return numba_funcify_and_cache_key(function.maker.fgraph)
+    return function.maker.fgraph
 
 
 def _settings() -> Any:
@@ -95,19 +100,17 @@ def _settings() -> Any:
     return pytensor.config.change_flags(numba__fastmath=False, floatX="float64")
 
 
-def _standard_function(inputs: Inputs, density: bool) -> tuple[Any, str | None]:
-    with _settings():
-        from misfit_bayes.joint.graph.model import build_graph, drawn_variables
+def _standard_graph(inputs: Inputs, density: bool) -> Any:
+    from misfit_bayes.joint.graph.model import build_graph, drawn_variables
 
-        model = build_graph(inputs)
-        shapes = dict.fromkeys(inputs.point) | inputs.family.variable_shapes()
-        return _numba_function(model, inputs, shapes, None if density else drawn_variables(model, inputs))
+    model = build_graph(inputs)
+    shapes = dict.fromkeys(inputs.point) | inputs.family.variable_shapes()
+    return _graph(model, inputs, shapes, None if density else drawn_variables(model, inputs))
 
 
-def _changed_function(changed: "Changed", density: bool) -> tuple[Any, str | None]:
-    with _settings():
-        shapes = {name: start.shape for name, start in changed.point.items()}
-        return _numba_function(changed.model, changed.inputs, shapes, None if density else changed.variables())
+def _changed_graph(changed: "Changed", density: bool) -> Any:
+    shapes = {name: start.shape for name, start in changed.point.items()}
+    return _graph(changed.model, changed.inputs, shapes, None if density else changed.variables())
 
 
 @cache
@@ -116,18 +119,29 @@ def _key() -> str:
     return fingerprint(sources, ["numba", "pytensor", "pymc"])
 
 
-def _compile(make: Callable[[], tuple[Any, str | None]], name: str | None, n_variables: int, inputs: Inputs) -> Any:
+def _body(make_graph: Callable[[], Any], inputs: Inputs) -> Any:
+    with _settings():
+        from misfit_bayes.joint.sampler.numba_graph import numba_graph
+
+        graph = make_graph()
+        variables = [f"point[edges[{i}] : edges[{i + 1}]]" for i in range(len(graph.inputs) - len(inputs.arrays))]
+        data = [
+            f"carray(pointer_at(table[{2 * i}]), (table[{2 * i + 1}],)).view(np.{array.dtype.name})"
+            for i, array in enumerate(inputs.arrays.values(), start=1)
+        ]
+        return numba_graph(graph, variables + [each.removesuffix(".view(np.float64)") for each in data])
+
+
+def _compile(make_graph: Callable[[], Any], name: str | None, inputs: Inputs) -> Any:
     """Without a `name`, the graph holds a user's code, and only PyTensor's hash of it can tell what is cached."""
-    variables = [f"point[edges[{i}] : edges[{i + 1}]]" for i in range(n_variables)]
-    data = [
-        f"carray(pointer_at(table[{2 * i}]), (table[{2 * i + 1}],)).view(np.{array.dtype.name})"
-        for i, array in enumerate(inputs.arrays.values(), start=1)
-    ]
-    source = _PREAMBLE.format(inputs=", ".join(variables + data).replace(".view(np.float64)", ""))
     if name is not None:
-        return compile_native(f"{name}_{_key()}", SIGNATURE, source, lambda: make()[0])
-    body, key = make()
-    return compile_native(key and f"user_{key[:16]}_{_key()}", SIGNATURE, source, lambda: body)
+        return compile_native(f"{name}_{_key()}", SIGNATURE, _ENTRY, partial(_body, make_graph, inputs))
+    with _settings():
+        from misfit_bayes.joint.sampler.numba_graph import graph_hash
+
+        graph = make_graph()
+        key = graph_hash(graph)
+    return compile_native(key and f"user_{key[:16]}_{_key()}", SIGNATURE, _ENTRY, partial(_body, lambda: graph, inputs))
 
 
 _KNOWN: dict[str, Callbacks] = {}
@@ -141,9 +155,8 @@ def standard_callbacks(inputs: Inputs) -> Callbacks:
             link(entry)
         density, variables = (
             _compile(
-                partial(_standard_function, inputs, part == "density"),
+                partial(_standard_graph, inputs, part == "density"),
                 f"{kind}_{part}" if family.built_in else None,
-                len(inputs.point),
                 inputs,
             )
             for part in ("density", "variables")
@@ -154,7 +167,6 @@ def standard_callbacks(inputs: Inputs) -> Callbacks:
 
 def changed_callbacks(changed: "Changed") -> Callbacks:
     density, variables = (
-        _compile(partial(_changed_function, changed, each), None, len(changed.point), changed.inputs)
-        for each in (True, False)
+        _compile(partial(_changed_graph, changed, each), None, changed.inputs) for each in (True, False)
     )
     return Callbacks(density, variables, tuple(changed.variables()))
