@@ -9,7 +9,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/misfit-bayes demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -15,6 +15,16 @@ import misfit_bayes as mb
 from tests.cases import CASES, CHANGES
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker runs all the tests of a case, or of a file, so that no two compile or fit the same model at once."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            case = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+            group = case if case and "fitted" in item.fixturenames else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -190,6 +190,7 @@ def test_arviz_runs_bare_on_to_arviz(fitted, name):
 RESULTS = "(fit.coefficient(), fit.predict(fit.data.take([0, 1])), fit.impute(2, 5).to_frame(), repr(fit), fit.idata)"
 
 
+@pytest.mark.xdist_group("all cases")  # Small groups run last, when every case is compiled.
 def test_every_fit_gives_the_same_numbers_in_a_new_process(fitted, tmp_path):
     for name in CASES:
         fitted(name)[1].save(tmp_path / f"{name}.nc")
