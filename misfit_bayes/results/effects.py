@@ -18,6 +18,7 @@ from misfit_bayes.errors import (
 )
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
+from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.results.finding import findings
 from misfit_bayes.results.labels import (
     mark,
@@ -112,6 +113,7 @@ class CoefficientEstimate(Summarised):
         nodes, weights = self.basis.quadrature()
         return weights @ self.basis(nodes)
 
+    @one_blas_thread()
     def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """The coefficient function beta(t), in the user's units.
 
