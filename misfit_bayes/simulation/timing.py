@@ -9,12 +9,11 @@ from misfit_bayes.comparison.plain import COVARIATES
 from misfit_bayes.comparison.shapes import compare_shapes
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.parallel import stream
+from misfit_bayes.results.periods import period_edges
 from misfit_bayes.shapes import NAMES, ShapeChoice
 from misfit_bayes.simulation import designs
 from misfit_bayes.simulation.designs import TIME
 from misfit_bayes.simulation.study import Study
-
-_THIRDS = (0, 1 / 3, 2 / 3, 1)
 
 
 def with_shape(seed: int, truth: str, n_subjects: int = 800) -> Curves:
@@ -28,13 +27,14 @@ def with_shape(seed: int, truth: str, n_subjects: int = 800) -> Curves:
 
 def _shapes(seed: int, truth: str) -> dict[str, float]:
     """The nearest default shape to one period is "periods", of three heights. "One period" adds each third alone."""
+    data = with_shape(seed, "periods" if truth == "one period" else truth)
+    shapes: dict[str, ShapeChoice] | None = None
     if truth == "one period":
-        thirds = {f"third {k}": _THIRDS[k : k + 2] for k in range(3)}
-        shapes: dict[str, ShapeChoice] = {**{name: name for name in NAMES}, "periods": _THIRDS, **thirds}
-        result = compare_shapes(with_shape(seed, "periods"), shapes=shapes, random_seed=seed, cores=1)
+        edges = period_edges(data, None)
+        thirds = {f"third {k}": edges[k : k + 2] for k in range(3)}
+        shapes = {**{name: name for name in NAMES}, "periods": edges, **thirds}
         truth = f"third {stream(seed, 1).integers(3)}"  # The first draw of `with_shape`.
-    else:
-        result = compare_shapes(with_shape(seed, truth), random_seed=seed, cores=1)
+    result = compare_shapes(data, shapes=shapes, random_seed=seed, cores=1)
     gap, error = result.table.loc[[truth], ["elpd_diff", "se_diff"]].to_numpy()[0]
     converged = float(np.mean([fit.converged for fit in result.fits.values()]))
     return {"first": gap == 0, "within one se": -gap <= error, "converged": converged}
