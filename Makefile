@@ -1,7 +1,6 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
-# pip would spend longer on bytecode than on installing: on one core, and mostly for the libraries' own tests.
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+INSTALL := sh scripts/install.sh $(BIN)/python
 
 .PHONY: demo test lint notebooks check-notebooks benchmark
 
@@ -30,10 +29,10 @@ $(BIN)/python:
 	python="$$(sh scripts/find_python.sh)" && "$$python" -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable .
+	$(INSTALL) .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib
 	touch $@ $(VENV)/.runtime
