@@ -1,5 +1,6 @@
 """Fixtures for the tests and the docstring examples."""
 
+import gc
 import os
 import warnings
 from functools import cache
@@ -14,6 +15,8 @@ import pytest
 import misfit_bayes as mb
 from tests.cases import CASES, CHANGES
 
+gc.set_threshold(200_000)  # As the command line does.
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -26,9 +29,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True)
-def _close_figures():
+def _tidy_up():
     yield
     plt.close("all")
+    # Compilers leave millions of live objects. Unless they are set aside, each full collection takes seconds.
+    gc.collect()
+    gc.freeze()
 
 
 @cache
