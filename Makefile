@@ -1,6 +1,8 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := sh scripts/install.sh $(BIN)/python
+# Installing writes no bytecode, so the first import has to keep it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks check-notebooks benchmark
 
@@ -34,5 +36,4 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
-	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib
 	touch $@ $(VENV)/.runtime
