@@ -21,15 +21,21 @@ TRANSFORMS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def _without_compiling():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
 def evaluate(graph):
-    return pytensor.function([], graph, mode="FAST_COMPILE")()
+    return pytensor.function([], graph)()
 
 
 @pytest.mark.parametrize("kind", TRANSFORMS)
 def test_a_transform_inverts_and_has_its_jacobian(kind):
     transform, inputs = kind(), (None, *map(pt.as_tensor, TRANSFORMS[kind]), None)
     x = pt.dvector()
-    backward = pytensor.function([x], transform.backward(x, *inputs), mode="FAST_COMPILE")
+    backward = pytensor.function([x], transform.backward(x, *inputs))
     np.testing.assert_allclose(evaluate(transform.forward(pt.as_tensor(backward(POINT)), *inputs)), POINT)
     jacobian = [(backward(POINT + step) - backward(POINT - step)) / 2e-6 for step in 1e-6 * np.eye(6)]
     found = evaluate(transform.log_jac_det(pt.as_tensor(POINT), *inputs).sum())
@@ -52,7 +58,7 @@ def test_projected_centring_has_the_right_gradient():
         inputs = (None, sd, seen, pt.as_tensor(pull), None)
         return ProjectedCentring().backward(x, *inputs) + ProjectedCentring().log_jac_det(x, *inputs)
 
-    pytensor.gradient.verify_grad(both, [POINT, sd, seen], rng=RNG, mode="FAST_COMPILE")
+    pytensor.gradient.verify_grad(both, [POINT, sd, seen], rng=RNG)
 
 
 def test_the_inverse_root_has_the_right_value_and_gradient():
@@ -61,4 +67,4 @@ def test_the_inverse_root_has_the_right_value_and_gradient():
 
     wanted = np.linalg.inv(np.linalg.cholesky(POSITIVE @ POSITIVE.T))
     np.testing.assert_allclose(evaluate(inverse_root(pt.as_tensor(POSITIVE))), wanted, atol=1e-10)
-    pytensor.gradient.verify_grad(inverse_root, [POSITIVE], rng=RNG, mode="FAST_COMPILE")
+    pytensor.gradient.verify_grad(inverse_root, [POSITIVE], rng=RNG)
