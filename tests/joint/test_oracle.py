@@ -22,6 +22,7 @@ def assert_same_distribution(ours, theirs):
         assert np.median(error / np.std(ours, axis=(0, 1))) < 0.1
 
 
+@pytest.mark.xdist_group("test_function")  # A large group starts early; a small, slow one would delay the end.
 @pytest.mark.parametrize("family", ["gaussian", "binary", "survival", "competing"])
 def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "models")
