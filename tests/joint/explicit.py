@@ -1,0 +1,80 @@
+"""The posteriors of the plain scripts in models/, which sample the scores explicitly.
+
+Those take minutes to compile, so their summaries are stored. To sample them again: python -m tests.joint.explicit
+"""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+from arviz_stats.base import array_stats
+
+import misfit_bayes as mb
+from misfit_bayes.simulation.cohorts import with_rival
+
+FAMILIES = ("gaussian", "binary", "survival", "competing")
+QUANTITIES = ("beta", "mean", "variance", "noise_sd")
+SCRIPTS, STORED = Path(__file__).parents[2] / "models", Path(__file__).parents[1] / "reference/explicit_posteriors.json"
+
+
+def data_and_script(family):
+    """Simulated data, and the script's model of them. SCRIPTS must be on the import path."""
+    values, design, reading, options = ["value"], {}, {}, {"n_components": 3}
+    if family == "survival":
+        values, design = ["x1", "x2"], {"betas": [1.0, 0.0], "confounding": 0.5}
+        reading = {"covariates": ["w"], "followup": "followup", "landmark": 1.0}
+        options |= {"values": values, "covariates": ["w"]}
+    if family == "competing":
+        table = with_rival(2, 60, yearly=True).to_frame().assign(outcome=lambda t: t["outcome"].cat.codes)
+        reading = {"event": 1, "competing": [2], "followup": "followup", "landmark": 1.0}
+    else:
+        table = mb.simulation.glm(family, 60, 4, random_seed=2, **design).to_frame()
+    script_table = table.assign(followup=table["followup"] - 1) if "followup" in table else table
+    model = importlib.import_module(family).build(script_table, **options)
+    return mb.read_curves(table, value=values, **reading), model
+
+
+def signature(model):
+    """The log density and each reported quantity's mean at one point. These change if the model or its data do."""
+    rng = np.random.default_rng(0)
+    point = {name: 0.3 * rng.normal(size=start.shape) for name, start in model.initial_point().items()}
+    outputs = [model.logp(), *(each.mean() for each in model.replace_rvs_by_values(model.deterministics))]
+    return [float(each) for each in model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)]
+
+
+def summary(draws):
+    """The means and standard deviations of a (chain, draw, ...) array, and their Monte Carlo errors."""
+    draws = np.asarray(draws)
+    found = {"mean": draws.mean(axis=(0, 1)), "sd": draws.std(axis=(0, 1))}
+    errors = {f"{name} error": array_stats.mcse(draws, chain_axis=0, draw_axis=1, method=name) for name in found}
+    return {name: np.ravel(values) for name, values in (found | errors).items()}
+
+
+def at_some_times(draws):
+    return np.atleast_3d(draws)[..., ::20]
+
+
+def _sampled(family):
+    data, model = data_and_script(family)
+    options = {"nuts_sampler": "nutpie", "target_accept": 0.9, "progressbar": False}
+    posterior = pm.sample(4000, chains=4, random_seed=1, model=model, **options)["posterior"]
+    stored = {"signature": signature(model)}
+    for curve in data.schema.curves:
+        prefix = f"{curve}::" * (data.n_curves > 1)
+        draws = {name: posterior.get(prefix + name) for name in QUANTITIES}
+        if family == "competing":
+            draws["beta"] = np.stack([posterior[f"cause_{k}::beta"] for k in (1, 2)], axis=2)
+        draws = {name: at_some_times(each) for name, each in draws.items()} | {"average": posterior[f"{prefix}average"]}
+        stored[curve] = {
+            name: {statistic: values.round(6).tolist() for statistic, values in summary(each).items()}
+            for name, each in draws.items()
+        }
+    return stored
+
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(SCRIPTS))
+    STORED.write_text(json.dumps({family: _sampled(family) for family in FAMILIES}) + "\n")
