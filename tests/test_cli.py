@@ -91,7 +91,7 @@ def test_a_wide_file_with_blanks_and_a_transform_is_checked(base, capsys):
 def test_competing_events_are_fitted_and_predicted(capsys):
     with_rival(1, 100).to_frame().to_csv("events.csv", index=False)
     options = "--event dead --competing transplanted --followup followup --landmark 1 --imputations 5 --seed 1"
-    assert main(f"fit events.csv --out out {options}".split()) == 0
+    assert main(f"fit events.csv --out out --chains 2 {options}".split()) == 0
     assert main(["predict", "out", "events.csv", "--cause", "transplanted"]) == 0
     assert "cumulative incidence of 'transplanted'" in capsys.readouterr().err
 
