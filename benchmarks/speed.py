@@ -11,6 +11,7 @@ The parts `ten_curves` and `million` are long, and run only if they are named.
 import argparse
 import importlib
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -53,6 +54,8 @@ def in_new_process(function, *arguments):
 
 
 def peak_mb():
+    if sys.platform == "linux":  # There, getrusage also counts the parent's memory.
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
