@@ -16,6 +16,7 @@ class Schema:
     """The user's column names, and all else needed to read new subjects as these were read.
 
     `transforms` names the scale of each curve that has one. `no_event` are the outcome's levels that count as none.
+    `ordered` says that the table itself declared an order for the outcome's levels.
     """
 
     subject: str = "subject"
@@ -39,6 +40,7 @@ class Schema:
     competing: bool = False
     no_event: tuple[str, ...] = ()
     drop_duplicates: bool = False
+    ordered: bool = False
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
