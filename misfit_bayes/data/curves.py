@@ -1,14 +1,44 @@
 """The checked data that every estimator takes."""
 
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.exclusions import Exclusion, exclusions_in
 from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.display import Block, Summarised, counted
+
+_YES, _NO = ("1", "yes", "y", "true", "t"), ("0", "no", "n", "false", "f")
+
+
+def level_word(level: str) -> str:
+    """A level in lower case, without a number before its word, as in "2: No"."""
+    return re.sub(r"^\d+\W+(?!or )(?=[a-z])", "", level.casefold())
+
+
+def event_name(outcome: str, levels: tuple[str, ...] | None, position: int = 1) -> str:
+    """What to call the level at this position: the column's name alone only if that can't be mistaken.
+
+    Examples
+    --------
+    >>> event_name("died", ("no", "yes")), event_name("alive", ("1", "0")), event_name("status", ("1", "2"))
+    ('died', 'alive = 0', 'status = 2')
+    """
+    if levels is None:
+        return outcome
+    words = [level_word(level) for level in levels]
+    plain = len(words) == 2 and position == 1 and words[1] in _YES and words[0] in (*_NO, "censored", "")
+    return outcome if plain or words[position] == outcome.casefold() else f"{outcome} = {levels[position]}"
+
+
+def _denies_its_name(outcome: str, levels: tuple[str, ...]) -> bool:
+    """Whether the event is that the column's name is untrue, as when it is alive = 0."""
+    other, event = map(level_word, levels)
+    return other == outcome.casefold() or event in ("0", "no", "false") or (event in _NO and other in _YES)
 
 
 @dataclass(frozen=True)
@@ -110,6 +140,11 @@ class Curves(Summarised):
         return np.bincount(cell, minlength=self.n_subjects * self.n_curves).reshape(-1, self.n_curves)
 
     @property
+    def exclusions(self) -> list[Exclusion]:
+        """What reading left out, as (count, "subject" or "visit", reason in prose). Nothing is counted twice."""
+        return exclusions_in(self.notes)
+
+    @property
     def lacks_covariates(self) -> bool:
         return bool(np.isnan(self.covariates).any())
 
@@ -171,18 +206,28 @@ class Curves(Summarised):
         subjects = self.subject_table().rename(columns={name: f"{name}_subject" for name in table})
         return pd.concat([table, subjects.iloc[at].reset_index(drop=True)], axis=1)
 
+    def _outcome_columns(self) -> dict[str, Any]:
+        name, y, levels = self.schema.outcome, self.outcome, self.outcome_levels
+        if levels is None:
+            values = np.unique(y[~np.isnan(y)])
+            if len(values) != 2:
+                return {name: y}
+            event = event_name(name, tuple(f"{value:.15g}" for value in values))
+            return {name: y, event: np.where(np.isnan(y), np.nan, y == values[1])}
+        if len(levels) > 2:
+            return {name: pd.Categorical.from_codes(np.nan_to_num(y, nan=-1).astype(int), pd.Index(levels))}
+        if len(levels) < 2:
+            return {name: y}
+        return {name: 1 - y if _denies_its_name(name, levels) else y, event_name(name, levels): y}
+
     def subject_table(self) -> pd.DataFrame:
         """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock.
 
-        An outcome of words is 0 or 1 if it has two levels, as the notes say, and otherwise keeps its words.
+        An outcome of two words, or with a named event, is 1 for the event and otherwise 0; but one such as `alive`
+        keeps its meaning. Unless the event is a plain yes, it also has a 0/1 column of its own, such as "alive = 0".
+        An outcome of more words keeps them.
         """
-        columns = {
-            self.schema.outcome: self.outcome,
-            **dict(zip(self.covariate_names, self.covariates.T, strict=True)),
-        }
-        if self.outcome_levels and len(self.outcome_levels) > 2:
-            codes = np.nan_to_num(self.outcome, nan=-1).astype(int)
-            columns[self.schema.outcome] = pd.Categorical.from_codes(codes, pd.Index(self.outcome_levels))
+        columns = self._outcome_columns() | dict(zip(self.covariate_names, self.covariates.T, strict=True))
         if self.exposure is not None:
             columns[str(self.schema.exposure)] = self.exposure
         if self.followup is not None and self.landmark is not None:
