@@ -10,6 +10,7 @@ import pandas as pd
 from misfit_bayes.data import cells, checks
 from misfit_bayes.data.clock import Clock, onto_edges, read_clock
 from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
@@ -106,8 +107,7 @@ def _at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float,
     late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
     for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
         if which.any():
-            who = counted(which.sum(), "subject was", "subjects were")
-            notes.append(f"{who} left out: {reason} the landmark, {landmark:g}.")
+            notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {landmark:g}"))
     return ~ended & ~late
 
 
@@ -160,7 +160,7 @@ def _coding_notes(schema: Schema, levels: tuple[str, ...] | None) -> list[str]:
     if levels and schema.competing:
         notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, in competition with {listing(levels[2:])}.")
     elif levels and len(levels) == 2:
-        notes.append(f"{schema.outcome!r} was coded 1 for the event, {levels[1]!r}, and 0 for {levels[0]!r}.")
+        notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, as against {levels[0]!r}.")
     if schema.followup and len(schema.no_event) > 1:
         notes.append(
             f"{listing(schema.no_event)} all count as censoring. If any of them rules the event out, risks are too "
@@ -188,7 +188,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
 
     def drop(which: np.ndarray, reason: str) -> None:
         if count := np.count_nonzero(keep & which):
-            notes.append(f"{counted(count, 'visit was', 'visits were')} left out: {reason}.")
+            notes.append(left_out(int(count), "visit", reason))
         keep[which] = False
 
     if followup is not None and landmark is not None:
@@ -212,7 +212,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     exposure = _exposure(roster, schema.exposure, stays if new else ~np.isnan(outcome.y)) if schema.exposure else None
     schema = replace(schema, curves=names, levels=levels, transforms=scales_by_curve(request.transform, names))
     if not new:
-        schema = replace(schema, time_unit=clock.unit, no_event=outcome.others)
+        schema = replace(schema, time_unit=clock.unit, no_event=outcome.others, ordered=outcome.ordered)
         notes += _coding_notes(schema, outcome.levels)
     kept = np.flatnonzero(keep)
     order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]

@@ -1,6 +1,8 @@
 """From a column's cells to numbers, dates, labels or categories. Nothing ambiguous is guessed."""
 
 import re
+from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,9 @@ _MISSING = (
     *(".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "missing"),
 )
 _MISSING_NUMBER = ("none", "nil", "unknown")
-_NO_ANSWER = re.compile(
+NO_ANSWER = re.compile(
     r"refus|do(n.?t| not) know|missing|unknown|\bn/a\b|inapplicable|no (answer|response|data)"
+    r"|^dk$|prefer not|declined to|can(.?t|not) say"
     r"|not (applicable|asked|answered|ascertained|available|known|measured|recorded|done)"
 )
 _SAMPLE = 20_000
@@ -118,7 +121,7 @@ def _check_labelled_codes(table: Table, column: str, values: pd.Series) -> None:
     codes = [
         code
         for code in sorted(values[values.isin(list(labels))].unique())
-        if _NO_ANSWER.search(labels[code].casefold())
+        if NO_ANSWER.search(labels[code].casefold())
         or code < 0 <= low
         or (code > high + 1 and re.fullmatch(r"(9+\d|8+8|7+7|9)(\.9+)?", f"{code:.10g}"))
     ]
@@ -130,10 +133,21 @@ def _check_labelled_codes(table: Table, column: str, values: pd.Series) -> None:
         )
 
 
+def _folded(word: str) -> str:
+    return word.strip().casefold().replace("\u2019", "'")
+
+
 def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
-    """The cells whose number is one of the user's codes for a missing value."""
-    codes = pd.to_numeric(pd.Series(table.missing_codes(column), dtype=str), errors="coerce").dropna()
-    coded = pd.to_numeric(values, errors="coerce").isin(codes) if len(codes) else pd.Series(False, values.index)
+    """The cells that hold one of the user's codes for a missing value, or whose label is one."""
+    given = table.missing_codes(column)
+    if not given:
+        return pd.Series(False, values.index)
+    words = set(map(_folded, given))
+    labelled = [code for code, label in table.value_labels.get(column, {}).items() if _folded(label) in words]
+    codes = pd.to_numeric(pd.Series(given, dtype=str), errors="coerce").dropna()
+    coded = pd.to_numeric(values, errors="coerce").isin(codes) | values.isin(labelled)
+    if not types.is_numeric_dtype(values):
+        coded |= values.isin([word for word in values.dropna().unique() if _folded(str(word)) in words])
     if coded.any():
         table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {coded.sum():,}.")
     return coded
@@ -237,6 +251,28 @@ def is_blank(table: Table, column: str) -> pd.Series:
     return table.frame[column].isna() | (table.frame[column].astype(str).str.strip() == "")
 
 
+def declares_order(table: Table, column: str) -> bool:
+    """Whether the table says that a column's levels are in order, by its type or by the numbers behind its labels."""
+    cells = table.frame[column]
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return bool(cells.cat.ordered)
+    return bool(table.value_labels.get(column)) and types.is_numeric_dtype(cells) and is_categorical(table, column)
+
+
+def non_answers(table: Table, column: str, levels: Sequence[str]) -> str:
+    """What to ask about levels such as "Refused"; empty if there are none."""
+    codes = {label.strip(): code for code, label in table.value_labels.get(column, {}).items()}
+    # In a trial, "no response" is an outcome.
+    found = [level for level in levels if NO_ANSWER.search(level.casefold().replace("no response", ""))]
+    named = [f"{column}={codes[x]:.10g}" if isinstance(codes.get(x), Real) else f"{column}={x}" for x in found]
+    if not found:
+        return ""
+    return (
+        f"{listing(found)} in {column!r} would count as a level like the others. If it stands for no answer, add "
+        f"{listing(named, 20)} to the missing option."
+    )
+
+
 def categories(table: Table, column: str) -> pd.Series:
     """A categorical column, with levels in the order that the column declares, or else sorted."""
     cells, names = table.frame[column], table.value_labels.get(column)
@@ -251,10 +287,7 @@ def categories(table: Table, column: str) -> pd.Series:
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
     text = _trimmed(_whole_as_text(cells))
     words = [word for word in _MISSING if word != "-" or not (text == "+").any()]
-    text = text.mask(
-        _coded_missing(table, column, text)
-        | text.str.lower().isin([*words, *map(str.lower, table.missing_codes(column))])
-    )
+    text = text.mask(_coded_missing(table, column, text) | text.str.lower().isin(words))
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}
     for level in counts.index:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from misfit_bayes.data.table import FileOptions, Table, check_rows, listing, match_columns
 from misfit_bayes.data.text import (
@@ -86,10 +87,14 @@ def _from_bytes(raw: bytes, name: str, wanted: Sequence[str], options: FileOptio
     return read_text(raw, name, wanted, options)
 
 
-def _durations(cells: pd.Series) -> pd.Series:
-    """Arrow's and Python's durations as pandas' own; any other column as it is."""
-    arrow = isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind == "m"
-    if arrow or (cells.dtype == object and pd.api.types.infer_dtype(cells) in ("timedelta", "timedelta64")):
+def _native(cells: pd.Series) -> pd.Series:
+    """Arrow's dictionaries, and Arrow's and Python's durations, as pandas' own; any other column as it is."""
+    arrow = cells.dtype.pyarrow_dtype if isinstance(cells.dtype, pd.ArrowDtype) else pa.null()
+    if pa.types.is_dictionary(arrow):
+        return pa.array(cells).to_pandas().set_axis(cells.index)
+    if pa.types.is_duration(arrow) or (
+        cells.dtype == object and pd.api.types.infer_dtype(cells) in ("timedelta", "timedelta64")
+    ):
         return cells.astype("timedelta64[us]")
     return cells
 
@@ -123,7 +128,7 @@ def _from_frame(frame: pd.DataFrame, name: str, wanted: Sequence[str], options: 
     positions = match_columns(list(frame.columns), wanted, name)
     chosen = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
     chosen = chosen.set_axis(np.arange(1, len(frame) + 1))
-    chosen = chosen.assign(**{column: _durations(chosen[column]) for column in positions})
+    chosen = chosen.assign(**{column: _native(chosen[column]) for column in positions})
     empty = chosen.isna().all(axis=1) & bool(positions)
     notes = [f"Skipped in {name}: empty rows: {empty.sum():,}."] if empty.any() else []
     return Table(chosen[~empty], name, [str(column) for column in frame.columns], options, notes)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.curves import Schema, level_word
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError
@@ -20,12 +20,12 @@ _NO_EVENT = re.compile(
 )
 _CENSORING = re.compile(r"cnsr|(?<!un)(?<!not)(?<!non)censor|^(is|still)?(alive|living|survived|survivor|\w+.?free)")
 _TRUTHS = ("0", "1", "y", "n", "yes", "no", "t", "f", "true", "false")
-_UNKNOWN = re.compile(r"unknown|unk|not known|refused|lost.*|pending")
+_UNKNOWN = re.compile(rf"^(unk|lost.*|pending)$|{cells.NO_ANSWER.pattern}")
 
 
 def _meaning(level: str) -> int:
     """1 for a word that names an event, -1 for one that names its absence, and otherwise 0."""
-    word = re.sub(r"^\d+\W+(?=[a-z])", "", level.casefold())
+    word = level_word(level)
     return bool(_EVENT.fullmatch(word)) - bool(_NO_EVENT.fullmatch(word))
 
 
@@ -63,12 +63,13 @@ def _position(event: Any, levels: list[str], column: str) -> int:
 class Outcomes(NamedTuple):
     """Numbers as they are, or positions in `levels`. The second level is the event, and any after it compete with it.
 
-    `others` are the column's levels that count as no event.
+    `others` are the column's levels that count as no event. `ordered` says that the table declared the levels' order.
     """
 
     y: np.ndarray
     levels: tuple[str, ...] | None
     others: tuple[str, ...] = ()
+    ordered: bool = False
 
 
 def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None) -> None:
@@ -81,6 +82,14 @@ def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None)
         raise InputError(f"The name {column!r} suggests that it marks the censored subjects, not the events. {advice}")
     if "cens" in name and "uncens" not in name:
         roster.cautions.append(f"In {column!r}, 1 or yes was taken as the event, and not as censored. {advice}")
+
+
+def _check_answers(roster: Roster, table: Table, column: str, levels: list[str]) -> None:
+    """A level such as "Don't know" would be modelled as an outcome, and in an ordinal one as its highest."""
+    if question := cells.non_answers(table, column, levels):
+        if table.value_labels.get(column):
+            raise InputError(f"{question} If it is an outcome in its own right, give it another label.")
+        roster.cautions.append(question)
 
 
 def _without_event(roster: Roster, column: str, y: np.ndarray, levels: list[str] | None) -> Outcomes:
@@ -112,7 +121,8 @@ def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence
     if event is None:
         if schema.followup:
             _check_censoring_flag(roster, column, levels)
-        return _without_event(roster, column, y, levels)
+        _check_answers(roster, table, column, levels or [])
+        return _without_event(roster, column, y, levels)._replace(ordered=cells.declares_order(table, column))
     if levels is None:
         values = np.unique(y[~np.isnan(y)])
         levels, y = [f"{value:.15g}" for value in values], np.where(np.isnan(y), np.nan, np.searchsorted(values, y))
@@ -122,7 +132,7 @@ def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence
         raise InputError(f"A level of {column!r} is named twice in event and competing. Give each level one role.")
     others = [level for position, level in enumerate(levels) if position not in chosen]
     if len(others) > 1 and (
-        odd := [level for level in others if _meaning(level) > 0 or _UNKNOWN.fullmatch(level.casefold())]
+        odd := [level for level in others if _meaning(level) > 0 or _UNKNOWN.search(level.casefold())]
     ):
         options = "event, competing or missing" if schema.followup else "event or missing"
         roster.cautions.append(

@@ -178,6 +178,8 @@ def read_covariates(
             roster.cautions.append(
                 f"{column!r} has {len(levels)} levels, each with its own coefficient. Should it be a number?"
             )
+        if not known and table.value_labels.get(column) and (question := cells.non_answers(table, column, levels)):
+            roster.cautions.append(question)
         like_codes = not known and all(len(level) == 2 and level.isupper() for level in levels)
         if like_codes and (table.frame[column].astype(str).str.strip() == "NA").any():
             roster.cautions.append(f"In {column!r}, 'NA' was read as missing. If it is a level, rename it.")
