@@ -55,7 +55,7 @@ class Content(NamedTuple):
 
 def rereadable(source: Any) -> Any:
     """An open file as its content; anything else as it is."""
-    if not hasattr(source, "read") or isinstance(source, pd.DataFrame):
+    if isinstance(source, pd.DataFrame | pd.Series) or not hasattr(source, "read"):  # Columns are attributes.
         return source
     try:
         raw = source.read()
@@ -101,10 +101,11 @@ def _native(cells: pd.Series) -> pd.Series:
 
 def load_table(source: Any, wanted: Sequence[str], options: FileOptions, role: str = "the table") -> Table:
     """Read those of the wanted columns that are there. `role` names a source that has no name."""
+    source = rereadable(source)
     if isinstance(source, str | os.PathLike):
         table = _from_path(Path(source).expanduser(), wanted, options)
-    elif hasattr(source, "read") or isinstance(source, Content):
-        table = _from_content(rereadable(source), role, wanted, options)
+    elif isinstance(source, Content):
+        table = _from_content(source, role, wanted, options)
     elif isinstance(source, pd.DataFrame):
         table = _from_frame(source, role, wanted, options)
     elif type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
@@ -126,9 +127,8 @@ def _from_frame(frame: pd.DataFrame, name: str, wanted: Sequence[str], options: 
     if levels:
         frame = frame.reset_index(levels)
     positions = match_columns(list(frame.columns), wanted, name)
-    chosen = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    chosen = chosen.set_axis(np.arange(1, len(frame) + 1))
-    chosen = chosen.assign(**{column: _native(chosen[column]) for column in positions})
+    frame = frame.set_axis(np.arange(1, len(frame) + 1))
+    chosen = pd.DataFrame({column: _native(frame.iloc[:, i]) for column, i in positions.items()}, frame.index)
     empty = chosen.isna().all(axis=1) & bool(positions)
     notes = [f"Skipped in {name}: empty rows: {empty.sum():,}."] if empty.any() else []
     return Table(chosen[~empty], name, [str(column) for column in frame.columns], options, notes)

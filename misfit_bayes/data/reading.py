@@ -110,6 +110,9 @@ def read_curves(
     >>> read_curves(table).notes
     ("1 visit was left out: 'value' is blank.",)
     """
+    curve, exposure, followup, origin = (
+        None if name is None else str(name) for name in (curve, exposure, followup, origin)
+    )
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))

@@ -103,9 +103,9 @@ class Roster:
             no = next((level for level in values.dropna().unique() if level.casefold() in _NO), "no")
             filled = values.mask(unflagged, no)
             levels = [no, *sorted(set(filled.dropna()) - {no})]
-            table.frame, table.value_labels[column] = table.frame.assign(**{column: pd.Categorical(filled, levels)}), {}
+            table.frame[column], table.value_labels[column] = pd.Categorical(filled, levels), {}
         else:
-            table.frame = table.frame.assign(**{column: cells.numbers(table, column).mask(unflagged, 0.0)})
+            table.frame[column] = cells.numbers(table, column).mask(unflagged, 0.0)
         table.notes.append(
             f"A blank {column!r} was read as no, for {counted(len(set(subject[unflagged])), 'subject')}."
         )

@@ -55,7 +55,7 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
     common, parts = table.frame[[name for name in shared if name in table.frame]], []
     for wave in waves:
         own = {stem: table.frame[each[wave]] if wave in each else np.nan for stem, each in by_stem.items()}
-        parts.append(common.assign(**{schema.time: wave} | own))
+        parts.append(pd.DataFrame(dict(common.items()) | {schema.time: wave} | own))
     frame, labels = pd.concat(parts), dict(table.value_labels)
     for stem, each in by_stem.items():
         labels[stem] = {code: text for name in each.values() for code, text in labels.get(name, {}).items()}

@@ -211,3 +211,20 @@ def test_several_curves_and_a_landmark():
     assert noted(wide, "67 subjects were left out")
     assert noted(wide, "after the landmark")
     assert noted(long, "1,945 rows of other curves")
+
+
+@pytest.mark.parametrize("name", ["read", "self", "lazy", "name", "index", "dtype", "str", "a=b", "x (%) [1]", "#n", 7])
+@pytest.mark.parametrize("role", ["subject", "time", "value", "outcome", "flag", "test", "end", "unused"])
+def test_any_column_name_works(base, name, role):
+    table = base.assign(outcome=base["subject"] % 2, flag=np.where(base["subject"] % 3, "Y", ""), test="a", end=2)
+    names = {column: column for column in [*table, "unused"]} | {role: name}
+    data = mb.read_curves(
+        table.assign(unused=1).rename(columns=names),
+        *(names[column] for column in ("subject", "time", "value", "outcome")),
+        covariates=[names["flag"]],
+        flags=[names["flag"]],
+        curve=names["test"],
+        followup=names["end"],
+        landmark=1,
+    )
+    assert data.to_frame().shape == (len(base), 7)
