@@ -1,6 +1,16 @@
-"""The numbers that a saved fit must keep giving. `format_1/numbers.json` holds them as commit c2e2d1e gave them."""
+"""The numbers that a saved fit must keep giving.
+
+`format_1/numbers.json` holds them as commit c2e2d1e gave them, and `format_2/` as 6adbe58 did.
+"""
 
 import numpy as np
+
+
+def zero_inflated(eta):
+    """The family of the saved fit whose family is a function."""
+    import pymc as pm
+
+    return pm.ZeroInflatedPoisson.dist(psi=pm.Beta("psi", 2, 2), mu=pm.math.exp(eta))
 
 
 def numbers(fit):

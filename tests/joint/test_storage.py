@@ -14,7 +14,7 @@ import xarray as xr
 
 import misfit_bayes as mb
 from misfit_bayes.joint.result import format as names
-from tests.joint.saved_numbers import numbers
+from tests.joint.saved_numbers import numbers, zero_inflated
 
 # A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
 FORMAT_1 = Path(__file__).with_name("format_1.nc")
@@ -48,6 +48,22 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
             assert 0 < found[quantity][0] - wanted[0] < 0.1
         else:
             np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
+
+
+FORMAT_2 = Path(__file__).with_name("format_2")
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.json")))
+def test_a_format_2_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, saved_again, tmp_path):
+    family = zero_inflated if name == "function" else None
+    fit = mb.load(FORMAT_2 / f"{name}.nc", family=family)
+    if saved_again:
+        fit.save(tmp_path / "fit.nc")
+        fit = mb.load(tmp_path / "fit.nc", family=family)
+    found = numbers(fit)
+    for quantity, wanted in json.loads((FORMAT_2 / f"{name}.json").read_text()).items():
+        np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
 
 
 def test_the_format_names_every_field_that_a_fit_holds():
@@ -92,9 +108,9 @@ def test_bad_files_get_clear_messages(tmp_path):
 def test_a_kill_during_a_save_leaves_the_earlier_file_whole(tmp_path):
     path = Path(shutil.copy(FORMAT_1, tmp_path / "fit.nc"))
     script = """
-import os, signal, sys, h5py, misfit_bayes as mb
+import os, signal, sys, misfit_bayes as mb
 fit = mb.load(sys.argv[1])
-h5py.Dataset.__setitem__ = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+os.fsync = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 fit.save(sys.argv[1])
 """
     assert subprocess.run([sys.executable, "-W", "ignore", "-c", script, path]).returncode == -9
