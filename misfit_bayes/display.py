@@ -1,6 +1,7 @@
 """Short readable summaries, as text and as HTML."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from html import escape
 
 import numpy as np
@@ -9,8 +10,22 @@ import pandas as pd
 type Block = str | pd.DataFrame
 
 
-def format_number(value: float) -> str:
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+def format_number(value: float, digits: int = 3, zeros: bool = False) -> str:
+    """With this many significant digits, or all those before the point. `zeros` keeps those that trail, as in 1.50.
+
+    Only the tiny and the vast get an exponent.
+    """
+    rounded = float(f"{value:.{digits}g}")
+    if not 1e-6 <= abs(rounded) < 1e12:
+        return f"{value + 0.0:.{digits}g}"
+    text = f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(rounded)))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text and not zeros else text
+
+
+def in_words(items: Iterable[str], last: str = "and") -> str:
+    """As in "age, sex and arm"."""
+    *most, final = items
+    return f"{', '.join(most)} {last} {final}" if most else final
 
 
 def counted(count: int | np.integer, one: str, many: str = "") -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis, NaturalSpline
@@ -74,8 +75,8 @@ class Trends:
 
     def notes(self, data: Curves) -> list[str]:
         return [
-            f"The mean of {name!r} has a cycle, with a period of {trend.period:.3g} in {data.schema.time!r}. It is "
-            "taken to go on unchanged through any gap between the visits."
+            f"The mean of {name!r} has a cycle, with a period of {format_number(trend.period)} in "
+            f"{data.schema.time!r}. It is taken to go on unchanged through any gap between the visits."
             for name, trend in zip(data.schema.curves, self.by_curve, strict=True)
             if trend.period
         ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, order_cautions, refuse
@@ -154,7 +155,8 @@ class FunctionFamily(Family):
     def scaling_notes(self, scaling: OutcomeScaling) -> list[str]:
         if scaling.eta_scale == 1:
             return ["The priors take eta to be on a log or logit scale, where 1 is a large effect."]
-        return [f"eta is in the outcome's units, so the priors are scaled by its sd, {scaling.eta_scale:.3g}."]
+        sd = format_number(scaling.eta_scale)
+        return [f"eta is in the outcome's units, so the priors are scaled by its sd, {sd}."]
 
     def _peaks(self, y: np.ndarray, extra: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
         values, position = np.unique(y, return_inverse=True)

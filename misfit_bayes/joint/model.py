@@ -19,6 +19,7 @@ from misfit_bayes.data.checks import (
 )
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import repeats
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import (
     ConvergenceWarning,
     InputError,
@@ -86,7 +87,8 @@ class JointModel(Settings):
         The event rate in the population that a case-control sample came from.
     shape
         What beta may be: "smooth", "constant", "linear", "first" or "last" (only the curve's true value at that end of
-        the domain matters), or the edges of periods, within each of which it is constant. Or a dict of these by curve.
+        the domain matters), "none" (no effect), or the edges of periods, within each of which it is constant. Or a dict
+        of these by curve.
 
     Examples
     --------
@@ -272,6 +274,7 @@ def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
         if own.max() > 1.1 * own.min():
             notes.append(
                 f"The noise of {name!r} changes over time, and visits are weighted by it: from {own.min():.2f} times "
-                f"noise_sd at {time[own.argmin()]:.3g} to {own.max():.2f} times at {time[own.argmax()]:.3g}."
+                f"noise_sd at {format_number(time[own.argmin()])} to {own.max():.2f} times at "
+                f"{format_number(time[own.argmax()])}."
             )
     return notes

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.numerics.samples import summarise
@@ -65,7 +66,7 @@ def _outcome_groups(data: Curves) -> dict[str, np.ndarray]:
         groups = {data.outcome_levels[int(v)] if data.outcome_levels else f"{v:g}": y == v for v in values}
     else:
         middle = min(np.nanmedian(y), values[-2])
-        groups = {f"up to {middle:.3g}": y <= middle, f"above {middle:.3g}": y > middle}
+        groups = {f"up to {format_number(middle)}": y <= middle, f"above {format_number(middle)}": y > middle}
     return groups | ({"missing": np.isnan(y)} if np.isnan(y).any() else {})
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, format_number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -19,10 +19,10 @@ class HypothesisTest(Summarised):
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _summary(self) -> list[Block]:
-        df = f" on {self.df[0]:g} and {self.df[1]:.4g} df" if self.df else ""
-        pvalue = f"p = {self.pvalue:.3g}" if self.pvalue > 1e-300 else "p < 1e-300"
+        df = f" on {self.df[0]:g} and {format_number(self.df[1], 4)} df" if self.df else ""
+        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {format_number(self.pvalue)}"
         return [
-            f"{self.method}: statistic {self.statistic:.4g}{df}, {pvalue}",
+            f"{self.method}: statistic {format_number(self.statistic, 4)}{df}, {pvalue}",
             *([self.table] if len(self.table) > 1 else []),
             *self.notes,
         ]
