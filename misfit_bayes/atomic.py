@@ -3,27 +3,38 @@
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from misfit_bayes.errors import InputError
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A draft to write to, which replaces `path`, keeping its permissions, once the block has ended well."""
+def writing(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failure to write there into one line."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"Can't write {path}: {cause}. Make room, or choose another place.") from None
+
+
+def write_file(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a draft, which then replaces `path` and keeps its permissions.
+
+    It takes finished bytes, since a library that writes for itself may not survive a full disk: HDF5 does not.
+    """
     target = Path(path).expanduser().resolve()
     draft = target.with_name(f".partial-{secrets.token_hex(4)}-{target.name[-100:]}")
     try:
-        draft.touch(exist_ok=False)
-        if target.is_file():
-            draft.chmod(target.stat().st_mode | 0o600)
-        yield draft
-        with draft.open("r+b") as written:
-            os.fsync(written.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"Can't write {path}: {error.strerror or error}. Choose another place.") from None
+        with writing(path):
+            with draft.open("xb") as file:
+                if target.is_file():
+                    draft.chmod(target.stat().st_mode | 0o600)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()

@@ -1,8 +1,8 @@
 """Machine code, compiled once and kept on disk.
 
 numba keys its cache on the file that holds a function, and ignores the functions that it calls. So each entry point is
-a short file named after a hash of everything that it depends on. numba works on a private copy of the cached files,
-which lets the cache be read-only, damaged, or deleted at any moment.
+a short file named after a hash of everything that it depends on. numba sees the cached files through links in a private
+folder, which lets the cache be read-only, damaged, or deleted at any moment.
 """
 
 import gc
@@ -13,8 +13,8 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from numba.core.ccallback import CFunc
 from numba.core.registry import cpu_target
 from platformdirs import user_cache_path
 
-from misfit_bayes.atomic import atomic_path
+from misfit_bayes.atomic import write_file
 from misfit_bayes.errors import InputError
 
 _LOCK = threading.RLock()
@@ -94,6 +94,47 @@ def _compile(callback: Any, module: Any, make_body: Callable[[], Any]) -> Any:
     return callback
 
 
+@contextmanager
+def _private_folder() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="misfit_bayes_") as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise InputError(
+            f"Can't write compiled code: {error.strerror or error}. Make room in the home and temporary folders, or "
+            "name another temporary folder in the variable TMPDIR."
+        ) from None
+
+
+def _show(path: Path, folder: Path) -> None:
+    """A link takes no room on a full disk, but Windows may not allow one."""
+    try:
+        (folder / path.name).symlink_to(path.resolve())
+    except OSError:
+        shutil.copyfile(path, folder / path.name)
+
+
+def _load_or_compile(module: Any, signature: Any, make_body: Callable[[], Any]) -> Any:
+    callback, stem = _callback(module, signature, cached=True), Path(module.__file__).stem
+    own = Path(callback._cache.cache_path)  # Outside the private folder, if NUMBA_CACHE_DIR is set.
+    try:
+        with suppress(Exception):  # With no usable code in the cache this fails, since `body` is not defined yet.
+            for path in cache_directory().glob(f"{stem}.*.nb[ic]"):
+                _show(path, own)
+            callback.compile()
+            return callback
+        for path in own.glob(f"{stem}.*"):
+            path.unlink()
+        callback = _compile(_callback(module, signature, cached=True), module, make_body)
+        with suppress(OSError, InputError):
+            cache_directory().mkdir(parents=True, exist_ok=True)
+            for path in sorted(own.glob(f"{stem}.*.nb[ic]")):
+                write_file(cache_directory() / path.name, path.read_bytes())
+        return callback
+    finally:
+        shutil.rmtree(own, ignore_errors=True)
+
+
 def compile_native(name: str | None, signature: Any, source: str, make_body: Callable[[], Any]) -> Any:
     """Compile `entry`, defined by `source`, as a C callback.
 
@@ -107,23 +148,8 @@ def compile_native(name: str | None, signature: Any, source: str, make_body: Cal
     text = f"import numpy as np\nfrom numba import carray\n\n{source}"
     machine = (cpu_target.target_context.codegen().magic_tuple(), sys.version_info[:2], numba.__version__)
     stem = f"{name}_{hashlib.sha256(f'{text}{machine}'.encode()).hexdigest()[:8]}"
-    with _LOCK, tempfile.TemporaryDirectory(prefix="misfit_bayes_") as private:
-        module = _module(Path(private) / f"{stem}.py", text)
-        callback = _callback(module, signature, cached=name is not None)
+    with _LOCK, _private_folder() as private:
+        module = _module(private / f"{stem}.py", text)
         if name is None:
-            return _compile(callback, module, make_body)
-        copies = Path(callback._cache.cache_path)
-        with suppress(Exception):  # With no usable code in the cache this fails, since `body` is not defined yet.
-            for path in cache_directory().glob(f"{stem}.*.nb[ic]"):
-                shutil.copyfile(path, copies / path.name)
-            callback.compile()
-            return callback
-        for path in copies.glob(f"{stem}.*"):
-            path.unlink()
-        callback = _compile(_callback(module, signature, cached=True), module, make_body)
-        with suppress(OSError, InputError):
-            cache_directory().mkdir(parents=True, exist_ok=True)
-            for path in sorted(copies.glob(f"{stem}.*.nb[ic]")):
-                with atomic_path(cache_directory() / path.name) as draft:
-                    shutil.copyfile(path, draft)
-        return callback
+            return _compile(_callback(module, signature, cached=False), module, make_body)
+        return _load_or_compile(module, signature, make_body)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from misfit_bayes.atomic import atomic_path
+from misfit_bayes.atomic import write_file
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.results.labels import tidy
 
@@ -47,5 +47,4 @@ def write_table(table: Any, path: str | os.PathLike[str]) -> None:
     elif not isinstance(table, pd.DataFrame):
         table = getattr(table, "table", table)
     check_type(table, pd.DataFrame, "a table")
-    with atomic_path(path) as draft:
-        draft.write_text(csv_text(table), encoding="utf-8", newline="")
+    write_file(path, csv_text(table).encode())

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from misfit_bayes.atomic import atomic_path
+from misfit_bayes.atomic import write_file, writing
 from misfit_bayes.errors import InputError
 from misfit_bayes.report.export import write_table
 
 _MARKER, _RECORD = "INCOMPLETE", "run.json"
 _FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration")
 _TABLES = (
-    *("comparison", "coefficient", "periods", "parameters", "diagnostics", "association"),
+    *("summary", "comparison", "coefficient", "periods", "parameters", "diagnostics", "association"),
     *("sensitivity", "tipping_points", "shapes", "cross_validation", "by_horizon"),
 )
 _FILES = ("fit.nc", "report.html", *(f"{name}.png" for name in _FIGURES), *(f"{name}.csv" for name in _TABLES), _RECORD)
@@ -24,16 +24,12 @@ class ResultsFolder:
 
     def __init__(self, path: Path, command: str, overwrite: bool) -> None:
         self.path, self.command = path, command
-        try:
+        with writing(path):
             path.mkdir(parents=True, exist_ok=True)
             earlier = [name for name in _FILES if (path / name).exists()]
-            if earlier and not overwrite and not (command == "demo" and self._earlier_command() == "demo"):
-                raise InputError(
-                    f"{path} already holds results ({earlier[0]}). Choose another --out, or add --overwrite."
-                )
-            (path / _MARKER).write_text(json.dumps({"command": command, "status": "This run has not finished."}) + "\n")
-        except OSError as error:
-            raise InputError(f"Can't write to {path}: {error.strerror}. Choose another --out.") from None
+        if earlier and not overwrite and not (command == "demo" and self._earlier_command() == "demo"):
+            raise InputError(f"{path} already holds results ({earlier[0]}). Choose another --out, or add --overwrite.")
+        self.write(_MARKER, json.dumps({"command": command, "status": "This run has not finished."}).encode() + b"\n")
 
     def _earlier_command(self) -> str | None:
         record = self.path / (_RECORD if (self.path / _RECORD).exists() else _MARKER)
@@ -52,8 +48,7 @@ class ResultsFolder:
         if isinstance(content, pd.DataFrame):
             write_table(content, self.path / name)
         else:
-            with atomic_path(self.path / name) as draft:
-                draft.write_bytes(content)
+            write_file(self.path / name, content)
 
     def finish(self, **record: Any) -> None:
         self.write(_RECORD, json.dumps({"command": self.command, "status": "complete", **record}, indent=2).encode())

@@ -1,14 +1,18 @@
 """The code cache, damaged in each way that happens."""
 
+import ast
 import os
 import shutil
 import stat
 import subprocess
 import sys
+from pathlib import Path
 
+import numba
 import pytest
 from numba import njit, types
 
+from misfit_bayes.joint.sampler.callbacks import _SOURCES
 from misfit_bayes.kernel import cache
 
 
@@ -77,3 +81,19 @@ assert {each.dtype for each in mb.JointModel().build(mb.datasets.pbc()).value_va
     settings = {"HOME": str(tmp_path / "file" / "home"), "PYTENSOR_FLAGS": "floatX=float32"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
     assert (folder / "pytensor").is_dir()
+
+
+def test_no_private_copies_pile_up_in_numbas_own_cache(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
+    assert [compiles(), compiles()] == [True, False]
+    assert not list((tmp_path / "numba").iterdir())
+
+
+def test_compiled_code_takes_constants_only_from_files_that_name_it():
+    root = Path(cache.__file__).parents[1]
+    files = {path for pattern in _SOURCES for path in root.glob(f"{pattern}.py")}
+    for file in root.glob("joint/graph/*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            ours = isinstance(node, ast.ImportFrom) and node.module.startswith("misfit_bayes.")
+            if ours and any(alias.name.isupper() for alias in node.names):
+                assert root.parent / f"{node.module.replace('.', '/')}.py" in files, (file.name, node.module)

@@ -1,5 +1,6 @@
 """Fits in netCDF files, under the names in `format`."""
 
+import io
 import json
 import os
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from misfit_bayes.atomic import atomic_path
+from misfit_bayes.atomic import write_file
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.table import FileOptions
@@ -178,8 +179,9 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         }
         for node in tree.subtree
     }
-    with atomic_path(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+    buffer = io.BytesIO()  # Our own: the view that xarray would return can crash Python 3.12 when it is collected.
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=checksums)
+    write_file(path, buffer.getvalue())
 
 
 def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model: type[Settings], function: Any) -> Fit:

@@ -24,6 +24,7 @@ _SOURCES = (
     "joint/sampler/numba_graph",
     "kernel/*",
     "families/*",
+    "priors",
     "transforms",
 )
 DOUBLES, TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
