@@ -1,7 +1,9 @@
 """The package's errors and warnings, and the argument checks that raise them."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -27,9 +29,26 @@ class ConvergenceWarning(MisfitWarning):
     """The numbers come from a fit that did not converge."""
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back our warnings, in this thread alone, for a caller who reports what they would say.
+
+    `warnings.catch_warnings` won't do: its filters belong to all threads, and two that overlap leave them off for good.
+    """
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning] = MisfitWarning) -> None:
     """Warn at the line of the user's own code."""
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    if not _QUIET.get():
+        warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:

@@ -1,6 +1,7 @@
 """Seeds, and independent tasks on any executor."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from misfit_bayes.errors import InputError
+from misfit_bayes.errors import InputError, quiet
 
 type Seed = int | np.random.Generator | None
 
@@ -59,7 +60,8 @@ def check_executor(executor: Any) -> Any:
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with one_blas_thread():
+    """A task returns what it has to say, since a warning in another process would be lost."""
+    with one_blas_thread(), quiet(), np.errstate(all="ignore"):
         return function(*arguments)
 
 
@@ -71,13 +73,14 @@ def as_finished[T](
         yield from ((position, _run(function, task)) for position, task in enumerate(tasks))
         return
     executor = check_executor(executor)
-    futures = {executor.submit(_run, function, task): position for position, task in enumerate(tasks)}
-    try:
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        for future in futures:
-            future.cancel()
+    with warnings.catch_warnings():  # Libraries set filters too, and threads that overlap may leave theirs behind.
+        futures = {executor.submit(_run, function, task): position for position, task in enumerate(tasks)}
+        try:
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            for future in futures:
+                future.cancel()
 
 
 def run_all[T](function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], executor: Any) -> list[T]:

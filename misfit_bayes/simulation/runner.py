@@ -4,7 +4,6 @@ import gc
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import batched
 from pathlib import Path
@@ -14,6 +13,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import Progress
 
+from misfit_bayes.atomic import writing
 from misfit_bayes.errors import InputError, check_count
 from misfit_bayes.parallel import as_finished, resolve_seed
 from misfit_bayes.simulation.study import Study, StudyResult
@@ -28,8 +28,7 @@ def _run_batch(replicate: Callable[..., Mapping[str, float]], keys: Sequence[str
     for key in keys:
         seed = int.from_bytes(hashlib.sha256(key.encode()).digest()[:7])
         try:
-            with warnings.catch_warnings(action="ignore"):
-                values = replicate(seed, **json.loads(key)[1])
+            values = replicate(seed, **json.loads(key)[1])
             records.append({"key": key, "values": {name: float(value) for name, value in values.items()}})
         except Exception as error:  # A failure is one of the study's results.
             records.append({"key": key, "error": f"{type(error).__name__}: {error}"})
@@ -37,10 +36,15 @@ def _run_batch(replicate: Callable[..., Mapping[str, float]], keys: Sequence[str
     return records
 
 
+def _append(path: Path, records: list[dict[str, Any]]) -> None:
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a") as log:
+            log.writelines(json.dumps(record) + "\n" for record in records)
+
+
 def _resume(path: Path) -> dict[str, dict[str, Any]]:
-    """The finished replicates. A last line that a kill cut short is removed."""
-    if not path.exists():
-        return {}
+    """The finished replicates. A last line that a kill or a full disk cut short is removed."""
     content = path.read_bytes()
     whole = content[: content.rfind(b"\n") + 1]
     try:
@@ -79,17 +83,14 @@ def run_study(
     seed, path = resolve_seed(random_seed), None
     keys = [_key(seed, cell, index) for index in range(count) for cell in study.cells]
     if out is not None:
-        Path(out).mkdir(parents=True, exist_ok=True)
         path = Path(out) / f"{study.name}.jsonl"
+        _append(path, [])
     done = _resume(path) if path else {}
     tasks = [(study.replicate, batch) for batch in batched((key for key in keys if key not in done), study.batch)]
-    with (
-        open(path or os.devnull, "a") as log,
-        Progress(console=Console(stderr=True), disable=not progressbar) as progress,
-    ):
+    with Progress(console=Console(stderr=True), disable=not progressbar) as progress:
         for _, records in progress.track(as_finished(_run_batch, tasks, executor), len(tasks), description=study.name):
-            log.writelines(json.dumps(record) + "\n" for record in records)
-            log.flush()
+            if path:
+                _append(path, records)
             done |= {record["key"]: record for record in records}
     rows, failures = [], []
     for position, key in enumerate(keys):
