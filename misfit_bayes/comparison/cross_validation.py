@@ -1,6 +1,5 @@
 """Cross-validation by subject: the joint model against the two-stage one, and against plain regressions."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -101,23 +100,22 @@ def _fold(
 ) -> _FoldResult:
     data = for_subset(data, ~held)  # All of a rare level's subjects may be held out.
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
-    with warnings.catch_warnings(action="ignore"):  # What they would say is returned.
-        fit = model.fit(train, seed, cores=cores, progressbar=False)
-        fits, notes = dict[str, Predictor](joint=fit), []
-        if two_stage is not None:
-            fits["two-stage"] = pooled = two_stage.fit(train, seed)
-            notes += [f"Two-stage, in some fold: {note}" for note in (*pooled.imputations.notes, *pooled.notes)]
-            for name, regression in plain_regressions(train, fit.response, seed).items():
-                try:
-                    fits[name] = plain = regression()
-                except InputError as error:
-                    notes.append(f"The regression on {name} is left out, since it failed in some fold: {error}")
-                else:
-                    notes += [f"The regression on {name} is separated in some fold."] * plain.separated
-        tables = [
-            pd.concat({name: each.predict(test, horizon=horizon) for name, each in fits.items()}, names=["model"])
-            for horizon in horizons
-        ]
+    fit = model.fit(train, seed, cores=cores, progressbar=False)
+    fits, notes = dict[str, Predictor](joint=fit), []
+    if two_stage is not None:
+        fits["two-stage"] = pooled = two_stage.fit(train, seed)
+        notes += [f"Two-stage, in some fold: {note}" for note in (*pooled.imputations.notes, *pooled.notes)]
+        for name, regression in plain_regressions(train, fit.response, seed).items():
+            try:
+                fits[name] = plain = regression()
+            except InputError as error:
+                notes.append(f"The regression on {name} is left out, since it failed in some fold: {error}")
+            else:
+                notes += [f"The regression on {name} is separated in some fold."] * plain.separated
+    tables = [
+        pd.concat({name: each.predict(test, horizon=horizon) for name, each in fits.items()}, names=["model"])
+        for horizon in horizons
+    ]
     return _FoldResult([table.rename_axis(columns=None) for table in tables], fit.converged, notes)
 
 
@@ -142,10 +140,12 @@ def cross_validate(
     Parameters
     ----------
     folds
-        A number of random folds; or your own, as a Series or dict by subject, or in the order of `data.subjects`.
+        A number of random folds; or your own, as a covariate's name, as a Series or dict by subject, or in the order of
+        `data.subjects`.
     horizon
         For survival, one or several times by which risks are scored; by default the median follow-up. The AUC and Brier
-        score are weighted for censoring, and `c_index` is Harrell's for the events by then.
+        score are weighted for censoring, which is taken to be unrelated to risk. `c_index` is Harrell's, unweighted,
+        for the events by then.
 
     Examples
     --------

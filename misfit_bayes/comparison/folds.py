@@ -6,23 +6,58 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
-from misfit_bayes.errors import InputError, check_count
+from misfit_bayes.errors import InputError, check_count, warn
 from misfit_bayes.families.response import Response
 from misfit_bayes.parallel import stream
 
 _MOST_HORIZONS = 20
 
-type Folds = int | pd.Series | Mapping[Any, Any] | Sequence[Any]
+type Folds = int | str | pd.Series | Mapping[Any, Any] | Sequence[Any]
 type Horizons = list[float] | list[None]
+
+
+def _by_subject_advice(data: Curves, column: Any) -> str:
+    return f"a Series indexed by subject, such as table.groupby({data.schema.subject!r})[{column!r}].first()"
+
+
+def _from_covariate(data: Curves, name: str) -> pd.Series:
+    found = {each.name: data.covariates[:, each.columns] for each in variables(data)}
+    if name not in found:
+        raise InputError(
+            f"folds names {name!r}, which was not read. Add it to the covariates, or give "
+            f"{_by_subject_advice(data, name)}."
+        )
+    values = found[name]
+    if name not in data.schema.levels:
+        return pd.Series(values[:, 0]).convert_dtypes()
+    position = np.column_stack([1 - values.sum(axis=1), values]).argmax(axis=1)
+    return pd.Series(np.array(data.schema.levels[name])[position]).mask(np.isnan(values[:, 0]))
+
+
+def _check_index(data: Curves, folds: pd.Series) -> None:
+    """A column of a table is indexed by row numbers, which may pass for subjects' labels."""
+    index, advice = folds.index, _by_subject_advice(data, folds.name or "site")
+    if index.name == data.schema.subject or index.dtype.kind != "i" or not index.is_unique:
+        return
+    n_visits = len(np.unique(np.column_stack([data.visit_subject, data.time]), axis=0))
+    if len(index) >= n_visits > data.n_subjects:
+        raise InputError(f"folds has a row for each visit, indexed by row number. Give {advice}.")
+    if index.name is None and index.equals(pd.RangeIndex(len(index))):
+        warn(f"folds is indexed by 0, 1, 2 and so on, which are taken for subjects. If they are rows, give {advice}.")
 
 
 def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     """The user's label of each subject with an outcome."""
     if isinstance(folds, pd.DataFrame):
         raise InputError("folds is a table. Give one column of it, indexed by subject.")
-    if isinstance(folds, pd.Series | Mapping):
+    if isinstance(folds, pd.Series):
+        _check_index(data, folds)
+    if isinstance(folds, str):
+        labels = _from_covariate(data, folds)
+    elif isinstance(folds, pd.Series | Mapping):
         labels = pd.Series(folds)
         labels.index = labels.index.to_series().convert_dtypes().astype(str).to_numpy()  # 100.0 is subject '100'.
         if (labels.groupby(level=0).nunique() > 1).any():
@@ -44,7 +79,7 @@ def _assign_folds(data: Curves, response: Response, folds: Folds, seed: int) -> 
     """Each subject's position among the folds' labels, or -1 without an outcome; and those labels."""
     known, fold = np.flatnonzero(~np.isnan(response.y)), np.full(data.n_subjects, -1)
     y = response.y[known] * bool(response.levels)
-    if pd.api.types.is_list_like(folds):
+    if isinstance(folds, str) or pd.api.types.is_list_like(folds):
         fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
     else:
         count = check_count("folds", folds, 2, len(known))

@@ -1,17 +1,14 @@
 """Scores of out-of-fold predictions. Each comes with its subjects' influence, which gives paired intervals."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.response import Response
-
-_CHUNK = 2**22  # Pairs of subjects at a time.
 
 
 class Score(NamedTuple):
@@ -22,14 +19,17 @@ class Score(NamedTuple):
 
 
 def censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-    """Whether the event came by the horizon, and the inverse chance that this was seen. A competing event shows it."""
-    from statsmodels.duration.survfunc import SurvfuncRight
+    """Whether the event came by the horizon, and the inverse chance that this was seen. A competing event shows it.
 
+    At a tied time events leave before censorings, so the weighted event rate is Kaplan-Meier's or Aalen-Johansen's.
+    """
     assert data.followup is not None
     time, limit = data.followup, horizon - (data.landmark or 0.0)
-    event, staying = (data.outcome == 1) & (time <= limit), SurvfuncRight(time, data.outcome == 0)
-    seen = np.r_[1, staying.surv_prob][np.searchsorted(staying.surv_times, np.minimum(time, limit))]
-    return event * 1.0, ((data.outcome > 0) | (time >= limit)) / seen
+    times, at, leaving = np.unique(time, return_inverse=True, return_counts=True)
+    later, censored = len(time) - np.cumsum(leaving), np.bincount(at, data.outcome == 0)
+    staying = np.cumprod(later[:-1] / (later + censored)[:-1])
+    seen = np.r_[1, staying][np.searchsorted(times, np.minimum(time, limit))]
+    return ((data.outcome == 1) & (time <= limit)) * 1.0, ((data.outcome > 0) | (time >= limit)) / seen
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> Score:
@@ -47,33 +47,55 @@ def _auc(y: np.ndarray, risk: np.ndarray, weights: np.ndarray) -> Score:
     return Score(beats.value, beats.influence + beaten.influence)
 
 
+def _later_and_lower(order: np.ndarray, rank: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """For each subject, how many of the `counted` have a higher `order` and a lower `rank`; an equal rank is a half.
+
+    Two orders first differ in one bit, so a sort for each bit meets every pair once.
+    """
+    total, size = np.zeros(len(order)), int(rank.max()) + 1
+    for bit in range(int(order.max()).bit_length()):
+        block, is_later = (order >> (bit + 1)) * size, (order >> bit) % 2 == 1
+        others, own = np.sort((block + rank)[is_later & counted]), (block + rank)[~is_later]
+        below = (np.searchsorted(others, own, "left") + np.searchsorted(others, own, "right")) / 2
+        total[~is_later] += below - np.searchsorted(others, block[~is_later])
+    return total
+
+
 def _concordance(data: Curves, event: np.ndarray, risk: np.ndarray) -> Score:
     """Harrell's C for these events. Someone with a competing event outlasts them all (Wolbers et al., 2009)."""
     assert data.followup is not None
-    time, cases = np.where(data.outcome > 1, np.inf, data.followup), np.flatnonzero(event)
-    right, pairs = np.zeros(len(time)), np.zeros(len(time))
-    for part in np.array_split(cases, 1 + len(cases) * len(time) // _CHUNK):
-        own = time[part, None]
-        later = (time > own) | ((time == own) & (data.outcome == 0))
-        for total, each in ((pairs, later), (right, later * (1 + np.sign(risk[part, None] - risk)) / 2)):
-            total += each.sum(axis=0)
-            total[part] += each.sum(axis=1)
+    time, is_case = np.where(data.outcome > 1, np.inf, data.followup), event > 0
+    order = 2 * np.unique(time, return_inverse=True)[1] + (data.outcome == 0)
+
+    def concordant(rank: np.ndarray) -> np.ndarray:
+        """Each subject's pairs, as the case and as the one who outlasts a case."""
+        as_case = is_case * _later_and_lower(order, rank, np.ones(len(order), bool))
+        return as_case + _later_and_lower(order.max() - order, rank.max() - rank, is_case)
+
+    right, pairs = concordant(np.unique(risk, return_inverse=True)[1]), 2 * concordant(np.zeros_like(order))
     value = right.sum() / pairs.sum()
     return Score(value, 2 * (right - value * pairs) / pairs.sum())
 
 
-def _risk_scores(y: np.ndarray, risk: np.ndarray, weights: np.ndarray, ranks: bool) -> dict[str, Score]:
-    import statsmodels.api as sm
+def _calibration_slope(y: np.ndarray, risk: np.ndarray, weights: np.ndarray) -> float:
+    """Of a weighted logistic regression on the predicted log odds."""
+    logit, shares = special.logit(np.clip(risk, 1e-12, 1 - 1e-12)), weights / weights.sum()
+    if np.ptp(logit) == 0:
+        return np.nan
+    design = np.column_stack([np.ones(len(y)), (logit - logit.mean()) / logit.std()])
 
-    logit, used, slope = special.logit(np.clip(risk, 1e-12, 1 - 1e-12)), weights > 0, np.nan
-    if ranks:
-        with warnings.catch_warnings(action="ignore"):
-            line = sm.GLM(y[used], sm.add_constant(logit[used]), sm.families.Binomial(), var_weights=weights[used])
-            slope = line.fit().params[-1]
+    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
+        eta = design @ line
+        return shares @ (np.logaddexp(0, eta) - y * eta), design.T @ (shares * (special.expit(eta) - y))
+
+    return optimize.minimize(loss, np.zeros(2), jac=True, tol=1e-9).x[1] / logit.std()
+
+
+def _risk_scores(y: np.ndarray, risk: np.ndarray, weights: np.ndarray, ranks: bool) -> dict[str, Score]:
     return {
         "auc": _auc(y, risk * ranks, weights),
         "brier": _mean((y - risk) ** 2, weights),
-        "calibration_slope": Score(slope),
+        "calibration_slope": Score(_calibration_slope(y, risk * ranks, weights)),
         "observed_over_expected": Score((weights @ y) / (weights @ risk)),
     }
 

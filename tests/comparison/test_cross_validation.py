@@ -1,12 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from statsmodels.duration.survfunc import CumIncidenceRight
 
 import misfit_bayes as mb
+from misfit_bayes.comparison.folds import plan_folds
 from misfit_bayes.comparison.plain import plain_regressions
-from misfit_bayes.comparison.scores import score, score_table
+from misfit_bayes.comparison.scores import censoring_weights, score, score_table
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.simulation.cohorts import with_rival
 
@@ -26,6 +30,8 @@ def test_scores_are_those_of_the_predictions(on_pbc, pbc_fit):
         pairs = len(cases) * len(controls)
         assert scores["auc"] == pytest.approx(stats.mannwhitneyu(cases, controls).statistic / pairs)
         assert scores["brier"] == pytest.approx(((rows["observed"] - rows["estimate"]) ** 2).mean())
+        line = sm.Logit(rows["observed"], sm.add_constant(stats.logistic.ppf(rows["estimate"]))).fit(disp=0)
+        assert scores["calibration_slope"] == pytest.approx(line.params.iloc[1], rel=1e-5)
         assert 0.75 < scores["auc"] < 0.95
 
 
@@ -95,9 +101,49 @@ def test_paired_intervals_match_the_spread_over_samples(name):
         ({"folds": [1, 2]}, "2 labels for 100 subjects"),
         ({"folds": {1: 1, 2: 2}}, "lacks the subjects '3'"),
         ({"folds": pd.Series([1, 2], [1, 1])}, "two folds"),
+        ({"folds": with_rival(1, 100).to_frame()["subject"] % 2}, "a row for each visit"),
+        ({"folds": "site"}, "'site', which was not read"),
         ({"horizon": [2, 500]}, "follow-up ends"),
     ],
 )
 def test_bad_folds_and_horizons_are_refused_before_any_fit(options, message):
     with pytest.raises(mb.InputError, match=message):
         mb.cross_validate(with_rival(1, 100).data, **options)
+
+
+def tied(seed, n_causes):
+    """Simulated follow-up, known to a grid of 2 to 40 times."""
+    rng, data = np.random.default_rng(seed), with_rival(1, 100).data
+    followup = rng.integers(1, rng.integers(3, 42), 100) * 1.0
+    return replace(data, followup=followup, outcome=rng.choice(n_causes + 1, 100) * 1.0)
+
+
+@pytest.mark.parametrize("n_causes", [1, 2])
+def test_under_ties_the_weighted_event_rate_is_that_of_kaplan_meier_or_aalen_johansen(n_causes):
+    for data in (tied(seed, n_causes) for seed in range(20)):
+        theirs = sm.duration.SurvfuncRight(data.followup, data.outcome == 1)
+        times, rates = theirs.surv_times, 1 - theirs.surv_prob
+        if n_causes > 1:
+            theirs = CumIncidenceRight(data.followup, data.outcome)
+            times, rates = theirs.times, theirs.cinc[0]
+        for time in np.arange(times[0], data.followup.max() + 0.1, 0.5):
+            event, weights = censoring_weights(data, data.landmark + time)
+            assert weights.mean() == pytest.approx(1, abs=1e-12)
+            assert (weights * event).mean() == pytest.approx(rates[times <= time][-1], abs=1e-12)
+
+
+def test_under_ties_the_c_index_counts_every_pair():
+    data, risk = tied(1, 2), np.random.default_rng(1).integers(1, 9, 100) / 10
+    time = np.where(data.outcome == 2, np.inf, data.followup)
+    later = (time > time[:, None]) | ((time == time[:, None]) & (data.outcome == 0))
+    pairs = later & ((data.outcome == 1) & (time <= 8))[:, None]
+    found = score(data, code_response(data), pd.DataFrame({"estimate": risk}), data.landmark + 8)["c_index"]
+    assert found.value == pytest.approx(((1 + np.sign(risk[:, None] - risk)) / 2)[pairs].mean())
+
+
+@pytest.mark.parametrize("sites", [["north", "south", "west"], [10, 20, 30]])
+def test_a_covariates_name_gives_its_folds(base, sites):
+    table = base.assign(site=np.array(sites)[base["subject"] % 3])
+    data = mb.read_curves(table, covariates=["site"])
+    fold, labels, _ = plan_folds(data, code_response(data), "site", None, 1)
+    assert labels[fold].tolist() == table.groupby("subject")["site"].first().tolist()
