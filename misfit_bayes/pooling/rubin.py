@@ -12,6 +12,7 @@ from scipy import special
 
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
+from misfit_bayes.pooling.fitted import degrees_of_freedom, estimates_of
 from misfit_bayes.results.hypothesis import HypothesisTest
 
 
@@ -67,13 +68,12 @@ class PooledEstimates(Summarised):
     def from_results(
         cls, results: Sequence[Any], df_complete: float | None, names: Sequence[str] | None
     ) -> "PooledEstimates":
-        """From fitted statsmodels results. As in R's mice, the complete-data df are by default the residual ones."""
-        tables = [_parameters(result) for result in results]
+        """From fitted statsmodels results. The complete-data df are by default their own."""
+        tables, covariances = zip(*map(estimates_of, results), strict=True)
         if not all(table.index.equals(tables[0].index) for table in tables):
             raise InputError("The results have different parameters. Fit the same model to each completed table.")
         if df_complete is None:
-            df_complete = min(getattr(result, "df_resid", np.inf) for result in results)
-        covariances = [np.asarray(result.cov_params()) for result in results]
+            df_complete = min(map(degrees_of_freedom, results))
         return cls.from_arrays(np.array(tables), covariances, df_complete, names or list(tables[0].index))
 
     @property
@@ -151,17 +151,6 @@ class PooledEstimates(Summarised):
             f"Rubin's rules over {len(self.estimates)} imputations",
             self.table.loc[:, :"mcse"].reset_index(),
         ]
-
-
-def _parameters(result: Any) -> pd.Series:
-    """Named, in the order of the result's covariance. A multinomial model has a column for each later level."""
-    values = np.asarray(result.params)
-    names = list(result.params.index if hasattr(result.params, "index") else result.model.exog_names)
-    if values.ndim == 2:
-        names = [f"{level + 1}: {name}" for level in range(values.shape[1]) for name in names]
-    if len(names) != values.size:
-        names = [f"parameter_{j + 1}" for j in range(values.size)]
-    return pd.Series(values.ravel(order="F"), list(map(str, names)))
 
 
 def _d1_df(riv: float, k: int, m: int, df_complete: float) -> float:

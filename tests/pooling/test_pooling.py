@@ -186,3 +186,30 @@ def test_times_outside_the_domain_are_refused_and_one_time_keeps_its_dimension(p
         pooled.coefficient([0.5, 1.1])
     with pytest.raises(mb.InputError, match="10,000"):
         pooled.coefficient(np.zeros(10_001))
+
+
+def clustered(seed):
+    """Simulated: 8 clusters of 50."""
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(8), 50)
+    x = rng.normal(size=400)
+    return pd.DataFrame({"x": x, "group": group, "y": x + 3 * rng.normal(size=8)[group] + 3 * rng.normal(size=400)})
+
+
+def test_each_kind_of_result_pools_with_its_own_degrees_of_freedom():
+    t = clustered(1)
+    robust = sm.OLS.from_formula("y ~ x", t).fit(cov_type="cluster", cov_kwds={"groups": t["group"]})
+    results = {7: robust, 398: sm.OLS.from_formula("y ~ x", t).fit()}
+    results[49] = sm.PHReg(np.exp(t["y"]), t[["x"]], t["group"] == 0).fit()
+    assert [mb.pool([result] * 2).df_complete for result in results.values()] == list(results)
+    assert mb.pool([sm.GEE.from_formula("y ~ x", "group", t).fit()] * 2).df_complete == 7
+
+
+def test_a_mixed_models_variance_is_pooled_in_the_outcomes_units():
+    def pooled(unit):
+        tables = [clustered(seed).assign(y=lambda t: unit * t["y"]) for seed in (1, 2)]
+        fits = [sm.MixedLM.from_formula("y ~ x", t, groups="group").fit() for t in tables]
+        return mb.pool(fits).table.loc["group Var"], np.mean([fit.cov_re.iloc[0, 0] for fit in fits])
+
+    (ours, theirs), (scaled, _) = pooled(1), pooled(10)
+    assert ours["estimate"] == pytest.approx(theirs)
+    assert scaled["sd"] == pytest.approx(100 * ours["sd"], rel=1e-3)
