@@ -1,7 +1,7 @@
 """The curve that all subjects share, as a spline that gains knots wherever the visits show a sharp feature.
 
 Both estimators take it from the values first, so that neither their scale nor their ten basis functions depend on it.
-The fit has no penalty, which would shrink a steep curve by more than a flat one.
+What is taken has no penalty, which would shrink a steep curve by more than a flat one. What is shown has one.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from scipy.optimize import minimize_scalar
 from misfit_bayes.numerics.basis import Basis, NaturalSpline, SplineBasis, covariance_root
 from misfit_bayes.numerics.cycle import Cycle, clearest_frequency, fastest
 from misfit_bayes.numerics.series import Series
+from misfit_bayes.numerics.straighten import straightened
 
 _SMOOTH_KNOTS, _MOST_FIXED_KNOTS, _MOST_KNOTS = 8, 24, 300
 _KNOT_PRICE = 9.0  # The fall in the weighted sum of squares that a further knot must bring.
@@ -32,7 +33,8 @@ class Trend:
 
     `close` is what the values lose. It has far more knots than most data need, since only a fit that is linear in the
     values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
-    its needless knots. `covariance` is the sampling covariance of that one's heights. `entanglement` is the most by
+    its needless knots and bends. `covariance` is the sampling covariance of that one's heights before those bends are
+    taken out, so that it too is the same whatever smooth curve is added. `entanglement` is the most by
     which free knots multiply the sampling variance of a subject-level term: it is large if groups are seen apart.
     If the splines copy a `Cycle`, `period` is its length, and `close` has `tied_knots` more knots than parameters.
     """
@@ -239,6 +241,13 @@ def _evenly(knots: np.ndarray) -> np.ndarray:
     return _nearest(knots, np.linspace(knots[0], knots[-1], _SMOOTH_KNOTS))
 
 
+def _straightened(fit: _Fit, fixed: np.ndarray) -> _Fit:
+    """With less curvature at the `fixed` knots. The others have earned theirs."""
+    unearned = np.intersect1d(fit.knots[1:-1], fixed)
+    bends = NaturalSpline(fit.knots, np.eye(len(fit.knots), len(fit.estimate))).pieces(unearned, nu=2)
+    return fit._replace(estimate=straightened(fit.estimate, np.sqrt(fit.variance) * fit.root, bends))
+
+
 def _tuned(regression: _Regression, knots: np.ndarray, cycle: Cycle) -> _Fit:
     """With the best frequency near the cycle's own."""
     found = minimize_scalar(
@@ -325,4 +334,5 @@ def fit_trend(
     )
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
     subtracted, period = spline(close), np.ptp(domain) / smooth.cycle.frequency if cycle.size else None
-    return Trend(subtracted, spline(smooth), root @ root.T, entanglement, len(subtracted.knots) - close.size, period)
+    shown = spline(_straightened(smooth, even))
+    return Trend(subtracted, shown, root @ root.T, entanglement, len(subtracted.knots) - close.size, period)

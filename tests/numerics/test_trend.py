@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -92,3 +94,14 @@ def test_seasons_go_on_through_a_gap():
     trend = fit_trend(subject, time[order], value[order], (0, 10), np.zeros((200, 0)))
     assert trend.period == pytest.approx(1, abs=0.01)
     np.testing.assert_allclose(trend.smooth(gap), 3 * np.sin(2 * np.pi * gap), atol=0.4)
+
+
+def test_the_shown_mean_bends_only_where_the_data_do():
+    grid, bends = np.linspace(0, 1, 101), {0: [], 1: []}
+    for seed, size in itertools.product(range(10), bends):
+        data = mb.simulation.linear(200, 2, noise_variance=0.5, random_seed=seed).data
+        value = data.value + size * np.sin(2 * np.pi * data.time)
+        shown = fit_trend(data.visit_subject, data.time, value, (0, 1), data.covariates).smooth(grid)
+        bends[size].append(np.std(shown - np.polyval(np.polyfit(grid, shown, 1), grid)))
+    assert np.quantile(bends[0], 0.8) < 0.002
+    assert np.mean(bends[1]) == pytest.approx(0.45, abs=0.08)

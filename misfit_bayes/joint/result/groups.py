@@ -20,6 +20,7 @@ from misfit_bayes.priors import DECAY_BEND, Priors
 from misfit_bayes.shapes import BetaPrior
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
+CURVE_PRIORS = {"mean", "variance", "noise_sd", "missing_covariates"}  # The terms that the outcome hardly informs.
 _MOST_CELLS = 400_000_000
 _GIBBS_SAMPLES = 20
 
@@ -211,6 +212,6 @@ def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, x
     if "prior" in wanted:
         components = fit.components_by_curve or fit.n_components
         draws = draw_prior(problem, fit.model.priors, fit.units.beta_prior, components, 500, stream(seed, 2))
-        made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence))
+        made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence), is_prior=True)
         made["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
     return made

@@ -14,6 +14,7 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.joint.standard.draws import Draws
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
+from misfit_bayes.numerics.straighten import needless_bend
 from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import time_grid, with_categories, with_curves
@@ -69,16 +70,19 @@ class Units:
         """The part of the trend that is too sharp for the basis, (curve, time)."""
         return self.scaling.trends.remainder(self.basis, time)
 
-    def _trend_errors(self, time: np.ndarray, n: int) -> np.ndarray:
-        """Draws (draw, curve, time) of the error in the trend's detail.
+    def _mean(self, draws: Draws, time: np.ndarray, is_prior: bool) -> np.ndarray:
+        """Draws (draw, curve, time) of the mean curve: the trend, the model's correction to it, and an error.
 
-        The model's mean carries the smooth part of that error. The rest is all but independent of every parameter.
+        The correction carries the smooth part of the trend's error. The rest is all but independent of every parameter.
         """
-        sds, errors = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
+        sds, means = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
+        corrections = self._by_curve(draws.mean * self.size) @ self.basis(time).T
         for curve, trend in enumerate(self.scaling.trends.by_curve):
             shapes = trend.error_beyond(self.basis(trend.smooth.knots) * sds[curve])(time)
-            errors.append(stream(0, curve).standard_normal((n, shapes.shape[1])) @ shapes.T)
-        return np.stack(errors, axis=1)
+            errors = stream(0, curve).standard_normal((len(draws), shapes.shape[1])) @ shapes.T
+            change = corrections[:, curve] + errors
+            means.append(trend.smooth(time) + change - (0 if is_prior else needless_bend(change)))
+        return np.stack(means, axis=1)
 
     @property
     def slope(self) -> float:
@@ -128,7 +132,7 @@ class Units:
         vectors = np.take_along_axis(vectors, order[:, :, None], axis=3) * signs[:, :, None]
         return np.take_along_axis(sizes, order, axis=2) ** 2, vectors
 
-    def dataset(self, draws: Draws, chains: int, intercept_shift: float) -> xr.Dataset:
+    def dataset(self, draws: Draws, chains: int, intercept_shift: float, is_prior: bool = False) -> xr.Dataset:
         """The identified quantities, as a posterior or prior group."""
         data, scaling, family = self.data, self.scaling, self.response.family
         time = time_grid(data)
@@ -141,7 +145,7 @@ class Units:
         on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "beta": (("category", "curve", "time"), np.stack(on_grid, axis=2)),
-            "mean": (("curve", "time"), mean @ values.T + self.remainder(time) + self._trend_errors(time, len(draws))),
+            "mean": (("curve", "time"), self._mean(draws, time, is_prior)),
             "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
             "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),
             "eigenvalues": (("curve", "component"), eigenvalues),
