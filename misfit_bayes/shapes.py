@@ -10,14 +10,16 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.numerics.basis import Basis, SplineBasis
 from misfit_bayes.priors import Priors
 
-NAMES = ("smooth", "constant", "linear", "first", "last")
+NAMES = ("smooth", "constant", "linear", "first", "last", "none")
 _NODES = 128
 _END_BANDWIDTH = 0.1  # Of the domain. With even visits, an end value then rests on about the nearest fifth.
 _LEAST_SEEN = 0.5  # The part of the norm of any step function on the periods that the splines must hold.
+_NEAR_END = 0.02  # Of the domain: visits seldom start and stop at the round times that a study had in mind.
 
 type Shape = str | tuple[float, ...]
 type Shapes = Shape | dict[str, Shape]
@@ -48,7 +50,25 @@ def check_shape(shape: ShapeChoice) -> Shapes:
 def shape_name(shape: Shapes) -> str:
     if isinstance(shape, dict):
         return "; ".join(f"{curve}: {shape_name(own)}" for curve, own in shape.items())
-    return shape if isinstance(shape, str) else f"periods {', '.join(f'{edge:.4g}' for edge in shape)}"
+    return shape if isinstance(shape, str) else f"periods {', '.join(format_number(edge, 4) for edge in shape)}"
+
+
+def edges_inside(edges: np.ndarray, domain: tuple[float, float]) -> np.ndarray:
+    """A first or last edge that lies just outside the domain is its end."""
+    (start, stop), inside = domain, np.clip(edges, *domain)
+    if not (np.abs(inside - edges) <= _NEAR_END * (stop - start)).all() or (np.diff(inside) <= 0).any():
+        raise InputError(
+            f"The edges {', '.join(f'{edge:g}' for edge in edges)} reach outside the domain [{start:g}, {stop:g}]. "
+            "Move them inside it, or read the data with a wider domain=."
+        )
+    return inside
+
+
+def period_names(edges: np.ndarray) -> list[str]:
+    """With as many digits as it takes to tell the edges apart."""
+    options = ([format_number(edge, digits) for edge in edges] for digits in range(4, 18))
+    names = next(each for each in options if len(set(each)) == len(edges))
+    return [f"{start} to {end}" for start, end in pairwise(names)]
 
 
 def period_integrals(basis: Basis, edges: np.ndarray) -> np.ndarray:
@@ -96,6 +116,23 @@ class Form:
     def over(self, edges: np.ndarray) -> np.ndarray:
         """The integral over each period."""
         return period_integrals(self.basis, edges)
+
+    def fixes(self, rows: np.ndarray) -> np.ndarray:
+        """Which of these functionals (row, function) are zero for every beta of this form, but for rounding."""
+        return np.linalg.norm(rows @ self.columns, axis=1) <= 1e-9 * np.linalg.norm(rows, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Zero(Form):
+    has_rise = False
+
+    @property
+    def description(self) -> str:
+        return "zero, so that the curve has no effect"
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.zeros((self.basis.size, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +202,7 @@ class Steps(Form):
 
     @property
     def description(self) -> str:
-        periods = ", ".join(f"{start:.4g} to {end:.4g}" for start, end in pairwise(self.edges))
+        periods = ", ".join(period_names(self.edges))
         return f"constant within each period ({periods}), and zero outside"
 
     @cached_property
@@ -191,10 +228,7 @@ class Steps(Form):
 
 
 def _steps(basis: Basis, edges: np.ndarray) -> Steps:
-    (start, stop), slack = basis.domain, 1e-9 * np.ptp(basis.domain)
-    if edges[0] < start - slack or edges[-1] > stop + slack:
-        raise InputError(f"The edges in shape must lie inside the domain [{start:g}, {stop:g}]. Move them.")
-    steps = Steps(basis, edges)
+    steps = Steps(basis, edges_inside(edges, basis.domain))
     if len(edges) > basis.size + 1 or np.linalg.svd(steps.columns, compute_uv=False).min() < _LEAST_SEEN:
         raise InputError(
             f"The periods in shape are too short for curves of {basis.size} basis functions. Merge some, or raise "
@@ -206,6 +240,8 @@ def _steps(basis: Basis, edges: np.ndarray) -> Steps:
 def _form(shape: Shape, basis: Basis, times: np.ndarray) -> Form:
     if not isinstance(shape, str):
         return _steps(basis, np.array(shape))
+    if shape == "none":
+        return Zero(basis)
     if shape in ("first", "last"):
         return End(basis, times, last=shape == "last")
     return Form(basis) if shape == "smooth" else Polynomial(basis, degree=int(shape == "linear"))

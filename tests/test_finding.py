@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -5,13 +6,14 @@ import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.display import format_number
+from misfit_bayes.results.steps import ENDS
 from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
 
 
 def test_a_summary_opens_with_the_odds_ratio(pbc_fit):
-    ratio, lower, upper = map(format_number, np.exp(pbc_fit.effects().loc[0, ["estimate", "lower", "upper"]].tolist()))
+    ratio, lower, upper = (format_number(np.exp(pbc_fit.effects()[end][0]), zeros=True) for end in ENDS)
     assert f"odds ratio is {ratio} (95% interval {lower} to {upper}) when value is 1 h" in repr(pbc_fit).split("\n")[1]
 
 
@@ -41,6 +43,19 @@ def test_high_risk_goes_with_high_bilirubin(pbc_fit):
     assert (high > low + 1).all()
 
 
+def test_risk_groups_say_how_their_outcomes_differ(pbc_fit):
+    def between(fit):
+        axes = mb.plot_risk_groups(fit)
+        assert all("observed risk" in text.get_text() for text in axes.get_legend().get_texts())
+        return map(
+            float, re.search(r"odds ratio between the groups: \S+ \((\S+) to (\S+)\)", axes.get_title()).groups()
+        )
+
+    shuffled = replace(pbc_fit.data, outcome=np.random.default_rng(1).permutation(pbc_fit.data.outcome))
+    lower, upper = between(mb.JointModel().fit(shuffled, 1, draws=200, chains=2, progressbar=False))
+    assert lower < 1 < upper < min(between(pbc_fit))
+
+
 def test_a_narrow_logged_marker_is_not_doubled():
     table = mb.datasets.pbc().to_frame().assign(value=lambda t: 100 + 3 * t["value"])
     assert " is 1% higher " in mb.TwoStage("MeU").fit(mb.read_curves(table, transform="log")).finding
@@ -53,7 +68,7 @@ def test_each_period_of_a_shape_has_its_clause():
     assert "assumed" in periods.attrs["caution"]
     for period, estimate in periods[["period", "estimate"]].to_numpy():
         assert f"from time {period}" in fit.finding
-        assert f"{format_number(np.exp(estimate))} (95%" in fit.finding
+        assert f"{format_number(np.exp(estimate), zeros=True)} (95%" in fit.finding
 
 
 def test_pooled_periods_say_that_they_are_no_evidence_of_timing():

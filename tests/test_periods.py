@@ -64,9 +64,14 @@ def test_bad_edges_are_refused(late, edges, message):
         late.periods(edges)
 
 
-def test_the_plot_reads_in_ratios_too(pbc_fit):
-    (right,) = mb.plot_periods(pbc_fit).child_axes
-    ratios = [float(label.get_text()) for label in right.get_yticklabels()]
-    assert right.get_ylabel() == "odds ratio"
-    assert len(ratios) > 2
-    np.testing.assert_allclose(np.exp(right.get_yticks()), ratios)
+def test_edges_just_outside_the_domain_are_its_ends(late):
+    start, stop = late.data.domain
+    assert late.periods([start - 0.003, 0.5, stop + 0.003]).equals(late.periods([start, 0.5, stop]))
+    assert mb.JointModel(shape=[-0.003, 0.5, 1.003]).forms(late.data)[0].edges.tolist() == [start, 0.5, stop]
+
+
+def test_the_plot_reads_in_ratios(pbc_fit):
+    axes = mb.plot_periods(pbc_fit)
+    points = np.concatenate([line.get_ydata() for line in axes.lines if line.get_marker() == "o"])
+    assert axes.get_ylabel().startswith("odds ratio") and axes.get_yscale() == "log"
+    np.testing.assert_allclose(np.sort(points), np.sort(np.exp(pbc_fit.periods()["estimate"])))

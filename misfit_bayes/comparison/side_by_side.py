@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from misfit_bayes.display import Block, Summarised, format_number
+from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.families.response import NO_REGRESSION
@@ -17,8 +17,10 @@ from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
-from misfit_bayes.results.effects import EFFECTS_KEY, CoefficientEstimate
+from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
+from misfit_bayes.results.steps import curve_steps, in_steps, measure, printed, row_curves
+from misfit_bayes.results.summary import SUMMARY_KEY
 from misfit_bayes.shapes import End
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -63,20 +65,26 @@ class Comparison(Summarised):
         table = xr.concat(parts, "estimator").assign_coords(estimator=list(self.estimates))
         return mark(table, self.fit.converged, self.two_stage.caution)
 
+    def _side_by_side(self) -> pd.DataFrame:
+        """Each method's level and rise effects, in the finding's units."""
+        data, response = self.fit.data, self.fit.response
+        table = self.table[self.table["effect"].isin(["level +1", "rise +1"])]
+        first, steps = table[table["method"] == "posterior"], curve_steps(data)
+        wide = first.filter(["category", "curve"]).assign(
+            comparison=[
+                f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper
+                for curve, effect in zip(row_curves(first, data), first["effect"], strict=True)
+            ]
+        )
+        wide[list(self.estimates)] = np.reshape(printed(in_steps(table, data, response)), (len(self.estimates), -1)).T
+        return wide
+
     def _summary(self) -> list[Block]:
         table, fit = self.table, self.fit
-        cells = [
-            f"{format_number(estimate)} ({format_number(lower)}, {format_number(upper)})"
-            for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy()
-        ]
-        wide = table.loc[
-            table["method"] == "posterior", [c for c in ("category", "curve", "effect") if c in table]
-        ].copy()
-        wide[list(self.estimates)] = np.reshape(cells, (len(self.estimates), -1)).T
         pooled = table[table["method"] == "pooled"]
         whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
         lossy = []
-        if ((whole["estimate"] - part["estimate"]).abs() > whole["sd"]).any():
+        if ((whole["estimate"] - part["estimate"]).abs() > whole["sd"])[whole["sd"] > 0].any():
             lossy.append(
                 "That projection moves an effect by over one sd. Trust the first column, or raise n_components."
             )
@@ -92,11 +100,9 @@ class Comparison(Summarised):
             *fit.finding.splitlines(),
             fit.checks.verdict,
             *fit.checks.advice,
-            wide,
-            f"Estimates with 95% intervals. {EFFECTS_KEY} "
-            f"Each of those effects is a {fit.response.family.effect_scale}.",
+            self._side_by_side(),
+            f"Each is the {measure(fit.response)}, with its 95% interval. {SUMMARY_KEY}",
             *caution,
-            *fit.doubling_summary(),
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
             *lossy,

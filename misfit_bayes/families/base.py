@@ -87,10 +87,6 @@ class Family(ABC):
     def prevalence_shift(self, y: np.ndarray, prevalence: float) -> float:
         raise InputError(f"prevalence corrects a binary outcome, but the family is {self.name}. Leave it out.")
 
-    def describe_category(self, levels: tuple[str, ...], category: str) -> str:
-        """What one of several linear predictors is of."""
-        return f"{category} against {levels[0]}"
-
     # The distribution.
 
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:

@@ -64,9 +64,11 @@ def order_cautions(data: Curves) -> list[str]:
     levels = data.outcome_levels or ()
     numbers = [int(found[0]) for level in levels if (found := re.match(r"\d+", level))]
     numbered = len(numbers) == len(levels) and bool((np.diff(numbers) > 0).all())
-    if len(levels) < 3 or numbered or list(levels) not in (sorted(levels), sorted(levels, key=str.casefold)):
+    if len(levels) < 3 or numbered or data.schema.ordered:
         return []
+    how = "alphabetical order" if list(levels) in (sorted(levels), sorted(levels, key=str.casefold)) else "this order"
     return [
-        f"The levels of {data.schema.outcome!r} are taken in alphabetical order: {listing(levels, 10)}. If that is "
-        "wrong, number them, or make the column a pandas Categorical with the right order."
+        f"The table declares no order for the levels of {data.schema.outcome!r}, so they are taken in {how}: "
+        f"{listing(levels, 10)}. To declare one, number them, or make the column a pandas Categorical with "
+        "ordered=True."
     ]

@@ -108,9 +108,6 @@ class Competing(Survival):
             if code and (count := np.count_nonzero(data.outcome == code)) < _FEW_EVENTS
         ]
 
-    def describe_category(self, levels: tuple[str, ...], category: str) -> str:
-        return f"hazard of {category}"
-
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         assert data.followup is not None
         seen = ~np.isnan(y)

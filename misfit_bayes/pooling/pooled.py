@@ -123,6 +123,11 @@ class Pooled(Predictor):
         uncentred = replace(self.rubin, estimates=estimates, within=change @ self.rubin.within @ change.T)
         return mark(uncentred.table, self.converged, self.caution)
 
+    def _covariate_effects(self, prob: float) -> np.ndarray:
+        positions = self._positions[:, int(self._has_intercept) :][:, : len(self.data.covariate_names)]
+        pooled = self.rubin.combine(np.eye(len(self.rubin.names))[positions], prob)
+        return np.stack([pooled["estimate"], pooled["lower"], pooled["upper"]], axis=-1)
+
     def test(self, method: str = "wald", curve: str | None = None) -> HypothesisTest:
         """Test beta = 0 from the pooled coefficients. Neither test is calibrated; `association_test` is.
 
@@ -217,6 +222,7 @@ class Pooled(Predictor):
             *warning_unless(self.converged),
             self.response.note,
             *self._effects_summary(),
+            "The regression's own coefficients, on the scale of the linear predictor:",
             self.table[["estimate", "sd", "lower", "upper", "df", "fmi", "mcse"]].reset_index(),
             *source.association()._summary(),
             *source.notes,

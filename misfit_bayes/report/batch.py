@@ -1,7 +1,6 @@
 """A whole analysis, printed and written to a folder, as the command line runs it."""
 
 import sys
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import misfit_bayes as mb
 from misfit_bayes.comparison.folds import plan_folds
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import as_text
-from misfit_bayes.errors import MisfitWarning
+from misfit_bayes.errors import quiet
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
@@ -44,11 +43,12 @@ class Analysis:
     def run(self, data: Curves, folder: ResultsFolder, executor: Any = None, **sampler: Any) -> None:
         fit = self.model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
         folder.save_fit(fit)
-        with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The printed summaries repeat them.
+        with quiet():  # The printed summaries repeat them.
             second = self.two_stage.fit(data, fit.sampler["random_seed"], executor=executor)
             comparison = mb.compare(fit, second, n_imputations=self.two_stage.n_imputations)
             periods = fit.periods(self.periods)
-            print(comparison, as_text(period_summary(periods, fit.response)), sep="\n\n", flush=True)
+            print(comparison, as_text(period_summary(periods, data, fit.response)), sep="\n\n", flush=True)
+            folder.write("summary.csv", fit.summary())
             folder.write("comparison.csv", comparison.table)
             folder.write("coefficient.csv", tidy(comparison.coefficient()))
             folder.write("periods.csv", periods)

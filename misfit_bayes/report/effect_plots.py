@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
@@ -21,28 +20,34 @@ from misfit_bayes.report.style import (
     add_legend,
     curve_labels,
     draw_band,
+    label_rows,
+    log_axis,
     select,
     zero_line,
 )
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import outcome_label
+from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, measure
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
 
 
-def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
+def effect_panels(
+    result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None, height: float = 3.6
+) -> Panels:
+    """One for each linear predictor and curve."""
     check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
     labels = curve_labels(result.data)
     if result.response.categories:
         labels = {"category": result.response.categories, **labels}
-    panels = Panels(ax, labels, curve=curve, category=category)
+    return Panels(ax, labels, height, curve=curve, category=category)
+
+
+def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
+    panels = effect_panels(result, ax, curve, category)
     for axes, key in panels:
         outcome = outcome_label(result.data, result.response, key.get("category"))
-        axes.set(
-            xlabel=result.data.schema.time,
-            ylabel="\u03b2(t)",
-            title=f"Coefficient of {result.data.curve_label(key['curve'])} for {outcome}",
-        )
-        axes.title.set_fontsize("medium")
+        axes.set(xlabel=result.data.schema.time, ylabel="\u03b2(t)")
+        axes.set_title(f"Coefficient of {result.data.curve_label(key['curve'])} for {outcome}", fontsize="medium")
         zero_line(axes)
     return panels
 
@@ -90,17 +95,6 @@ def plot_level_velocity(
     return panels.finish(result.converged, result.caution)
 
 
-def _add_ratio_axis(axes: Any, scale: str) -> None:
-    """On the right, if the effects are logs of ratios that are of a readable size."""
-    if not scale.startswith("log ") or np.abs(axes.get_ylim()).max() > np.log(1e6):
-        return
-    low, high = np.exp(axes.get_ylim())
-    locator = MaxNLocator(5) if high < 8 * low else LogLocator(subs=(1, 2, 5) if high < 500 * low else (1,))
-    ratios = [ratio for ratio in locator.tick_values(low, high) if low < ratio < high]
-    right = axes.secondary_yaxis("right", ylabel=scale.removeprefix("log "))
-    right.set_yticks(np.log(ratios), [f"{ratio:g}" for ratio in ratios])
-
-
 def plot_periods(
     result: CoefficientEstimate,
     edges: ArrayLike | None = None,
@@ -110,11 +104,13 @@ def plot_periods(
     category: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The effect of being one unit higher during each period; the table is `result.periods(edges)`.
+    """The effect of being higher during each period: `result.periods(edges)`, in the units of `result.summary()`.
 
     A marker is hollow where the interval owes most of its width to the prior.
     """
-    panels, table = _panels(result, ax, curve, category), result.periods(edges, prob)
+    panels, table = effect_panels(result, ax, curve, category), result.periods(edges, prob)
+    data, response = result.data, result.response
+    table[ENDS], steps = in_steps(table, data, response), curve_steps(data)
     for axes, key in panels:
         rows = table[table.filter(list(key)).eq(pd.Series(key).filter(table.columns)).all(axis=1)]
         middle, hollow = (rows["start"] + rows["end"]) / 2, rows.get("mostly_prior", np.zeros(len(rows), bool))
@@ -128,16 +124,16 @@ def plot_periods(
         ]
         for x, top, chance in zip(middle, rows["upper"], rows["p_largest"], strict=True):
             axes.annotate(f"{chance:.0%}", (x, top), (0, 3), textcoords="offset points", ha="center", size="small")
-        axes.set(
-            ylabel=f"{result.response.family.effect_scale}\nof being one unit higher in the period",
-            title=axes.get_title().replace("Coefficient", "Effect", 1),
-        )
-        axes.title.set_fontsize("medium")
+        if has_ratios(response):
+            log_axis(axes)
+        zero_line(axes, has_ratios(response))
+        axes.set(xlabel=data.schema.time, ylabel=f"{measure(response)}\nif {steps[key['curve']].higher} in the period")
+        outcome = outcome_label(data, response, key.get("category"))
+        axes.set_title(f"Effect of {key['curve']} on {outcome}", fontsize="medium")
         axes.margins(y=0.12)
-        side = "positive" if rows["direction"].iloc[0] > 0 else "negative"
-        above = f"the chance of the most {side} effect per unit of time"
-        add_legend(axes, handles, f"with {100 * prob:g}% intervals, and {above}")
-        _add_ratio_axis(axes, result.response.family.effect_scale)
+        side = "highest" if rows["direction"].iloc[0] > 0 else "lowest"
+        key_words = f"Bars are {100 * prob:g}% intervals. Above each is the chance that it is {side} for its length."
+        add_legend(axes, handles, key_words)
     return panels.finish(result.converged, table.attrs.get("caution", ""))
 
 
@@ -175,11 +171,12 @@ def plot_comparison(
 def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
     """Each scenario's shift of each effect, with two Monte Carlo errors; the table is `result.table`."""
     check_type(result, Sensitivity, "the result of sensitivity_analysis(fit)")
-    table = result.table[(result.table["kind"] != "base") & (result.table["delta"] != 0)]
+    table = result.scenario_rows
     if not len(table):
         raise InputError("No scenario was run, so there is nothing to plot.")
     scenarios, effects = table["scenario"].unique(), table.groupby(effect_labels(table), sort=False)
-    panels = Panels(ax, {}, height=1.4 + 0.25 * len(scenarios))
+    row = max(0.25, 0.06 * len(effects), 0.13 * -(-max(map(len, scenarios)) // 30))  # In inches.
+    panels = Panels(ax, {}, height=1.4 + row * len(scenarios) + 0.2 * len(effects))
     axes, handles = panels.axes[0], []
     axes.axvspan(-LARGE_SHIFT, LARGE_SHIFT, color=GREY, alpha=0.13, linewidth=0)
     axes.axvline(0, color=GREY, linewidth=0.7)
@@ -199,7 +196,7 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
         f"{name}{(' (flagged)' if row.flag else '')}{(' (not converged)' if not row.converged else '')}"
         for name, row in marks.iterrows()
     ]
-    axes.set_yticks(range(len(names)), names, parse_math=False, fontsize="small")
+    label_rows(axes, names)
     axes.set(ylim=(len(names) - 0.5, -0.5), xlabel="shift from the base, in its standard deviations")
-    add_legend(axes, handles, make_room=False)
+    add_legend(axes, handles)
     return panels.finish(result.converged)

@@ -3,15 +3,61 @@
 from collections.abc import Iterator
 from dataclasses import asdict
 
+import numpy as np
+
 from misfit_bayes import __version__
 from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import Comparison
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import counted
+from misfit_bayes.display import counted, format_number, in_words
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.priors import Priors
+from misfit_bayes.results.labels import level_label, outcome_label
+
+_SCALE_WORDS = {"log": "logarithm", "sqrt": "square root"}
+
+
+def _exclusion_sentence(data: Curves) -> str:
+    parts = [
+        f"{counted(count, unit)} {'who' if unit == 'subject' else 'that'} {why}" for count, unit, why in data.exclusions
+    ]
+    return f"We left out {'; '.join(parts)}." if parts else ""
+
+
+def _outcome_sentences(fit: JointFit) -> Iterator[str]:
+    data, response = fit.data, fit.response
+    known = ~np.isnan(response.y)
+    y, total = response.y[known], f"{known.sum():,}"
+    if not known.all():
+        yield f"The outcome was missing for {counted((~known).sum(), 'subject')}, whose visits were still used."
+    if response.levels:
+        first, counts = int(not response.predicted_levels), np.bincount(y.astype(int), minlength=len(response.levels))
+        events = [
+            f"{count:,} ({format_number(100 * count / len(y), 2)}%) had {level_label(data, response, level)}"
+            for level, count in zip(response.levels[first:], counts[first:], strict=True)
+        ]
+        events += [f"{counts[0]:,} were censored" if counts[0] != 1 else "1 was censored"] * (data.followup is not None)
+        yield f"Of {total} subjects, {in_words(events)}."
+    else:
+        yield f"The mean of {data.schema.outcome} was {format_number(y.mean())} (sd {format_number(y.std(ddof=1))})."
+    if data.followup is not None and data.landmark is not None:
+        yield (
+            f"Follow-up began at a landmark at {data.schema.time} {format_number(data.landmark, 6)}, and the median "
+            f"time from there to an event or censoring was {format_number(np.median(data.followup[known]))}."
+        )
+
+
+def _model_sentence(fit: JointFit) -> str:
+    schema, response = fit.data.schema, fit.response
+    outcome = schema.outcome if schema.competing else outcome_label(fit.data, response)
+    sentence = f"We related {outcome} to the whole trajectory by {response.family.model_description.rstrip(',')}"
+    if schema.exposure:
+        sentence += f", with the exposure {schema.exposure}"
+    if schema.covariates:
+        sentence += f", adjusted for {in_words(schema.covariates)}, which could also shift the trajectories"
+    return f"{sentence}."
 
 
 def _comparison_sentences(comparison: Comparison) -> list[str]:
@@ -19,7 +65,7 @@ def _comparison_sentences(comparison: Comparison) -> list[str]:
     how = " in a Cox model" if comparison.fit.response.family.takes_followup else ""
     return [
         f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
-        f"on their first {pooled.n_components} principal scores{how}, and pooled by Rubin's rules.",
+        f"on their first {counted(pooled.n_components, 'principal score')}{how}, and pooled by Rubin's rules.",
         f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with {two_stage.description}"
         f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
     ]
@@ -28,7 +74,7 @@ def _comparison_sentences(comparison: Comparison) -> list[str]:
 def _missing_sentence(data: Curves) -> str:
     if not (counts := missing_counts(data)):
         return ""
-    blanks = ", ".join(f"{name} for {counted(count, 'subject')}" for name, count in counts.items())
+    blanks = in_words(f"{name} for {counted(count, 'subject')}" for name, count in counts.items())
     return (
         f"Covariates were missing ({blanks}). We took them to be missing at random, and imputed them within the joint "
         "model, by normal and multinomial regressions on the other covariates; the two-stage estimate and the test "
@@ -43,7 +89,7 @@ def _further_sentences(shapes: ShapeComparison | None, scored: CrossValidation |
             "prediction of the outcome, with Pareto-smoothed importance sampling."
         )
     if scored is not None:
-        horizons = " and ".join(f"{horizon:g}" for horizon in scored.horizons)
+        horizons = scored.horizons and in_words(format_number(horizon, 4) for horizon in scored.horizons)
         yield (
             f"Prediction was scored by {scored.predictions['fold'].nunique()}-fold cross-validation by subject"
             f"{f', for the risk by {horizons}, with weights for censoring' if horizons else ''}."
@@ -65,29 +111,18 @@ def methods_paragraph(
     changed = ", ".join(
         f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]
     )
+    start, stop = (format_number(end, 4) for end in data.domain)
     sentences = [
-        f"We analysed {data.n_visits:,} measurements of {' and '.join(schema.curves)} in {data.n_subjects:,} subjects, "
-        f"over {schema.time} from {data.domain[0]:g} to {data.domain[1]:g}, with misfit_bayes {__version__}.",
-        f"Trajectories were Gaussian processes with {fit.n_components} components "
+        f"We analysed {data.n_visits:,} measurements of {in_words(schema.curves)} in {data.n_subjects:,} subjects, "
+        f"over {schema.time} from {start} to {stop}, with misfit_bayes {__version__}.",
+        _exclusion_sentence(data),
+        *_outcome_sentences(fit),
+        f"Trajectories were Gaussian processes with {counted(fit.n_components, 'component')} "
         f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
         "cubic spline "
         f"functions around a spline trend, observed with {noise} error.",
-        f"The outcome, {schema.outcome}, followed {family.model_description} on the whole trajectory"
-        + (
-            f", with the event {fit.response.levels[1]!r}"
-            if fit.response.levels and not fit.response.predicted_levels
-            else ""
-        )
-        + (f" and the competing {' and '.join(map(repr, fit.response.levels[2:]))}" if schema.competing else "")
-        + (f", from a landmark at {data.landmark:g}" if data.landmark is not None else "")
-        + (f", with the exposure {schema.exposure}" if schema.exposure else "")
-        + (
-            f", adjusted for {', '.join(data.covariate_names)}, which could also shift the trajectories"
-            if data.covariate_names
-            else ""
-        )
-        + ".",
-        *(f"{name} was modelled as its {scale}." for name, scale in schema.transforms.items()),
+        _model_sentence(fit),
+        *(f"We modelled the {_SCALE_WORDS[scale]} of {name}." for name, scale in schema.transforms.items()),
         *(
             f"The coefficient of {name} was taken to be {form.description}."
             for name, form in zip(schema.curves, fit.forms, strict=True)

@@ -11,18 +11,25 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
-from misfit_bayes.atomic import atomic_path
+from misfit_bayes.atomic import write_file
 from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import Comparison, compare
-from misfit_bayes.display import as_html
+from misfit_bayes.display import as_html, in_words
 from misfit_bayes.errors import check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
 from misfit_bayes.report.risk_groups import plot_risk_groups
+from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.results.periods import period_summary
+from misfit_bayes.results.summary import summary_blocks
 from misfit_bayes.sensitivity.analysis import Sensitivity
+
+_RISK_GROUPS = (
+    "The trajectories behind the highest and lowest predictions. They lie apart even if they have no effect, so judge "
+    "by the numbers."
+)
 
 
 def png(axes: Any, dpi: int = 110) -> bytes:
@@ -63,13 +70,14 @@ def write_report(
         results = [figure(effect_plots.plot_coefficient(fit), "The coefficient function."), split, fit]
     else:
         by_method = figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method.")
-        results = [by_method, split, comparison, fit.parameters().reset_index()]
+        results = [by_method, split, comparison, fit.other_parameters()]
     sections: dict[str, list[Any]] = {
         "Finding": [
             *fit.finding.splitlines(),
-            figure(plot_risk_groups(fit), "The trajectories behind the highest and lowest predictions."),
+            *summary_blocks(fit.summary()),
             figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
-            *period_summary(fit.periods(periods), fit.response),
+            figure(plot_risk_groups(fit), _RISK_GROUPS),
+            *period_summary(fit.periods(periods), fit.data, fit.response),
             *([] if shapes is None else [shapes]),
         ],
         "Results": results,
@@ -100,20 +108,19 @@ def write_report(
         axes = prediction_plots.plot_calibration(cross_validation)
         sections["Prediction"] = [cross_validation, figure(axes, "Calibration, out of fold.")]
     if sensitivity is not None:
-        sections["Sensitivity"] = [
-            sensitivity,
-            figure(
-                effect_plots.plot_sensitivity(sensitivity),
-                "Shifts; the grey band is half a standard deviation.",
-            ),
-        ]
+        sections["Sensitivity"] = [sensitivity]
+        if len(sensitivity.scenario_rows):
+            axes = effect_plots.plot_sensitivity(sensitivity)
+            sections["Sensitivity"].append(figure(axes, "Shifts; the grey band is half a standard deviation."))
     environment = Environment(
         loader=PackageLoader("misfit_bayes.report", "."), autoescape=True, undefined=StrictUndefined
     )
     environment.globals["as_html"] = as_html
     page = environment.get_template("page.html").render(
-        fit=fit, sections=sections, methods=methods_paragraph(fit, comparison, shapes, cross_validation)
+        title=f"{outcome_label(fit.data, fit.response)} and the trajectory of {in_words(fit.data.schema.curves)}",
+        fit=fit,
+        sections=sections,
+        methods=methods_paragraph(fit, comparison, shapes, cross_validation),
     )
-    with atomic_path(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    write_file(path, page.encode())
     return Path(path)

@@ -1,19 +1,21 @@
 """Plots of predictions, and of how well the model reproduces the data."""
 
 from collections.abc import Sequence
-from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.comparison.cross_validation import CrossValidation
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import check_choice, check_count, check_type
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.joint.result.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
-from misfit_bayes.report.style import COLOURS, GREY, Panels, add_legend, curve_labels, draw_band, style
+from misfit_bayes.report.style import COLOURS, GREY, Panels, add_legend, curve_labels, draw_band, label_rows, style
+from misfit_bayes.results.labels import level_label, outcome_label
 from misfit_bayes.results.prediction import Predictor
 
 
@@ -22,19 +24,26 @@ def _binned_means(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values.T).groupby(bins).mean().to_numpy().T
 
 
+def _level_in_words(term: str, data: Curves) -> str:
+    """As in "arm = placebo" for the column "arm[placebo]"."""
+    levels = data.schema.levels
+    return {f"{name}[{level}]": f"{name} = {level}" for name in levels for level in levels[name]}.get(term, term)
+
+
 def _plot_hazard_check(fit: JointFit, ax: Any) -> Any:
     table, causes = fit.hazard_check(), fit.response.categories
-    panels = Panels(ax, {"category": causes} if causes else {}, height=2.2 + 0.3 * len(table) / max(len(causes), 1))
+    panels = Panels(ax, {"category": causes} if causes else {}, height=2.2 + 0.4 * len(table) / max(len(causes), 1))
     for axes, key in panels:
         rows = table[table["category"] == key["category"]] if causes else table
         y = np.arange(len(rows))
         look: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.4, "linewidth": 7, "label": "95% of replicates"}
         bars = axes.hlines(y, rows["lower"], rows["upper"], **look)
         points = axes.plot(rows["statistic"], y, "o", color="black", markersize=4, label="observed")
-        axes.set_yticks(y, rows["term"], parse_math=False)
-        axes.set(ylim=(len(y) - 0.5, -2), xlabel="trend of the effect over follow-up (z-score)")
-        axes.set_title(f"Proportional hazards of {key.get('category', fit.response.levels[1])}", fontsize="medium")
-        add_legend(axes, [*points, bars], make_room=False)
+        label_rows(axes, [_level_in_words(term, fit.data) for term in rows["term"]])
+        axes.set(ylim=(len(y) - 0.5, -0.5), xlabel="trend of the effect over follow-up (z-score)")
+        event = outcome_label(fit.data, fit.response, key.get("category"))
+        axes.set_title(f"Proportional hazards of {event}", fontsize="medium")
+        add_legend(axes, [*points, bars])
     return panels.finish(fit.converged)
 
 
@@ -71,7 +80,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             if fit.response.levels:
                 values, name = (
                     1.0 * (values == fit.response.event),
-                    f"share with {name} = {fit.response.levels[fit.response.event]}",
+                    f"share with {level_label(data, fit.response, fit.response.levels[fit.response.event])}",
                 )
             # Subjects are grouped by one half of the replicates and compared with the other, so as not to select noise.
             half = len(values) // 2
@@ -94,17 +103,13 @@ def plot_risk(
 ) -> Any:
     """How the first few new subjects' predictions change with each visit; the table is `fit.predict_by_visit()`.
 
-    `options` are those of `predict`. A categorical outcome has a panel for each category.
+    `options` are those of `predict`. There is a panel for each category, or for each of a list of horizons.
     """
-    table, schema, categorical = (
-        fit.predict_by_visit(new_visits, subjects, **options),
-        fit.data.schema,
-        bool(fit.response.predicted_levels),
-    )
+    table, schema = fit.predict_by_visit(new_visits, subjects, **options), fit.data.schema
     labels = table.index.unique(0)[: check_count("most", most, 1, 1000)]
-    panels = Panels(ax, {"category": fit.response.levels} if categorical else {})
+    panels = Panels(ax, {str(table.index.names[2]): list(table.index.unique(2))} if table.index.nlevels > 2 else {})
     for axes, key in panels:
-        handles, rows = [], table.xs(key["category"], level=-1) if categorical else table
+        handles, rows = [], table.xs(next(iter(key.values())), level=2) if key else table
         for index, label in enumerate(labels):
             own = rows.xs(label, level=0)
             time, held = np.r_[own.index, fit.data.domain[1]], own.iloc[[*range(len(own)), -1]]
@@ -126,10 +131,13 @@ def plot_risk(
                 label=str(label),
                 **style(index),
             )
-        level = key.get("category") or options.get("cause") or "".join(fit.response.levels[1:2])
-        ylabel = f"risk of {schema.outcome} = {level}" if level else f"predicted {schema.outcome}"
+        ylabel = f"predicted {schema.outcome}"
+        if fit.response.levels:
+            level = key.get("category") or table.attrs.get("cause") or fit.response.levels[1]
+            ylabel = f"risk of {level_label(fit.data, fit.response, level)}"
+            ylabel += f" by {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
-        axes.set_title(fill(str(table.columns.name), 70), fontsize="medium")
+        axes.set_title(str(table.columns.name), fontsize="medium")
         add_legend(axes, handles, schema.subject, make_room=False)
     return panels.finish(fit.converged)
 
@@ -150,9 +158,10 @@ def plot_survival(
     """
     if fit.data.schema.competing or cause is not None:
         table = fit.predict_incidence(new_visits, subjects, prob=prob, cause=cause)
-        what = f"incidence of {table.attrs['cause']}"
+        what = f"incidence of {level_label(fit.data, fit.response, table.attrs['cause'])}"
     else:
-        table, what = fit.predict_survival(new_visits, subjects, prob=prob), "survival"
+        table = fit.predict_survival(new_visits, subjects, prob=prob)
+        what = f"survival free of {outcome_label(fit.data, fit.response)}"
     table = table.isel(subject=slice(check_count("most", most, 1, 1000)))
     panels = Panels(ax, {})
     axes, schema = panels.axes[0], fit.data.schema
@@ -211,7 +220,7 @@ def plot_calibration(
             handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], **look))
         axes.axline((rows["estimate"].mean(),) * 2, slope=1, color=GREY, linewidth=0.7, zorder=0)
         what = "mean outcome" if "rmse" in result.table else "risk"
-        what += f" by {result.horizons[0]:g}" if result.horizons else ""
+        what += f" by {format_number(result.horizons[0], 4)}" if result.horizons else ""
         axes.set(xlabel=f"predicted {what}, out of fold", ylabel=f"observed {what}", title=key.get("category", ""))
         add_legend(axes, handles, "with two standard errors")
     return panels.finish(result.converged)

@@ -1,16 +1,24 @@
 """The trajectories behind high and low risks."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import special
 
+from misfit_bayes.comparison.scores import censoring_weights
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.data_plots import fine_times
-from misfit_bayes.report.style import Panels, add_legend, curve_labels, draw_band, label_values
+from misfit_bayes.report.effect_plots import effect_panels
+from misfit_bayes.report.style import add_legend, draw_band, label_values
 from misfit_bayes.results.labels import outcome_label
+from misfit_bayes.results.steps import ENDS, as_measure, measure, printed
 
 _DRAWS = 60
 
@@ -27,32 +35,78 @@ def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray]:
     return fit.units.curves(rows), parts
 
 
+def _share(events: np.ndarray, weights: np.ndarray) -> str:
+    """With Wilson's interval, for as many subjects as the weights are worth."""
+    from statsmodels.stats.proportion import proportion_confint
+
+    share, n = np.mean(weights * events), max(weights.sum() ** 2 / max((weights**2).sum(), 1), 1)
+    lower, upper = proportion_confint(share * n, n, method="wilson")
+    return f"{share:.0%} ({lower:.0%} to {upper:.0%})"
+
+
+def _observed(fit: JointFit, members: np.ndarray, category: str | None) -> str:
+    """The outcome in a group, with a 95% interval that rests on no model."""
+    response, known = fit.response, members[~np.isnan(fit.response.y[members])]
+    if len(known) < 2:
+        return "too few outcomes"
+    group, y = fit.data.take(known), response.y[known]
+    level = response.levels.index(category) if category else response.event
+    if fit.data.followup is not None:
+        horizon = (group.landmark or 0.0) + float(np.median(fit.data.followup[~np.isnan(response.y)]))
+        causes = np.where(y == level, 1, 2 * (y > 0))
+        return (
+            f"risk by {format_number(horizon)}: {_share(*censoring_weights(replace(group, outcome=causes), horizon))}"
+        )
+    if response.levels:
+        what = f"share of {response.levels[level]}" if response.predicted_levels else "risk"
+        return f"{what}: {_share(y == level, np.ones(len(y)))}"
+    exposure = np.ones(len(y)) if group.exposure is None else group.exposure
+    mean = y.sum() / exposure.sum()
+    margin = special.stdtrit(len(y) - 1, 0.975) * (y - mean * exposure).std(ddof=1) * np.sqrt(len(y)) / exposure.sum()
+    ends = pd.DataFrame([[mean, mean - margin, mean + margin]], columns=ENDS)
+    return f"{'mean' if group.exposure is None else 'rate'}: {printed(ends)[0]}"
+
+
+def _between(fit: JointFit, difference: np.ndarray, predictor: int) -> str:
+    """The effect of this difference (curve, function) between the groups' average curves."""
+    draws = fit.functionals(difference[None, None])[:, :, predictor].ravel()
+    effect = as_measure(pd.DataFrame([summarise(draws, 0.95)], columns=ENDS), fit.response)
+    return f"{measure(fit.response)} between the groups: {printed(effect)[0]}"
+
+
 def plot_risk_groups(
     fit: JointFit, *, share: float = 0.2, curve: str | None = None, category: str | None = None, ax: Any = None
 ) -> Any:
-    """The median trajectories of the subjects whose curves put them at the highest and the lowest risk.
+    """The median trajectories of the subjects whom the fit ranks highest and lowest, and how their outcomes differ.
 
     Each group is this `share` of the subjects, ranked by the curves' part in the linear predictor, without the
     covariates' own. Curves are estimated from the visits alone. Shading holds the middle half of a group, and is no
     interval for its median.
+
+    The trajectories lie apart even if they have no effect, since they are what ranks the subjects. So the title gives
+    the fitted effect of their difference, and the legend each group's observed outcome. That is not adjusted for
+    covariates, and flatters a little, since the same outcomes gave the fit.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
     data, response, time = fit.data, fit.response, fine_times(fit)
-    labels = {**({"category": response.categories} if response.categories else {}), **curve_labels(data)}
-    panels, (curves, parts) = Panels(ax, labels, curve=curve, category=category), _expected(fit)
-    count, what = max(round(share * data.n_subjects), 1), "risk of" if response.family.predicts_risk else "expected"
+    panels, (curves, parts) = effect_panels(fit, ax, curve, category, height=4.2), _expected(fit)
+    count = max(round(share * data.n_subjects), 1)
     for axes, key in panels:
         index, outcome = data.schema.curves.index(key["curve"]), outcome_label(data, response, key.get("category"))
         predictor = response.categories.index(key["category"]) if response.categories else 0
         order, handles = np.argsort(parts[:, predictor]), []
-        for look, name, members in ((1, "highest", order[-count:]), (0, "lowest", order[:count])):
+        highest, lowest = order[-count:], order[:count]
+        for look, name, members in ((1, "highest", highest), (0, "lowest", lowest)):
             values = curves[members, index] @ fit.basis(time).T + fit.units.remainder(time)[index]
             quartiles = data.on_users_scale(np.quantile(values, [0.5, 0.25, 0.75], axis=0), index)
-            band = xr.DataArray(quartiles, {"end": ["estimate", "lower", "upper"], "time": time}).to_dataset("end")
-            handles.append(draw_band(axes, band, look, f"{name} {100 * share:g}% ({count:,} subjects)"))
+            band = xr.DataArray(quartiles, {"end": ENDS, "time": time}).to_dataset("end")
+            label = f"{name} {100 * share:g}%; observed {_observed(fit, members, key.get('category'))}"
+            handles.append(draw_band(axes, band, look, label))
         label_values(axes, data, key["curve"])
-        axes.set_title(f"Trajectories by {what} {outcome}", fontsize="medium")
-        add_legend(axes, handles, "median, and the middle half of the group")
+        between = _between(fit, curves[highest].mean(axis=0) - curves[lowest].mean(axis=0), predictor)
+        axes.set_title(f"Ranked by the fitted effect of the curves on {outcome}\n{between}", fontsize="medium")
+        key_words = f"Median and middle half of {count:,} subjects each. Intervals are 95%."
+        add_legend(axes, handles, key_words)
     return panels.finish(fit.converged)

@@ -9,19 +9,41 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice, check_type
 
 # Okabe and Ito's colour-blind palette. Lines differ in their dashes too, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#666666"
+_MARGINS = np.array([0.9, 0.9])  # Inches of a panel's width and height that its labels take.
+_LETTER, _LINE = 0.55, 1.5  # The width of a letter and the height of a legend's line, in font sizes.
 
 
 def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def _room(ax: Axes) -> np.ndarray:
+    """About how wide and high the axes will be once the figure is laid out, in points."""
+    spec, figure = ax.get_subplotspec(), ax.get_figure(root=True)
+    assert figure is not None
+    if spec is None or figure.get_layout_engine() is None:
+        return 72 * np.array(ax.bbox.size) / figure.dpi
+    rows, columns = spec.get_gridspec().get_geometry()
+    share = np.array([len(spec.colspan) / columns, len(spec.rowspan) / rows])
+    return 72 * np.maximum(share * figure.get_size_inches() - _MARGINS, 1)
+
+
+def wrap(text: Text, points: float) -> None:
+    """Break its lines to fit this length, and keep users' labels as typed."""
+    letters = max(int(points / (_LETTER * text.get_fontproperties().get_size_in_points())), 12)
+    lines = (fill(line, letters) for line in text.get_text().splitlines())
+    text.set(text="\n".join(lines), parse_math=False, usetex=False)
 
 
 class Panels:
@@ -55,38 +77,18 @@ class Panels:
         return zip(self.axes, self.keys, strict=True)
 
     def finish(self, converged: bool = True, caution: str = "") -> Any:
-        """Keep users' labels as typed, and stamp an unconverged fit or a caution. Returns one axes, or an array."""
+        """Fit the labels in, and stamp an unconverged fit or a caution. Returns one axes, or an array."""
         for ax in self.axes:
             ax.spines[["top", "right"]].set_visible(False)
-            legend = ax.get_legend()
-            for text in (
-                ax.title,
-                ax.xaxis.label,
-                ax.yaxis.label,
-                *((*legend.get_texts(), legend.get_title()) if legend else ()),
-            ):
-                text.set(parse_math=False, usetex=False)
+            width, height = _room(ax)
+            for text, length in ((ax.title, width), (ax.xaxis.label, width), (ax.yaxis.label, height)):
+                wrap(text, length)
             if not converged:
-                ax.text(
-                    0.5,
-                    0.5,
-                    "NOT CONVERGED",
-                    transform=ax.transAxes,
-                    ha="center",
-                    va="center",
-                    size=22,
-                    color=COLOURS[1],
-                    alpha=0.7,
-                    rotation=20,
-                )
+                look: dict[str, Any] = {"size": 22, "color": COLOURS[1], "alpha": 0.7, "rotation": 20}
+                ax.text(0.5, 0.5, "NOT CONVERGED", transform=ax.transAxes, ha="center", va="center", **look)
             if caution:
-                below: dict[str, Any] = {
-                    "xycoords": ax.xaxis.label,
-                    "textcoords": "offset points",
-                    "ha": "center",
-                    "va": "top",
-                }
-                ax.annotate(fill(caution, 70), (0.5, 0), (0, -3), size="small", color=GREY, **below)
+                below: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "va": "top"}
+                wrap(ax.annotate(caution, (0.5, 0), (0, -3), ha="center", size="small", color=GREY, **below), width)
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
 
 
@@ -94,13 +96,30 @@ def curve_labels(data: Curves) -> dict[str, Sequence[str]]:
     return {"curve": data.schema.curves}
 
 
+class _PlainLog(LogFormatter):
+    """Labels the ticks that `LogFormatter` would, without exponents."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return format_number(x, 6) if super().__call__(x, pos) else ""
+
+
+def log_axis(ax: Axes) -> None:
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(_PlainLog())
+    ax.yaxis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.5)))
+
+
+def label_rows(ax: Axes, names: Sequence[str]) -> None:
+    """Names down the side, which leave most of the width to the plot."""
+    letters = int(0.4 * _room(ax)[0] / (_LETTER * 8))
+    ax.set_yticks(range(len(names)), [fill(name, max(letters, 12)) for name in names], parse_math=False, fontsize=8)
+
+
 def label_values(ax: Axes, data: Curves, curve: str) -> None:
     """For a plot of a curve's values over time. A logged one gets a log axis, with plain numbers."""
     ax.set(xlabel=data.schema.time, ylabel=curve)
     if data.schema.transforms.get(curve) == "log":
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+        log_axis(ax)
 
 
 def select[T: (xr.Dataset, xr.DataArray)](result: T, key: dict[str, str]) -> T:
@@ -119,15 +138,20 @@ def draw_band(ax: Axes, band: xr.Dataset, index: int, label: str = "", shaded: b
 
 def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, make_room: bool = True) -> None:
     """With `make_room`, the axes grow upwards so that the legend covers nothing."""
-    if make_room:
-        scale = ax.yaxis.get_transform()
-        low, high = scale.transform(ax.get_ylim())
-        ax.set_ylim(*scale.inverted().transform([low, high + 0.075 * (len(handles) + bool(title)) * (high - low)]))
     labels = [handle.get_label() for handle in handles]  # Matplotlib would hide those that start with an underscore.
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
-    look["loc"] = "upper left" if make_room else "best"
-    ax.legend(handles, labels, title=title, **look)
+    legend = ax.legend(handles, labels, title=title, loc="upper left" if make_room else "best", **look)
+    legend.set_in_layout(False)
+    (width, height), texts = _room(ax), [*legend.get_texts(), legend.get_title()]
+    for text in texts:
+        wrap(text, width - 40)
+    if make_room:
+        lines = sum(len(text.get_text().splitlines()) for text in texts)
+        share = min(lines * _LINE * texts[0].get_fontproperties().get_size_in_points() / height, 0.55)
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(ax.get_ylim())
+        ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - share)]))
 
 
-def zero_line(ax: Axes) -> None:
-    ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+def zero_line(ax: Axes, height: float = 0) -> None:
+    ax.axhline(height, color=GREY, linewidth=0.7, zorder=0)

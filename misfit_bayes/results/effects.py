@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import (
     InputError,
     check_choice,
@@ -27,13 +27,9 @@ from misfit_bayes.results.labels import (
     with_categories,
     with_curves,
 )
-from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges, period_names
-from misfit_bayes.shapes import Form, Polynomial, Steps
-
-EFFECTS_KEY = (
-    "'level +1' is a trajectory one unit higher throughout; 'rise +1' one with the same average that rises by "
-    "one unit more over the domain."
-)
+from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges
+from misfit_bayes.results.summary import covariate_rows, curve_rows, summary_blocks, summary_table
+from misfit_bayes.shapes import Form, period_names
 
 _PER_DOUBLING = {"per_doubling": "estimate", "per_doubling_lower": "lower", "per_doubling_upper": "upper"}
 
@@ -180,15 +176,20 @@ class CoefficientEstimate(Summarised):
             table.insert(0, "category", list(self.response.categories))
         return mark(table, self.converged, self.caution)
 
-    def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
-        """The rows of `effects` as functionals of beta, and their names."""
+    def level_and_rise(self) -> np.ndarray:
+        """The coefficients (2, function) of a curve that is 1 throughout, and of one that rises by 1 around zero."""
         nodes, weights = self.basis.quadrature()
         rise = (nodes - np.mean(self.basis.domain)) / np.ptp(self.basis.domain)
-        rows, names = self._each_curve(np.stack([weights, weights * rise]) @ self.basis(nodes)), ["level +1", "rise +1"]
+        return np.stack([weights, weights * rise]) @ self.basis(nodes)
+
+    def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
+        """The rows of `effects` as functionals of beta, and their names. One that the shape fixes is exactly zero."""
+        both, names = self.level_and_rise(), ["level +1", "rise +1"]
+        rows = self._each_curve(np.array([both * ~form.fixes(both)[:, None] for form in self.forms]))
         if time is not None:
             grid = time_grid(self.data, time)
             rows = np.concatenate([rows, self._each_curve(self._values(grid))], axis=1)
-            names += [f"beta({t:.4g})" for t in grid]
+            names += [f"beta({format_number(t, 4)})" for t in grid]
         return rows, names
 
     def effects(self, prob: float = 0.95, time: ArrayLike | None = None) -> pd.DataFrame:
@@ -200,9 +201,7 @@ class CoefficientEstimate(Summarised):
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
-        flat = [isinstance(form, Polynomial) and form.degree == 0 for form in self.forms]
-        nil = np.outer(flat, np.array(names) == "rise +1")  # Rounding would leave an interval that excludes zero.
-        columns = {name: np.where(nil, 0.0, values) for name, values in columns.items()}
+        columns["mcse"] = np.where(columns["sd"] == 0, 0.0, columns["mcse"])
         columns |= self._per_doubling(columns)
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
 
@@ -217,8 +216,9 @@ class CoefficientEstimate(Summarised):
         Parameters
         ----------
         edges
-            Times inside the domain, in rising order: [0, 1, 3] gives two periods. The default is the domain's thirds,
-            or the periods of the model's `shape`. Periods that fill the domain add up to the level effect.
+            Times inside the domain, in rising order: [0, 1, 3] gives two periods. An edge just outside is taken for
+            the domain's end. The default is the domain's thirds, or the periods of the model's `shape`. Periods that
+            fill the domain add up to the level effect.
 
         Returns
         -------
@@ -249,11 +249,37 @@ class CoefficientEstimate(Summarised):
         imposed = any(form.description for form in self.forms)
         return "Timing is assumed, by shape" if imposed else ""
 
+    def _covariate_effects(self, prob: float) -> np.ndarray | None:
+        """Estimates and intervals (predictor, covariate, 3), unless this is an estimate of beta alone."""
+        return None
+
+    def _summary_table(self, prob: float, with_covariates: bool) -> pd.DataFrame:
+        labels, weights = curve_rows(self.data, self.forms, self.effect_weights()[0])
+        estimate, _, lower, upper = self._interval(weights[None], prob, False)
+        values = np.stack([estimate, lower, upper], axis=-1)[:, 0]
+        if with_covariates and self.data.covariate_names and (effects := self._covariate_effects(prob)) is not None:
+            more, sizes = covariate_rows(self.data)
+            labels, values = pd.concat([labels, more], ignore_index=True), np.hstack([values, sizes[:, None] * effects])
+        return summary_table(labels, values, self.data, self.response)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """The table for a paper: the effects of the curves and the covariates, as ratios where the family has them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `outcome` is the event or outcome, `term` a curve or covariate, and `comparison` how two subjects differ in
+            it, such as "twice as high throughout". `estimate`, `lower` and `upper` are of `measure`, such as
+            "odds ratio". The curves' rows are the numbers of `finding`.
+        """
+        table = self._summary_table(check_probability("prob", prob), with_covariates=True)
+        table.attrs["prob"] = prob
+        return mark(table, self.converged, self.caution)
+
     @property
     def finding(self) -> str:
         """The level and rise effects in words: a line for each curve, and for each category or cause."""
-        periods = {index: self.periods(form.edges) for index, form in enumerate(self.forms) if isinstance(form, Steps)}
-        lines = findings(self.effects(), periods, self.data, self.response, self.forms)
+        lines = findings(self._summary_table(0.95, with_covariates=False), self.data, self.forms)
         flag = "" if self.converged else "NOT CONVERGED: "
         return "\n".join(f"{flag}{line}{self._finding_limits}" for line in lines)
 
@@ -263,19 +289,7 @@ class CoefficientEstimate(Summarised):
         return ""
 
     def _effects_summary(self) -> list[Block]:
-        key = f"Each is a {self.response.family.effect_scale}, with a 95% interval. {EFFECTS_KEY}"
-        table, caution = self.effects(), [f"{self.caution}."] if self.caution else []
-        return [table.drop(columns=list(_PER_DOUBLING), errors="ignore"), key, *caution, *self.doubling_summary()]
-
-    def doubling_summary(self) -> list[Block]:
-        """The effects of any logged curves per doubling, for a summary."""
-        table = self.effects()
-        if "per_doubling" not in table:
-            return []
-        labels = table.dropna(subset="per_doubling").loc[:, :"effect"]
-        labels["effect"] = labels["effect"].replace({"level +1": "level x2", "rise +1": "rise x2"})
-        shown = labels.assign(**{source: table[name] for name, source in _PER_DOUBLING.items()})
-        return ["Per doubling: values twice as high throughout, or a ratio of last to first twice as large.", shown]
+        return [*summary_blocks(self.summary()), *([f"{self.caution}."] if self.caution else [])]
 
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:

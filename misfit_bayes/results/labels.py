@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.curves import Curves, event_name
 from misfit_bayes.errors import (
     MAX_GRID,
     ConvergenceWarning,
@@ -23,7 +23,7 @@ def warning_unless(converged: bool) -> list[str]:
     return [] if converged else [NOT_CONVERGED]
 
 
-def time_grid(data: Curves, time: ArrayLike | None = None, what: str = "times") -> np.ndarray:
+def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
     """The times asked for, checked against the domain; by default an even grid over it."""
     start, stop = data.domain
     if time is None:
@@ -38,8 +38,8 @@ def time_grid(data: Curves, time: ArrayLike | None = None, what: str = "times") 
     outside = np.count_nonzero(~((grid >= start - slack) & (grid <= stop + slack)))
     if outside:
         raise InputError(
-            f"{outside} of the {what} lie outside the domain [{start:g}, {stop:g}]. "
-            f"Ask for {what} inside it, or read the data with a wider domain= and fit again."
+            f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
+            "Ask for times inside it, or read the data with a wider domain= and fit again."
         )
     return grid
 
@@ -54,11 +54,17 @@ def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
     return array.assign_coords(category=list(response.categories)) if response.categories else array.isel(category=0)
 
 
-def outcome_label(data: Curves, response: Response, category: str | None) -> str:
-    """The outcome's name, and what the linear predictor of `category` is about."""
-    if category is None:
+def level_label(data: Curves, response: Response, level: str) -> str:
+    """The name of the event that the outcome takes this level, as in "died" or "status = 2"."""
+    return event_name(data.schema.outcome, response.levels, response.levels.index(level))
+
+
+def outcome_label(data: Curves, response: Response, category: str | None = None) -> str:
+    """What a linear predictor is about: the event, or else the outcome. `category` chooses among several."""
+    if not response.levels or (response.predicted_levels and category is None):
         return data.schema.outcome
-    return f"{data.schema.outcome} ({response.family.describe_category(response.levels, category)})"
+    label = level_label(data, response, category or response.levels[1])
+    return f"{label} (against {response.levels[0]})" if response.predicted_levels else label
 
 
 def _head(table: pd.DataFrame, line: str) -> None:

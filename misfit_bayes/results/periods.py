@@ -1,18 +1,17 @@
-"""Periods of the domain: their edges, their names, and which one matters most."""
+"""Periods of the domain: their edges, and which one matters most."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block
+from misfit_bayes.display import Block, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
-from misfit_bayes.results.labels import time_grid
-from misfit_bayes.shapes import Form, Steps
+from misfit_bayes.results.steps import curve_steps, in_steps, measure, printed
+from misfit_bayes.shapes import Form, Steps, edges_inside
 
 _MOST_PERIODS = 50
 
@@ -22,18 +21,15 @@ def period_edges(data: Curves, edges: ArrayLike | None, forms: Sequence[Form] = 
     if edges is None:
         own = [form.edges for form in forms if isinstance(form, Steps)]
         return np.unique(np.concatenate(own)) if own else np.linspace(*data.domain, 4)
-    grid = time_grid(data, edges, "edges") if np.ndim(edges) else np.zeros(0)
-    if not 2 <= len(grid) <= _MOST_PERIODS + 1 or (np.diff(grid) <= 0).any():
+    try:
+        grid = np.array(edges, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        grid = np.zeros(0)
+    if grid.ndim != 1 or not 2 <= len(grid) <= _MOST_PERIODS + 1 or not (np.diff(grid) > 0).all():
         raise InputError(
             f"Give the edges of 1 to {_MOST_PERIODS} periods in rising order, as [0, 1, 3] for two; got {edges!r}."
         )
-    return grid
-
-
-def period_names(edges: np.ndarray) -> list[str]:
-    """With as many digits as it takes to tell the edges apart."""
-    digits = next(count for count in range(4, 18) if len({f"{edge:.{count}g}" for edge in edges}) == len(edges))
-    return [f"{start:.{digits}g} to {end:.{digits}g}" for start, end in pairwise(edges)]
+    return edges_inside(grid, data.domain)
 
 
 def clearest_direction(samples: np.ndarray) -> np.ndarray:
@@ -50,15 +46,16 @@ def chance_of_largest(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return (best / best.sum(axis=-1, keepdims=True)).mean(axis=0)
 
 
-def period_summary(table: pd.DataFrame, response: Response) -> list[Block]:
-    """A joint fit's `periods`, with their key."""
-    title = f"When does it matter? The {response.family.effect_scale} for one unit higher during each period:"
-    labels, numbers = ["category", "curve", "period"], ["estimate", "lower", "upper"]
-    shown = table.filter([*labels, *numbers, "p_largest", "direction", "mostly_prior"])
+def period_summary(table: pd.DataFrame, data: Curves, response: Response) -> list[Block]:
+    """A joint fit's `periods`, in the finding's units, with their key."""
+    higher = in_words([f"{name} is {step.higher}" for name, step in curve_steps(data).items()], "or")
+    title = f"When does it matter? The {measure(response)} when {higher} during one period, and equal otherwise:"
+    shown = table.filter(["category", "curve", "period"])
+    shown["estimate (95% interval)"] = printed(in_steps(table, data, response))
+    shown = shown.join(table.filter(["p_largest", "direction", "mostly_prior"]).round(2))
     key = (
         "p_largest is the probability of the most positive effect per unit of time; or of the most negative, where "
         "direction is -1. mostly_prior marks an interval whose width the prior sets more than the data."
     )
-    key += " A unit of a logged curve is a factor of e." if "per_doubling" in table else ""
     key += f" {table.attrs['caution']}." if "caution" in table.attrs else ""
-    return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.round({"p_largest": 2}), key]
+    return [f"NOT CONVERGED. {title}" if "warning" in table.attrs else title, shown.rename_axis(columns=None), key]

@@ -1,7 +1,7 @@
 """From the distribution of new subjects' linear predictors to predictions. Both estimators end here."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from misfit_bayes.curve_model.covariates import N_COMPLETIONS, CovariateImputer
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.hazard import incidence_steps
 from misfit_bayes.numerics.samples import N_SAMPLES, summarise
 from misfit_bayes.results.effects import CoefficientEstimate
-from misfit_bayes.results.labels import mark
+from misfit_bayes.results.labels import mark, outcome_label
 
 # Samples come in mirrored pairs, and in runs that share a posterior draw. Each completion gets pairs from all over.
 _COMPLETION = np.arange(N_SAMPLES) // 2 % N_COMPLETIONS
@@ -74,7 +75,10 @@ class Predictor(CoefficientEstimate):
             )
         start = self.data.landmark
         stop = start + self.data.followup[~np.isnan(self.response.y)].max()
-        grid = np.linspace(start, stop, 51) if time is None else np.atleast_1d(np.asarray(time, dtype=float))
+        try:
+            grid = np.linspace(start, stop, 51) if time is None else np.array(time, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            grid = np.zeros(0)
         if (
             grid.ndim != 1
             or not 1 <= grid.size <= MAX_GRID
@@ -159,7 +163,7 @@ class Predictor(CoefficientEstimate):
         *,
         prob: float = 0.95,
         interval: str = "auto",
-        horizon: float | None = None,
+        horizon: float | Sequence[float] | None = None,
         cause: str | None = None,
     ) -> pd.DataFrame:
         """Predict new subjects' outcomes from their visits.
@@ -176,7 +180,7 @@ class Predictor(CoefficientEstimate):
             numeric outcomes and "mean" for risks. The table's header says which.
         horizon
             For survival, the time by which the risk of the event is wanted, on the clock of the visits.
-            The default is the median follow-up.
+            The default is the median follow-up. A list gives a row for each.
         cause
             With competing events, the one whose cumulative incidence is wanted; by default the data's `event`.
 
@@ -184,7 +188,7 @@ class Predictor(CoefficientEstimate):
         -------
         pandas.DataFrame
             `estimate` (the expected outcome or the risk), `lower` and `upper`, indexed by subject, and also
-            by category for a categorical outcome.
+            by category for a categorical outcome, or by horizon for a list of them.
         """
         check_probability("prob", prob)
         family, position = self.response.family, self._cause(cause)
@@ -193,14 +197,20 @@ class Predictor(CoefficientEstimate):
             interval = "mean" if risk else "outcome"
         new = read_new(new_visits, subjects, self.data)
         index = new.subjects.rename(self.data.schema.subject)
-        target = "a new outcome" if interval == "outcome" else "the subject's risk" if risk else "the subject's mean"
+        event = outcome_label(self.data, self.response, None if cause is None else self.response.categories[position])
+        target = "a new outcome" if interval == "outcome" else "the subject's mean"
+        if risk:
+            target = f"the subject's risk of {'each level' if self.response.predicted_levels else event}"
         if family.takes_followup or horizon is not None:
             if horizon is None and self.data.followup is not None:
                 horizon = (self.data.landmark or 0.0) + float(np.median(self.data.followup[~np.isnan(self.response.y)]))
-            values = self._over_time(new, self._followup_grid(horizon), prob, position)[:, 0]
+            times = self._followup_grid(horizon)
+            values = self._over_time(new, times, prob, position).reshape(-1, 3)
             if self.data.schema.competing:
-                target = f"the subject's cumulative incidence of {self.response.categories[position]!r}"
-            target += f" by {horizon:g}"
+                target = f"the subject's cumulative incidence of {event}"
+            if several := pd.api.types.is_list_like(horizon):
+                index = pd.MultiIndex.from_product([index, times], names=[index.name, "horizon"])
+            target += " by each horizon" if several else f" by {format_number(times[0], 6)}"
             if len(self.data.schema.no_event) > 1 and not self.data.schema.competing:
                 target += ", with other events taken as censoring"
         else:
@@ -217,6 +227,7 @@ class Predictor(CoefficientEstimate):
             header += f", ignoring {caveat}"
         table = pd.DataFrame(values, index, pd.Index(["estimate", "lower", "upper"], name=header))
         table.attrs |= {"interval": interval, "horizon": horizon}
+        table.attrs |= {} if cause is None else {"cause": self.response.categories[position]}
         return mark(table, self.converged)
 
     def predict_by_visit(self, new_visits: Any, subjects: Any = None, **options: Any) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Run the scenarios, and say what moved."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, counted
 from misfit_bayes.errors import (
     MAX_BASIS,
     MAX_COMPONENTS,
@@ -23,7 +22,7 @@ from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
 from misfit_bayes.results.labels import mark, warning_unless
-from misfit_bayes.sensitivity.delta import DeltaShift, conclusion
+from misfit_bayes.sensitivity.delta import DeltaShift, conclusion, signed
 from misfit_bayes.sensitivity.refits import CompleteCases, Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
 from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
@@ -62,8 +61,11 @@ def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
 
 
 def effect_labels(table: pd.DataFrame) -> pd.Series:
-    """Each row's effect, with its curve and category if it has them."""
-    return table[[name for name in ("category", "curve", "effect") if name in table]].agg(", ".join, axis=1)
+    """Each row's effect in words, as in "the level effect of bili for death"."""
+    labels = "the " + table["effect"].str.removesuffix(" +1") + " effect"
+    for column, word in (("curve", " of "), ("category", " for ")):
+        labels += word + table[column] if column in table else ""
+    return labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,6 +92,11 @@ class Sensitivity(Summarised):
     sentences: tuple[str, ...]
     converged: bool
 
+    @property
+    def scenario_rows(self) -> pd.DataFrame:
+        """`table` without the base; empty if no scenario could be run."""
+        return self.table[(self.table["kind"] != "base") & (self.table["delta"] != 0)]
+
     def _summary(self) -> list[Block]:
         table = self.table[~self.table["kind"].isin(["base", "delta"])]
         largest = table.loc[table["shift"].abs().groupby(table["scenario"], sort=False).idxmax()]
@@ -112,19 +119,19 @@ class Sensitivity(Summarised):
 
 
 def _run(scenario: Scenario, context: Context) -> list[Finding]:
-    with warnings.catch_warnings(action="ignore"):  # The table reports convergence, scenario by scenario.
-        try:
-            return scenario.run(context)
-        except CannotRun as reason:
-            return [Finding("", scenario.title, None, evidence=str(reason))]
+    try:
+        return scenario.run(context)
+    except CannotRun as reason:
+        return [Finding("", scenario.title, None, evidence=str(reason))]
 
 
 def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged: bool) -> pd.DataFrame:
     table = effects.loc[:, :"mcse"].copy()
     table.insert(0, "scenario", finding.scenario)
     table.insert(0, "kind", finding.kind)
-    shift, ratio = (table["estimate"] - base["estimate"]) / base["sd"], table["sd"] / base["sd"]
-    error = np.hypot(table["mcse"], base["mcse"]) / base["sd"] * (shift != 0)
+    unit = base["sd"].mask(base["sd"] == 0)  # An effect that the shape fixes can't move.
+    shift, ratio = ((table["estimate"] - base["estimate"]) / unit).fillna(0), (table["sd"] / unit).fillna(1)
+    error = (np.hypot(table["mcse"], base["mcse"]) / unit).where(shift != 0, 0)
     # Another noise model weights the visits differently, which alone moves a clean estimate by up to about 0.6 sd.
     limit = LARGE_SHIFT * (2 if finding.kind == "noise" else 1)
     moved = (shift.abs() - 2 * error > limit) | (np.abs(np.log(ratio)) > np.log(LARGE_RATIO))
@@ -136,7 +143,7 @@ def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged
         sd_ratio=ratio,
         conclusion_changed=conclusion(table) != conclusion(base),
         moved=moved,
-        flag=(moved | finding.misfit) & (not finding.what_if),
+        flag=(moved | finding.misfit) & unit.notna() & (not finding.what_if),
         evidence=finding.evidence,
         converged=finding.converged and converged,
     )
@@ -168,20 +175,21 @@ def _tipping_sentences(points: pd.DataFrame) -> list[str]:
     for (_, point), label in zip(points.iterrows(), effect_labels(points), strict=True):
         start = f"If unseen {point['shifted']} differs by delta in {point['group']}, the conclusion on {label}"
         found = [
-            f"{point[side]:+.3g} ({abs(point[side]) / point['curve_sd']:.1f} curve sd)"
+            f"{signed(point[side])} ({abs(point[side]) / point['curve_sd']:.1f} curve sd)"
             for side in ("below", "above")
             if np.isfinite(point[side])
         ]
         end = (
             f"changes at delta = {' or '.join(found)}"
             if found
-            else f"holds from delta = {point['from']:+.3g} to {point['to']:+.3g}"
+            else f"holds from delta = {signed(point['from'])} to {signed(point['to'])}"
         )
         sentences.append(f"{start} {end}.")
     for _, point in points[points["separation"]].drop_duplicates(["shifted", "group"]).iterrows():
         sentences.append(
-            f"The search stopped at separation, so it covers delta = {point['from']:+.3g} to {point['to']:+.3g} only: "
-            f"a larger shift of {point['shifted']} all but separates the outcome's groups, and intervals blow up."
+            f"The search stopped at separation, so it covers delta = {signed(point['from'])} to "
+            f"{signed(point['to'])} only: a larger shift of {point['shifted']} all but separates the outcome's groups, "
+            "and intervals blow up."
         )
     return sentences
 
@@ -262,7 +270,7 @@ def sensitivity_analysis(
     if quiet:
         worst = pd.concat(quiet).sort_values("shift", key=np.abs).iloc[-1]
         size = f"{abs(worst['shift']):.2f} sd (Monte Carlo error {worst['shift_mcse']:.2f})"
-        lead = f"Not flagged: {len(quiet)} scenarios, whose largest shift is {size}."
+        lead = f"Not flagged: {counted(len(quiet), 'scenario')}, whose largest shift is {size}."
         sentences.insert(int(not fit.converged), lead)
     points = pd.DataFrame([point for finding in findings for point in finding.tipping_points])
     sentences += _tipping_sentences(points) if len(points) else []

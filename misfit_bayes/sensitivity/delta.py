@@ -10,14 +10,20 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from misfit_bayes.data.table import listing
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.results.labels import level_label
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
 
 _GRID = 200
 _BLOWN_UP = 1.25  # An interval this many times as wide as at delta = 0 may be failing.
+
+
+def signed(delta: float) -> str:
+    return f"{'+' * int(delta >= 0)}{format_number(delta)}"
 
 
 def conclusion(effects: pd.DataFrame) -> np.ndarray:
@@ -124,7 +130,8 @@ class DeltaShift(Scenario):
     def members(self, fit: JointFit) -> tuple[np.ndarray, str]:
         y, outcome, subjects = fit.response.y, fit.data.schema.outcome, fit.data.subjects
         if self.group is None and fit.response.levels:
-            return y == fit.response.event, f"subjects whose {outcome} is {fit.response.levels[fit.response.event]!r}"
+            event = level_label(fit.data, fit.response, fit.response.levels[fit.response.event])
+            return y == fit.response.event, f"subjects with {event}"
         if self.group is None:
             above = y > np.nanmedian(y)
             return above if above.any() else y == np.nanmax(y), f"subjects in the upper half of {outcome}"
@@ -173,7 +180,7 @@ class DeltaShift(Scenario):
         return [
             Finding(
                 "delta",
-                f"unseen {name} {delta:+.3g}",
+                f"unseen {name} {signed(delta)}",
                 search.effects(delta) if first <= delta <= last else None,
                 reference="pooled",
                 what_if=True,

@@ -69,3 +69,15 @@ def test_a_level_without_one_of_the_events_spoils_no_one_elses_prediction():
         risks = result.predict(table, cause="transplanted")["estimate"]
         assert (risks - wanted).drop(spared).abs().mean() < 0.03
         assert risks[spared].mean() < wanted[spared].mean()
+
+
+def test_a_list_of_horizons_gives_a_row_for_each(fitted):
+    fit = fitted("competing events")[1]
+    new, horizons = fit.data.take([0, 1]), [2.0, 1.5]
+    table = fit.predict(new, horizon=horizons, cause=2)
+    for horizon in horizons:
+        np.testing.assert_allclose(table.xs(horizon, level="horizon"), fit.predict(new, horizon=horizon, cause=2))
+    assert [ax.get_ylabel() for ax in mb.plot_risk(fit, new, horizon=horizons, cause=2)] == [
+        "risk of outcome = 2 by 2",
+        "risk of outcome = 2 by 1.5",
+    ]

@@ -251,3 +251,10 @@ def test_bad_settings_are_refused(options, message):
 def test_priors_act(base):
     tight = mb.JointModel(priors={"beta_scale": 0.001}).fit(mb.read_curves(base), 1, draws=100, progressbar=False)
     assert abs(tight.effects()["estimate"].iloc[0]) < 0.01 < 0.3 < quick(base).effects()["estimate"].iloc[0]
+
+
+def test_power_scaling_the_small_tree_raises_no_false_alarm_about_the_noise():
+    data = mb.simulation.linear(200, 2, noise_variance=0.5, random_seed=1).data
+    tree = mb.JointModel().fit(data, 1, progressbar=False).to_arviz()
+    assert "weak likelihood" not in az.psense_summary(tree).loc["noise_sd", "diagnosis"]
+    assert tree["log_prior"]["noise_sd"].dims == ("chain", "draw")

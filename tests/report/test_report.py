@@ -1,4 +1,6 @@
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -69,3 +71,19 @@ def test_exported_labels_stay_text(tmp_path):
         tmp_path / "t.csv",
     )
     assert (tmp_path / "t.csv").read_text().split() == ["id,'@x,kind", "'=1+1,-1.5,'+a", "007,2.0,-5", "'-a,3.0,b"]
+
+
+def test_a_report_says_that_no_scenario_was_run(fit, tmp_path):
+    skipped = mb.sensitivity_analysis(fit, ["visits", "missing"], progressbar=False)
+    assert mb.write_report(fit, tmp_path / "r.html", sensitivity=skipped).read_text().count("Not run, ") == 2
+
+
+def test_many_panels_with_long_names_keep_their_room():
+    fit = mb.load(Path(__file__).parents[1] / "joint" / "format_2" / "categorical.nc")
+    names = tuple(f"Estimated glomerular filtration rate, by the 2021 equation, {each}" for each in "ab")
+    fit.data = replace(fit.data, schema=replace(fit.data.schema, curves=names, outcome="Status at the last review"))
+    for plot in (mb.plot_periods, mb.plot_coefficient, mb.plot_risk_groups):
+        for ax in plot(fit):
+            ax.figure.draw_without_rendering()
+            assert ax.get_position().width > 0.35
+            assert max(each.get_window_extent().width for each in (ax.title, ax.get_legend())) < 1.05 * ax.bbox.width

@@ -22,7 +22,7 @@ from misfit_bayes.families.records import Own, PredictorSamples
 from misfit_bayes.families.response import Response
 from misfit_bayes.families.survival import Survival
 from misfit_bayes.joint.result.beta import DrawnBeta, ProjectedBeta
-from misfit_bayes.joint.result.groups import make_groups
+from misfit_bayes.joint.result.groups import CURVE_PRIORS, make_groups
 from misfit_bayes.joint.result.hazard_check import hazard_check
 from misfit_bayes.joint.result.posterior import Posterior
 from misfit_bayes.joint.result.storage import save
@@ -247,7 +247,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         `lower` and `upper` hold 95% of those of event times simulated from the model, and `pvalue` is two-sided.
         `mb.plot_predictive_check(fit, "hazards")` draws this table.
         """
-        return mark(hazard_check(self, self.effect_weights()[0][0, :, 0], resolve_seed(random_seed)), self.converged)
+        return mark(hazard_check(self, self.level_and_rise(), resolve_seed(random_seed)), self.converged)
 
     def add_groups(self, *groups: str, random_seed: Seed = 0) -> xr.DataTree:
         """Add the groups that LOO, predictive checks and power-scaling need to `idata`, and return it.
@@ -267,7 +267,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
 
         Its posterior has the `level` and `rise` effects and the variables of `parameters`; one of yours called
         "level" becomes "your_level". The likelihood, observed and predictive groups hold the outcome alone, so LOO asks
-        how well it is predicted from a subject's visits.
+        how well it is predicted from a subject's visits. To match, power-scaling sees only the priors of the outcome's
+        regression; those of the curves are coordinates of `log_prior`.
         """
         full = self.idata["posterior"].to_dataset()
         weights, names = self.effect_weights()
@@ -291,7 +292,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
                 warn(
                     "LOO, predictive checks and power-scaling need the likelihood: use mb.load(path, family=function)."
                 )
-        tree |= {name: group if name == "log_prior" else group[["outcome"]] for name, group in made.items()}
+        for name, group in made.items():
+            is_prior = name == "log_prior"
+            tree[name] = group.set_coords(CURVE_PRIORS & set(group)) if is_prior else group[["outcome"]]
         return xr.DataTree.from_dict(tree)
 
     @property
@@ -322,6 +325,15 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "lower", "upper"])
         return mark(table.rename_axis("term"), self.converged)
 
+    def other_parameters(self) -> pd.DataFrame:
+        """The `parameters` that `summary` lacks, for print."""
+        table = self.parameters().reset_index()
+        return table[~table["term"].str.startswith("covariate_effect[")]
+
+    def _covariate_effects(self, prob: float) -> np.ndarray:
+        draws = self.idata["posterior"]["covariate_effect"].to_numpy()
+        return summarise(draws.reshape(len(self.draws), -1), prob).reshape(self.response.n_predictors, -1, 3)
+
     def _summary(self) -> list[Block]:
         notes = list(self.notes)
         if self.prevalence:
@@ -334,7 +346,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             self.checks.verdict,
             *self.checks.advice,
             *self._effects_summary(),
-            self.parameters().reset_index(),
+            self.other_parameters(),
             *self.association._summary(),
             *notes,
             *self.data.notes,

@@ -76,7 +76,7 @@ class Diagnostics(Summarised):
         for name, array in checked.items():
             draws = array.to_numpy().reshape(*array.shape[:2], -1)
             fixed = np.ptp(draws, axis=(0, 1)) == 0  # By the user; stuck chains would differ from each other.
-            if not fixed.all() or len(draws) == 1:
+            if not fixed.all() or (len(draws) == 1 and draws.any()):
                 with np.errstate(all="ignore"):
                     draws = draws if fixed.all() else draws[..., ~fixed]
                     rows[name] = _rhat_and_ess(np.moveaxis(draws, 2, 0))
