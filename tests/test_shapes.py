@@ -3,12 +3,14 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
 
 import misfit_bayes as mb
+from misfit_bayes.comparison.loo import Loo, ranking
 from misfit_bayes.simulation.timing import with_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -106,7 +108,7 @@ def test_each_curve_has_its_own_shape():
     [
         ("wavy", "smooth"),
         ([2, 1], "rising order"),
-        ([0, 9], "inside the domain"),
+        ([0, 9], "outside the domain"),
         ([1, 1.01], "too short"),
         ({"bili": "last"}, "A curve in shape"),
     ],
@@ -117,10 +119,41 @@ def test_a_bad_shape_is_refused(shape, message):
 
 
 def test_shapes_are_ranked_as_arviz_ranks_their_fits():
-    from arviz_stats import loo
-
-    result = mb.compare_shapes(with_shape(1, "last", 800), shapes=["first", THIRDS, "last"], random_seed=1)
-    assert result.table.index[-1] == "first"
-    assert result.table.loc["last", "elpd"] == pytest.approx(loo(result.fits["last"].to_arviz()).elpd, abs=0.5)
-    assert result.table["weight"].sum() == pytest.approx(1)
+    result = mb.compare_shapes(with_shape(1, "last", 800), shapes=["first", THIRDS, "last", "none"], random_seed=1)
+    assert result.table.index[-2:].tolist() == ["first", "none"]
+    assert result.table.loc["last", "elpd"] == pytest.approx(az.loo(result.fits["last"].to_arviz()).elpd, abs=0.5)
     assert re.search("clearly better than [^b]*'first'", result.sentence)
+
+
+def test_the_ranking_is_that_of_arviz():
+    rng = np.random.default_rng(1)
+    y, means = rng.normal(size=150), {"a": -0.4, "b": 0.3, "c": 2.0}
+    draws = {name: -((y - rng.normal(mean, 0.1, (800, 1))) ** 2) / 2 for name, mean in means.items()}
+    trees = {name: az.from_dict({"log_likelihood": {"y": each[None]}}) for name, each in draws.items()}
+    theirs = az.compare({name: az.loo(tree, pointwise=True, reff=1.0) for name, tree in trees.items()}, round_to="none")
+    ours = ranking({name: Loo.of(each) for name, each in draws.items()})
+    np.testing.assert_allclose(ours, theirs[["elpd", "elpd_diff", "dse", "weight"]].astype(float), atol=1e-3)
+
+
+def test_a_small_sample_ranks_nothing_clearly():
+    data = mb.simulation.glm("gaussian", 60, betas=[3.0], random_seed=1).data
+    sentence = mb.compare_shapes(data, shapes=["constant", "none"], random_seed=1).sentence
+    assert sentence.startswith("The shape 'constant' seems to predict better than 'none'.")
+    assert "60 subjects are too few" in sentence
+
+
+def test_an_effect_that_the_shape_fixes_is_zero_and_never_flagged():
+    fit = on_pbc((1.0, 2.0))
+    assert not fit.effects().set_index("effect").loc["rise +1"].any()
+    scenarios = ["priors", mb.sensitivity.Refit("fewer functions", n_basis=7)]
+    rows = mb.sensitivity_analysis(fit, scenarios, progressbar=False).table.query("effect == 'rise +1'")
+    assert not rows[["shift", "moved", "flag", "conclusion_changed"]].any(axis=None)
+
+
+def test_no_effect_works_with_every_later_step(tmp_path):
+    on_pbc("none").save(tmp_path / "fit.nc")
+    fit = mb.load(tmp_path / "fit.nc")
+    assert fit.finding.endswith("For outcome, value is taken to have no effect.")
+    np.testing.assert_allclose(fit.predict(fit.data)["estimate"], fit.data.outcome.mean(), atol=0.02)
+    result = mb.sensitivity_analysis(fit, ["priors"], progressbar=False)
+    assert "no effect" in mb.write_report(fit, tmp_path / "report.html", sensitivity=result).read_text()

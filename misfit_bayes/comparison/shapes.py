@@ -1,18 +1,17 @@
 """Which shape of beta predicts best: accumulation, a trend, a sensitive period, or one end alone?"""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from misfit_bayes.comparison.loo import Loo, ranking
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
-from misfit_bayes.display import Block, Summarised
+from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
@@ -24,7 +23,7 @@ from misfit_bayes.shapes import NAMES, ShapeChoice, Shapes, check_shape, shape_n
 
 _LOO_DRAWS = 800
 _LEAST_GAP = 4.0  # Below this difference in elpd, its standard error is unreliable (Sivula and others).
-_COLUMNS = {"elpd": "elpd", "elpd_diff": "elpd_diff", "dse": "se_diff", "weight": "weight"}
+_FEWEST_SUBJECTS = 100  # And so it is with fewer subjects than this.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,11 +38,14 @@ class ShapeComparison(Summarised):
         the shape's share in the mixture that predicts best (stacking), which is no probability that it is true.
     fits
         The `JointFit` of each shape.
+    doubts
+        Why the ranking may be less sure than its standard errors say.
     """
 
     table: pd.DataFrame
     fits: dict[str, JointFit]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -55,13 +57,17 @@ class ShapeComparison(Summarised):
         best, others = self.table.index[0], self.table.iloc[1:]
         worse = -others["elpd_diff"] > np.maximum(2 * others["se_diff"], _LEAST_GAP)
         beaten, close = (listing(others.index[which], 20) for which in (worse, ~worse))
+        better = "seems to predict better" if self.doubts else "predicts clearly better"
         if worse.all():
-            text = f"The shape {best!r} predicts clearly better than {beaten}."
+            text = f"The shape {best!r} {better} than {beaten}."
         elif worse.any():
-            text = f"The shape {best!r} predicts best, and clearly better than {beaten}, "
-            text += f"but the data can't tell it from {close}."
+            text = (
+                f"The shape {best!r} ranks first and {better} than {beaten}, but the data can't tell it from {close}."
+            )
         else:
             text = f"The data can't tell these shapes apart: {best!r} predicts best, but within noise of {close}."
+        if self.doubts:
+            text += f" The ranking is uncertain, since {in_words(self.doubts)}."
         return text if self.converged else f"NOT CONVERGED: {text}"
 
     def _summary(self) -> list[Block]:
@@ -76,15 +82,19 @@ class ShapeComparison(Summarised):
         ]
 
 
-def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Any]:
-    from arviz_stats import loo
+def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Loo]:
+    fit, rng = model.fit(data, seed, cores=cores, progressbar=False), stream(seed, 0)
+    known, chunks = ~np.isnan(fit.problem.y), fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
+    return fit, Loo.of(np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks]))
 
-    with warnings.catch_warnings(action="ignore"):  # What they would say is in the fit and in the Pareto k.
-        fit, rng = model.fit(data, seed, cores=cores, progressbar=False), stream(seed, 0)
-        known, chunks = ~np.isnan(fit.problem.y), fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
-        values = np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks])
-        group = xr.Dataset({"outcome": (("chain", "draw", "subject"), values[None])})
-        return fit, loo(xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=1.0)
+
+def _doubts(scores: list[Loo]) -> tuple[str, ...]:
+    doubts = []
+    if (count := len(scores[0].densities)) < _FEWEST_SUBJECTS:
+        doubts.append(f"{count} subjects are too few for its standard errors")
+    if count := max(score.n_unreliable for score in scores):
+        doubts.append(f"the scores of up to {counted(count, 'influential subject')} are unreliable (high Pareto k)")
+    return tuple(doubts)
 
 
 def _named(
@@ -123,7 +133,8 @@ def compare_shapes(
         Or a fit, for its data and its other settings.
     shapes
         A list of what `JointModel` takes as `shape`, or a dict of those by your own names. The default is "smooth",
-        "constant", "linear", "first", "last" and "periods", which are the domain's thirds; and the model's own.
+        "constant", "linear", "first", "last", "none" (no effect) and "periods" (the domain's thirds); and the
+        model's own.
 
     Examples
     --------
@@ -131,8 +142,6 @@ def compare_shapes(
     >>> compare_shapes(mb.datasets.pbc(), shapes=["first", "last"], random_seed=1).table.index.tolist()
     ['last', 'first']
     """
-    from arviz_stats import compare
-
     data, model = data_and_model(data, model, "compare_shapes")
     seed, named = resolve_seed(random_seed), _named(shapes, data, model.shape)
     models = [replace(model, shape=shape) for shape in named.values()]
@@ -143,15 +152,15 @@ def compare_shapes(
 
     fits, notes = {name: fit for name, (fit, _) in results.items()}, []
     if shapes is None:
-        notes.append("'periods' are the domain's thirds.")
+        notes.append("'periods' are the domain's thirds, and 'none' is no effect of the curves at all.")
     for name, (fit, score) in results.items():
         if not fit.converged:
             notes.append(f"{name!r}: {fit.checks.verdict}")
-        if count := int((score.pareto_k > score.good_k).sum()):
+        if count := score.n_unreliable:
             notes.append(
                 f"{name!r}: leaving out {count} of the subjects changes the fit too much to be approximated, so its "
                 "elpd may be too high. cross_validate refits instead."
             )
-    ranked = compare({name: score for name, (_, score) in results.items()}, round_to="none")
-    table = ranked[list(_COLUMNS)].rename(columns=_COLUMNS).rename_axis("shape")
-    return ShapeComparison(mark(table, all(fit.converged for fit in fits.values())), fits, tuple(notes))
+    scores = {name: score for name, (_, score) in results.items()}
+    table = mark(ranking(scores).rename_axis("shape"), all(fit.converged for fit in fits.values()))
+    return ShapeComparison(table, fits, tuple(notes), _doubts(list(scores.values())))
