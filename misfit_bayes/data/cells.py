@@ -70,8 +70,10 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
         table.refuse(column, text.str.contains(","), "has a decimal comma where other rows have a point. Use one.")
     if shown or not open_cells.any():
         return shown.pop() if shown else "."
-    others = [c for c in table.frame if c != column and not types.is_numeric_dtype(table.frame[c])]
-    shown = set().union(*(_marks_shown(number_text(table, other))[0] for other in others))  # type: ignore[arg-type]
+    if table.marks is None:
+        texts = (number_text(table, str(name)) for name, own in table.frame.items() if not types.is_numeric_dtype(own))
+        table.marks = set().union(*(_marks_shown(each)[0] for each in texts))
+    shown = set(table.marks)
     if text.str.contains(",").any():
         if len(shown) == 1:
             return shown.pop()

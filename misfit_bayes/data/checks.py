@@ -1,7 +1,5 @@
 """Whether data can be fitted at all, and what a user should know about them first."""
 
-from itertools import combinations
-
 import numpy as np
 
 from misfit_bayes.data.covariates import missing_counts, variables
@@ -54,12 +52,20 @@ def check_fittable(data: Curves) -> None:
 
 def _check_twin_amounts(data: Curves) -> None:
     """Blanks would hide them from the check of the whole design."""
-    for first, second in combinations([each for each in variables(data) if not len(each.options)], 2):
-        pair = data.covariates[:, [first.columns[0], second.columns[0]]]
+    amounts = [each for each in variables(data) if not len(each.options)]
+    values = data.covariates[:, [each.columns[0] for each in amounts]]
+    known, x = 1.0 * ~np.isnan(values), np.nan_to_num(values - np.nanmedian(values, axis=0))
+    # Sums over the subjects who have both of a pair, for all pairs at once. They only shortlist, as they lose digits.
+    count, sums = known.T @ known, x.T @ known
+    products, squares = count * (x.T @ x) - sums * sums.T, count * ((x**2).T @ known) - sums**2
+    suspects = np.triu((count >= _FEWEST_KNOWN) & (products**2 >= 0.999 * squares * squares.T), 1)
+    for first, second in np.argwhere(suspects):
+        pair = values[:, [first, second]]
         pair = pair[~np.isnan(pair).any(axis=1)]
-        if len(pair) >= _FEWEST_KNOWN and np.ptp(pair, axis=0).all() and abs(np.corrcoef(pair.T)[0, 1]) > 1 - 1e-10:
+        if np.ptp(pair, axis=0).all() and abs(np.corrcoef(pair.T)[0, 1]) > 1 - 1e-10:
             raise InputError(
-                f"The covariate {second.name!r} repeats {first.name!r} wherever both are known. Merge them into one."
+                f"The covariate {amounts[second].name!r} repeats {amounts[first].name!r} wherever both are known. "
+                "Merge them into one."
             )
 
 

@@ -17,19 +17,21 @@ class Variable(NamedTuple):
 
     def level_of(self, covariates: np.ndarray) -> np.ndarray:
         """Each subject's row of `options`; meaningless where it is missing."""
-        return np.abs(np.nan_to_num(covariates)[:, None, self.columns] - self.options).sum(axis=2).argmin(axis=1)
+        return np.abs(np.nan_to_num(covariates[:, None, self.columns]) - self.options).sum(axis=2).argmin(axis=1)
 
 
 def variables(data: Curves) -> list[Variable]:
     """A number with only two values, such as a sex coded 1 and 2, counts as having levels."""
     owners = {f"{name}[{level}]": name for name, levels in data.schema.levels.items() for level in levels}
-    names, found = np.array([owners.get(column, column) for column in data.covariate_names]), []
-    for name in dict.fromkeys(names.tolist()):
-        columns = np.flatnonzero(names == name)
+    positions, found = dict[str, list[int]](), []
+    for position, column in enumerate(data.covariate_names):
+        positions.setdefault(owners.get(column, column), []).append(position)
+    for name, columns in positions.items():
         values = data.covariates[:, columns]
-        options = np.unique(values[~np.isnan(values[:, 0])], axis=0)
+        values = values[~np.isnan(values[:, 0])]
+        options = np.unique(values, axis=0) if len(columns) > 1 else np.unique(values)[:, None]
         has_levels = len(columns) > 1 or len(options) <= 2
-        found.append(Variable(name, columns, options if has_levels else options[:0]))
+        found.append(Variable(name, np.array(columns), options if has_levels else options[:0]))
     return found
 
 

@@ -1,5 +1,6 @@
 """Tables in, `Curves` out."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -145,7 +146,7 @@ def read_curves(
     by_visit = [*_names([subject, time]), *values, *filter(None, [curve])]
     by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup))]
     for roles in [by_visit + by_subject] if subjects is None else [by_visit, [str(subject), *by_subject]]:
-        if repeated := {name for name in roles if roles.count(name) > 1}:
+        if repeated := [name for name, count in Counter(roles).items() if count > 1]:
             raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
     schema = Schema(
         subject=str(subject),

@@ -1,7 +1,6 @@
 """What a look at the covariates and the outcome shows before any fit."""
 
 from collections.abc import Iterator
-from itertools import permutations
 
 import numpy as np
 
@@ -90,20 +89,23 @@ def _skewed_with_blanks(data: Curves, strong: bool) -> Iterator[str]:
 
 def _blank_by_design(data: Curves) -> Iterator[str]:
     """Where chance would not leave a whole level blank."""
-    for lacking, other in permutations(variables(data), 2) if data.lacks_covariates else []:
-        blank, known = np.isnan(data.covariates[:, lacking.columns[0]]), ~np.isnan(data.covariates[:, other.columns[0]])
-        if not (blank.any() and len(other.options)):
-            continue
-        level = other.level_of(data.covariates)
-        for index in np.unique(level[known & blank]):
-            members = known & (level == index)
-            if members.sum() >= _FEWEST_IN_LEVEL and blank[members].all():
-                option, names = other.options[index], data.schema.levels.get(other.name)
-                label = names[option.argmax() + 1 if option.any() else 0] if names else f"{option[0]:g}"
-                yield (
-                    f"{lacking.name!r} is blank for all {members.sum():,} subjects whose {other.name!r} is {label!r}, "
-                    "so its values there are guessed from the others. If it does not apply to them, fill in a constant."
-                )
+    found = variables(data) if data.lacks_covariates else []
+    blank = np.isnan(data.covariates[:, [each.columns[0] for each in found]])
+    for other, unknown in zip(found, blank.T, strict=True):
+        level = other.level_of(data.covariates) if len(other.options) else None
+        for index, option in enumerate(other.options):
+            members = np.flatnonzero(~unknown & (level == index))
+            if len(members) < _FEWEST_IN_LEVEL:
+                continue
+            names = data.schema.levels.get(other.name)
+            label = names[option.argmax() + 1 if option.any() else 0] if names else f"{option[0]:g}"
+            for j in np.flatnonzero(blank[members[:_FEWEST_IN_LEVEL]].all(axis=0)):  # A few members rule out most.
+                if blank[members, j].all():
+                    yield (
+                        f"{found[j].name!r} is blank for all {len(members):,} subjects whose {other.name!r} is "
+                        f"{label!r}, so its values there are guessed from the others. If it does not apply to them, "
+                        "fill in a constant."
+                    )
 
 
 def _blank_by_outcome(data: Curves) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,6 +40,7 @@ class Table:
     separator: str | None = None
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None
+    marks: set[str] | None = None  # The decimal marks that its cells prove, once a column has needed them.
 
     def missing_codes(self, column: str) -> list[str]:
         """The user's codes for every column, and those written as "column=code" for this one."""
@@ -89,15 +90,19 @@ def simplified(name: Any) -> str:
 def match_columns(header: Sequence[Any], wanted: Sequence[str], name: str) -> dict[str, int]:
     """The position of each wanted column that is there. An exact name wins over a near one."""
     positions: dict[str, int] = {}
+    exact, near, taken = defaultdict(list), defaultdict(list), set()
+    for i, cell in enumerate(header):
+        exact[str(cell)].append(i)
+        near[simplified(cell)].append(i)
     for column in wanted:
-        found = [i for i, cell in enumerate(header) if str(cell) == column]
-        found = found or [i for i, cell in enumerate(header) if simplified(cell) == simplified(column)]
+        found = exact[column] or near[simplified(column)]
         if len(found) > 1:
             raise InputError(f"{name} has {len(found)} columns named {column!r}. Rename all but one.")
-        if found and found[0] in positions.values():
+        if found and found[0] in taken:
             raise InputError(f"The column {str(header[found[0]])!r} is named twice. Give each column one role.")
         if found:
             positions[column] = found[0]
+            taken.add(found[0])
     return positions
 
 
