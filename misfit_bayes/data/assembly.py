@@ -15,11 +15,12 @@ from misfit_bayes.data.files import load_table
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
 from misfit_bayes.data.screening import Place
+from misfit_bayes.data.selection import OTHER, Selection, measurements, select_rows
 from misfit_bayes.data.subjects import Roster, read_covariates
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.data.wide import load_wide
 from misfit_bayes.display import counted
-from misfit_bayes.errors import MAX_CURVES, InputError
+from misfit_bayes.errors import InputError
 
 _MANY = 0.1  # A share of the subjects, or of the events.
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -53,31 +54,7 @@ def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, n
     return inside
 
 
-def _measurements(
-    visits: Table, schema: Schema, new: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The row, the curve and the value of each measurement, and the curves' names."""
-    if not schema.curve:
-        values = [cells.numbers(visits.require(name, "value"), name).to_numpy(float) for name in schema.values]
-        curve, row = np.divmod(np.arange(len(values) * len(visits.frame)), len(visits.frame))
-        return row, curve, np.concatenate(values), schema.values
-    text = cells.categories(visits.require(schema.curve, "curve"), schema.curve)
-    found = text.cat.categories
-    names = schema.curves or tuple(found)
-    position = pd.Index(names).str.casefold().get_indexer(found.str.casefold())
-    if not new and (absent := [name for i, name in enumerate(names) if i not in position]):
-        raise InputError(f"{schema.curve!r} never holds {listing(absent)}; it holds {listing(found, 20)}.")
-    other = text.isin(found[position < 0])
-    if other.any():
-        visits.notes.append(f"Left out: {counted(other.sum(), 'row')} of other curves, {listing(found[position < 0])}.")
-    kept = replace(visits, frame=visits.frame[~other])
-    value = cells.numbers(kept.require(schema.values[0], "value"), schema.values[0])
-    kept.refuse(schema.curve, text[~other].isna() & value.notna(), "names no curve. Fill it in, or delete the row.")
-    row = np.flatnonzero(~other)
-    return row, position[text.cat.codes.to_numpy()[row]], value.to_numpy(float), names
-
-
-def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> Roster:
+def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> tuple[Roster, Selection]:
     outcome = None if new else schema.outcome
     shared = [schema.subject, outcome, *schema.covariates, schema.exposure, schema.followup, schema.origin]
     wanted = list(dict.fromkeys(filter(None, shared)))
@@ -89,13 +66,14 @@ def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> Roster:
     for name in set(wanted) & set(schema.visit_columns) - {schema.origin}:
         if second is None or name not in second.frame:
             raise InputError(f"The column {name!r} is named twice, and no subjects table has it. Give it one role.")
+    selection = select_rows(table, schema, new)
     roster = Roster.of(table, second, schema.subject)
     last = table.frame[schema.subject].tail(1).astype(str).str.strip(" :").str.lower()
     table.refuse(schema.subject, last.isin(_TOTALS), "looks like a row of totals. Delete it.")
     for column in schema.flags:
         if column in wanted:
             roster.fill_flag(column)
-    return roster
+    return roster, selection
 
 
 def _at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, notes: list[str]) -> np.ndarray:
@@ -172,14 +150,12 @@ def _coding_notes(schema: Schema, levels: tuple[str, ...] | None) -> list[str]:
 def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list[str], Place]:
     """The data; warnings about their labels and codes; and where each visit came from."""
     schema, domain, landmark, new = request.schema, request.domain, request.landmark, request.new
-    roster = _roster(visits, subjects, schema, new)
-    table, clock = roster.visits, read_clock(roster, schema)
+    roster, selection = _roster(visits, subjects, schema, new)
+    table, names, clock = roster.visits, selection.names, read_clock(roster, schema, selection.curve == OTHER)
     edges = [*(domain or ()), *([] if landmark is None else [landmark])]
     followup = None if clock.followup is None else onto_edges(clock.followup, edges[-1:])
     clock = clock._replace(time=onto_edges(clock.time, edges), followup=followup)
-    row, curve, value, names = _measurements(table, schema, new)
-    if len(names) > MAX_CURVES:
-        raise InputError(f"There are {len(names)} curves, and the limit is {MAX_CURVES}. Name those to keep.")
+    row, curve, value = measurements(table, schema, selection)
     subject, time, notes = roster.rows[id(table)][row], clock.time[row], list[str]()
     outcome = Outcomes(np.full(len(roster.labels), np.nan), None)
     if not new:
@@ -235,7 +211,8 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         followup=followup,
         landmark=landmark,
         schema=schema,
-        notes=(*table.notes, *(roster.subjects.notes if roster.subjects else ()), *notes),
+        notes=tuple(dict.fromkeys([*(note for each in roster.tables for note in each.notes), *notes])),
     )
     data = data if stays.all() else data.take(np.flatnonzero(stays))
-    return data, roster.cautions, lambda visit: table.place(table.frame.index[row[order[visit]]])
+    cautions = dict.fromkeys([*(caution for each in roster.tables for caution in each.cautions), *roster.cautions])
+    return data, list(cautions), lambda visit: table.place(table.frame.index[row[order[visit]]])

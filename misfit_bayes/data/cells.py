@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from misfit_bayes.data.spelling import near_twins
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_LEVELS, InputError
@@ -144,12 +145,12 @@ def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
     given = table.missing_codes(column)
     if not given:
         return pd.Series(False, values.index)
-    words = set(map(_folded, given))
-    labelled = [code for code, label in table.value_labels.get(column, {}).items() if _folded(label) in words]
+    folded = set(map(_folded, given))
+    labelled = [code for code, label in table.value_labels.get(column, {}).items() if _folded(label) in folded]
     codes = pd.to_numeric(pd.Series(given, dtype=str), errors="coerce").dropna()
     coded = pd.to_numeric(values, errors="coerce").isin(codes) | values.isin(labelled)
     if not types.is_numeric_dtype(values):
-        coded |= values.isin([word for word in values.dropna().unique() if _folded(str(word)) in words])
+        coded |= values.isin([word for word in values.dropna().unique() if _folded(str(word)) in folded])
     if coded.any():
         table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {coded.sum():,}.")
     return coded
@@ -276,6 +277,18 @@ def non_answers(table: Table, column: str, levels: Sequence[str]) -> str:
 
 
 def categories(table: Table, column: str) -> pd.Series:
+    """An outcome's or a covariate's `words`."""
+    text = words(table, column)
+    if len(levels := list(text.cat.categories)) > MAX_LEVELS:
+        raise InputError(
+            f"{column!r} holds {len(levels):,} different words, such as {listing(levels, 3)}. "
+            f"It needs numbers, or at most {MAX_LEVELS} categories."
+        )
+    table.cautions += near_twins(column, text, levels)
+    return text
+
+
+def words(table: Table, column: str) -> pd.Series:
     """A categorical column, with levels in the order that the column declares, or else sorted."""
     cells, names = table.frame[column], table.value_labels.get(column)
     declared: list[str] = []
@@ -288,21 +301,16 @@ def categories(table: Table, column: str) -> pd.Series:
     elif isinstance(cells.dtype, pd.CategoricalDtype):
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
     text = _trimmed(_whole_as_text(cells))
-    words = [word for word in _MISSING if word != "-" or not (text == "+").any()]
-    text = text.mask(_coded_missing(table, column, text) | text.str.lower().isin(words))
+    blanks = [word for word in _MISSING if word != "-" or not (text == "+").any()]
+    text = text.mask(_coded_missing(table, column, text) | text.str.lower().isin(blanks))
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}
     for level in counts.index:
         spelling.setdefault(level.casefold(), level)
-    if len(spelling) > MAX_LEVELS:
-        raise InputError(
-            f"{column!r} holds {len(spelling):,} different words, such as {listing(spelling.values(), 3)}. "
-            f"It needs numbers, or at most {MAX_LEVELS} categories."
-        )
     if len(spelling) < len(counts):
         table.notes.append(f"Levels of {column!r} that differ only in letter case were merged.")
         text = text.map({level: spelling[level.casefold()] for level in counts.index})
     numeric = pd.Series(list(spelling), dtype=str).str.fullmatch(_PLAIN).all()
     found = sorted(spelling.values(), key=float) if numeric else sorted(spelling.values(), key=str.casefold)
-    levels = dict.fromkeys([level for level in declared if level in found] + found)
+    levels = dict.fromkeys([level for level in declared if spelling.get(level.casefold()) == level] + found)
     return text.astype(pd.CategoricalDtype(list(levels)))

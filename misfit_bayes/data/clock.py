@@ -69,8 +69,21 @@ def _amounts(table: Table, column: str, expected: str | None) -> tuple[pd.Series
     return parts[1].fillna(parts[2]).astype(float).reindex(table.frame.index).rename(column), found[0]
 
 
-def read_clock(roster: Roster, schema: Schema) -> Clock:
+def read_clock(roster: Roster, schema: Schema, other: np.ndarray) -> Clock:
+    """`other` marks the rows of curves that are not wanted. Their times only show when a subject was first seen."""
     visits = roster.visits.require(schema.time, "time")
+    if other.any():
+        if schema.followup or schema.origin == FIRST_VISIT:
+            try:
+                return _clock(roster, schema)
+            except InputError:
+                visits.notes.append("Some times of other curves can't be read, so none counts as a first visit.")
+        visits.blank(schema.time, other)
+    return _clock(roster, schema)
+
+
+def _clock(roster: Roster, schema: Schema) -> Clock:
+    visits = roster.visits
     dated = cells.holds_dates(visits, schema.time)
     if dated and schema.origin is None:
         raise InputError(

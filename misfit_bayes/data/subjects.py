@@ -73,6 +73,10 @@ class Roster:
             raise InputError(f"{column!r} writes some labels in two ways: {listing(twins)}. Write each alike.")
         return cls(visits, subjects, labels, dict(zip(map(id, tables), parts, strict=False)), cautions)
 
+    @property
+    def tables(self) -> list[Table]:
+        return [self.visits] if self.subjects is None else [self.visits, self.subjects]
+
     def table_with(self, column: str, role: str) -> Table:
         return self.visits.require(column, role, self.subjects)
 

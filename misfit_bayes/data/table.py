@@ -38,6 +38,7 @@ class Table:
     options: FileOptions
     notes: list[str] = field(default_factory=list)
     separator: str | None = None
+    cautions: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None
     marks: set[str] | None = None  # The decimal marks that its cells prove, once a column has needed them.
@@ -47,6 +48,10 @@ class Table:
         parts = [code.rpartition("=") for code in self.options.missing]
         own = [code.strip() for name, _, code in parts if name and simplified(name) == simplified(column)]
         return [*self.options.missing, *own]
+
+    def blank(self, column: str, rows: np.ndarray) -> None:
+        cells = self.frame[column]
+        self.frame[column] = (cells.astype(float) if cells.dtype == bool else cells).mask(rows)
 
     def place(self, row: int) -> str:
         """Where the row with this index is."""

@@ -1,0 +1,56 @@
+"""Tables as registries and spreadsheets export them, with simulated contents."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import misfit_bayes as mb
+from misfit_bayes.data.reading import read_new
+
+LABS = {"curve": "test", "curves": ["sbp"]}
+
+
+def same(a, b):
+    pd.testing.assert_frame_equal(a.to_frame(), b.to_frame())
+
+
+@pytest.fixture
+def labs(base):
+    return base.assign(test="sbp", outcome=base["subject"] % 2, end=2.0)
+
+
+@pytest.mark.parametrize("options", [{}, {"origin": "first_visit"}, {"followup": "end", "landmark": 1}])
+def test_rows_of_other_curves_may_hold_anything(labs, tmp_path, options):
+    others = labs.assign(test=[f"code {i}" for i in range(len(labs))], value="see note", time="soon")
+    nameless = others.head(3).assign(subject=None)
+    pd.concat([others, labs, nameless]).to_csv(path := tmp_path / "labs.csv", index=False)
+    data = mb.read_curves(path, **LABS, **options)
+    same(data, mb.read_curves(labs, **LABS, **options))
+    assert data.exclusions == [(len(labs) + 3, "visit", "measured other quantities")]
+    with pytest.warns(mb.MisfitWarning):
+        np.testing.assert_array_equal(read_new(path, None, data).value, data.value)
+    with pytest.raises(mb.InputError, match="curves option"):
+        mb.read_curves(path, curve="test", **options)
+    with pytest.raises(mb.InputError, match="never holds 'sbpp'; it holds 'sbp'"):
+        mb.read_curves(path, curve="test", curves=["sbpp"], **options)
+
+
+def test_a_subject_with_other_tests_before_the_landmark_is_at_risk(labs):
+    late = labs.query("subject == 1")
+    table = pd.concat([labs.query("subject > 1"), late.assign(time=1.5), late.assign(test="hdl")])
+    assert mb.read_curves(table, **LABS, followup="end", landmark=1).n_subjects == 40
+
+
+@pytest.mark.parametrize("slip", ["West.", "Wést", "W est", "Wset", "Wes"])
+def test_a_level_that_looks_like_a_slip_is_warned_of(base, slip):
+    region = np.where(base["subject"] == 1, slip, np.where(base["subject"] % 2, "West", "East"))
+    with pytest.warns(mb.MisfitWarning, match=f"{slip!r} in . rows, beside 'West'"):
+        mb.read_curves(base.assign(region=region), covariates=["region"])
+
+
+@pytest.mark.parametrize(
+    "pair", [("A+", "A-"), ("age <5", "age >5"), ("1.5 mg", "15 mg"), ("stage II", "stage III"), ("female", "male")]
+)
+def test_levels_that_differ_in_meaning_are_no_slip(base, pair):
+    data = mb.read_curves(base.assign(kind=np.where(base["subject"] > 1, *pair)), covariates=["kind"])
+    assert not any("write them alike" in note for note in data.notes)
