@@ -47,7 +47,9 @@ def _by_curve(given: list[str], flag: str, example: str) -> str | dict[str, str]
 
 def _read(
     file: Annotated[Path, Argument(help="A table with a row per visit.")],
-    subject: Annotated[str, Option(help="The column of subjects' labels.")] = "subject",
+    subject: Annotated[
+        list[str] | None, Option(help="The column of labels ('subject'); repeat if --subjects names it otherwise.")
+    ] = None,
     time: Annotated[str, Option(help="The column of times.")] = "time",
     value: Annotated[
         list[str] | None, Option(help="The column of values ('value'); repeat for several curves.")
@@ -82,6 +84,7 @@ def _read(
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
+    options["subject"] = subject or "subject"
     options["transform"] = _by_curve(transform or [], "--transform", "log")
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
         return mb.read_curves(options.pop("file"), **options)

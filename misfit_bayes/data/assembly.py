@@ -60,14 +60,15 @@ def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> tuple[Rost
     wanted = list(dict.fromkeys(filter(None, shared)))
     table = load_wide(visits, wanted, schema, or_long=new) if schema.wide else None
     table = table or load_table(visits, list(dict.fromkeys([*wanted, *schema.visit_columns])), schema.options)
-    second = None
+    second, key = None, schema.second_subject or schema.subject
     if subjects is not None:
-        second = load_table(subjects, wanted, replace(schema.options, sheet=None), "the subjects table")
+        columns = list(dict.fromkeys([key, *wanted[1:]]))
+        second = load_table(subjects, columns, replace(schema.options, sheet=None), "the subjects table")
     for name in set(wanted) & set(schema.visit_columns) - {schema.origin}:
         if second is None or name not in second.frame:
             raise InputError(f"The column {name!r} is named twice, and no subjects table has it. Give it one role.")
     selection = select_rows(table, schema, new)
-    roster = Roster.of(table, second, schema.subject)
+    roster = Roster.of(table, second, schema.subject, key)
     last = table.frame[schema.subject].tail(1).astype(str).str.strip(" :").str.lower()
     table.refuse(schema.subject, last.isin(_TOTALS), "looks like a row of totals. Delete it.")
     for column in schema.flags:

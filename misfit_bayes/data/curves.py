@@ -47,6 +47,7 @@ class Schema:
 
     `transforms` names the scale of each curve that has one. `no_event` are the outcome's levels that count as none.
     `ordered` says that the table itself declared an order for the outcome's levels.
+    `second_subject` is the subjects table's column of labels, if it has a name of its own.
     """
 
     subject: str = "subject"
@@ -71,6 +72,7 @@ class Schema:
     no_event: tuple[str, ...] = ()
     drop_duplicates: bool = False
     ordered: bool = False
+    second_subject: str | None = None
 
     @property
     def visit_columns(self) -> tuple[str, ...]:

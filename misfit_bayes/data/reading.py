@@ -29,7 +29,7 @@ def _names(names: Any) -> tuple[str, ...]:
 
 def read_curves(
     visits: Any,
-    subject: str = "subject",
+    subject: str | Sequence[str] = "subject",
     time: str = "time",
     value: str | Sequence[str] = "value",
     outcome: str = "outcome",
@@ -65,6 +65,7 @@ def read_curves(
         A pandas or polars frame, or the path of a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file.
     subject, time, value, outcome
         Column names; letter case and spaces don't matter. Several value columns give several curves.
+        `subject` may be a pair, such as ("PATIENT", "Id"): its names in `visits` and in `subjects`.
     covariates
         Columns with one value per subject. Text makes a covariate categorical. Blanks are imputed.
     subjects
@@ -143,13 +144,16 @@ def read_curves(
         raise InputError(
             "In a wide table each curve has its own columns. List their names in value, and leave curve out."
         )
-    by_visit = [*_names([subject, time]), *values, *filter(None, [curve])]
+    labels = _names(subject)
+    if not 1 <= len(labels) <= 1 + (subjects is not None):
+        raise InputError("subject names one column; or two, the visits' and then that of a subjects table.")
+    by_visit = [labels[0], str(time), *values, *filter(None, [curve])]
     by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup))]
-    for roles in [by_visit + by_subject] if subjects is None else [by_visit, [str(subject), *by_subject]]:
+    for roles in [by_visit + by_subject] if subjects is None else [by_visit, [labels[-1], *by_subject]]:
         if repeated := [name for name, count in Counter(roles).items() if count > 1]:
             raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
     schema = Schema(
-        subject=str(subject),
+        subject=labels[0],
         time=str(time),
         outcome=str(outcome),
         curves=_names(curves) if curve else values,
@@ -167,6 +171,7 @@ def read_curves(
         flags=_names(flags),
         competing=bool(rivals),
         drop_duplicates=bool(drop_duplicates),
+        second_subject=labels[1] if len(labels) > 1 else None,
     )
     landmark = None if landmark is None else float(landmark)
     request = Request(schema, _checked_domain(domain), landmark, transform, event, rivals)

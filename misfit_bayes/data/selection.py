@@ -50,7 +50,8 @@ def select_rows(table: Table, schema: Schema, new: bool) -> Selection:
     if other.any():
         table.notes.append(f"Left out: {counted(other.sum(), 'row')} of other curves, {listing(found[position < 0])}.")
         table.require(value, "value").blank(value, other)
-        kept = ~(other & cells.is_blank(table.require(schema.subject, "subject"), schema.subject).to_numpy())
+    if other.any() and schema.subject in table.frame:
+        kept = ~(other & cells.is_blank(table, schema.subject).to_numpy())
         table.frame, curve = table.frame[kept], curve[kept]
     return Selection(names, curve)
 

@@ -33,9 +33,17 @@ class Roster:
     cautions: list[str]
 
     @classmethod
-    def of(cls, visits: Table, subjects: Table | None, column: str) -> "Roster":
+    def of(cls, visits: Table, subjects: Table | None, column: str, second_column: str) -> "Roster":
         tables = [visits] if subjects is None else [visits, subjects]
-        texts = [cells.labels(table.require(column, "subject"), column) for table in tables]
+        columns = [column, second_column][: len(tables)]
+        for table, own in zip(tables, columns, strict=True):
+            if subjects is not None and own not in table.frame:
+                raise InputError(
+                    f"There is no column {own!r}: {table.name} has {listing(table.header, 40)}. Set the subject "
+                    "option. If the tables name it differently, give both names, the visits' first, as in "
+                    "subject=('PATIENT', 'Id') or --subject PATIENT --subject Id."
+                )
+        texts = [cells.labels(table.require(own, "subject"), own) for table, own in zip(tables, columns, strict=True)]
         codes, found = pd.factorize(pd.concat(texts, ignore_index=True))
         # Labels that are all plain integers lose nothing by becoming numbers, unless the user made them text.
         typed_text = visits.separator is None and visits.frame[column].dtype == "str" and visits.name == "the table"

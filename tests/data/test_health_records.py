@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.cli import main
 from misfit_bayes.data.reading import read_new
 
 LABS = {"curve": "test", "curves": ["sbp"]}
@@ -54,3 +55,17 @@ def test_a_level_that_looks_like_a_slip_is_warned_of(base, slip):
 def test_levels_that_differ_in_meaning_are_no_slip(base, pair):
     data = mb.read_curves(base.assign(kind=np.where(base["subject"] > 1, *pair)), covariates=["kind"])
     assert not any("write them alike" in note for note in data.notes)
+
+
+def test_each_table_may_have_its_own_name_for_the_subject(base, tmp_path, capsys):
+    visits = base.drop(columns="outcome").rename(columns={"subject": "PATIENT"}).assign(Id=range(len(base)))
+    people = base.drop_duplicates("subject")[["subject", "outcome"]].rename(columns={"subject": "Id"})
+    with pytest.raises(mb.InputError, match="give both names"):
+        mb.read_curves(visits, "PATIENT", subjects=people)
+    data = mb.read_curves(visits, ("PATIENT", "Id"), subjects=people)
+    same(data, mb.read_curves(base.rename(columns={"subject": "PATIENT"}), "PATIENT"))
+    assert read_new(visits, people, data).subjects.equals(data.subjects)
+    visits.to_csv(first := str(tmp_path / "visits.csv"), index=False)
+    people.to_csv(second := str(tmp_path / "people.csv"), index=False)
+    assert main(["check", first, "--subjects", second, "--subject", "PATIENT", "--subject", "Id"]) == 0
+    assert "40 subjects" in capsys.readouterr().out

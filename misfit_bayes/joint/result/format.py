@@ -39,7 +39,7 @@ DATA = Names(
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
-    "options transforms wide flags time_unit competing no_event drop_duplicates ordered"
+    "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject"
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
@@ -68,6 +68,7 @@ UNSET_SCHEMA = {
     "no_event": (),
     "drop_duplicates": False,
     "ordered": False,
+    "second_subject": None,
 }
 UNSET_TREND = {"tied_knots": 0}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.
