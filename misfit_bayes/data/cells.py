@@ -223,7 +223,8 @@ def labels(table: Table, column: str) -> pd.Series:
     doubtful = text.str.lower().isin(_MISSING)
     if text[~blank & ~doubtful].str.fullmatch(r"\d+").all():  # Among names, "NA" may be someone's initials.
         blank |= doubtful
-    table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row.")
+    merged = " If the labels are merged cells, give the path of the workbook, as .xlsx." if blank.mean() > 0.3 else ""
+    table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row." + merged)
     table.refuse(
         column,
         text.str.fullmatch(r"\d[.,]\d+[eE]\+\d+"),

@@ -186,6 +186,17 @@ def _cell_text(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
+def _fill_merged(rows: list[list[str]], ranges: Sequence[Any], header: int) -> set[int]:
+    """Copy each merged cell below the header into its other rows, unless they are empty. Returns their columns."""
+    filled = set()
+    for (top, column), (bottom, _) in ranges:
+        for row in rows[top + 1 : bottom + 1] if top > header else []:
+            if any(row) and column < len(row):
+                row[column] = rows[top][column]
+                filled.add(column)
+    return filled
+
+
 def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
     calamine = extra("python_calamine", "excel", "A workbook")
     if zipfile.is_zipfile(path):
@@ -194,10 +205,14 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
     with calamine.CalamineWorkbook.from_path(path) as book:
         if options.sheet is not None and options.sheet not in book.sheet_names:
             raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {listing(book.sheet_names, 20)}.")
-        sheets = {
-            name: [list(map(_cell_text, row)) for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False)]
-            for name in ([options.sheet] if options.sheet else book.sheet_names)
+        opened = {
+            name: book.get_sheet_by_name(name) for name in ([options.sheet] if options.sheet else book.sheet_names)
         }
+        sheets = {
+            name: [list(map(_cell_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+            for name, sheet in opened.items()
+        }
+        merged = {name: sheet.merged_cell_ranges or [] for name, sheet in opened.items()}
     best = {
         name: max(
             ((header_score(row, wanted), -i) for i, row in enumerate(rows[:HEADER_SEARCH])),
@@ -212,9 +227,12 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
             f"The sheets {listing(rivals)} of {path.name} all have the columns. Choose with the sheet option."
         )
     rows, first = sheets[name], -best[name][1]
+    filled = _fill_merged(rows, merged[name], first)
     table = from_rows(
         [(range(first + 1, len(rows) + 1), rows[first:])], path.name, wanted, options, sum(map(any, rows[:first]))
     )
+    if columns := [column for column, i in match_columns(table.header, wanted, path.name).items() if i in filled]:
+        table.notes.append(f"A merged cell of {listing(columns)} counts for each of its rows.")
     if len(sheets) > 1:
         table.notes.append(f"Read the sheet {name!r} of {path.name}.")
     return table

@@ -69,3 +69,12 @@ def test_each_table_may_have_its_own_name_for_the_subject(base, tmp_path, capsys
     people.to_csv(second := str(tmp_path / "people.csv"), index=False)
     assert main(["check", first, "--subjects", second, "--subject", "PATIENT", "--subject", "Id"]) == 0
     assert "40 subjects" in capsys.readouterr().out
+
+
+def test_merged_cells_count_for_each_of_their_rows(base, tmp_path):
+    base.set_index(["subject", "time"]).to_excel(path := tmp_path / "visits.xlsx", startrow=2, startcol=1)
+    data = mb.read_curves(path)
+    same(data, mb.read_curves(base))
+    assert "A merged cell of 'subject' counts for each of its rows." in data.notes
+    with pytest.raises(mb.InputError, match="merged cells, give the path"):
+        mb.read_curves(pd.read_excel(path, header=2))
