@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells, checks
-from misfit_bayes.data.clock import Clock, onto_edges, read_clock
+from misfit_bayes.data.clock import onto_edges, read_clock
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
+from misfit_bayes.data.followup import at_risk, check_status, clock_cautions, status_cautions, window_advice
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
 from misfit_bayes.data.screening import Place
@@ -22,7 +23,7 @@ from misfit_bayes.data.wide import load_wide
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
-_MANY = 0.1  # A share of the subjects, or of the events.
+BOTH_NEEDED = "A survival outcome needs both followup, the column of times, and landmark, the time it starts."
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -77,40 +78,6 @@ def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> tuple[Rost
     return roster, selection
 
 
-def _at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, notes: list[str]) -> np.ndarray:
-    """The subjects who were under observation at the landmark. `visited` are the rows that stand for a visit."""
-    assert clock.followup is not None
-    first_seen = np.full(len(roster.labels), np.nan)
-    np.fmin.at(first_seen, roster.rows[id(roster.visits)][visited], clock.time[visited])
-    ended = clock.followup <= landmark
-    late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
-    for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
-        if which.any():
-            notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {landmark:g}"))
-    return ~ended & ~late
-
-
-def _status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, landmark: float) -> list[str]:
-    """What makes every risk wrong, and can't be seen in the fit."""
-    found, name = [], schema.outcome
-    if (blank := np.isnan(y) & ~np.isnan(followup)).mean() > _MANY:
-        problem = (
-            f"{name!r} is blank for {counted(blank.sum(), 'subject')} with a follow-up time, whose survival is then "
-            "ignored. If a blank means no event, name the column in the flags option (--flag)."
-        )
-        if not (y == 0).any():
-            raise InputError(f"No one is censored, and {problem} Otherwise remove their follow-up times.")
-        found.append(problem)
-    if not schema.competing and len(np.unique(y[~np.isnan(y)])) > 2:
-        found.append(f"{name!r} has more than two values. Name the event, and any in the competing option.")
-    if (count := np.count_nonzero((y > 0) & (followup == landmark))) > max(_MANY * np.count_nonzero(y > 0), 1):
-        found.append(
-            f"{count:,} events are at the landmark itself, and are left out. If {schema.followup!r} counts completed "
-            "units of time, add 1 to it for those with an event."
-        )
-    return found
-
-
 def _transformed(table: Table, schema: Schema, row: np.ndarray, curve: np.ndarray, value: np.ndarray) -> np.ndarray:
     value = value.copy()
     for name, scale in schema.transforms.items():
@@ -153,6 +120,8 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     schema, domain, landmark, new = request.schema, request.domain, request.landmark, request.new
     roster, selection = _roster(visits, subjects, schema, new)
     table, names, clock = roster.visits, selection.names, read_clock(roster, schema, selection.curve == OTHER)
+    if landmark is not None and not (schema.followup or new):
+        raise InputError(f"{BOTH_NEEDED} {window_advice(clock.time, landmark)}")
     edges = [*(domain or ()), *([] if landmark is None else [landmark])]
     followup = None if clock.followup is None else onto_edges(clock.followup, edges[-1:])
     clock = clock._replace(time=onto_edges(clock.time, edges), followup=followup)
@@ -169,10 +138,15 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         keep[which] = False
 
     if followup is not None and landmark is not None:
-        roster.cautions += checks.code_cautions(str(schema.followup), followup)
-        roster.cautions += _status_cautions(schema, outcome.y, followup, landmark)
-        visited = row[~np.isnan(value)] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
-        stays = _at_risk(roster, clock, visited, landmark, notes)
+        check_status(schema, outcome.y, clock.time, landmark)
+        measured = ~np.isnan(value)
+        clocks = clock_cautions(schema, subject[measured], time[measured], followup, outcome.y, landmark)
+        roster.cautions += clocks + checks.code_cautions(str(schema.followup), followup)
+        roster.cautions += status_cautions(schema, outcome.y, followup, landmark)
+        visited = row[measured] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
+        stays = at_risk(roster, clock, visited, landmark, notes)
+        if clocks and stays.sum() < 3:
+            raise InputError(" ".join([*notes, *clocks]))
         drop(~stays[subject], "the subject was left out")
         roster.complete(followup, str(schema.followup), ~np.isnan(outcome.y))
         followup = followup - landmark

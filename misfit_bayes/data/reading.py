@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import checks
-from misfit_bayes.data.assembly import Request, assemble, inside_domain
+from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_domain
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
@@ -118,10 +118,8 @@ def read_curves(
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    if (followup is None) != (landmark is None):
-        raise InputError(
-            "A survival outcome needs both followup, the column of times, and landmark, the time it starts."
-        )
+    if followup is not None and landmark is None:
+        raise InputError(BOTH_NEEDED)
     if landmark is not None and not (isinstance(landmark, Real) and np.isfinite(landmark)):
         raise InputError(f"landmark must be a number, on the clock of {time!r}; got {landmark!r}.")
     if followup and exposure:

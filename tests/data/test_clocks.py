@@ -1,0 +1,59 @@
+"""Follow-up, dates and visits must share one clock."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import misfit_bayes as mb
+
+SURVIVAL = {"followup": "end", "landmark": 1}
+PBC = {"subject": "id", "time": "day", "value": "albumin", "outcome": "status", "event": 2, "followup": "futime"}
+
+
+def about_the_clock(table, **options):
+    with warnings.catch_warnings(action="ignore", category=mb.MisfitWarning):
+        return " ".join(note for note in mb.read_curves(table, **options).notes if "clock" in note)
+
+
+@pytest.fixture
+def cohort():
+    """200 simulated subjects, seen up to a landmark at 1 and followed to 9."""
+    rng, subject = np.random.default_rng(1), np.repeat(np.arange(200), 5)
+    end = 1 + np.minimum(rng.exponential(3, 200), 8)[subject]
+    visits = {"subject": subject, "time": rng.random(1000), "value": rng.normal(size=1000)}
+    return pd.DataFrame(visits | {"end": end, "outcome": 1 * (end < 9)})
+
+
+def test_follow_up_from_the_landmark_is_warned_of(cohort):
+    assert not about_the_clock(cohort, **SURVIVAL)
+    assert "add 1 to it" in about_the_clock(cohort.assign(end=cohort["end"] - 1), **SURVIVAL)
+    pbc = mb.datasets.pbc_visits()
+    assert not about_the_clock(pbc, **PBC, landmark=1096)
+    assert "add 1096" in about_the_clock(pbc.assign(futime=pbc["futime"] - 1096), **PBC, landmark=1096)
+
+
+@pytest.mark.parametrize("factor", [7, 12, 365])
+def test_follow_up_in_a_smaller_unit_is_warned_of(cohort, factor):
+    assert "units differ" in about_the_clock(cohort.assign(end=cohort["end"] * factor), **SURVIVAL)
+    pbc = mb.datasets.pbc_visits()
+    assert "units differ" in about_the_clock(pbc.assign(day=pbc["day"] / factor), **PBC, landmark=1096 / factor)
+
+
+def test_follow_up_in_a_larger_unit_is_named_when_no_one_is_left(cohort):
+    with pytest.raises(mb.InputError, match="same zero and unit"):
+        mb.read_curves(cohort.assign(time=cohort["time"] * 365), followup="end", landmark=365)
+
+
+def test_visits_may_go_on_after_an_event(cohort):
+    assert not about_the_clock(cohort.assign(time=cohort["time"] * 9), followup="end", landmark=3)
+
+
+@pytest.mark.parametrize("followup", [None, "end"])
+def test_the_advice_on_a_landmark_with_a_numeric_outcome_works(base, followup):
+    with pytest.raises(mb.InputError, match="outside='drop'") as error:
+        mb.read_curves(base.assign(end=2), followup=followup, landmark=0.8)
+    domain = re.search(r"domain=\((.*), (.*?)\)", str(error.value)).groups()
+    assert mb.read_curves(base, domain=domain, outside="drop").n_visits == (base["time"] <= 0.8).sum()
