@@ -25,6 +25,8 @@ NO_ANSWER = re.compile(
 )
 _SAMPLE = 20_000
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_SERIAL = r"\d{5}([.,]\d+)?"
+SERIAL_ADVICE = "A spreadsheet stores a date as such a number: format the column as dates, and save it again."
 _DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T :].*)?"
 
 
@@ -162,7 +164,9 @@ def holds_dates(table: Table, column: str) -> bool:
         return False
     text = _text(table, column).dropna().head(200)
     dated = text.str.fullmatch(_DATE) & ~text.str.fullmatch(_written_with(","))
-    return types.is_datetime64_any_dtype(cells) or bool(len(text) and dated.mean() > 0.5)
+    return types.is_datetime64_any_dtype(cells) or bool(
+        dated.any() and (dated | text.str.fullmatch(_SERIAL)).mean() > 0.5
+    )
 
 
 def days(table: Table, column: str) -> pd.Series:
@@ -172,6 +176,7 @@ def days(table: Table, column: str) -> pd.Series:
         dates = pd.to_datetime(cells, utc=True)
     else:
         text = _text(table, column, _MISSING_NUMBER).dropna()
+        table.refuse(column, text.str.fullmatch(_SERIAL), f"is a number, where a date is needed. {SERIAL_ADVICE}")
         table.refuse(
             column,
             ~(text.str.fullmatch(_DATE) & text.str.contains(r"\d{4}")),

@@ -12,6 +12,7 @@ from misfit_bayes.data.table import Table, listing
 from misfit_bayes.errors import InputError
 
 FIRST_VISIT = "first_visit"
+_SERIALS = (29_221, 54_789)  # A spreadsheet's numbers for 1980 and 2050. As ages in days, 80 and 150 years.
 _WITH_UNIT = r"^(?:([a-z]+)[ ._#]*(-?\d+(?:\.\d+)?)|(-?\d+(?:\.\d+)?) ?([a-z]+))$"
 _UNITS = {
     spelling: unit
@@ -42,6 +43,12 @@ class Clock(NamedTuple):
 
 def unit_named(word: str) -> str | None:
     return _UNITS.get(word)
+
+
+def _like_serials(values: np.ndarray) -> bool:
+    """Whether these are too large to be ages in days, and fit the dates of a study."""
+    known = values[~np.isnan(values)]
+    return bool(len(known) and _SERIALS[0] < known.min() and known.max() < _SERIALS[1] and np.median(known) > 36_525)
 
 
 def _amounts(table: Table, column: str, expected: str | None) -> tuple[pd.Series, str | None]:
@@ -94,6 +101,14 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
 
     def per_subject(column: str, role: str, as_dates: bool) -> np.ndarray:
         table = roster.table_with(column, role)
+        if not as_dates and cells.holds_dates(table, column):
+            if times.median() > _SERIALS[0] / 2:
+                problem = f"is a number, but {column!r} in {table.name} holds dates. {cells.SERIAL_ADVICE}"
+                visits.refuse(schema.time, times.notna(), problem)
+            raise InputError(
+                f"{column!r} in {table.name} holds dates, but {schema.time!r} in {visits.name} holds numbers. Give "
+                "both as dates, with the origin option, or both as numbers on one clock."
+            )
         values, own = (cells.days(table, column), None) if as_dates else _amounts(table, column, unit)
         if unit and not own:
             roster.cautions.append(
@@ -105,6 +120,11 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
     known = time[~np.isnan(time)]
     if len(known) and np.all((known > 19e6) & (known < 21e6) & (known % 100 <= 31) & (known % 10_000 <= 1231)):
         raise InputError(f"{schema.time!r} looks like dates written as 20240331. Write them as 2024-03-31.")
+    if schema.origin is None and _like_serials(known):
+        roster.cautions.append(
+            f"{schema.time!r} looks like a spreadsheet's numbers for dates, so curves would run over the calendar. If "
+            f"so, set the origin option to a column such as the birth date, or to {FIRST_VISIT!r}."
+        )
     start = np.zeros(len(roster.labels))
     if schema.origin == FIRST_VISIT:
         start = pd.Series(time).groupby(subject).min().reindex(range(len(start))).to_numpy()
@@ -119,6 +139,9 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
         if dated and not cells.holds_dates(table, schema.followup):
             table.notes.append(f"{schema.followup!r} was taken as days from the origin.")
             followup = per_subject(schema.followup, "followup", as_dates=False)
+            if _like_serials(followup):
+                problem = f"is a number, but {schema.time!r} holds dates. {cells.SERIAL_ADVICE}"
+                table.refuse(schema.followup, cells.numbers(table, schema.followup) > _SERIALS[0], problem)
         else:
             followup = per_subject(schema.followup, "followup", dated) - start
     return Clock(time - start[subject], followup, unit)

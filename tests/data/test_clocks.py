@@ -57,3 +57,25 @@ def test_the_advice_on_a_landmark_with_a_numeric_outcome_works(base, followup):
         mb.read_curves(base.assign(end=2), followup=followup, landmark=0.8)
     domain = re.search(r"domain=\((.*), (.*?)\)", str(error.value)).groups()
     assert mb.read_curves(base, domain=domain, outside="drop").n_visits == (base["time"] <= 0.8).sum()
+
+
+@pytest.mark.parametrize("serial", ["time", "entry", "end"])
+def test_dates_left_as_serial_numbers_are_named(cohort, serial):
+    def with_dates(table):
+        dates = {name: pd.to_datetime(table[name], unit="D", origin="1899-12-30") for name in {*table} & others}
+        return table.assign(**dates)
+
+    table = cohort.assign(entry=43000, time=43000 + (365 * cohort["time"]) // 1, end=43000 + (365 * cohort["end"]) // 1)
+    visits, people = table[["subject", "time", "value"]], table.drop(columns=["time", "value"]).drop_duplicates()
+    options, others = {"followup": "end", "landmark": 365, "origin": "entry"}, {"time", "entry", "end"} - {serial}
+    with pytest.raises(mb.InputError, match=f"row 1, column '{serial}': '4.*format the column as dates"):
+        mb.read_curves(with_dates(visits), subjects=with_dates(people), **options)
+    assert mb.read_curves(visits, subjects=people, **options).domain == (0, 365)
+    with pytest.warns(mb.MisfitWarning, match="numbers for dates.*origin"):
+        mb.read_curves(table)
+
+
+def test_serial_numbers_among_dates_are_the_cells_named(base):
+    time = (43000 + base.index).astype(str).where(base.index % 3 > 0, "2017-09-22")
+    with pytest.raises(mb.InputError, match="row 2, column 'time': '43001'"):
+        mb.read_curves(base.assign(time=time), origin="first_visit")
