@@ -154,7 +154,7 @@ def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
     if not types.is_numeric_dtype(values):
         coded |= values.isin([word for word in values.dropna().unique() if _folded(str(word)) in folded])
     if coded.any():
-        table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {coded.sum():,}.")
+        table.notes.append(f"Cells of {column!r} that hold a code for a missing value: {table.count(column, coded):,}.")
     return coded
 
 
@@ -236,9 +236,8 @@ def labels(table: Table, column: str) -> pd.Series:
         "is a label that a spreadsheet has rounded. Export the labels as text.",
     )
     if (text != typed).any():
-        table.notes.append(
-            f"Stray spaces or split accents in {counted((text != typed).sum(), 'label')} of {column!r} were tidied."
-        )
+        tidied = counted(table.count(column, text != typed), "label")
+        table.notes.append(f"Stray spaces or split accents in {tidied} of {column!r} were tidied.")
     return text
 
 

@@ -97,8 +97,8 @@ def read_curves(
     transform
         "log" or "sqrt", or a dict of these by curve: the scale on which the values are modelled.
     wide
-        The table has a row per subject. Then `value` and `time` are what its columns' names start with, as in bmi_1,
-        age_1, bmi_2 and age_2. Without columns of times, the number in each name is the time.
+        The table has a row per subject. Then `value` and `time` are what its columns' names share, as in bmi_1 and
+        age_1, or r1bmi and r1age. Without columns of times, the number in each name is the time.
     flags
         The outcome or covariates in which a blank means no, as in "Y" or blank.
     drop_duplicates

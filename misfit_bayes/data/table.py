@@ -29,7 +29,8 @@ class Table:
     """The wanted columns, uninterpreted, under the names that the user gave.
 
     The frame's index holds the row numbers that messages quote. `value_labels` are those of a Stata or
-    SPSS file. In a table that was reshaped, `file_rows` has the row numbers instead, and the index counts from 0.
+    SPSS file. In a table that was reshaped, the index counts from 0, `file_rows` has the row numbers, and
+    `file_columns` the names of the columns that were stacked.
     """
 
     frame: pd.DataFrame
@@ -41,6 +42,7 @@ class Table:
     cautions: list[str] = field(default_factory=list)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None
+    file_columns: dict[str, np.ndarray] = field(default_factory=dict)
     marks: set[str] | None = None  # The decimal marks that its cells prove, once a column has needed them.
 
     def missing_codes(self, column: str) -> list[str]:
@@ -56,6 +58,14 @@ class Table:
     def place(self, row: int) -> str:
         """Where the row with this index is."""
         return f"{self.name}, row {row if self.file_rows is None else self.file_rows[row]}"
+
+    def count(self, column: str, which: pd.Series) -> int:
+        """How many of the user's cells these are. Reshaping repeats some."""
+        rows = which.index[which].to_numpy()
+        if self.file_rows is None:
+            return len(rows)
+        names = self.file_columns[column][rows] if column in self.file_columns else [column] * len(rows)
+        return len(set(zip(self.file_rows[rows], names, strict=True)))
 
     def require(self, column: str, role: str, other: "Table | None" = None) -> "Table":
         """The table that has the column, `other` first."""
@@ -74,11 +84,12 @@ class Table:
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:
         """If any cell is bad, raise an error that names the first."""
         if bad.any():
-            row, count = bad.index[bad][0], int(bad.sum())
+            row, count = bad.index[bad][0], self.count(column, bad)
             cell = self.frame[column].loc[row]
             text = "an empty cell" if pd.isna(cell) or cell == "" else repr(str(cell)[:60])
             others = f" (and {count - 1:,} more)" if count > 1 else ""
-            raise InputError(f"{self.place(row)}, column {column!r}: {text}{others} {problem}")
+            name = self.file_columns[column][row] if column in self.file_columns else column
+            raise InputError(f"{self.place(row)}, column {name!r}: {text}{others} {problem}")
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -77,4 +77,4 @@ def test_merged_cells_count_for_each_of_their_rows(base, tmp_path):
     same(data, mb.read_curves(base))
     assert "A merged cell of 'subject' counts for each of its rows." in data.notes
     with pytest.raises(mb.InputError, match="merged cells, give the path"):
-        mb.read_curves(pd.read_excel(path, header=2))
+        mb.read_curves(pd.read_excel(path, header=2, engine="calamine"))

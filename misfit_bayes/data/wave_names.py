@@ -1,0 +1,109 @@
+"""What the name of a column in a wide table says of its wave."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from misfit_bayes.data.clock import unit_named
+from misfit_bayes.data.table import listing
+from misfit_bayes.errors import InputError
+
+_NUMBER = r"\d+(?:\.\d+)?"
+_FIELD = r"(f\.|n_|p|x)?\d+"  # As UK Biobank names a measure. Its columns add the wave and the reading.
+_COUNTERS = ("r", "round", "fu", "fup", "followup", "e", "ex", "exam", "wv", "tp", "timepoint", "vis", "sweep", "phase")
+
+
+class Wave(NamedTuple):
+    """`reading` tells apart the columns of a measurement that was repeated within a wave."""
+
+    number: float
+    reading: int = 0
+
+
+class _Column(NamedTuple):
+    name: str
+    wave: Wave
+    word: str = ""
+
+
+def _matches(header: Sequence[str], pattern: str) -> list[tuple[str, re.Match[str]]]:
+    return [(name, match) for name in header if (match := re.fullmatch(pattern, name.strip().casefold()))]
+
+
+def _numbered(header: Sequence[str], pattern: str) -> list[_Column]:
+    """The pattern's groups are a word, the number and a word."""
+    return [_Column(name, Wave(float(m[2])), m[1] + m[3]) for name, m in _matches(header, pattern)]
+
+
+def _with_readings(header: Sequence[str], pattern: str) -> list[_Column]:
+    return [_Column(name, Wave(float(m[1]), int(m[2] or 0))) for name, m in _matches(header, pattern)]
+
+
+def _like_readings(columns: list[_Column]) -> bool:
+    """Whether the second numbers count a few readings in each of several waves, as decimals seldom would."""
+    waves = {each.wave.number for each in columns}
+    return 1 < len(waves) < len(columns) and max(each.wave.reading for each in columns) <= 3
+
+
+def _conflict(columns: list[_Column]) -> str:
+    first: dict[Wave, str] = {}
+    for name, wave, _ in columns:
+        if (other := first.setdefault(wave, name)) != name:
+            return f"The columns {other!r} and {name!r} have the same number. Rename one."
+    if len({unit_named(each.word) or each.word for each in columns} - {""}) > 1:
+        return f"The columns {listing(first.values(), 10)} count in different units. Rename them in one."
+    return ""
+
+
+def wave_columns(header: Sequence[str], stem: str) -> dict[Wave, str]:
+    """The columns named like bmi_1, bmi_week3, bmi_fu1, r1bmi, sbp_1_2 or 4080-0.1, by their wave."""
+    start = re.escape(stem.casefold())
+    if re.fullmatch(_FIELD, stem.casefold()):
+        fields = _with_readings(header, rf"{start}[-._]i?(\d+)(?:[._]a?(\d+))?")
+        if fields and not _conflict(fields):
+            return {each.wave: each.name for each in fields}
+    after = _numbered(header, rf"{start}(?:[_. ]+|-)?([a-z]*)[_ ]?(-?{_NUMBER})_?([a-z]*)")
+    before = _numbered(header, rf"([a-z]*)[_ ]?({_NUMBER})([a-z]*)[-_. ]*{start}")
+    found = [each for each in after + before if not each.word or unit_named(each.word) or each.word in _COUNTERS]
+    usual = [each for each in after if not each.word or unit_named(each.word)]
+    if _conflict(found) and len(usual) > 1:  # The others are another series, and are named as not read.
+        found = usual
+    if not found and _like_readings(repeated := _with_readings(header, rf"{start}[_. ]?[a-z]?(\d+)_(\d)")):
+        found = repeated
+    if conflict := _conflict(found):
+        raise InputError(conflict)
+    return {each.wave: each.name for each in found}
+
+
+def check_as_times(columns: dict[Wave, str], stem: str) -> None:
+    """Refuse numbers that probably mean something else than the times that they spell."""
+    names, numbers = list(columns.values()), [wave.number for wave in columns]
+    written = [re.findall(_NUMBER, name.casefold().replace(stem.casefold(), " ", 1))[0] for name in names]
+    decimals = _with_readings(written, r"(\d+)\.(\d)")
+    if len(decimals) == len(names) and _like_readings(decimals) and not any(wave.reading for wave in columns):
+        raise InputError(
+            f"The numbers in {listing(names, 4)} may be times, or a wave and a reading within it. Write readings "
+            f"as '{stem}_1_2', and such times with two decimals, as '{stem}_1.20'."
+        )
+    if 60 < numbers[0] < max(numbers) < 100 and numbers[-1] < 40:
+        raise InputError("The columns' numbers look like years across 2000, as 98 and 02. Write them as 1998 and 2002.")
+    packed = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", each) for each in written)
+    if packed and len({each[:4] for each in written}) > 1:
+        raise InputError(
+            f"The numbers in {listing(names, 4)} look like a year and a month. Number the columns by the months "
+            "since the first, or add columns of times."
+        )
+    if any(re.fullmatch(r"0[1-9]\d?", each) for each in written) and any(re.fullmatch("[1-9]", x) for x in written):
+        raise InputError(
+            f"Among {listing(names, 10)}, a number such as 05 may stand for 0.5. Write it as 0.5, or as 5."
+        )
+
+
+def resembling(header: Sequence[str], stems: Iterable[str]) -> list[str]:
+    """The columns that a user may take for waves of these. A short stem is found in too many words to count there."""
+    patterns = [
+        rf"(?<!\d){start}(?!\d)" if stem.isdigit() else start if len(stem) > 2 else rf"(?<![a-z]){start}"
+        for stem in stems
+        for start in [re.escape(stem.casefold())]
+    ]
+    return [name for name in header if re.search("|".join(patterns), name.casefold())]
