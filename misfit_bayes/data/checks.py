@@ -9,7 +9,7 @@ from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 _WIDEST_GAP, _MOST_WAVES, _LEAST_NOISE = 0.15, 12, 1e-3
-_FEWEST_KNOWN, _BETWEEN_WAVES = 10, 0.05
+_FEWEST_KNOWN, BETWEEN_WAVES = 10, 0.05
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
@@ -154,7 +154,7 @@ def waves(data: Curves, curve: int) -> np.ndarray:
     """The first and last time of each wave, (wave, 2), if everyone is measured at or around the same few times."""
     mine = data.visit_curve == curve
     times = np.unique(data.time[mine])
-    apart = np.diff(times) > (0 if len(times) <= _MOST_WAVES else _BETWEEN_WAVES * np.ptp(data.domain))
+    apart = np.diff(times) > (0 if len(times) <= _MOST_WAVES else BETWEEN_WAVES * np.ptp(data.domain))
     spans = np.column_stack([times[np.r_[True, apart]], times[np.r_[apart, True]]])
     wave = np.searchsorted(spans[:, 1], data.time[mine])
     counts, again = np.bincount(wave), (np.diff(data.visit_subject[mine]) == 0) & (np.diff(wave) == 0)
@@ -197,7 +197,7 @@ def cautions(data: Curves) -> list[str]:
     return found + [caution for name, values in columns.items() for caution in code_cautions(name, values)]
 
 
-def _far_from(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def far_from(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """Beyond the range of the usual values by more than that range's width."""
     return (values < 2 * np.nanmin(usual) - np.nanmax(usual)) | (values > 2 * np.nanmax(usual) - np.nanmin(usual))
 
@@ -205,47 +205,9 @@ def _far_from(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
 def code_cautions(name: str, values: np.ndarray) -> list[str]:
     suspect = np.isin(values, _MISSING_CODES)
     usual = values[~suspect & ~np.isnan(values)]
-    codes = values[suspect][_far_from(values[suspect], usual)] if len(usual) else []
+    codes = values[suspect][far_from(values[suspect], usual)] if len(usual) else []
     cure = "If that is a code for a missing value, name it in the missing option."
     return [f"{name!r} holds {code:g}, far from its other values. {cure}" for code in codes[:1]]
-
-
-def _unseen_times(new: Curves, fitted: Curves, curve: int) -> list[str]:
-    """Of new visits well inside a stretch that the fitted ones avoid, by design and not by chance."""
-    times, mine = np.unique(fitted.time[fitted.visit_curve == curve]), new.visit_curve == curve
-    edges, time = np.r_[fitted.domain[0], times, fitted.domain[1]], new.time[mine]
-    stretch = np.searchsorted(times, time)
-    start, stop = edges[stretch], edges[stretch + 1]
-    least = np.ptp(fitted.domain) * max(_BETWEEN_WAVES, 20 / fitted.visit_counts[:, curve].sum())
-    far = (stop - start > least) & (np.minimum(time - start, stop - time) > least / 3)
-    if not far.any():
-        return []
-    return [
-        f"{new.schema.curves[curve]!r} has visits at times at which none was fitted, such as from {start[far][0]:.4g} "
-        f"to {stop[far][0]:.4g}. Its mean there is a guess, so predictions may be too sure for "
-        f"{listing(new.subjects[np.unique(new.visit_subject[mine][far])])}."
-    ]
-
-
-def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
-    """Where new subjects are far from anything that was fitted."""
-    columns = [
-        (new.curve_label(name), new.value[mine], new.visit_subject[mine], fitted.value[fitted.visit_curve == curve])
-        for curve, name in enumerate(new.schema.curves)
-        for mine in [new.visit_curve == curve]
-    ]
-    columns += [
-        (name, new.covariates[:, j], np.arange(new.n_subjects), fitted.covariates[:, j])
-        for j, name in enumerate(new.covariate_names)
-    ]
-    unseen = [caution for curve in range(new.n_curves) for caution in _unseen_times(new, fitted, curve)]
-    return unseen + [
-        f"{name!r} lies far outside its fitted range, {np.nanmin(usual):.4g} to {np.nanmax(usual):.4g}, for "
-        f"{listing(new.subjects[np.unique(who[far])])}. "
-        "Check the units, and look for codes that mean a missing value."
-        for name, values, who, usual in columns
-        if (far := _far_from(values, usual)).any()
-    ]
 
 
 def tallies(data: Curves) -> list[str]:

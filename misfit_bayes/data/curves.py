@@ -12,7 +12,7 @@ from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.display import Block, Summarised, counted
 
-_YES, _NO = ("1", "yes", "y", "true", "t"), ("0", "no", "n", "false", "f")
+YES, NO = ("1", "yes", "y", "true", "t"), ("0", "no", "n", "false", "f")
 
 
 def level_word(level: str) -> str:
@@ -31,14 +31,14 @@ def event_name(outcome: str, levels: tuple[str, ...] | None, position: int = 1) 
     if levels is None:
         return outcome
     words = [level_word(level) for level in levels]
-    plain = len(words) == 2 and position == 1 and words[1] in _YES and words[0] in (*_NO, "censored", "")
+    plain = len(words) == 2 and position == 1 and words[1] in YES and words[0] in (*NO, "censored", "")
     return outcome if plain or words[position] == outcome.casefold() else f"{outcome} = {levels[position]}"
 
 
 def _denies_its_name(outcome: str, levels: tuple[str, ...]) -> bool:
     """Whether the event is that the column's name is untrue, as when it is alive = 0."""
     other, event = map(level_word, levels)
-    return other == outcome.casefold() or event in ("0", "no", "false") or (event in _NO and other in _YES)
+    return other == outcome.casefold() or event in ("0", "no", "false") or (event in NO and other in YES)
 
 
 @dataclass(frozen=True)

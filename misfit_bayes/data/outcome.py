@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema, level_word
+from misfit_bayes.data.curves import NO, YES, Schema, level_word
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError
@@ -19,7 +19,6 @@ _NO_EVENT = re.compile(
     r"|healthy|normal|well|none|no|(no|non|not)[ _-].*"
 )
 _CENSORING = re.compile(r"cnsr|(?<!un)(?<!not)(?<!non)censor|^(is|still)?(alive|living|survived|survivor|\w+.?free)")
-_TRUTHS = ("0", "1", "y", "n", "yes", "no", "t", "f", "true", "false")
 _UNKNOWN = re.compile(rf"^(unk|lost.*|pending)$|{cells.NO_ANSWER.pattern}")
 
 
@@ -74,7 +73,7 @@ class Outcomes(NamedTuple):
 
 def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None) -> None:
     """In such a column 1 or yes means censored, in CDISC data for one; in R's "cens" it may as well mean the event."""
-    if levels and not all(level.casefold() in _TRUTHS for level in levels):
+    if levels and not all(level.casefold() in YES + NO for level in levels):
         return
     uncensored = next((level for level in levels or [] if _meaning(level) < 0), 0)
     advice = f"Set the event option to the value that means the event: {uncensored} if the column marks censoring."

@@ -14,6 +14,7 @@ from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_do
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
+from misfit_bayes.data.novelty import novelty_cautions
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import mild_skew, screen_subjects
 from misfit_bayes.data.table import FileOptions, listing
@@ -201,7 +202,7 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
         cautions: list[str] = []
     else:
         data, cautions = _read_like(visits, subjects, like)
-    for message in (*cautions, *checks.novelty_cautions(data, like)):
+    for message in (*cautions, *novelty_cautions(data, like)):
         warn(message)
     return data
 

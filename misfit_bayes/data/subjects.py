@@ -1,12 +1,14 @@
 """What is known once per subject: who is there, and the covariates."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.curves import NO, YES, Schema
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -140,6 +142,20 @@ class Roster:
             )
 
 
+def _positions(found: pd.Index, levels: tuple[str, ...], labels: dict[Any, str]) -> np.ndarray:
+    """Where each found level is among `levels`, or -1. At need, 2.0 is 2, TRUE is yes, and a label is its code."""
+
+    def number(level: object) -> str:
+        return re.sub(r"(?<=\d)\.0*$", "", str(level).casefold())
+
+    known = {level.casefold(): i for i, level in enumerate(levels)}
+    others = {number(level): i for level, i in known.items()}
+    if len(levels) == 2 and (yes := {*known} & {*YES}) and (no := {*known} & {*NO}):
+        others |= dict.fromkeys(YES, known[yes.pop()]) | dict.fromkeys(NO, known[no.pop()])
+    others |= {label.casefold(): others[number(code)] for code, label in labels.items() if number(code) in others}
+    return np.array([known.get(level.casefold(), others.get(number(level), -1)) for level in found], dtype=int)
+
+
 def read_covariates(
     roster: Roster, schema: Schema, needed: np.ndarray, known: bool
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[str, ...]]]:
@@ -158,9 +174,8 @@ def read_covariates(
             try:
                 amounts = cells.numbers(table, column)
             except InputError as error:
-                raise InputError(
-                    f"{error} If these are categories, name the column in the categorical option."
-                ) from None
+                cure = "If these are categories, name the column in the categorical option."
+                raise InputError(f"{error} {'In the fit it held numbers.' if known else cure}") from None
             values = roster.per_subject(table, amounts)
             if not known:
                 roster.refuse_flag(column, values[needed])
@@ -175,13 +190,19 @@ def read_covariates(
         levels = (
             schema.levels[column] if known else tuple(found[np.unique(codes[needed & ~np.isnan(codes)]).astype(int)])
         )
-        position = pd.Index(levels).str.casefold().get_indexer(found.str.casefold())
+        position = _positions(found, levels, table.value_labels.get(column, {}))
         if known:
             table.refuse(
                 column,
                 text.isin(found[position < 0]),
                 f"is not among the fitted levels, {listing(levels, 20)}. Correct it, or leave it blank.",
             )
+            if recoded := [
+                f"{x!r} as {levels[i]!r}"
+                for x, i in zip(found, position, strict=True)
+                if i >= 0 and x.casefold() != levels[i].casefold()
+            ]:
+                table.notes.append(f"In {column!r}, the new table's levels were read so: {', '.join(recoded)}.")
         elif len(levels) < 2:
             raise InputError(f"The covariate {column!r} is the same for every subject. Leave it out.")
         else:

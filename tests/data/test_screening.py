@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import misfit_bayes as mb
-from misfit_bayes.data.checks import novelty_cautions
+from misfit_bayes.data.novelty import novelty_cautions
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.parallel import stream

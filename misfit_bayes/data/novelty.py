@@ -1,0 +1,78 @@
+"""Where new subjects are unlike the fitted ones: in their times, their units or their codes."""
+
+import numpy as np
+
+from misfit_bayes.data.checks import BETWEEN_WAVES, far_from
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.table import listing
+
+_MOST_CODES, _FEWEST = 10, 5
+
+
+def _unseen_times(new: Curves, fitted: Curves, curve: int) -> list[str]:
+    """Of new visits well inside a stretch that the fitted ones avoid, by design and not by chance."""
+    times, mine = np.unique(fitted.time[fitted.visit_curve == curve]), new.visit_curve == curve
+    edges, time = np.r_[fitted.domain[0], times, fitted.domain[1]], new.time[mine]
+    stretch = np.searchsorted(times, time)
+    start, stop = edges[stretch], edges[stretch + 1]
+    least = np.ptp(fitted.domain) * max(BETWEEN_WAVES, 20 / fitted.visit_counts[:, curve].sum())
+    far = (stop - start > least) & (np.minimum(time - start, stop - time) > least / 3)
+    if not far.any():
+        return []
+    return [
+        f"{new.schema.curves[curve]!r} has visits at times at which none was fitted, such as from {start[far][0]:.4g} "
+        f"to {stop[far][0]:.4g}. Its mean there is a guess, so predictions may be too sure for "
+        f"{listing(new.subjects[np.unique(new.visit_subject[mine][far])])}."
+    ]
+
+
+def _steps(data: Curves) -> np.ndarray:
+    """The times from one visit to a subject's next."""
+    steps = np.diff(data.time)[(np.diff(data.visit_subject) == 0) & (np.diff(data.visit_curve) == 0)]
+    return steps[steps > 0]
+
+
+def _squeezed_times(new: Curves, fitted: Curves) -> list[str]:
+    """Times in a larger unit lie inside the domain, so nothing else would show them."""
+    ours, theirs = _steps(new), _steps(fitted)
+    if min(len(ours), len(theirs)) < _FEWEST or np.abs(new.time).max() > np.abs(fitted.domain).max() / 4:
+        return []
+    if np.quantile(ours, 0.75) >= min(np.quantile(theirs, 0.25), np.median(theirs) / 4):
+        return []
+    return [
+        f"The new visits are typically {np.median(ours):.3g} apart in {new.schema.time!r}, and the fitted ones "
+        f"{np.median(theirs):.3g}. Check that the times are in the same unit."
+    ]
+
+
+def _unusual(name: str, values: np.ndarray, who: np.ndarray, usual: np.ndarray, new: Curves, coded: bool) -> list[str]:
+    """`coded` says that the numbers may be codes, as a covariate's are."""
+    known, usual = ~np.isnan(values), usual[~np.isnan(usual)]
+    distinct, outside = np.unique(usual), (values < usual.min()) | (values > usual.max())
+    few = len(distinct) <= min(_MOST_CODES, len(usual) / _FEWEST) and not (distinct % 1).any()
+    if coded and (few or len(distinct) == 2):
+        unseen = known & ~np.isin(values, distinct) if len(distinct) == 2 else outside
+        if unseen.any():
+            return [
+                f"{name!r} is {values[unseen][0]:g} for {listing(new.subjects[who[values == values[unseen][0]]])}, but "
+                f"in the fit it was one of {', '.join(f'{code:g}' for code in distinct)}. If the new table uses other "
+                "codes, every prediction may be wrong: recode it as the fitted one."
+            ]
+    far = outside if len(np.unique(who[known])) >= _FEWEST and outside[known].all() else far_from(values, usual)
+    if not far.any():
+        return []
+    return [
+        f"{name!r} lies far outside its fitted range, {usual.min():.4g} to {usual.max():.4g}, for "
+        f"{listing(new.subjects[np.unique(who[far])])}. Check the units, and look for codes that mean a missing value."
+    ]
+
+
+def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
+    found = _squeezed_times(new, fitted)
+    for curve, name in enumerate(new.schema.curves):
+        mine, usual = new.visit_curve == curve, fitted.value[fitted.visit_curve == curve]
+        found += _unseen_times(new, fitted, curve)
+        found += _unusual(new.curve_label(name), new.value[mine], new.visit_subject[mine], usual, new, coded=False)
+    for name, values, usual in zip(new.covariate_names, new.covariates.T, fitted.covariates.T, strict=True):
+        found += _unusual(name, values, np.arange(new.n_subjects), usual, new, coded=True)
+    return found
