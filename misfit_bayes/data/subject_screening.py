@@ -1,5 +1,6 @@
 """What a look at the covariates and the outcome shows before any fit."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,11 +10,19 @@ from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import tail_ratio
 from misfit_bayes.data.table import listing
+from misfit_bayes.errors import MAX_LEVELS
 
 _FEWEST_VALUES, _FEWEST_IN_LEVEL = 30, 10
 _MILD_SKEW, _STRONG_SKEW = 2.5, 6.0  # Tail ratios.
 _FEW_BLANKS, _MANY_BLANKS = 0.05, 0.15
 _SHORT_CODES = (-9, -8, -7, -1, 0, 8, 9, 77, 88, 97, 98, 99, 888, 998)
+_GROUP_NAME = re.compile(
+    r"((study|trial|recruit\w*) ?)?(school|class(room)?|teacher|site|cent(er|re)|clinic|hospital|practice|ward|surgeon"
+    r"|physician|region|district|county|state|country|city|village|zip|cluster|family|household|pair|batch|plate|race"
+    r"|ethnicity|occupation)( ?(id|code|no|nr|num|number))?|.* id|.*code"
+)
+_AMOUNT_NAME = re.compile(r"age|year|month|week|day|time|dur|score|count|rank|cent|pct|index|scale|dose|size|total")
+_MANY_CODES = 20
 
 
 def _isolation(ordered: np.ndarray, count: int) -> float:
@@ -54,6 +63,22 @@ def _short_codes(name: str, values: np.ndarray) -> Iterator[str]:
 
 def _odd_values(data: Curves, name: str, values: np.ndarray) -> list[str]:
     return [] if code_cautions(name, values) else list(_short_codes(name, values)) or list(_gross(data, name, values))
+
+
+def _group_codes(name: str, values: np.ndarray) -> Iterator[str]:
+    """Whole numbers that label groups: by the column's name, or since they count from 1 with about as many in each."""
+    known = np.sort(values[~np.isnan(values)])
+    distinct, words = np.unique(known), re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().casefold()
+    if len(distinct) < 3 or (distinct % 1).any():
+        return
+    even = np.abs((known - known[0]) / np.ptp(known) - np.linspace(0, 1, len(known))).max() < 0.15
+    numbered = distinct[0] in (0, 1) and max(_MANY_CODES, 0.8 * distinct[-1]) <= len(distinct) <= len(known) / 2
+    if _GROUP_NAME.fullmatch(words) or (numbered and even and not _AMOUNT_NAME.search(words)):
+        merge = f", after merging them to at most {MAX_LEVELS}" if len(distinct) > MAX_LEVELS else ""
+        yield (
+            f"{name!r} holds {len(distinct):,} different whole numbers, and is taken as an amount with one slope. If "
+            f"they are codes for groups, name it in the categorical option{merge}."
+        )
 
 
 def _clustered_events(data: Curves) -> Iterator[str]:
@@ -131,4 +156,5 @@ def screen_subjects(data: Curves) -> list[str]:
     columns = {data.schema.outcome: data.outcome} | dict(zip(data.covariate_names, data.covariates.T, strict=True))
     odd = [found for name, values in columns.items() for found in _odd_values(data, name, values)]
     blanks = [*_skewed_with_blanks(data, strong=True), *_blank_by_design(data), *_blank_by_outcome(data)]
-    return [*odd, *blanks, *_clustered_events(data)]
+    codes = [found for name in data.covariate_names for found in _group_codes(name, columns[name])]
+    return [*odd, *codes, *blanks, *_clustered_events(data)]

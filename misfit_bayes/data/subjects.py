@@ -208,9 +208,8 @@ def read_covariates(
         else:
             table.notes.append(f"{column!r} is categorical; its levels are compared with {levels[0]!r}.")
         if not known and len(levels) > max(10, needed.sum() / 5):
-            roster.cautions.append(
-                f"{column!r} has {len(levels)} levels, each with its own coefficient. Should it be a number?"
-            )
+            cure = "Consider merging some." if column in schema.levels else "Should it be a number?"
+            roster.cautions.append(f"{column!r} has {len(levels)} levels, each with its own coefficient. {cure}")
         if not known and table.value_labels.get(column) and (question := cells.non_answers(table, column, levels)):
             roster.cautions.append(question)
         like_codes = not known and all(len(level) == 2 and level.isupper() for level in levels)

@@ -78,3 +78,26 @@ def test_merged_cells_count_for_each_of_their_rows(base, tmp_path):
     assert "A merged cell of 'subject' counts for each of its rows." in data.notes
     with pytest.raises(mb.InputError, match="merged cells, give the path"):
         mb.read_curves(pd.read_excel(path, header=2, engine="calamine"))
+
+
+@pytest.mark.parametrize(
+    ("name", "draw", "warned"),
+    [
+        ("school", lambda rng: rng.integers(1, 81, 400), True),
+        ("unit", lambda rng: rng.integers(1, 81, 400), True),
+        ("SITEID", lambda rng: rng.integers(701, 706, 400), True),
+        ("gpId", lambda rng: rng.choice([11, 407, 5230], 400), True),
+        ("age", lambda rng: rng.integers(1, 81, 400), False),
+        ("x", lambda rng: rng.integers(40, 81, 400), False),
+        ("cigarettes", lambda rng: rng.geometric(0.1, 400) - 1, False),
+        ("mmse", lambda rng: rng.binomial(30, rng.beta(3, 1, 400)), False),
+        ("years_in_school", lambda rng: rng.integers(0, 18, 400), False),
+    ],
+)
+def test_codes_for_groups_are_told_from_amounts(name, draw, warned):
+    rng, subject = np.random.default_rng(1), np.repeat(np.arange(400), 2)
+    table = pd.DataFrame({"subject": subject, "time": rng.random(800), "value": rng.normal(size=800)})
+    table = table.assign(outcome=subject % 2, **{name: draw(rng)[subject]})
+    for categorical in (None, [name]):
+        notes = mb.read_curves(table, covariates=[name], categorical=categorical).notes
+        assert any("categorical option" in note for note in notes) == (warned and not categorical)
