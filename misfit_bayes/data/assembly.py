@@ -18,7 +18,7 @@ from misfit_bayes.data.scales import SCALES, scales_by_curve
 from misfit_bayes.data.screening import Place
 from misfit_bayes.data.selection import OTHER, Selection, measurements, select_rows
 from misfit_bayes.data.subjects import Roster, read_covariates
-from misfit_bayes.data.table import Table, listing
+from misfit_bayes.data.table import Table, figure, from_to, listing
 from misfit_bayes.data.wide import load_wide
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -50,7 +50,8 @@ def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, n
         )
         raise InputError(
             f"{counted((~inside).sum(), 'visit lies', 'visits lie')} outside the domain "
-            f"[{domain[0]:g}, {domain[1]:g}]; the times run from {time.min():g} to {time.max():g}. {cure}."
+            f"[{figure(domain[0])}, {figure(domain[1])}]; the times run from {from_to(time.min(), time.max(), 6)}. "
+            f"{cure}."
         )
     return inside
 
@@ -153,7 +154,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     drop(np.isnan(value), f"{' or '.join(map(repr, schema.values))} is blank")
     drop(np.isnan(time), f"{schema.time!r} is blank")
     if landmark is not None:
-        drop(time > landmark, f"after the landmark, {landmark:g}")
+        drop(time > landmark, f"after the landmark, {figure(landmark)}")
     if domain is not None:
         inside_domain(time[keep], domain, schema.outside, new)
         drop(~inside_domain(time, domain, "drop", new), "outside the domain")

@@ -4,7 +4,7 @@ import numpy as np
 
 from misfit_bayes.data.covariates import missing_counts, variables
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.table import listing
+from misfit_bayes.data.table import figure, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
@@ -106,17 +106,18 @@ def exact_values(data: Curves) -> list[str]:
         copies, tied, _ = _copies(data, curve)
         if copies > 0.03 * len(value) and copies > 0.6 * tied:
             found.append(
-                f"{copies:,} of the {len(value):,} visits of {name!r} are copies of another, as after a bad join, "
-                "and make the noise look too small. Leave them out by drop_duplicates=True (--drop-duplicates)."
+                f"{copies:,} of the {len(value):,} visits of {name!r} {'are copies' if copies > 1 else 'is a copy'} of "
+                "another, as after a bad join. Copies make the noise look too small. Leave them out by "
+                "drop_duplicates=True (--drop-duplicates)."
             )
         new_subject, n_subjects = np.diff(subject, prepend=-1) > 0, len(np.unique(subject))
-        baselines = {f"at {data.schema.time} {end:g}": time == end for end in (time.min(), time.max())}
+        baselines = {f"at {data.schema.time} {figure(end)}": time == end for end in (time.min(), time.max())}
         for when, which in (baselines | {"at the first visit": new_subject}).items():
             if which.sum() >= max(10, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
                 found.append(
-                    f"{name!r} is {value[which][0]:g} for everyone {when}, as a change from baseline is, and that is "
-                    "no measurement. Give the values as measured; or, to study the change itself, leave out those "
-                    "rows."
+                    f"{name!r} is {figure(value[which][0])} for everyone {when}, as a change from baseline is, and "
+                    "that is no measurement. Give the values as measured; or, to study the change itself, leave out "
+                    "those rows."
                 )
                 break
     return found
@@ -207,7 +208,7 @@ def code_cautions(name: str, values: np.ndarray) -> list[str]:
     usual = values[~suspect & ~np.isnan(values)]
     codes = values[suspect][far_from(values[suspect], usual)] if len(usual) else []
     cure = "If that is a code for a missing value, name it in the missing option."
-    return [f"{name!r} holds {code:g}, far from its other values. {cure}" for code in codes[:1]]
+    return [f"{name!r} holds {figure(code)}, far from its other values. {cure}" for code in codes[:1]]
 
 
 def tallies(data: Curves) -> list[str]:

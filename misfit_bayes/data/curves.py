@@ -9,7 +9,7 @@ import pandas as pd
 
 from misfit_bayes.data.exclusions import Exclusion, exclusions_in
 from misfit_bayes.data.scales import SCALES
-from misfit_bayes.data.table import FileOptions
+from misfit_bayes.data.table import FileOptions, figure, from_to
 from misfit_bayes.display import Block, Summarised, counted
 
 YES, NO = ("1", "yes", "y", "true", "t"), ("0", "no", "n", "false", "f")
@@ -240,8 +240,9 @@ class Curves(Summarised):
         known = self.outcome[~np.isnan(self.outcome)]
         values, counts = np.unique(known, return_counts=True)
         if self.outcome_levels is None and len(values) > 2:
-            return f"mean {known.mean():.4g}, sd {known.std(ddof=1):.4g}, from {values[0]:.4g} to {values[-1]:.4g}"
-        names = [self.outcome_levels[int(v)] if self.outcome_levels else f"{v:g}" for v in values]
+            mean, sd = figure(known.mean(), 4), figure(known.std(ddof=1), 4)
+            return f"mean {mean}, sd {sd}, from {from_to(values[0], values[-1])}"
+        names = [self.outcome_levels[int(v)] if self.outcome_levels else figure(v) for v in values]
         return ", ".join(f"{name!r} for {count:,}" for name, count in zip(names, counts, strict=True))
 
     def _summary(self) -> list[Block]:
@@ -254,16 +255,16 @@ class Curves(Summarised):
                     {
                         "curve": name,
                         "visits": len(values),
-                        "per subject": f"{counts.min()} to {counts.max()}, median {np.median(counts):g}",
-                        "times": f"{times[0]:.4g} to {times[-1]:.4g}",
-                        "widest gap": np.diff(times).max(initial=0),
-                        "values": f"{values.min():.4g} to {values.max():.4g}, mean {values.mean():.4g}",
+                        "per subject": f"{counts.min()} to {counts.max()}, median {figure(np.median(counts))}",
+                        "times": f"{from_to(times[0], times[-1])}",
+                        "widest gap": figure(np.diff(times).max(initial=0), 3),
+                        "values": f"{from_to(values.min(), values.max())}, mean {figure(values.mean(), 4)}",
                     }
                 )
         start, stop = self.domain
         return [
             f"{counted(self.n_subjects, 'subject')} and {counted(self.n_visits, 'visit')}, with {self.schema.time!r} "
-            f"from {start:g} to {stop:g}",
+            f"from {from_to(start, stop, 6)}",
             pd.DataFrame(rows),
             f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
             *([f"Covariates: {', '.join(self.covariate_names)}."] if self.covariate_names else []),

@@ -6,6 +6,7 @@ from misfit_bayes.data.clock import Clock
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.subjects import Roster
+from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
@@ -46,7 +47,7 @@ def at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, 
     late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
     for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
         if which.any():
-            notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {landmark:g}"))
+            notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {figure(landmark)}"))
     return ~ended & ~late
 
 
@@ -93,13 +94,13 @@ def clock_cautions(
         return [
             f"{after.sum():,} of {len(last):,} subjects have visits after the end of their follow-up. {name} must be "
             f"on the clock of {schema.time!r}, with the same zero and unit. If it counts from the landmark, add "
-            f"{landmark:g} to it; if from entry, add the time of entry. If visits did go on, nothing is wrong."
+            f"{figure(landmark)} to it; if from entry, add the time of entry. If visits did go on, nothing is wrong."
         ]
     from_zero = abs(start) < last.max() / 2
     if (from_zero and (end > _LATER * last).all()) or np.median(end) - landmark > _LONGER * span > 0:
         return [
-            f"{name} runs from {end.min():.4g} to {end.max():.4g}, far beyond the visits, whose {schema.time!r} runs "
-            f"from {start:.4g} to {last.max():.4g}. Both must be on one clock. If their units differ, as days and "
+            f"{name} runs from {from_to(end.min(), end.max())}, far beyond the visits, whose {schema.time!r} runs "
+            f"from {from_to(start, last.max())}. Both must be on one clock. If their units differ, as days and "
             "weeks do, convert one."
         ]
     return []

@@ -4,7 +4,7 @@ import numpy as np
 
 from misfit_bayes.data.checks import BETWEEN_WAVES, far_from
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.table import listing
+from misfit_bayes.data.table import figure, from_to, listing
 
 _MOST_CODES, _FEWEST = 10, 5
 
@@ -20,8 +20,8 @@ def _unseen_times(new: Curves, fitted: Curves, curve: int) -> list[str]:
     if not far.any():
         return []
     return [
-        f"{new.schema.curves[curve]!r} has visits at times at which none was fitted, such as from {start[far][0]:.4g} "
-        f"to {stop[far][0]:.4g}. Its mean there is a guess, so predictions may be too sure for "
+        f"{new.schema.curves[curve]!r} has visits at times at which none was fitted, such as from "
+        f"{from_to(start[far][0], stop[far][0])}. Its mean there is a guess, so predictions may be too sure for "
         f"{listing(new.subjects[np.unique(new.visit_subject[mine][far])])}."
     ]
 
@@ -40,8 +40,8 @@ def _squeezed_times(new: Curves, fitted: Curves) -> list[str]:
     if np.quantile(ours, 0.75) >= min(np.quantile(theirs, 0.25), np.median(theirs) / 4):
         return []
     return [
-        f"The new visits are typically {np.median(ours):.3g} apart in {new.schema.time!r}, and the fitted ones "
-        f"{np.median(theirs):.3g}. Check that the times are in the same unit."
+        f"The new visits are typically {figure(np.median(ours), 3)} apart in {new.schema.time!r}, and the fitted ones "
+        f"{figure(np.median(theirs), 3)}. Check that the times are in the same unit."
     ]
 
 
@@ -53,16 +53,17 @@ def _unusual(name: str, values: np.ndarray, who: np.ndarray, usual: np.ndarray, 
     if coded and (few or len(distinct) == 2):
         unseen = known & ~np.isin(values, distinct) if len(distinct) == 2 else outside
         if unseen.any():
+            code = values[unseen][0]
             return [
-                f"{name!r} is {values[unseen][0]:g} for {listing(new.subjects[who[values == values[unseen][0]]])}, but "
-                f"in the fit it was one of {', '.join(f'{code:g}' for code in distinct)}. If the new table uses other "
-                "codes, every prediction may be wrong: recode it as the fitted one."
+                f"{name!r} is {figure(code)} for {listing(new.subjects[who[values == code]])}, but in the fit it was "
+                f"one of {', '.join(map(figure, distinct))}. If the new table uses other codes, every prediction may "
+                "be wrong: recode it as the fitted one."
             ]
     far = outside if len(np.unique(who[known])) >= _FEWEST and outside[known].all() else far_from(values, usual)
     if not far.any():
         return []
     return [
-        f"{name!r} lies far outside its fitted range, {usual.min():.4g} to {usual.max():.4g}, for "
+        f"{name!r} lies far outside its fitted range, {from_to(usual.min(), usual.max())}, for "
         f"{listing(new.subjects[np.unique(who[far])])}. Check the units, and look for codes that mean a missing value."
     ]
 

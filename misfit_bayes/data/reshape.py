@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 
@@ -35,14 +36,16 @@ def from_lists(times: Sequence[ArrayLike], values: Sequence[ArrayLike], outcome:
     outcomes = list(np.asarray(outcome, dtype=object).ravel())
     if not len(times) == len(values) == len(outcomes):
         raise InputError(
-            f"There are {len(times)} lists of times, {len(values)} of values and {len(outcomes)} outcomes; they must "
-            "match."
+            f"Got {counted(len(times), 'list')} of times, {len(values):,} of values and "
+            f"{counted(len(outcomes), 'outcome')}; they must match."
         )
     rows: list[tuple[object, ...]] = []
     for subject, own_times, own_values, y in zip(labels, times, values, outcomes, strict=True):
         t, x = np.atleast_1d(own_times), np.atleast_1d(own_values)
         if len(t) != len(x):
-            raise InputError(f"Subject {subject} has {len(t)} times and {len(x)} values; they must match.")
+            raise InputError(
+                f"Subject {subject} has {counted(len(t), 'time')} and {counted(len(x), 'value')}; they must match."
+            )
         rows += [(subject, *visit, y) for visit in zip(t, x, strict=True)] or [(subject, np.nan, np.nan, y)]
     return pd.DataFrame(rows, columns=["subject", "time", "value", "outcome"])
 
@@ -60,7 +63,7 @@ def from_wide(matrix: ArrayLike, time: ArrayLike, outcome: ArrayLike) -> pd.Data
     frame = pd.DataFrame(matrix)  # type: ignore[arg-type]
     if np.shape(time) not in (frame.shape, frame.shape[1:]):
         raise InputError(
-            f"time must have an entry for each of the {frame.shape[1]} columns; its shape is {np.shape(time)}."
+            f"time must have an entry for each column, {frame.shape[1]} in all; its shape is {np.shape(time)}."
         )
     labelled = isinstance(matrix, pd.DataFrame)
     outcome = _matched(outcome, frame.index) if labelled else outcome

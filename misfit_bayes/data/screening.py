@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from misfit_bayes.data.checks import exact_values, gaps, twin_curves, waves
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 
 _NEIGHBOURS, _FEWEST_VALUES = 41, 60
@@ -73,7 +74,7 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
         worst = excess.argmax()
         shown, usual = data.on_users_scale(np.array([values[worst], _running(values, 50)[worst]]), curve)
         found.append(
-            f"{place(visits[worst])}: {name!r} is {shown:.4g}, where about {usual:.3g} is usual"
+            f"{place(visits[worst])}: {name!r} is {figure(shown, 4)}, where about {figure(usual, 3)} is usual"
             + (f" ({counted(count - 1, 'more value is', 'more values are')} also far out)" if count > 1 else "")
             + ". Such values inflate the noise and bend the curves. Correct or blank any that are errors; for real "
             "ones, fit with noise='student_t'."
@@ -95,9 +96,9 @@ def repeats(data: Curves, curve: int) -> list[str]:
         if shares[end] > max(_LIMIT_SHARE, 3 * np.delete(shares, end).max()):
             return [
                 f"{shares[end]:.0%} of the values of {name!r} are its {side}, "
-                f"{data.on_users_scale(distinct[end], curve):.4g}, as at a floor or a limit of detection. The model "
-                "has no such limit, and understates the noise. If they gather at one end of the domain, narrow it; "
-                "if that is a code for a missing value, use the missing option."
+                f"{figure(data.on_users_scale(distinct[end], curve), 4)}, as at a floor or a limit of detection. "
+                "The model has no such limit, and understates the noise. If they gather at one end of the domain, "
+                "narrow it; if that is a code for a missing value, use the missing option."
             ]
     carried = np.mean(np.diff(values)[later] == 0)
     # Rounding alone makes steps of one unit about as common as steps of none.
@@ -120,8 +121,8 @@ def _emptiness(data: Curves, curve: int) -> list[str]:
         near = times[(times >= start - span / 4) & (times <= start + 1.25 * span)]
         return [
             f"{1 - np.ptp(near) / length:.0%} of the domain is all but empty: {len(near):,} of the {len(times):,} "
-            f"visits of {name!r} lie from {near[0]:.4g} to {near[-1]:.4g}. Effects are over the whole domain, and the "
-            f"fit may crawl. Set the domain option to ({near[0]:.6g}, {near[-1]:.6g}), and outside to 'drop'."
+            f"visits of {name!r} lie from {from_to(near[0], near[-1])}. Effects are over the whole domain, and the "
+            f"fit may crawl. Set the domain option to ({figure(near[0])}, {figure(near[-1])}), and outside to 'drop'."
         ]
     stretches = gaps(data, curve)
     if len(planned):
@@ -130,7 +131,7 @@ def _emptiness(data: Curves, curve: int) -> list[str]:
         return []
     at_edge = stretches[0][0] < times[0] or stretches[-1][1] > times[-1]
     return [
-        f"There is a gap in {name!r}: no visits from {', or from '.join(f'{a:.4g} to {b:.4g}' for a, b in stretches)}, "
+        f"There is a gap in {name!r}: no visits from {', or from '.join(f'{from_to(a, b)}' for a, b in stretches)}, "
         f"which is {np.diff(stretches).sum() / length:.0%} of the domain. Results there rest on smoothness alone."
         + (" The domain option can leave an end out." if at_edge else "")
     ]

@@ -9,7 +9,7 @@ from misfit_bayes.data.checks import code_cautions
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import tail_ratio
-from misfit_bayes.data.table import listing
+from misfit_bayes.data.table import figure, from_to, listing
 from misfit_bayes.errors import MAX_LEVELS
 
 _FEWEST_VALUES, _FEWEST_IN_LEVEL = 30, 10
@@ -41,8 +41,8 @@ def _gross(data: Curves, name: str, values: np.ndarray) -> Iterator[str]:
                 (low, high), who = sorted(each[[0, -count - 1]]), data.subjects[values == each[-1]]
                 more = f", but for {listing(data.subjects[np.isin(values, each[-count:-1])])}" if count > 1 else ""
                 yield (
-                    f"{name!r} is {each[-1]:.4g} for subject {str(who[0])!r}, and otherwise from {low:.3g} to "
-                    f"{high:.3g}{more}. One such value can decide the fit. Correct or blank it."
+                    f"{name!r} is {figure(each[-1], 4)} for subject {str(who[0])!r}, and otherwise from "
+                    f"{from_to(low, high, 3)}{more}. One such value can decide the fit. Correct or blank it."
                 )
                 break
 
@@ -55,9 +55,9 @@ def _short_codes(name: str, values: np.ndarray) -> Iterator[str]:
         least_gap = max(np.ptp(others) / 4, 2 * np.diff(others).max())
         if distinct[end] in _SHORT_CODES and counts[end] >= 3 and abs(others[end] - distinct[end]) > least_gap:
             yield (
-                f"{name!r} is {distinct[end]:g} for {counts[end]:,} subjects, and otherwise from {others[0]:.3g} to "
-                f"{others[-1]:.3g}. If that is a code for a missing value, add '{name}={distinct[end]:g}' to the "
-                "missing option."
+                f"{name!r} is {figure(distinct[end])} for {counts[end]:,} subjects, and otherwise from "
+                f"{from_to(others[0], others[-1], 3)}. If that is a code for a missing value, add "
+                f"'{name}={figure(distinct[end])}' to the missing option."
             )
 
 
@@ -123,7 +123,7 @@ def _blank_by_design(data: Curves) -> Iterator[str]:
             if len(members) < _FEWEST_IN_LEVEL:
                 continue
             names = data.schema.levels.get(other.name)
-            label = names[option.argmax() + 1 if option.any() else 0] if names else f"{option[0]:g}"
+            label = names[option.argmax() + 1 if option.any() else 0] if names else f"{figure(option[0])}"
             for j in np.flatnonzero(blank[members[:_FEWEST_IN_LEVEL]].all(axis=0)):  # A few members rule out most.
                 if blank[members, j].all():
                     yield (
@@ -139,7 +139,7 @@ def _blank_by_outcome(data: Curves) -> Iterator[str]:
         for code in classes:
             blank = np.isnan(data.covariates[data.outcome == code, each.columns[0]])
             if blank.all() and len(blank) >= _FEWEST_IN_LEVEL:
-                label = data.outcome_levels[int(code)] if data.outcome_levels else f"{code:g}"
+                label = data.outcome_levels[int(code)] if data.outcome_levels else f"{figure(code)}"
                 yield (
                     f"{each.name!r} is blank for all {len(blank):,} subjects whose {data.schema.outcome!r} is "
                     f"{label!r}. No data show its effect, and every effect adjusted for it is a guess. Leave it out."

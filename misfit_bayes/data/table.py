@@ -98,6 +98,17 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
+def figure(value: Any, digits: int = 6) -> str:
+    """A number for a message, to these digits or to its units, with no exponent unless it is absurd."""
+    if not 1e-12 < abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    return f"{value:.0f}" if abs(value) >= 10**digits else np.format_float_positional(value, digits, False, False, "-")
+
+
+def from_to(low: Any, high: Any, digits: int = 4) -> str:
+    return f"{figure(low, digits)} to {figure(high, digits)}"
+
+
 def simplified(name: Any) -> str:
     """A column name without its letter case, spacing and invisible marks."""
     return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFKC", str(name))).casefold()

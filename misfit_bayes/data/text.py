@@ -16,7 +16,8 @@ from typing import Any
 import pandas as pd
 from pyarrow import csv as arrow_csv
 
-from misfit_bayes.data.table import FileOptions, Table, check_rows, match_columns, simplified
+from misfit_bayes.data.table import FileOptions, Table, check_rows, figure, match_columns, simplified
+from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_BYTES, InputError
 
 HEADER_SEARCH = 100
@@ -43,7 +44,9 @@ def extra(module: str, name: str, purpose: str) -> Any:
 
 def check_bytes(size: int, name: str) -> None:
     if size > MAX_BYTES:
-        raise InputError(f"{name} holds more than {MAX_BYTES / 1e9:g} GB, the limit. Save only the columns needed.")
+        raise InputError(
+            f"{name} holds more than {figure(MAX_BYTES / 1e9)} GB, the limit. Save only the columns needed."
+        )
 
 
 def _unpacked(stream: Any, name: str) -> Any:
@@ -228,8 +231,8 @@ def from_rows(batches: Iterable[Batch], name: str, wanted: Sequence[str], option
             skipped["comment rows"] += 1
         else:
             raise InputError(
-                f"{name}, row {number}: {len(row)} cells, where the header has {width}. Look for a cut-off row, a "
-                "footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
+                f"{name}, row {number}: {counted(len(row), 'cell')}, where the header has {width}. Look for a cut-off "
+                "row, a footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
             )
         return False
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.files import load_table, rereadable
-from misfit_bayes.data.table import Table, listing, simplified
+from misfit_bayes.data.table import Table, figure, listing, simplified
 from misfit_bayes.data.wave_names import Wave, check_as_times, resembling, wave_columns
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -20,7 +20,7 @@ def _time_columns(header: list[str], stem: str, waves: list[Wave]) -> dict[Wave,
     first = {wave.number: name for wave, name in sorted(found.items(), reverse=True)}
     if found and (untimed := [wave.number for wave in waves if wave.number not in first]):
         raise InputError(
-            f"Wave {untimed[0]:g} has values but no column of {stem!r}, unlike others. Add it, or remove them."
+            f"Wave {figure(untimed[0])} has values but no column of {stem!r}, unlike others. Add it, or remove them."
         )
     return {wave: found.get(wave, first[wave.number]) for wave in waves} if found else {}
 
@@ -65,9 +65,8 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
     by_stem = values | ({schema.time: times} if times else {})
     read = dict.fromkeys(name for each in by_stem.values() for name in each.values())
     table = load_table(source, [*shared, *read], schema.options)
-    when = (
-        f"with each column's number as its time, since there is no column such as '{schema.time}_{waves[0].number:g}'"
-    )
+    example = f"{schema.time}_{figure(waves[0].number)}"
+    when = f"with each column's number as its time, since there is no column such as {example!r}"
     if times:
         when = f"with times from {listing(dict.fromkeys(times.values()), 3)}"
     table.notes.append(f"Read {listing([name for each in values.values() for name in each.values()], 4)}, {when}.")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -228,3 +230,14 @@ def test_any_column_name_works(base, name, role):
         landmark=1,
     )
     assert data.to_frame().shape == (len(base), 7)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+@pytest.mark.parametrize("unit", [1e-7, 3280, 1e7])
+def test_messages_have_no_exponents(base, unit):
+    table = base[~base["time"].between(0.4, 0.6)].assign(x=lambda t: t["subject"].replace(3, 5000))
+    table.loc[table.index[4], "value"] = 900
+    table[["time", "value", "outcome", "x"]] *= unit
+    text = repr(mb.read_curves(table, covariates=["x"]))
+    assert all(words in text for words in ("is usual", "gap in", "One such value"))
+    assert not re.search(r"\de[+-]\d", text)
