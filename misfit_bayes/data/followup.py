@@ -11,7 +11,7 @@ from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 _MANY = 0.1  # A share of the subjects, or of the events.
-_SOME, _FEWEST = 0.05, 5  # A share of the subjects, and a number of them.
+_SOME, _MOST, _FEWEST = 0.05, 0.8, 5  # Two shares of the subjects, and a number of them.
 _MOST_STATUSES = 10
 _LATER = 4  # How many times as late as its last visit every subject's follow-up must end, to suggest another unit.
 _LONGER = 100  # The median follow-up, in spans of the visits, that suggests the same.
@@ -84,20 +84,21 @@ def clock_cautions(
     last, end, censored, start = last[known], followup[known], y[known] == 0, np.nanmin(time)
     span, name = last.max() - start, repr(schema.followup)
     after = last > end + 0.01 * span
-    # Visits may go on after an event that is not fatal. They don't after censoring, and seldom in a table that was
-    # cut at the landmark, where few subjects who had left by then are seen again.
-    if (
-        (after & censored).sum() >= max(_FEWEST, _MANY * censored.sum())
-        or (after.sum() >= max(_FEWEST, _SOME * len(last)) and (last > landmark).mean() < _SOME)
-        or after.mean() > 0.9
+    # Visits may go on after an event that is not fatal, but seldom after censoring. If they stop at the landmark, those
+    # who leave early would include some who were not seen again.
+    early, cut = end < (start + landmark) / 2, (last > landmark).mean() < _SOME
+    if after.sum() >= _FEWEST and (
+        (after & censored).sum() >= max(_FEWEST, censored.sum() / 4)
+        or (cut and (after & early).sum() >= max(_FEWEST, _MOST * early.sum()))
+        or after.mean() > 1 - _MANY
     ):
         return [
             f"{after.sum():,} of {len(last):,} subjects have visits after the end of their follow-up. {name} must be "
             f"on the clock of {schema.time!r}, with the same zero and unit. If it counts from the landmark, add "
             f"{figure(landmark)} to it; if from entry, add the time of entry. If visits did go on, nothing is wrong."
         ]
-    from_zero = abs(start) < last.max() / 2
-    if (from_zero and (end > _LATER * last).all()) or np.median(end) - landmark > _LONGER * span > 0:
+    from_zero = start > -last.max() / 2
+    if (from_zero and (end >= _LATER * last).all()) or np.median(end) - landmark > _LONGER * span > 0:
         return [
             f"{name} runs from {from_to(end.min(), end.max())}, far beyond the visits, whose {schema.time!r} runs "
             f"from {from_to(start, last.max())}. Both must be on one clock. If their units differ, as days and "

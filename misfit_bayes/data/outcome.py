@@ -10,7 +10,7 @@ import pandas as pd
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import NO, YES, Schema, level_word
 from misfit_bayes.data.subjects import Roster
-from misfit_bayes.data.table import Table, figure, listing, simplified
+from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError
 
 _EVENT = re.compile(r"yes|y|true|t|case|event|dead|died|death|deceased|positive|pos|\+|present|diseased?|ill|sick")
@@ -39,7 +39,7 @@ def _check_tables_agree(roster: Roster, column: str, y: np.ndarray, levels: list
     other, other_levels = _values(roster, roster.visits, column)
     both = np.flatnonzero(~np.isnan(y) & ~np.isnan(other))
     ours, theirs = (
-        np.array([names[int(v)].casefold() if names else f"{figure(v)}" for v in values[both]])
+        np.array([names[int(v)].casefold() if names else f"{v:.6g}" for v in values[both]])
         for values, names in ((y, levels), (other, other_levels))
     )
     if (ours != theirs).any():

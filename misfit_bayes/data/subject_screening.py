@@ -123,7 +123,7 @@ def _blank_by_design(data: Curves) -> Iterator[str]:
             if len(members) < _FEWEST_IN_LEVEL:
                 continue
             names = data.schema.levels.get(other.name)
-            label = names[option.argmax() + 1 if option.any() else 0] if names else f"{figure(option[0])}"
+            label = names[option.argmax() + 1 if option.any() else 0] if names else figure(option[0])
             for j in np.flatnonzero(blank[members[:_FEWEST_IN_LEVEL]].all(axis=0)):  # A few members rule out most.
                 if blank[members, j].all():
                     yield (
@@ -139,7 +139,7 @@ def _blank_by_outcome(data: Curves) -> Iterator[str]:
         for code in classes:
             blank = np.isnan(data.covariates[data.outcome == code, each.columns[0]])
             if blank.all() and len(blank) >= _FEWEST_IN_LEVEL:
-                label = data.outcome_levels[int(code)] if data.outcome_levels else f"{figure(code)}"
+                label = data.outcome_levels[int(code)] if data.outcome_levels else figure(code)
                 yield (
                     f"{each.name!r} is blank for all {len(blank):,} subjects whose {data.schema.outcome!r} is "
                     f"{label!r}. No data show its effect, and every effect adjusted for it is a guess. Leave it out."

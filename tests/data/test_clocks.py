@@ -79,3 +79,8 @@ def test_serial_numbers_among_dates_are_the_cells_named(base):
     time = (43000 + base.index).astype(str).where(base.index % 3 > 0, "2017-09-22")
     with pytest.raises(mb.InputError, match="row 2, column 'time': '43001'"):
         mb.read_curves(base.assign(time=time), origin="first_visit")
+
+
+def test_visits_after_a_few_events_are_no_sign_if_others_dropped_out(cohort):
+    seen = cohort[(cohort["subject"] >= 40) | (cohort["subject"] % 2 == 0) | (cohort["time"] < 0.4)]
+    assert not about_the_clock(seen.assign(end=seen["end"].mask(seen["subject"] < 40, 0.4)), **SURVIVAL)
