@@ -56,6 +56,13 @@ def test_risk_groups_say_how_their_outcomes_differ(pbc_fit):
     assert lower < 1 < upper < min(between(pbc_fit))
 
 
+def test_risk_groups_show_the_outcomes_of_their_own_subjects(pbc_fit):
+    ranked = pbc_fit.data.outcome[pbc_fit.predict(pbc_fit.data)["estimate"].argsort()]
+    fifth, legend = round(len(ranked) / 5), mb.plot_risk_groups(pbc_fit).get_legend()
+    shown = [int(re.search(r"risk: (\d+)%", text.get_text())[1]) / 100 for text in legend.get_texts()]
+    np.testing.assert_allclose(shown, [ranked[-fifth:].mean(), ranked[:fifth].mean()], atol=0.05)
+
+
 def test_a_narrow_logged_marker_is_not_doubled():
     table = mb.datasets.pbc().to_frame().assign(value=lambda t: 100 + 3 * t["value"])
     assert " is 1% higher " in mb.TwoStage("MeU").fit(mb.read_curves(table, transform="log")).finding

@@ -31,15 +31,13 @@ from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, 
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
 
 
-def effect_panels(
-    result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None, height: float = 3.6
-) -> Panels:
+def effect_panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
     """One for each linear predictor and curve."""
     check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
     labels = curve_labels(result.data)
     if result.response.categories:
         labels = {"category": result.response.categories, **labels}
-    return Panels(ax, labels, height, curve=curve, category=category)
+    return Panels(ax, labels, curve=curve, category=category)
 
 
 def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
@@ -132,7 +130,7 @@ def plot_periods(
         axes.set_title(f"Effect of {key['curve']} on {outcome}", fontsize="medium")
         axes.margins(y=0.12)
         side = "highest" if rows["direction"].iloc[0] > 0 else "lowest"
-        key_words = f"Bars are {100 * prob:g}% intervals. Above each is the chance that it is {side} for its length."
+        key_words = f"with {100 * prob:g}% intervals, and the chance of the {side} effect per unit of time"
         add_legend(axes, handles, key_words)
     return panels.finish(result.converged, table.attrs.get("caution", ""))
 
@@ -176,7 +174,7 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
         raise InputError("No scenario was run, so there is nothing to plot.")
     scenarios, effects = table["scenario"].unique(), table.groupby(effect_labels(table), sort=False)
     row = max(0.25, 0.06 * len(effects), 0.13 * -(-max(map(len, scenarios)) // 30))  # In inches.
-    panels = Panels(ax, {}, height=1.4 + row * len(scenarios) + 0.2 * len(effects))
+    panels = Panels(ax, {}, height=1.4 + row * len(scenarios) + 0.1 * len(effects))
     axes, handles = panels.axes[0], []
     axes.axvspan(-LARGE_SHIFT, LARGE_SHIFT, color=GREY, alpha=0.13, linewidth=0)
     axes.axvline(0, color=GREY, linewidth=0.7)
@@ -185,8 +183,8 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
             (i + 0.5) / len(effects) - 0.5
         )
         look: dict[str, Any] = {
-            "fmt": "os^Dv<>"[i % 7],
-            "color": COLOURS[i % len(COLOURS)],
+            "fmt": "os"[i % 2],
+            "color": COLOURS[(i // 2 if len(effects) > 2 else i) % len(COLOURS)],
             "markersize": 4,
             "linewidth": 1,
         }

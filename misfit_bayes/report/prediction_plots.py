@@ -138,7 +138,7 @@ def plot_risk(
             ylabel += f" by {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
         axes.set_title(str(table.columns.name), fontsize="medium")
-        add_legend(axes, handles, schema.subject, make_room=False)
+        add_legend(axes, handles, schema.subject, beside=True)
     return panels.finish(fit.converged)
 
 
@@ -169,7 +169,7 @@ def plot_survival(
         draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
     ]
     axes.set(xlabel=schema.time, ylabel=f"{what}, with {100 * prob:g}% bands", ylim=(0, 1.02))
-    add_legend(axes, handles, schema.subject, make_room=False)
+    add_legend(axes, handles, schema.subject, beside=True)
     return panels.finish(fit.converged)
 
 

@@ -32,7 +32,7 @@ def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray]:
         curves = scores.curves(scores.draw(rng, with_outcome=False))
         rows += curves.sum(axis=0) / len(draws)
         parts += ((curves - chunk.mean[:, None]) @ chunk.beta.mT).sum(axis=0) / len(draws)
-    return fit.units.curves(rows), parts
+    return fit.units.curves(rows[fit.problem.rank]), parts[fit.problem.rank]
 
 
 def _share(events: np.ndarray, weights: np.ndarray) -> str:
@@ -91,7 +91,7 @@ def plot_risk_groups(
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
     data, response, time = fit.data, fit.response, fine_times(fit)
-    panels, (curves, parts) = effect_panels(fit, ax, curve, category, height=4.2), _expected(fit)
+    panels, (curves, parts) = effect_panels(fit, ax, curve, category), _expected(fit)
     count = max(round(share * data.n_subjects), 1)
     for axes, key in panels:
         index, outcome = data.schema.curves.index(key["curve"]), outcome_label(data, response, key.get("category"))

@@ -2,48 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice, check_type
+from misfit_bayes.report import layout
 
 # Okabe and Ito's colour-blind palette. Lines differ in their dashes too, for print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#666666"
-_MARGINS = np.array([0.9, 0.9])  # Inches of a panel's width and height that its labels take.
-_LETTER, _LINE = 0.55, 1.5  # The width of a letter and the height of a legend's line, in font sizes.
 
 
 def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
-
-
-def _room(ax: Axes) -> np.ndarray:
-    """About how wide and high the axes will be once the figure is laid out, in points."""
-    spec, figure = ax.get_subplotspec(), ax.get_figure(root=True)
-    assert figure is not None
-    if spec is None or figure.get_layout_engine() is None:
-        return 72 * np.array(ax.bbox.size) / figure.dpi
-    rows, columns = spec.get_gridspec().get_geometry()
-    share = np.array([len(spec.colspan) / columns, len(spec.rowspan) / rows])
-    return 72 * np.maximum(share * figure.get_size_inches() - _MARGINS, 1)
-
-
-def wrap(text: Text, points: float) -> None:
-    """Break its lines to fit this length, and keep users' labels as typed."""
-    letters = max(int(points / (_LETTER * text.get_fontproperties().get_size_in_points())), 12)
-    lines = (fill(line, letters) for line in text.get_text().splitlines())
-    text.set(text="\n".join(lines), parse_math=False, usetex=False)
 
 
 class Panels:
@@ -80,15 +59,17 @@ class Panels:
         """Fit the labels in, and stamp an unconverged fit or a caution. Returns one axes, or an array."""
         for ax in self.axes:
             ax.spines[["top", "right"]].set_visible(False)
-            width, height = _room(ax)
-            for text, length in ((ax.title, width), (ax.xaxis.label, width), (ax.yaxis.label, height)):
-                wrap(text, length)
+            layout.wrap_labels(ax)
             if not converged:
                 look: dict[str, Any] = {"size": 22, "color": COLOURS[1], "alpha": 0.7, "rotation": 20}
                 ax.text(0.5, 0.5, "NOT CONVERGED", transform=ax.transAxes, ha="center", va="center", **look)
             if caution:
                 below: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "va": "top"}
-                wrap(ax.annotate(caution, (0.5, 0), (0, -3), ha="center", size="small", color=GREY, **below), width)
+                note = ax.annotate(caution, (0.5, 0), (0, -3), ha="center", size="small", color=GREY, **below)
+                layout.wrap(note, layout.room(ax)[0])
+        if self.own_figure:
+            layout.grow_figure(self.axes, -(-len(self.axes) // 2))
+        layout.clear_legends(self.axes)
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
 
 
@@ -106,13 +87,13 @@ class _PlainLog(LogFormatter):
 def log_axis(ax: Axes) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(_PlainLog())
-    ax.yaxis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.5)))
+    ax.yaxis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.7)))
 
 
 def label_rows(ax: Axes, names: Sequence[str]) -> None:
     """Names down the side, which leave most of the width to the plot."""
-    letters = int(0.4 * _room(ax)[0] / (_LETTER * 8))
-    ax.set_yticks(range(len(names)), [fill(name, max(letters, 12)) for name in names], parse_math=False, fontsize=8)
+    labels = [layout.wrapped(name, 0.4 * layout.room(ax)[0], 8) for name in names]
+    ax.set_yticks(range(len(names)), labels, parse_math=False, fontsize=8)
 
 
 def label_values(ax: Axes, data: Curves, curve: str) -> None:
@@ -136,21 +117,12 @@ def draw_band(ax: Axes, band: xr.Dataset, index: int, label: str = "", shaded: b
     return ax.plot(time, band["estimate"], linewidth=2, label=label, marker="o" if time.size == 1 else None, **look)[0]
 
 
-def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, make_room: bool = True) -> None:
-    """With `make_room`, the axes grow upwards so that the legend covers nothing."""
+def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, beside: bool = False) -> None:
+    """Inside the axes and above the data, or `beside` them."""
     labels = [handle.get_label() for handle in handles]  # Matplotlib would hide those that start with an underscore.
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
-    legend = ax.legend(handles, labels, title=title, loc="upper left" if make_room else "best", **look)
-    legend.set_in_layout(False)
-    (width, height), texts = _room(ax), [*legend.get_texts(), legend.get_title()]
-    for text in texts:
-        wrap(text, width - 40)
-    if make_room:
-        lines = sum(len(text.get_text().splitlines()) for text in texts)
-        share = min(lines * _LINE * texts[0].get_fontproperties().get_size_in_points() / height, 0.55)
-        scale = ax.yaxis.get_transform()
-        low, high = scale.transform(ax.get_ylim())
-        ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - share)]))
+    legend = ax.legend(handles, labels, title=title, loc="upper left", bbox_to_anchor=(int(beside), 1), **look)
+    legend.set_in_layout(beside)
 
 
 def zero_line(ax: Axes, height: float = 0) -> None:
