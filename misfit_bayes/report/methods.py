@@ -20,8 +20,12 @@ _SCALE_WORDS = {"log": "logarithm", "sqrt": "square root"}
 
 
 def _exclusion_sentence(data: Curves) -> str:
+    """With a column for each curve, a blank cell is a quantity that was not measured then, and no visit lost."""
+    unmeasured = tuple(f"had no recorded {name}" for name in data.schema.values if len(data.schema.values) > 1)
     parts = [
-        f"{counted(count, unit)} {'who' if unit == 'subject' else 'that'} {why}" for count, unit, why in data.exclusions
+        f"{counted(count, unit)} {'who' if unit == 'subject' else 'that'} {why}"
+        for count, unit, why in data.exclusions
+        if not why.startswith(unmeasured)
     ]
     return f"We left out {'; '.join(parts)}." if parts else ""
 
@@ -34,9 +38,11 @@ def _outcome_sentences(fit: JointFit) -> Iterator[str]:
         yield f"The outcome was missing for {counted((~known).sum(), 'subject')}, whose visits were still used."
     if response.levels:
         first, counts = int(not response.predicted_levels), np.bincount(y.astype(int), minlength=len(response.levels))
+        names = [level_label(data, response, level) for level in response.levels[first:]]
+        names = [f"the event ({names[0]})"] if len(names) == 1 else names
         events = [
-            f"{count:,} ({format_number(100 * count / len(y), 2)}%) had {level_label(data, response, level)}"
-            for level, count in zip(response.levels[first:], counts[first:], strict=True)
+            f"{count:,} ({format_number(100 * count / len(y), 2)}%) had {name}"
+            for name, count in zip(names, counts[first:], strict=True)
         ]
         events += [f"{counts[0]:,} were censored" if counts[0] != 1 else "1 was censored"] * (data.followup is not None)
         yield f"Of {total} subjects, {in_words(events)}."
@@ -114,7 +120,7 @@ def methods_paragraph(
     start, stop = (format_number(end, 4) for end in data.domain)
     sentences = [
         f"We analysed {data.n_visits:,} measurements of {in_words(schema.curves)} in {data.n_subjects:,} subjects, "
-        f"over {schema.time} from {start} to {stop}, with misfit_bayes {__version__}.",
+        f"from {schema.time} {start} to {stop}, with misfit_bayes {__version__}.",
         _exclusion_sentence(data),
         *_outcome_sentences(fit),
         f"Trajectories were Gaussian processes with {counted(fit.n_components, 'component')} "
