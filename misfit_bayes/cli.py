@@ -17,7 +17,7 @@ import typer
 from typer import Argument, Option
 
 import misfit_bayes as mb
-from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, MisfitWarning, check_count, check_probability
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, quiet
 
 app = typer.Typer(
     help="Relate sparse, irregular trajectories to an outcome.",
@@ -86,7 +86,7 @@ def _read(
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
     options["subject"] = subject or "subject"
     options["transform"] = _by_curve(transform or [], "--transform", "log")
-    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # The notes, which are printed, repeat them.
+    with quiet():  # The notes, which are printed, repeat them.
         return mb.read_curves(options.pop("file"), **options)
 
 
@@ -202,7 +202,7 @@ def fit(
     periods: Annotated[str | None, Option(help="The edges of periods, as in 0,1,3; by default thirds.")] = None,
     shape: Annotated[
         list[str] | None,
-        Option(help="Of beta: smooth, constant, linear, first, last or edges; or for one curve NAME=last, repeatable."),
+        Option(help="Of beta: smooth, constant, linear, first, last, none or edges; or NAME=last for a curve."),
     ] = None,
     compare_shapes: Annotated[bool, Option("--compare-shapes", help="Rank the shapes of beta.")] = False,
     cross_validate: Annotated[bool, Option("--cross-validate", help="Score it against plain regressions.")] = False,
@@ -254,7 +254,7 @@ def predict(
     interval: Annotated[
         str, Option(help="auto, outcome (a new outcome) or mean (the subject's mean or risk).")
     ] = "auto",
-    horizon: Annotated[float | None, Option(help="For survival, the time by which the risk is wanted.")] = None,
+    horizon: Annotated[list[float] | None, Option(help="For survival, the time of the risk; may be repeated.")] = None,
     cause: Annotated[str | None, Option(help="With competing events, the one whose incidence is wanted.")] = None,
     by_visit: Annotated[bool, Option("--by-visit", help="A prediction after each visit.")] = False,
     overwrite: Overwrite = False,
@@ -265,8 +265,9 @@ def predict(
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
+    horizons = horizon[0] if horizon and len(horizon) == 1 else horizon or None
     table = (result.predict_by_visit if by_visit else result.predict)(
-        file, subjects, prob=prob, interval=interval, horizon=horizon, cause=cause
+        file, subjects, prob=prob, interval=interval, horizon=horizons, cause=cause
     )
     print(f"lower and upper: {table.columns.name}.", file=sys.stderr)
     if out is None:

@@ -1,8 +1,8 @@
 """The package's errors and warnings, and the argument checks that raise them."""
 
+import contextlib
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
@@ -29,10 +29,11 @@ class ConvergenceWarning(MisfitWarning):
     """The numbers come from a fit that did not converge."""
 
 
+_NOT_THE_USERS = (str(Path(__file__).parent), contextlib.__file__.removesuffix(".py"))  # Decorators call through that.
 _QUIET = ContextVar("quiet", default=False)
 
 
-@contextmanager
+@contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Hold back our warnings, in this thread alone, for a caller who reports what they would say.
 
@@ -48,7 +49,7 @@ def quiet() -> Iterator[None]:
 def warn(message: str, category: type[Warning] = MisfitWarning) -> None:
     """Warn at the line of the user's own code."""
     if not _QUIET.get():
-        warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+        warnings.warn(message, category, skip_file_prefixes=_NOT_THE_USERS)
 
 
 def check_count(name: str, value: object, low: int, high: int) -> int:
