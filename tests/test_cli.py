@@ -93,7 +93,7 @@ def test_competing_events_are_fitted_and_predicted(capsys):
     options = "--event dead --competing transplanted --followup followup --landmark 1 --imputations 5 --seed 1"
     assert main(f"fit events.csv --out out --chains 2 {options}".split()) == 0
     assert main(["predict", "out", "events.csv", "--cause", "transplanted"]) == 0
-    assert "cumulative incidence of 'transplanted'" in capsys.readouterr().err
+    assert "cumulative incidence of outcome = transplanted" in capsys.readouterr().err
 
 
 def test_periods_shapes_and_cross_validation_are_written(tmp_path):
@@ -103,4 +103,4 @@ def test_periods_shapes_and_cross_validation_are_written(tmp_path):
     assert pd.read_csv("out/periods.csv")["end"].tolist() == [0.5, 0.9]
     assert "last value" in pd.read_csv("out/cross_validation.csv")["model"].tolist()
     assert all(text in (tmp_path / "out/report.html").read_text() for text in ("leave-one-out", "Calibration"))
-    assert all(text in (tmp_path / "out/report.html").read_text() for text in ("We ranked 6", "scored by 5-fold"))
+    assert all(text in (tmp_path / "out/report.html").read_text() for text in ("We ranked 7", "scored by 5-fold"))

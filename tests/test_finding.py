@@ -51,8 +51,11 @@ def test_risk_groups_say_how_their_outcomes_differ(pbc_fit):
             float, re.search(r"odds ratio between the groups: \S+ \((\S+) to (\S+)\)", axes.get_title()).groups()
         )
 
-    shuffled = replace(pbc_fit.data, outcome=np.random.default_rng(1).permutation(pbc_fit.data.outcome))
-    lower, upper = between(mb.JointModel().fit(shuffled, 1, draws=200, chains=2, progressbar=False))
+    def shuffled(seed):
+        data = replace(pbc_fit.data, outcome=np.random.default_rng(seed).permutation(pbc_fit.data.outcome))
+        return mb.JointModel().fit(data, 1, draws=200, chains=2, progressbar=False)
+
+    lower, upper = np.median([list(between(shuffled(seed))) for seed in range(5)], axis=0)
     assert lower < 1 < upper < min(between(pbc_fit))
 
 

@@ -53,8 +53,8 @@ class Trends:
         return cls(tuple(trends))
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
-        """The smooth splines, (curve, time)."""
-        return np.array([trend.smooth(time) for trend in self.by_curve])
+        """The splines that are shown, (curve, time)."""
+        return np.array([trend.shown(time) for trend in self.by_curve])
 
     def at_visits(self, data: Curves) -> np.ndarray:
         """The close splines, at each visit."""

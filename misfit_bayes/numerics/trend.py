@@ -29,13 +29,13 @@ _MOST_VISITS, _MOST_COVARIANCE_VISITS = 100_000, 10_000
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """Two splines through one curve's visits.
+    """Splines through one curve's visits.
 
     `close` is what the values lose. It has far more knots than most data need, since only a fit that is linear in the
-    values leaves the same residuals whatever curve is added to them. `smooth` is what results show: the same without
-    its needless knots and bends. `covariance` is the sampling covariance of that one's heights before those bends are
-    taken out, so that it too is the same whatever smooth curve is added. `entanglement` is the most by
-    which free knots multiply the sampling variance of a subject-level term: it is large if groups are seen apart.
+    values leaves the same residuals whatever curve is added to them. `smooth` is what new subjects' values lose: the
+    same without its needless knots. `covariance` is the sampling covariance of that one's heights. `shown_heights` are
+    those heights without the bends that this error explains. `entanglement` is the most by which free knots multiply
+    the sampling variance of a subject-level term: it is large if groups are seen apart.
     If the splines copy a `Cycle`, `period` is its length, and `close` has `tied_knots` more knots than parameters.
     """
 
@@ -45,6 +45,12 @@ class Trend:
     entanglement: float = 1.0
     tied_knots: int = 0
     period: float | None = None
+    shown_heights: np.ndarray | None = None
+
+    @property
+    def shown(self) -> NaturalSpline:
+        """The trend in every curve that is reported."""
+        return self.smooth if self.shown_heights is None else replace(self.smooth, heights=self.shown_heights)
 
     def noise_correction(self, n_visits: int) -> float:
         """The noise sd over that of the residuals, which lack a degree of freedom for each knot of `close`.
@@ -334,5 +340,5 @@ def fit_trend(
     )
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
     subtracted, period = spline(close), np.ptp(domain) / smooth.cycle.frequency if cycle.size else None
-    shown = spline(_straightened(smooth, even))
-    return Trend(subtracted, shown, root @ root.T, entanglement, len(subtracted.knots) - close.size, period)
+    tied, shown = len(subtracted.knots) - close.size, spline(_straightened(smooth, even))
+    return Trend(subtracted, spline(smooth), root @ root.T, entanglement, tied, period, shown.heights)

@@ -125,8 +125,8 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
         axes.plot(data.time[visits], data.measured[visits], ".", color=GREY, markersize=2, alpha=0.35)
         band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
         if trend.tied_knots:
-            band = (band - trend.smooth(band["time"].to_numpy())).interp(time=fine_times(fit))
-            band += trend.smooth(band["time"].to_numpy())
+            band = (band - trend.shown(band["time"].to_numpy())).interp(time=fine_times(fit))
+            band += trend.shown(band["time"].to_numpy())
         band = data.on_users_scale(band, index)
         name = "typical value" if key["curve"] in data.schema.transforms else "mean"
         line = draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")

@@ -1,11 +1,13 @@
 """The collapsed model against the plain scripts in models/, which sample the scores explicitly."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.curve_model.trends import Trends
 from tests.joint.explicit import (
     FAMILIES,
     QUANTITIES,
@@ -36,12 +38,14 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
     assert signature(script) == pytest.approx(explicit["signature"], rel=1e-6, abs=1e-6), stale
 
     fit = mb.JointModel(n_components=3).fit(data, 1, progressbar=False)
+    trends = Trends(tuple(replace(trend, shown_heights=None) for trend in fit.scaling.trends.by_curve))
+    fit = replace(fit, scaling=replace(fit.scaling, trends=trends))
     imputations = fit.impute(1000, 1)
     averages = np.array([imputations.draw(m)[..., 0] for m in range(1000)]) / np.sqrt(np.ptp(data.domain))
     for index, curve in enumerate(data.schema.curves):
         posterior = fit.idata["posterior"].to_dataset()
         posterior = posterior.sel(curve=curve) if data.n_curves > 1 else posterior
-        # The scripts take the trend's detail as known, while the fit's "mean" also has its error.
+        # The scripts take the trend's detail as known, and don't straighten it as the fit's curves do.
         mean = fit.units.curves(fit.draws.mean)[:, index] @ fit.basis(posterior["time"].values).T
         mean += fit.units.remainder(posterior["time"].values)[index]
         posterior["mean"] = posterior["mean"].copy(data=mean.reshape(posterior["mean"].shape))

@@ -101,7 +101,7 @@ def test_the_shown_mean_bends_only_where_the_data_do():
     for seed, size in itertools.product(range(10), bends):
         data = mb.simulation.linear(200, 2, noise_variance=0.5, random_seed=seed).data
         value = data.value + size * np.sin(2 * np.pi * data.time)
-        shown = fit_trend(data.visit_subject, data.time, value, (0, 1), data.covariates).smooth(grid)
+        shown = fit_trend(data.visit_subject, data.time, value, (0, 1), data.covariates).shown(grid)
         bends[size].append(np.std(shown - np.polyval(np.polyfit(grid, shown, 1), grid)))
     assert np.quantile(bends[0], 0.8) < 0.002
     assert np.mean(bends[1]) == pytest.approx(0.45, abs=0.08)

@@ -52,7 +52,7 @@ OUTCOME_SCALING = Names(
     "baseline_level exposure_scale eta_centre eta_scale", outcome_centre="centre", outcome_scale="scale"
 )
 SPLINE = Names("knots heights gaps")  # After "close_trend_0_", "smooth_trend_0_" and "noise_shape_0_", for curve 0.
-TREND = Names("covariance tied_knots")  # After "smooth_trend_0_".
+TREND = Names("covariance tied_knots shown_heights")  # After "smooth_trend_0_".
 STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for the first of competing events.
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
@@ -70,5 +70,5 @@ UNSET_SCHEMA = {
     "ordered": False,
     "second_subject": None,
 }
-UNSET_TREND = {"tied_knots": 0}
+UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.

@@ -74,14 +74,16 @@ class Units:
         """Draws (draw, curve, time) of the mean curve: the trend, the model's correction to it, and an error.
 
         The correction carries the smooth part of the trend's error. The rest is all but independent of every parameter.
+        The bends that were taken out of the trend may be real, so they count as error too.
         """
         sds, means = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
         corrections = self._by_curve(draws.mean * self.size) @ self.basis(time).T
         for curve, trend in enumerate(self.scaling.trends.by_curve):
             shapes = trend.error_beyond(self.basis(trend.smooth.knots) * sds[curve])(time)
             errors = stream(0, curve).standard_normal((len(draws), shapes.shape[1])) @ shapes.T
-            change = corrections[:, curve] + errors
-            means.append(trend.smooth(time) + change - (0 if is_prior else needless_bend(change)))
+            doubt = np.outer(stream(1, curve).standard_normal(len(draws)), trend.smooth(time) - trend.shown(time))
+            change = corrections[:, curve] + errors + doubt
+            means.append(trend.shown(time) + change - (0 if is_prior else needless_bend(change)))
         return np.stack(means, axis=1)
 
     @property
