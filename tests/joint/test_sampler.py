@@ -172,3 +172,21 @@ def test_few_waves_begin_with_shorter_steps(times, wanted):
     with pytest.warns(mb.ConvergenceWarning):
         fit = mb.JointModel().fit(data, 1, draws=20, chains=1, progressbar=False)
     assert fit.sampler["target_accept"] == wanted
+
+
+def test_short_trajectories_give_the_posterior_of_whole_ones(monkeypatch):
+    data, plans = mb.simulation.glm("binary", 5200, 3, random_seed=1).data, []
+    first_plan = rounds.Run._first_plan
+
+    def fit(allow_short):
+        def plan(run, pilot):
+            plans.append(first_plan(run, pilot))
+            return plans[-1]._replace(short=allow_short and plans[-1].short)
+
+        monkeypatch.setattr(rounds.Run, "_first_plan", plan)
+        return mb.JointModel().fit(data, 1, progressbar=False).effects(time=[0.1, 0.5])
+
+    brief, whole = fit(True), fit(False)
+    assert plans[0].short
+    assert ((brief["estimate"] - whole["estimate"]).abs() < 4 * np.hypot(brief["mcse"], whole["mcse"])).all()
+    np.testing.assert_allclose(brief["sd"], whole["sd"], rtol=0.12)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from misfit_bayes.joint.sampler.checks import MAX_RHAT, MIN_ESS, Diagnostics
+from misfit_bayes.joint.sampler.checks import Diagnostics
 from misfit_bayes.joint.sampler.frame import Frame, curvature, laplace_frame
 from misfit_bayes.joint.sampler.nuts import Chain, Machines, Plan
+from misfit_bayes.joint.sampler.policy import Round, next_step
 from misfit_bayes.joint.sampler.target import FINEST, Target
 from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import stream
 
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_MOST_DRAWS, _MOST_ROUNDS = 8000, 12
-_MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
+_MOST_ROUNDS = 12
 _TUNE, _SHORT_TUNE = 100, 60
 _QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
 _LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
@@ -28,7 +28,10 @@ type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnosti
 
 @dataclass
 class Run:
-    """One fit's sampling. `draws` and `tune` are None unless the user fixed them. `settings` says what was used."""
+    """One fit's sampling. `draws` and `tune` are None unless the user fixed them. `settings` says what was used.
+
+    `notes` has a line for each restart.
+    """
 
     target: Target
     machines: Machines
@@ -40,17 +43,18 @@ class Run:
     inspect: Callable[[dict[str, np.ndarray]], None] = lambda _: None  # Sees the first draws, and may refuse to go on.
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
-    restarts: int = 0
 
     def _seeded(self, plan: Plan, *key: int) -> Plan:
         return plan._replace(seed=int(stream(self.seed, *key).integers(2**62)), target_accept=self.target_accept)
 
-    def _refine(self, points: np.ndarray) -> float:
-        """Move to a rule that is fine enough at these points, or to the finest. Returns its error."""
-        points = points[spaced(len(points), 12)]
-        while (error := self.target.integration_error(points)) > _INTEGRATION_ERROR and self.target.resolution < FINEST:
-            self.target = replace(self.target, resolution=self.target.resolution + 1)
-        return error
+    def _refined(self, points: np.ndarray) -> tuple[Target, float]:
+        """With a rule that is fine enough at these points, or the finest; and the error of the present one."""
+        points, target = points[spaced(len(points), 12)], self.target
+        error = present = target.integration_error(points)
+        while error > _INTEGRATION_ERROR and target.resolution < FINEST:
+            target = replace(target, resolution=target.resolution + 1)
+            error = target.integration_error(points)
+        return target, present
 
     def _reframe(self, frame: Frame, points: np.ndarray) -> Frame:
         """By the mean curvature at typical points. With many parameters the mode is far from typical."""
@@ -66,8 +70,7 @@ class Run:
         for number in range(3):
             (pilot,) = here.run(self.target, frame, [self._seeded(Plan(30, 18, after), 1, number)], "Pilot")
             self.inspect(self.target.variables(pilot.points))
-            self._refine(pilot.points)
-            after = pilot.points[-1]
+            self.target, after = self._refined(pilot.points)[0], pilot.points[-1]
             if pilot.mean("n_steps") > _QUICK_STEPS and all_framed:
                 frame = self._reframe(frame, pilot.points)
             if pilot.mean("n_steps") <= _SLOW_STEPS or not all_framed:
@@ -88,61 +91,36 @@ class Run:
         added = self.machines.run(self.target, frame, plans, "Sampling more")
         return [chain.then(more) for chain, more in zip(before, added, strict=True)]
 
-    def _restart(self, reason: str) -> list[Chain]:
-        self.notes.append(reason)
-        self.restarts += 1
-        return []
-
     def sample[T](self, judge: Judge[T]) -> tuple[T, Diagnostics]:
         """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks."""
         frame, pilot = self._frame()
         first = plan = self._first_plan(pilot)
         rounds = 1 if self.draws or pilot.mean("n_steps") > _HOPELESS_STEPS else _MOST_ROUNDS
-        chains, spent = list[Chain](), 0.0
+        chains, spent, step_cuts = list[Chain](), 0.0, 0
         for number in range(rounds):
             chains = self._round(frame, number, plan, chains)
             points, total = np.vstack([chain.points for chain in chains]), len(chains[0].points)
             result, checks = judge(self.target.variables(points), _statistics(chains))
             steps = float(np.mean([chain.mean("n_steps") for chain in chains]))
             spent += steps * (plan.tune + plan.draws)
-            more = _more_draws(total, checks, 1.0 if plan.short else 1.5)  # In a large sample, checks cost little.
-            # A restart's smaller steps double the cost of a draw.
-            ahead = steps * (2 * first.draws if checks.divergent and self.restarts < 2 else more)
-            if number == rounds - 1 or spent + ahead > _MOST_GRADIENTS:
-                error = self.target.integration_error(points[spaced(len(points), 12)])
+            finer, error = self._refined(points)
+            step = next_step(Round(plan, checks, total, steps, spent, finer is not self.target, step_cuts), first)
+            if step is None or number == rounds - 1:
                 break
-            resolution, error = self.target.resolution, self._refine(points)
-            if self.target.resolution > resolution:
-                plan, chains = first, self._restart("The integral over eta needed more nodes, so sampling began again.")
-            elif checks.divergent and self.restarts < 2:
-                self.target_accept = 1 - (1 - self.target_accept) / 4
-                reason = f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
-                plan, chains = first._replace(short=False), self._restart(reason)
-            elif more and plan.short and _shortfall(checks) >= 2:  # That says little of what whole trajectories need.
-                plan = Plan(first.tune, min(more, first.draws))
-            elif more:
-                plan = Plan(first.tune // 2 + 1 if plan.short else first.tune, more, short=plan.short)
-            else:
-                break
+            if step.finer_rule:
+                self.target, chains = finer, []
+                self.notes.append("The integral over eta needed more nodes, so sampling began again.")
+            if step.smaller_steps:
+                self.target_accept, step_cuts, chains = 1 - (1 - self.target_accept) / 4, step_cuts + 1, []
+                self.notes.append(
+                    f"Draws diverged, so sampling began again with target_accept={self.target_accept:.3g}."
+                )
+            plan = step.plan
         if error > 3 * _INTEGRATION_ERROR:
             checks = replace(checks, integration_error=error)
         self.settings = {"draws": total, "tune": first.tune, "chains": self.chains, "random_seed": self.seed}
-        self.settings |= {"target_accept": self.target_accept, "restarts": self.restarts}
+        self.settings |= {"target_accept": self.target_accept, "restarts": len(self.notes)}
         return result, replace(checks, gave_up=self.draws is None and not checks.converged)
-
-
-def _shortfall(checks: Diagnostics) -> float:
-    """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
-    by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
-    return float(np.nan_to_num(max(by_ess, by_rhat), nan=np.inf))
-
-
-def _more_draws(total: int, checks: Diagnostics, least_growth: float) -> int:
-    """How many to add to each chain: none if they are not needed, or don't promise to help."""
-    needed = total * _shortfall(checks)
-    if checks.converged or checks.divergent or needed > 3 * _MOST_DRAWS or total >= _MOST_DRAWS:
-        return 0
-    return int(np.clip(1.3 * needed, least_growth * total, min(4 * total, _MOST_DRAWS))) - total
 
 
 def _statistics(chains: list[Chain]) -> xr.Dataset:

@@ -1,0 +1,48 @@
+"""Each branch of what follows a round of sampling, without sampling."""
+
+import pandas as pd
+import pytest
+
+from misfit_bayes.joint.sampler.checks import Diagnostics
+from misfit_bayes.joint.sampler.nuts import Plan
+from misfit_bayes.joint.sampler.policy import Next, Round, next_step
+
+FIRST, SHORT = Plan(100, 600), Plan(60, 600, short=True)
+
+
+def after(plan=FIRST, r_hat=1.0, ess=1000.0, divergences=0, draws=600, steps=10, **more):
+    checks = Diagnostics(pd.DataFrame({"r_hat": r_hat, "ess_bulk": ess}, index=["beta"]), divergences, 4 * draws)
+    return next_step(Round(plan, checks, draws, steps, steps * draws, **more), plan)
+
+
+def test_checks_that_pass_end_it():
+    assert after() is None
+
+
+@pytest.mark.parametrize("lack", [{"r_hat": 1.025}, {"ess": 160.0}])
+def test_chains_go_on_for_what_the_checks_lack_and_a_margin(lack):
+    assert 2.5 < (600 + after(**lack).plan.draws) / 600 < 3.5
+
+
+def test_chains_stop_at_8000_draws():
+    assert after(r_hat=1.02, draws=7000) == Next(Plan(100, 1000))
+    assert after(r_hat=1.02, draws=8000) is None
+
+
+@pytest.mark.parametrize("hopeless", [{"r_hat": 1.8}, {"ess": float("nan")}, {"r_hat": 1.03, "steps": 200}])
+def test_it_stops_if_more_would_not_help_or_cost_too_much(hopeless):
+    assert after(**hopeless) is None
+
+
+def test_divergences_cut_the_step_twice_and_end_short_trajectories():
+    again = Next(SHORT._replace(short=False), smaller_steps=True)
+    assert [after(SHORT, divergences=50, step_cuts=cuts) for cuts in range(3)] == [again, again, None]
+
+
+def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
+    assert after(coarse=True) == after(coarse=True, divergences=50) == Next(FIRST, finer_rule=True)
+
+
+def test_short_trajectories_go_on_only_if_they_nearly_did():
+    assert after(SHORT, r_hat=1.012).plan.short
+    assert after(SHORT, r_hat=1.05) == Next(Plan(60, 600))
