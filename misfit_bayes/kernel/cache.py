@@ -14,7 +14,8 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from misfit_bayes.atomic import write_file
 from misfit_bayes.errors import InputError
 
 _LOCK = threading.RLock()
+_PROGRESS: ContextVar[Any] = ContextVar("progress", default=None)
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
@@ -82,15 +84,26 @@ def _callback(module: Any, signature: Any, cached: bool) -> Any:
     return callback
 
 
-def _compile(callback: Any, module: Any, make_body: Callable[[], Any]) -> Any:
-    collecting = gc.isenabled()
-    gc.disable()  # Collections of the compiler's many small objects take much of its time.
+@contextmanager
+def showing_compilation(progress: Any) -> Iterator[None]:
+    """Meanwhile, any compilation gets a line in this rich `Progress`."""
+    token = _PROGRESS.set(progress)
     try:
+        yield
+    finally:
+        _PROGRESS.reset(token)
+
+
+def _compile(callback: Any, module: Any, make_body: Callable[[], Any]) -> Any:
+    with ExitStack() as afterwards:
+        if progress := _PROGRESS.get():
+            line = progress.add_task("Compiling. This happens once for each kind of model.", total=None)
+            afterwards.callback(progress.remove_task, line)
+        if gc.isenabled():
+            gc.disable()  # Collections of the compiler's many small objects take much of its time.
+            afterwards.callback(gc.enable)
         module.body = make_body()
         callback.compile()
-    finally:
-        if collecting:
-            gc.enable()
     return callback
 
 

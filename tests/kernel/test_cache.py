@@ -1,6 +1,7 @@
 """The code cache, damaged in each way that happens."""
 
 import ast
+import io
 import os
 import shutil
 import stat
@@ -11,6 +12,8 @@ from pathlib import Path
 import numba
 import pytest
 from numba import njit, types
+from rich.console import Console
+from rich.progress import Progress
 
 from misfit_bayes.joint.sampler.callbacks import _SOURCES
 from misfit_bayes.kernel import cache
@@ -97,3 +100,15 @@ def test_compiled_code_takes_constants_only_from_files_that_name_it():
             ours = isinstance(node, ast.ImportFrom) and node.module.startswith("misfit_bayes.")
             if ours and any(alias.name.isupper() for alias in node.names):
                 assert root.parent / f"{node.module.replace('.', '/')}.py" in files, (file.name, node.module)
+
+
+def test_a_line_says_that_compiling_happens_once_and_only_while_it_does(folder):
+    def shown():
+        console = Console(file=io.StringIO(), force_terminal=True, width=120)
+        with Progress(console=console) as progress, cache.showing_compilation(progress):
+            compiles()
+            assert not progress.tasks
+        return console.file.getvalue()
+
+    assert "happens once" in shown()
+    assert "happens once" not in shown()
