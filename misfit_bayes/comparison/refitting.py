@@ -9,10 +9,10 @@ from misfit_bayes.joint.result.fit import JointFit
 def data_and_model(source: Curves | JointFit, model: JointModel | None, step: str) -> tuple[Curves, JointModel]:
     """A fit gives its data, and its settings unless `model` has others. `step` is the function that was called."""
     if isinstance(source, JointFit):
-        if source.changed and model is None:
+        if source.lacks_change and model is None:
             raise InputError(
-                f"{step} fits afresh, and can't carry your changes to the PyMC model over. az.loo(fit.to_arviz()) "
-                f"keeps them; {step}(fit.data, fit.model) scores the unchanged model."
+                f"{step} fits afresh, and can't carry your changes to the PyMC model over. Give them as a function, in "
+                f"JointModel(change=) and mb.load(change=). {step}(fit.data, fit.model) scores the unchanged model."
             )
         model, source = model or source.model, source.data
     check_type(source, Curves, "the result of read_curves, or a joint fit")

@@ -42,7 +42,7 @@ from misfit_bayes.joint.standard.problem import Problem
 from misfit_bayes.joint.standard.scaling import Scaling
 from misfit_bayes.joint.standard.settings import Settings
 from misfit_bayes.joint.standard.units import Units
-from misfit_bayes.kernel.cache import find_room_for_pytensor
+from misfit_bayes.kernel.cache import find_room_for_pytensor, showing_compilation
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
 from misfit_bayes.shapes import Form, forms
@@ -89,6 +89,9 @@ class JointModel(Settings):
         What beta may be: "smooth", "constant", "linear", "first" or "last" (only the curve's true value at that end of
         the domain matters), "none" (no effect), or the edges of periods, within each of which it is constant. Or a dict
         of these by curve.
+    change
+        A function that takes the PyMC model and adds to it, or returns another, as `pm.do` does. It runs inside the
+        model, at every fit and refit.
 
     Examples
     --------
@@ -161,7 +164,14 @@ class JointModel(Settings):
         from misfit_bayes.joint.graph.for_user import build_for_user
 
         units, inputs, _, problem = self._prepare(data, for_user=True)
-        return build_for_user(units, problem, inputs)
+        return self._changed(build_for_user(units, problem, inputs))
+
+    def _changed(self, model: "pm.Model") -> "pm.Model":
+        if self.change is None:
+            return model
+        with model:
+            returned = self.change(model)
+        return returned if isinstance(returned, type(model)) else model
 
     @one_blas_thread()
     def fit(
@@ -205,6 +215,9 @@ class JointModel(Settings):
         target_accept = check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
+        if self.change and model is not None:
+            raise InputError("Give your changes either as change= or in model=. Refits would repeat only the first.")
+        model = self.build(data) if self.change else model
         units, inputs, notes, _ = self._prepare(data, for_user=model is not None)
         changed = None
         if model is not None:
@@ -220,7 +233,8 @@ class JointModel(Settings):
                 posterior = posterior.merge(changed.dataset(values, chains), join="exact", compat="no_conflicts")
             return (kept, posterior, statistics), Diagnostics.of(posterior, statistics)
 
-        with Progress(console=Console(stderr=True), transient=True, disable=not progressbar) as progress:
+        progress = Progress(console=Console(stderr=True), transient=True, disable=not progressbar)
+        with progress, showing_compilation(progress):
             target, machines = Target(inputs, changed, threads=cores), Machines(cores, executor, progress)
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))

@@ -40,8 +40,8 @@ class Context:
         return pool(self.imputations, n_components=self.n_components)
 
     def refit(self, model: JointModel, data: Curves | None = None) -> JointFit:
-        if self.fit.changed:
-            raise CannotRun("a refit can't carry your changes to the PyMC model over")
+        if self.fit.lacks_change:
+            raise CannotRun("a refit can't carry your changes to the PyMC model over, unless they are given as change=")
         if not self.fit.response.family.can_compute:
             raise CannotRun("a refit needs the family's function, which mb.load takes as family=")
         return model.fit(

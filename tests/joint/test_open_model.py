@@ -23,12 +23,16 @@ def data():
     return mb.datasets.pbc()
 
 
+def with_assay(model):
+    bias = pm.Normal("bias", 0, 0.001, shape=2)
+    pm.Normal("assay", model["noise_sd"] + bias[0], 0.002, observed=0.25)
+    pm.Deterministic("doubled", 2 * model["beta"], dims="time")
+
+
 @pytest.fixture(scope="module")
 def changed(data):
     with mb.JointModel().build(data) as model:
-        bias = pm.Normal("bias", 0, 0.001, shape=2)
-        pm.Normal("assay", model["noise_sd"] + bias[0], 0.002, observed=0.25)
-        pm.Deterministic("doubled", 2 * model["beta"], dims="time")
+        with_assay(model)
     return mb.JointModel().fit(data, 1, model=model, progressbar=False)
 
 
@@ -157,3 +161,23 @@ def test_a_model_with_other_settings_is_refused(data, settings):
 def test_a_model_that_build_did_not_make_is_refused(data):
     with pytest.raises(mb.InputError, match="did not come from build"):
         mb.JointModel().fit(data, model=pm.Model())
+
+
+def test_a_change_given_as_a_function_is_the_same_fit_and_reaches_every_refit(data, changed, tmp_path):
+    mb.JointModel(change=with_assay).fit(data, 1, progressbar=False).save(tmp_path / "fit.nc")
+    with pytest.raises(mb.InputError, match=r"mb\.load\(change=\)"):
+        mb.cross_validate(mb.load(tmp_path / "fit.nc"))
+    fit = mb.load(tmp_path / "fit.nc", change=with_assay)
+    xr.testing.assert_equal(fit.idata["posterior"].to_dataset(), changed.idata["posterior"].to_dataset())
+    for refit in mb.compare_shapes(fit, shapes=["constant", "last"], random_seed=1).fits.values():
+        assert refit.parameters().loc["noise_sd", "estimate"] == pytest.approx(0.25, abs=0.01)
+
+
+def test_a_change_may_return_another_model(data):
+    model = mb.JointModel(change=lambda model: pm.do(model, {"noise_sd": 0.25})).build(data)
+    assert model["noise_sd"].eval(**PYTHON) == 0.25
+
+
+def test_a_change_is_given_in_one_way(data):
+    with pytest.raises(mb.InputError, match="either as change= or in model="):
+        mb.JointModel(change=with_assay).fit(data, model=pm.Model())

@@ -77,8 +77,9 @@ def test_the_format_names_every_field_that_a_fit_holds():
         "FILE_OPTIONS": fit.data.schema.options,
         "DRAWS": fit.draws,
     }
+    code = {"change"}  # Which no file holds.
     for table, part in tables.items():
-        assert set(getattr(names, table).attributes.values()) == {field.name for field in fields(part)}
+        assert set(getattr(names, table).attributes.values()) == {field.name for field in fields(part)} - code
 
 
 def test_bad_files_get_clear_messages(tmp_path):

@@ -51,8 +51,13 @@ class Posterior[Model: Settings]:
 
     @property
     def changed(self) -> bool:
-        """Whether the user changed the PyMC model. The fit does not hold the change, only its draws."""
+        """Whether the user changed the PyMC model. Only a `change` function can be applied again."""
         return bool(self.sampler.get("changed"))
+
+    @property
+    def lacks_change(self) -> bool:
+        """Whether a refit would lose that change."""
+        return self.changed and self.model.change is None
 
     @cached_property
     def problem(self) -> Problem:

@@ -1,11 +1,13 @@
 """The joint model's settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from misfit_bayes.errors import (
     MAX_BASIS,
     MAX_COMPONENTS,
+    InputError,
     check_choice,
     check_count,
     check_probability,
@@ -26,6 +28,7 @@ class Settings:
     noise: str
     prevalence: float | None
     shape: Shapes
+    change: Callable[[Any], Any] | None
 
     def __init__(
         self,
@@ -37,7 +40,12 @@ class Settings:
         noise: str = "normal",
         prevalence: float | None = None,
         shape: ShapeChoice = "smooth",
+        change: Callable[[Any], Any] | None = None,
     ) -> None:
+        if change is not None and not callable(change):
+            raise InputError(
+                "change must be a function that takes the PyMC model. Give a built model to fit as model=."
+            )
         if isinstance(n_components, list | tuple):
             n_components = tuple(check_count("Each of n_components", count, 1, MAX_BASIS) for count in n_components)
         elif n_components != "auto":
@@ -50,4 +58,5 @@ class Settings:
             noise=check_choice("noise", noise, ("normal", "student_t")),
             prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
             shape=check_shape(shape),
+            change=change,
         )
