@@ -140,8 +140,8 @@ def cross_validate(
     Parameters
     ----------
     folds
-        A number of random folds; or your own, as a covariate's name, as a Series or dict by subject, or in the order of
-        `data.subjects`.
+        A number of random folds; or your own, as the name of a covariate or a column in `keep`, as a Series or dict by
+        subject, or in the order of `data.subjects`.
     horizon
         For survival, one or several times by which risks are scored; by default the median follow-up. The AUC and Brier
         score are weighted for censoring, which is taken to be unrelated to risk. `c_index` is Harrell's, unweighted,

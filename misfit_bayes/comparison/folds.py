@@ -23,11 +23,13 @@ def _by_subject_advice(data: Curves, column: Any) -> str:
     return f"a Series indexed by subject, such as table.groupby({data.schema.subject!r})[{column!r}].first()"
 
 
-def _from_covariate(data: Curves, name: str) -> pd.Series:
+def _from_column(data: Curves, name: str) -> pd.Series:
+    if name in data.columns:
+        return data.kept_labels(name).astype(object).convert_dtypes()
     found = {each.name: data.covariates[:, each.columns] for each in variables(data)}
     if name not in found:
         raise InputError(
-            f"folds names {name!r}, which was not read. Add it to the covariates, or give "
+            f"folds names {name!r}, which was not read. Read the data with keep=[{name!r}], or give "
             f"{_by_subject_advice(data, name)}."
         )
     values = found[name]
@@ -56,7 +58,7 @@ def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     if isinstance(folds, pd.Series):
         _check_index(data, folds)
     if isinstance(folds, str):
-        labels = _from_covariate(data, folds)
+        labels = _from_column(data, folds)
     elif isinstance(folds, pd.Series | Mapping):
         labels = pd.Series(folds)
         labels.index = labels.index.to_series().convert_dtypes().astype(str).to_numpy()  # 100.0 is subject '100'.

@@ -13,6 +13,7 @@ from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
 from misfit_bayes.data.followup import at_risk, check_status, clock_cautions, status_cautions, window_advice
+from misfit_bayes.data.kept import read_kept
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
 from misfit_bayes.data.screening import Place
@@ -59,7 +60,7 @@ def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, n
 def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> tuple[Roster, Selection]:
     outcome = None if new else schema.outcome
     shared = [schema.subject, outcome, *schema.covariates, schema.exposure, schema.followup, schema.origin]
-    wanted = list(dict.fromkeys(filter(None, shared)))
+    wanted = list(dict.fromkeys(filter(None, [*shared, *schema.keep])))
     table = load_wide(visits, wanted, schema, or_long=new) if schema.wide else None
     table = table or load_table(visits, list(dict.fromkeys([*wanted, *schema.visit_columns])), schema.options)
     second, key = None, schema.second_subject or schema.subject
@@ -162,7 +163,8 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         raise InputError(f"{table.name} has no usable visit. {' '.join(notes)}")
     covariates, covariate_names, levels = read_covariates(roster, schema, stays, known=new)
     exposure = _exposure(roster, schema.exposure, stays if new else ~np.isnan(outcome.y)) if schema.exposure else None
-    schema = replace(schema, curves=names, levels=levels, transforms=scales_by_curve(request.transform, names))
+    (further, further_levels), transforms = read_kept(roster, schema, new), scales_by_curve(request.transform, names)
+    schema = replace(schema, curves=names, levels=levels, transforms=transforms, keep=further_levels)
     if not new:
         schema = replace(schema, time_unit=clock.unit, no_event=outcome.others, ordered=outcome.ordered)
         notes += _coding_notes(schema, outcome.levels)
@@ -187,6 +189,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         followup=followup,
         landmark=landmark,
         schema=schema,
+        kept=further,
         notes=tuple(dict.fromkeys([*(note for each in roster.tables for note in each.notes), *notes])),
     )
     data = data if stays.all() else data.take(np.flatnonzero(stays))

@@ -48,6 +48,7 @@ class Schema:
     `transforms` names the scale of each curve that has one. `no_event` are the outcome's levels that count as none.
     `ordered` says that the table itself declared an order for the outcome's levels.
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
+    `keep` has each further column's levels, or none for numbers.
     """
 
     subject: str = "subject"
@@ -73,6 +74,7 @@ class Schema:
     drop_duplicates: bool = False
     ordered: bool = False
     second_subject: str | None = None
+    keep: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
@@ -105,6 +107,8 @@ class Curves(Summarised):
         For survival, the time from the landmark to the event or censoring.
     notes
         Every row dropped and every recoding.
+    kept
+        The columns named in `keep`, (subject, column). Words are positions in their levels, and a blank is NaN.
     """
 
     subjects: pd.Index
@@ -122,6 +126,7 @@ class Curves(Summarised):
     landmark: float | None = None
     schema: Schema = field(default_factory=Schema)
     notes: tuple[str, ...] = ()
+    kept: np.ndarray | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -145,6 +150,17 @@ class Curves(Summarised):
     def exclusions(self) -> list[Exclusion]:
         """What reading left out, as (count, "subject" or "visit", reason in prose). Nothing is counted twice."""
         return exclusions_in(self.notes)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """`kept`, by name."""
+        return {} if self.kept is None else dict(zip(self.schema.keep, self.kept.T, strict=True))
+
+    def kept_labels(self, name: str) -> pd.Series:
+        """One of `columns`, with any words as words."""
+        values, levels = self.columns[name], self.schema.keep[name]
+        codes = np.nan_to_num(values, nan=-1).astype(int) if levels else values
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels)) if levels else values)
 
     @property
     def lacks_covariates(self) -> bool:
@@ -195,6 +211,7 @@ class Curves(Summarised):
             covariates=self.covariates[positions],
             exposure=None if self.exposure is None else self.exposure[positions],
             followup=None if self.followup is None else self.followup[positions],
+            kept=None if self.kept is None else self.kept[positions],
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -234,6 +251,7 @@ class Curves(Summarised):
             columns[str(self.schema.exposure)] = self.exposure
         if self.followup is not None and self.landmark is not None:
             columns[str(self.schema.followup)] = self.followup + self.landmark
+        columns |= {name: self.kept_labels(name).array for name in self.columns if name not in columns}
         return pd.DataFrame(columns, index=self.subjects.rename(self.schema.subject))
 
     def _describe_outcome(self) -> str:
@@ -267,6 +285,6 @@ class Curves(Summarised):
             f"from {from_to(start, stop, 6)}",
             pd.DataFrame(rows),
             f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
-            *([f"Covariates: {', '.join(self.covariate_names)}."] if self.covariate_names else []),
+            *([f"Covariates: {', '.join(self.schema.covariates)}."] if self.schema.covariates else []),
             *self.notes,
         ]

@@ -57,6 +57,7 @@ def read_curves(
     wide: bool = False,
     flags: Sequence[str] | None = None,
     drop_duplicates: bool = False,
+    keep: Sequence[str] | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -104,6 +105,9 @@ def read_curves(
         The outcome or covariates in which a blank means no, as in "Y" or blank.
     drop_duplicates
         Leave out each visit that repeats another's subject, time and value.
+    keep
+        Further columns with a value for each subject, such as a site or a number of trials. No regression uses them.
+        They are for a family's function, for `folds` in `cross_validate`, and for your own analysis of imputations.
 
     Examples
     --------
@@ -170,6 +174,7 @@ def read_curves(
         flags=_names(flags),
         competing=bool(rivals),
         drop_duplicates=bool(drop_duplicates),
+        keep=dict.fromkeys(_names(keep), ()),
         second_subject=labels[1] if len(labels) > 1 else None,
     )
     landmark = None if landmark is None else float(landmark)
@@ -197,6 +202,8 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
                 raise InputError(
                     f"The new data have {name} {theirs!r}, and the fit {ours!r}. Pass the table itself instead."
                 )
+        if other := [name for name, own in visits.schema.keep.items() if like.schema.keep.get(name, own) != own]:
+            raise InputError(f"The new data have other levels of {listing(other)}. Pass the table itself instead.")
         inside_domain(visits.time, like.domain, "error", True)
         data = replace(visits, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
         cautions: list[str] = []

@@ -120,10 +120,10 @@ class Family(ABC):
     def start_dispersion(self, y: np.ndarray, eta: np.ndarray) -> float:
         return 1.0
 
-    def start_terms(self, y: np.ndarray, eta: np.ndarray, scaling: OutcomeScaling) -> tuple[Any, Array, Array]:
+    def start_terms(self, subjects: Subjects, eta: np.ndarray) -> tuple[Any, Array, Array]:
         """For that regression: a rough dispersion at this eta, and the log likelihood's slope and bend."""
-        dispersion = self.start_dispersion(y, eta)
-        return dispersion, *self.terms(y, eta, dispersion)[1:]
+        dispersion = self.start_dispersion(subjects.y, eta)
+        return dispersion, *self.terms(subjects.y, eta, dispersion)[1:]
 
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
         """A named tuple of the arrays that the `graph_` methods read, and the unconstrained start of its variables."""
@@ -225,7 +225,7 @@ class Family(ABC):
     longest_newton_step = 1.0  # In eta, on the way to that density's mode.
 
     def draw_predictor(
-        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, scaling: OutcomeScaling,
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, subjects: Subjects,
         rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         """`draw_standard_predictor` for arrays (draw, subject)."""
@@ -234,12 +234,12 @@ class Family(ABC):
 
     def condition_normals(
         self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
-        scaling: OutcomeScaling, rng: np.random.Generator,
+        subjects: Subjects, rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         """Turn N(0, I) draws (draw, subject, score) into draws given y. The outcome depends on one direction only."""
         sd = np.maximum(np.linalg.norm(root[:, :, 0], axis=2), 1e-150)
         direction = root[:, :, 0] / sd[..., None]
-        along = self.draw_predictor(y, eta[..., 0], sd, draws, scaling, rng)
+        along = self.draw_predictor(y, eta[..., 0], sd, draws, subjects, rng)
         return normals + direction * (along - np.einsum("snj,snj->sn", direction, normals))[..., None]
 
     def simulate(

@@ -8,7 +8,7 @@ from misfit_bayes.errors import MAX_LEVELS
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.coding import Coding, as_levels
-from misfit_bayes.families.records import OutcomeScaling, Own, PredictorSamples, Subjects
+from misfit_bayes.families.records import Own, PredictorSamples, Subjects
 from misfit_bayes.families.regression import Maximum, Outcome
 from misfit_bayes.kernel.codes import MULTINOMIAL
 from misfit_bayes.kernel.nodes import normal_nodes
@@ -73,7 +73,7 @@ class Categorical(Binary):
 
     def condition_normals(
         self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
-        scaling: OutcomeScaling, rng: np.random.Generator,
+        subjects: Subjects, rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         drawn = _given_category(y.ravel().astype(int), np.concatenate(eta), np.concatenate(root), rng)
         return drawn.reshape(normals.shape)

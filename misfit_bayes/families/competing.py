@@ -188,7 +188,7 @@ class Competing(Survival):
 
     def condition_normals(
         self, normals: np.ndarray, y: np.ndarray, eta: np.ndarray, root: np.ndarray, draws: Own,
-        scaling: OutcomeScaling, rng: np.random.Generator,
+        subjects: Subjects, rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         y, eta, root = map(np.concatenate, (y, eta, root))
 

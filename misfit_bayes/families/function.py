@@ -1,6 +1,6 @@
 """An outcome whose distribution given eta is a user's function, with any parameters of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
-from misfit_bayes.display import format_number
+from misfit_bayes.display import counted, format_number
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, order_cautions, refuse
@@ -43,11 +43,15 @@ _TAKEN = (
 
 
 class FunctionInputs(NamedTuple):
-    """The subjects who have an outcome, the standardised eta at which each one's is likeliest, and eta's units."""
+    """The subjects who have an outcome, the standardised eta at which each one's is likeliest, and eta's units.
+
+    `columns` has those subjects' values of each column that the function reads, in turn.
+    """
 
     known: Array
     peak: Array
     eta_units: Array
+    columns: Array
 
 
 class Outline(NamedTuple):
@@ -65,7 +69,7 @@ def _units(scaling: OutcomeScaling) -> np.ndarray:
 class FunctionFamily(Family):
     """`function` is None in a fit that was loaded without it, which has the `probe` from its file."""
 
-    function: Callable[[Any], Any] | None
+    function: Callable[..., Any] | None
     outline: Outline
     saved_probe: list[float] | None = None
 
@@ -83,7 +87,7 @@ class FunctionFamily(Family):
         self.can_compute = self.function is not None
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any]) -> "FunctionFamily":
+    def of(cls, function: Callable[..., Any]) -> "FunctionFamily":
         from misfit_bayes.families.user.traced import trace
 
         traced = trace(function)
@@ -108,6 +112,22 @@ class FunctionFamily(Family):
     def graph_name(self) -> str:  # type: ignore[override]
         return f"function_{self.traced.key}"
 
+    def _columns(self, columns: Mapping[str, np.ndarray], chosen: Any = slice(None)) -> list[np.ndarray]:
+        """Those that the function reads, for the chosen subjects."""
+        for name in self.traced.columns:
+            if name not in columns:
+                raise InputError(f"The family's function reads {name!r}. Read the data with keep=[{name!r}].")
+            if count := np.isnan(columns[name][chosen]).sum():
+                raise InputError(
+                    f"The family's function reads {name!r}, which is blank, absent or not a fitted level for "
+                    f"{counted(count, 'subject')}. Fill it in, or remove those subjects."
+                )
+        return [np.ascontiguousarray(columns[name][chosen]) for name in self.traced.columns]
+
+    def _seen(self, y: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        """As `rough` takes it, for the subjects who have an outcome."""
+        return np.array([y[~np.isnan(y)], *self._columns(columns, ~np.isnan(y))])
+
     def code(self, data: Curves, values: np.ndarray) -> Coding:
         if self.discrete:
             refuse(data, data.outcome % 1 > 0, "discrete", "whole numbers")
@@ -130,23 +150,25 @@ class FunctionFamily(Family):
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         known = ~np.isnan(y)
         order = np.argsort(y[known], kind="stable")
-        y, exposure = y[known][order], np.ones(len(order)) if data.exposure is None else data.exposure[known][order]
+        seen, y = self._seen(y, data.columns)[:, order], y[known][order]
+        exposure = np.ones(len(order)) if data.exposure is None else data.exposure[known][order]
         scaling = OutcomeScaling(np.zeros(1), exposure_scale=float(exposure.mean()))
-        if not rough.is_location(self.traced, y):
-            level = rough.null_level(self.traced, y, np.log(exposure / exposure.mean()))
+        if not rough.is_location(self.traced, seen):
+            level = rough.null_level(self.traced, seen, np.log(exposure / exposure.mean()))
             scaling = replace(scaling, eta_centre=round(level, 3))
         elif data.exposure is None:
             scaling = replace(scaling, eta_centre=float(y.mean()), eta_scale=float(y.std()))
         else:
             raise InputError("An exposure's log is added to eta, which needs a log link. Drop the exposure.")
-        rough.check_finite(self.traced, y, scaling.eta_centre, scaling.eta_scale, data.schema.outcome)
+        rough.check_finite(self.traced, seen, scaling.eta_centre, scaling.eta_scale, data.schema.outcome)
         return scaling
 
-    def probe(self, y: np.ndarray, extra: np.ndarray, scaling: OutcomeScaling) -> list[float]:
+    def probe(self, subjects: Subjects, extra: np.ndarray) -> list[float]:
         """A few log likelihoods and a log prior, by which a saved fit knows its function again."""
-        values = np.nanquantile(y, [0, 0.5, 1], method="lower")
+        seen, scaling = self._seen(subjects.y, subjects.columns), subjects.outcome_scaling
+        y, *columns = np.ascontiguousarray(rough.at_quantiles(seen, np.array([0, 0.5, 1])))
         eta = scaling.eta_centre + scaling.eta_scale * np.outer([-1.0, 0.5], np.ones(3))
-        terms = np.append(self.traced.log_density(values, eta, extra), self.traced.log_prior(extra))
+        terms = np.append(self.traced.log_density(y, eta, extra, *columns), self.traced.log_prior(extra))
         return np.nan_to_num(terms).tolist()
 
     def standardise(self, y: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
@@ -158,18 +180,19 @@ class FunctionFamily(Family):
         sd = format_number(scaling.eta_scale)
         return [f"eta is in the outcome's units, so the priors are scaled by its sd, {sd}."]
 
-    def _peaks(self, y: np.ndarray, extra: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
-        values, position = np.unique(y, return_inverse=True)
-        centre = scaling.eta_centre if scaling.eta_scale == 1 else values
-        found = rough.peaks(self.traced, values, extra, centre, 12 * scaling.eta_scale)
+    def _peaks(self, seen: np.ndarray, extra: np.ndarray, scaling: OutcomeScaling) -> np.ndarray:
+        distinct, position = np.unique(seen, axis=1, return_inverse=True)
+        centre = scaling.eta_centre if scaling.eta_scale == 1 else distinct[0]
+        found = rough.peaks(self.traced, distinct, extra, centre, 12 * scaling.eta_scale)
         return ((found - scaling.eta_centre) / scaling.eta_scale)[position]
 
-    def start_terms(self, y: np.ndarray, eta: np.ndarray, scaling: OutcomeScaling) -> tuple[Any, Array, Array]:
+    def start_terms(self, subjects: Subjects, eta: np.ndarray) -> tuple[Any, Array, Array]:
         """The "dispersion" is the unconstrained point of the function's variables."""
+        seen, scaling = self._seen(subjects.y, subjects.columns), subjects.outcome_scaling
         eta, step = scaling.eta_centre + scaling.eta_scale * eta, 0.1
-        point = rough.fit_parameters(self.traced, y, eta)[0]
+        point = rough.fit_parameters(self.traced, seen, eta)[0]
         around = eta + scaling.eta_scale * step * np.c_[[-1, 0, 1]]
-        below, at, above = self.traced.log_density(y, around, self.traced.constrain(point)[1])
+        below, at, above = self.traced.log_density(seen[0], around, self.traced.constrain(point)[1], *seen[1:])
         slope, bend = np.nan_to_num(
             [(above - below) / (2 * step), (above - 2 * at + below) / step**2], posinf=0, neginf=0
         )
@@ -177,8 +200,9 @@ class FunctionFamily(Family):
 
     def graph_inputs(self, subjects: Subjects, priors: Priors, start: OutcomeStart) -> tuple[Any, dict[str, Any]]:
         known, scaling = np.flatnonzero(~np.isnan(subjects.y)), subjects.outcome_scaling
-        peaks = self._peaks(subjects.y[known], self.traced.constrain(start.dispersion)[1], scaling)
-        return FunctionInputs(known, peaks, _units(scaling)), self.traced.unflatten(start.dispersion)
+        seen = self._seen(subjects.y, subjects.columns)
+        peaks = self._peaks(seen, self.traced.constrain(start.dispersion)[1], scaling)
+        return FunctionInputs(known, peaks, _units(scaling), seen[1:].ravel()), self.traced.unflatten(start.dispersion)
 
     def integration_rule(self, n_predictors: int, resolution: int) -> np.ndarray:
         return RULES[resolution]
@@ -187,8 +211,7 @@ class FunctionFamily(Family):
         import pymc as pm
         import pytensor.tensor as pt
 
-        assert self.function is not None
-        self.function(pt.dvector())
+        self.traced.call(pt.dvector())
         model = pm.modelcontext(None)
         return Own(np.ones(1), pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self.own_names())]))
 
@@ -205,7 +228,10 @@ class FunctionFamily(Family):
         import pytensor.tensor as pt
 
         y, mean, variance = (row[inputs.known] for row in (given.y, given.mean[0], given.covariance[0]))
-        integral = self.traced.integral(y, mean, variance, own.extra, inputs.peak, given.nodes, inputs.eta_units)
+        columns = [inputs.columns[k * y.size : (k + 1) * y.size] for k in range(len(self.traced.columns))]
+        integral = self.traced.integral(
+            y, mean, variance, own.extra, inputs.peak, given.nodes, inputs.eta_units, *columns
+        )
         return pt.zeros_like(given.y)[inputs.known].set(integral.log_value)
 
     def log_prior(self, draws: Own, priors: Priors, scaling: OutcomeScaling) -> dict[str, np.ndarray]:
@@ -225,26 +251,27 @@ class FunctionFamily(Family):
             variables.coords.update(zip(dims, map(np.arange, shape), strict=True))
         return variables
 
-    def _integrals(self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, scaling: OutcomeScaling) -> Any:
-        """Each draw's `Integral`, on a fine rule."""
-        peaks = self._peaks(y, draws.extra[0], scaling)
+    def _integrals(self, subjects: Subjects, mean: np.ndarray, sd: np.ndarray, draws: Own) -> Any:
+        """Each draw's `Integral` for the subjects who have an outcome, on a fine rule."""
+        seen, scaling = self._seen(subjects.y, subjects.columns), subjects.outcome_scaling
+        peaks = self._peaks(seen, draws.extra[0], scaling)
         for centre, spread, extra in zip(mean, sd, draws.extra, strict=True):
-            yield self.traced.integrate(y, centre, spread**2, extra, peaks, RULES[3], _units(scaling))
+            yield self.traced.integrate(seen[0], centre, spread**2, extra, peaks, RULES[3], _units(scaling), *seen[1:])
 
     def log_likelihood(self, subjects: Subjects, draws: Own, eta: np.ndarray, root: np.ndarray) -> np.ndarray:
         known, result = ~np.isnan(subjects.y), np.zeros(eta.shape[:2])
         sd = np.linalg.norm(root[:, known, 0], axis=2)
-        integrals = self._integrals(subjects.y[known], eta[:, known, 0], sd, draws, subjects.outcome_scaling)
+        integrals = self._integrals(subjects, eta[:, known, 0], sd, draws)
         result[:, known] = [log_value for log_value, _, _ in integrals]
         return result
 
     def draw_predictor(
-        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, scaling: OutcomeScaling,
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, subjects: Subjects,
         rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         """On the rule's nodes, since the density need not be log-concave: pick one, and a point in its cell."""
         drawn, everyone = np.empty(y.shape), np.arange(y.shape[1])
-        for row, (_, eta, weights) in zip(drawn, self._integrals(y[0], mean, sd, draws, scaling), strict=True):
+        for row, (_, eta, weights) in zip(drawn, self._integrals(subjects, mean, sd, draws), strict=True):
             totals = weights.cumsum(axis=0)
             node = (totals < rng.random(len(row)) * totals[-1]).sum(axis=0)
             row[:] = eta[node, everyone] + rng.uniform(-0.5, 0.5, len(row)) * np.gradient(eta, axis=0)[node, everyone]
@@ -253,18 +280,22 @@ class FunctionFamily(Family):
     def simulate(
         self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        scaling = subjects.outcome_scaling
-        return self.traced.draw(scaling.eta_centre + scaling.eta_scale * eta[..., 0], draws.extra, rng)
+        """Zero for a subject without an outcome, who may lack the columns too."""
+        known, scaling, drawn = ~np.isnan(subjects.y), subjects.outcome_scaling, np.zeros(eta.shape[:2])
+        eta = np.ascontiguousarray(scaling.eta_centre + scaling.eta_scale * eta[:, known, 0])
+        drawn[:, known] = self.traced.draw(eta, draws.extra, rng, *self._columns(subjects.columns, known))
+        return drawn
 
     def predict(self, samples: PredictorSamples, prob: float, interval: str, shift: float) -> np.ndarray:
         """Outcomes are simulated, so their interval has a Monte Carlo error, as has a mean without a formula."""
         eta, extra, formula = np.ascontiguousarray(samples.eta[..., 0]), samples.own.extra, self.traced.mean
         if formula is None and interval == "mean":
             raise InputError("PyMC has no formula for the mean of this distribution. Use interval='outcome'.")
-        means = None if formula is None else np.array([formula(*each) for each in zip(eta, extra, strict=True)])
+        columns, draws = self._columns(samples.columns), zip(eta, extra, strict=True)
+        means = None if formula is None else np.array([formula(*each, *columns) for each in draws])
         if means is not None and interval == "mean":
             return summarise(means, prob)
-        result = summarise(self.traced.draw(eta, extra, np.random.default_rng(0)), prob)
+        result = summarise(self.traced.draw(eta, extra, np.random.default_rng(0), *columns), prob)
         if means is not None:
             result[:, 0] = means.mean(axis=0)
         return result

@@ -212,7 +212,7 @@ class Ordinal(Binary):
         return np.where(np.isnan(subjects.y), 0.0, near + np.log(-np.expm1(far - near)))
 
     def draw_predictor(
-        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, scaling: OutcomeScaling,
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray, draws: Own, subjects: Subjects,
         rng: np.random.Generator,
     ) -> np.ndarray:  # fmt: skip
         lower, upper, mean, sd = (part.ravel() for part in (*_bounds(draws.extra, y), mean, sd))

@@ -1,5 +1,6 @@
 """What families are given by the joint model, and what they give back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -37,7 +38,7 @@ class OutcomeScaling:
 
 
 class Subjects(Protocol):
-    """Each subject's standardised outcome, log exposure and follow-up."""
+    """Each subject's standardised outcome, log exposure, follow-up and kept columns."""
 
     @property
     def y(self) -> np.ndarray: ...
@@ -47,6 +48,8 @@ class Subjects(Protocol):
     def followup(self) -> np.ndarray: ...
     @property
     def outcome_scaling(self) -> OutcomeScaling: ...
+    @property
+    def columns(self) -> Mapping[str, np.ndarray]: ...
 
 
 class Outcomes(NamedTuple):
@@ -56,6 +59,7 @@ class Outcomes(NamedTuple):
     offset: np.ndarray
     followup: np.ndarray
     outcome_scaling: OutcomeScaling
+    columns: Mapping[str, np.ndarray] = {}
 
 
 class Own(NamedTuple):
@@ -117,6 +121,7 @@ class PredictorSamples(NamedTuple):
 
     eta: np.ndarray
     own: Own
+    columns: Mapping[str, np.ndarray] = {}
 
 
 def normal_log_density(scores: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class Predictor(CoefficientEstimate):
         return values, *rest
 
     def _samples(self, new: Curves) -> PredictorSamples:
-        return PredictorSamples(*self._over_completions(new, self._predictor_samples))
+        return PredictorSamples(*self._over_completions(new, self._predictor_samples))._replace(columns=new.columns)
 
     @abstractmethod
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:

@@ -142,8 +142,9 @@ def test_under_ties_the_c_index_counts_every_pair():
 
 
 @pytest.mark.parametrize("sites", [["north", "south", "west"], [10, 20, 30]])
-def test_a_covariates_name_gives_its_folds(base, sites):
+@pytest.mark.parametrize("role", ["covariates", "keep"])
+def test_a_columns_name_gives_its_folds(base, sites, role):
     table = base.assign(site=np.array(sites)[base["subject"] % 3])
-    data = mb.read_curves(table, covariates=["site"])
+    data = mb.read_curves(table, **{role: ["site"]})
     fold, labels, _ = plan_folds(data, code_response(data), "site", None, 1)
     assert labels[fold].tolist() == table.groupby("subject")["site"].first().tolist()

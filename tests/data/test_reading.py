@@ -241,3 +241,20 @@ def test_messages_have_no_exponents(base, unit):
     text = repr(mb.read_curves(table, covariates=["x"]))
     assert all(words in text for words in ("is usual", "gap in", "One such value"))
     assert not re.search(r"\de[+-]\d", text)
+
+
+def test_kept_columns_travel_with_their_subjects_and_enter_no_regression(base):
+    subject = base["subject"]
+    table = base.assign(site=[f"site {n % 3}" for n in subject], trials=subject.mask(subject == 2))
+    data = mb.read_curves(table.sample(frac=1, random_state=1), keep=["site", "trials"])
+    assert data.covariates.size == 0
+    some = data.take(np.array([4, 1])).subject_table()
+    assert some["site"].tolist() == ["site 2", "site 2"]
+    np.testing.assert_array_equal(some["trials"], [5, np.nan])
+    new = read_new(table.query("subject in (5, 6)").replace("site 0", "elsewhere").drop(columns="trials"), None, data)
+    np.testing.assert_array_equal(new.kept, [[2, np.nan], [np.nan, np.nan]])
+
+
+def test_a_kept_column_has_one_value_for_each_subject(base):
+    with pytest.raises(mb.InputError, match="more than one 'dose'"):
+        mb.read_curves(base.assign(dose=base["time"]), keep="dose")

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
 
@@ -174,7 +175,7 @@ def test_loading_refuses_another_likelihood_or_prior(saved, other):
 )
 def test_the_scale_of_eta_is_recognised(function, outcome, in_units):
     samples = [outcome(np.random.default_rng(seed).normal(size=200)) for seed in range(10)]
-    assert [is_location(trace(function), y) for y in samples] == [in_units] * 10
+    assert [is_location(trace(function), y[None]) for y in samples] == [in_units] * 10
 
 
 @pytest.mark.parametrize(
@@ -195,3 +196,63 @@ def test_the_scale_of_eta_is_recognised(function, outcome, in_units):
 def test_an_unusable_function_is_refused(data, function, message):
     with pytest.raises(mb.InputError, match=message):
         mb.JointModel(function).fit(data)
+
+
+def binomial(eta, columns):
+    return pm.Binomial.dist(columns["trials"], logit_p=eta)
+
+
+@pytest.fixture(scope="module")
+def trials():
+    """Simulated, with so many exact visits that a regression on the true averages is the answer."""
+    simulated, rng = (
+        mb.simulation.glm("gaussian", 120, 30, noise_variance=1e-3, random_seed=1),
+        np.random.default_rng(1),
+    )
+    people = pd.DataFrame({"trials": rng.integers(1, 30, 120), "average": simulated.curves.mean(axis=1)})
+    people["outcome"] = rng.binomial(people["trials"], special.expit(people["average"] - 0.5))
+    people.loc[5, ["outcome", "trials"]] = np.nan
+    return simulated.to_frame().drop(columns="outcome").join(people.set_axis(simulated.data.subjects), on="subject")
+
+
+@pytest.fixture(scope="module")
+def binomial_fit(trials):
+    data = mb.read_curves(trials.assign(site=np.array(["a", "b"])[trials["subject"] % 2]), keep=["site", "trials"])
+    return mb.JointModel(binomial, shape="constant").fit(data, 1, progressbar=False)
+
+
+def test_trials_that_vary_by_subject_give_the_binomial_regression(binomial_fit, trials):
+    people = trials.groupby("subject").first().dropna()
+    counts = np.column_stack([people["outcome"], people["trials"] - people["outcome"]])
+    theirs, ours = (
+        sm.GLM(counts, sm.add_constant(people["average"]), sm.families.Binomial()).fit(),
+        binomial_fit.effects(),
+    )
+    assert ours["estimate"][0] == pytest.approx(theirs.params["average"], abs=0.3 * theirs.bse["average"])
+    assert ours["sd"][0] == pytest.approx(theirs.bse["average"], rel=0.15)
+    new = trials.dropna().drop(columns="outcome")
+    np.testing.assert_allclose(binomial_fit.predict(new)["estimate"], theirs.fittedvalues * people["trials"], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_columns_go_through_every_later_step(binomial_fit, trials, tmp_path):
+    binomial_fit.save(tmp_path / "fit.nc")
+    fit = mb.load(tmp_path / "fit.nc", family=binomial)
+    frame, most = next(iter(fit.impute(2, 1).frames())), trials.groupby("subject")["trials"].first().dropna()
+    assert set(frame["site"]) == {"a", "b"} and frame["trials"].sum() == most.sum()
+    assert (fit.to_arviz()["posterior_predictive"]["outcome"].max(("chain", "draw")) <= most.to_numpy()).all()
+    scores = mb.cross_validate(fit, folds="site", random_seed=1)
+    assert scores.table.loc["joint", "coverage"] > 0.9
+
+
+def test_a_column_that_the_function_needs_is_asked_for(binomial_fit, trials):
+    with pytest.raises(mb.InputError, match=r"keep=\['trials'\]"):
+        mb.JointModel(binomial).fit(mb.read_curves(trials))
+    with pytest.raises(mb.InputError, match="'trials', which is blank, absent"):
+        binomial_fit.predict(trials.drop(columns="trials"))
+    with pytest.raises(mb.InputError, match="can't give 'outcome' = 2, with 'trials' = 1"):
+        mb.JointModel(binomial).fit(mb.read_curves(trials.assign(trials=1), keep=["trials"]))
+
+
+def test_a_second_argument_with_a_default_keeps_it():
+    assert not trace(lambda eta, sd=2.0: pm.Normal.dist(eta, sd)).columns

@@ -1,4 +1,7 @@
-"""What must be known of a user's likelihood before sampling: the scale of eta, and where the likelihood peaks."""
+"""What must be known of a user's likelihood before sampling: the scale of eta, and where the likelihood peaks.
+
+`seen` has a row of the subjects' outcomes, and then one for each column that the function reads.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -13,21 +16,24 @@ if TYPE_CHECKING:
 _MOST_SUBJECTS = 2000
 
 
-def _heights(traced: "Traced", y: np.ndarray, eta: np.ndarray, extra: np.ndarray) -> np.ndarray:
+def _heights(traced: "Traced", seen: np.ndarray, eta: np.ndarray, extra: np.ndarray) -> np.ndarray:
     """(node, subject), with minus infinity wherever the likelihood is not defined."""
-    values = traced.log_density(y, np.broadcast_to(eta, (len(eta), len(y))).copy(), extra)
+    y, *columns = np.ascontiguousarray(seen)
+    values = traced.log_density(y, np.broadcast_to(eta, (len(eta), len(y))).copy(), extra, *columns)
     return np.where(values < np.inf, values, -np.inf)
 
 
-def peaks(traced: "Traced", y: np.ndarray, extra: np.ndarray, centre: np.ndarray | float, reach: float) -> np.ndarray:
+def peaks(
+    traced: "Traced", seen: np.ndarray, extra: np.ndarray, centre: np.ndarray | float, reach: float
+) -> np.ndarray:
     """The eta within `reach` of `centre` at which each outcome is most likely; NaN if it only rises to one side."""
-    best, offsets = np.zeros(len(y)) + centre, np.linspace(-reach, reach, 25)[:, None]
-    heights = _heights(traced, y, best + offsets, extra)
+    best, offsets = np.zeros(seen.shape[1]) + centre, np.linspace(-reach, reach, 25)[:, None]
+    heights = _heights(traced, seen, best + offsets, extra)
     inside = heights.max(axis=0) > np.maximum(heights[0], heights[-1]) + 1e-6
     for _ in range(3):
         best += offsets[heights.argmax(axis=0), 0]
         offsets = np.linspace(-1, 1, 13)[:, None] * (offsets[1, 0] - offsets[0, 0])
-        heights = _heights(traced, y, best + offsets, extra)
+        heights = _heights(traced, seen, best + offsets, extra)
     return np.where(inside, best + offsets[heights.argmax(axis=0), 0], np.nan)
 
 
@@ -35,15 +41,21 @@ def first_point(traced: "Traced") -> np.ndarray:
     return np.concatenate([np.zeros(0), *map(np.ravel, traced.start.values())])
 
 
-def is_location(traced: "Traced", y: np.ndarray) -> bool:
+def at_quantiles(seen: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The subjects who have these quantiles of the outcome."""
+    return seen[:, np.lexsort(seen[::-1])[(levels * (seen.shape[1] - 1)).astype(int)]]
+
+
+def is_location(traced: "Traced", seen: np.ndarray) -> bool:
     """Whether eta is in the outcome's own units, as when it is the mean. Then the likelihood peaks near eta = y.
 
     It is judged on the upper half of the outcomes, where a log link shows most and a lower bound matters least.
     """
     if traced.discrete:
         return False
-    values = np.unique(np.quantile(y, np.linspace(0, 1, 101), method="lower"))
-    found = peaks(traced, values, traced.constrain(first_point(traced))[1], values, 3 * y.std())
+    y, some = seen[0], np.unique(at_quantiles(seen, np.linspace(0, 1, 101)), axis=1)
+    values, first = np.unique(some[0], return_index=True)
+    found = peaks(traced, some[:, first], traced.constrain(first_point(traced))[1], values, 3 * y.std())
     values, found = values[~np.isnan(found)], found[~np.isnan(found)]
     if len(values) < 3:
         return False
@@ -58,13 +70,16 @@ def is_location(traced: "Traced", y: np.ndarray) -> bool:
     return bool(slopes.min() > 0.6 and (straight or beyond_any_log) and abs(found[at[-1]] - values[at[-1]]) < y.std())
 
 
-def fit_parameters(traced: "Traced", y: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0) -> tuple[np.ndarray, float]:
+def fit_parameters(
+    traced: "Traced", seen: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0
+) -> tuple[np.ndarray, float]:
     """The mode of the function's variables, unconstrained, and of a shift of eta whose prior has this sd."""
+    y = seen[0]
     used = np.argsort(y, kind="stable")[:: -(-len(y) // _MOST_SUBJECTS)]
 
     def loss(point: np.ndarray) -> float:
         prior, extra = traced.constrain(point[1:])
-        heights = _heights(traced, y[used], eta[None, used] + shift_sd * point[0], extra)
+        heights = _heights(traced, seen[:, used], eta[None, used] + shift_sd * point[0], extra)
         total = np.maximum(heights, -1e12).mean() + (prior - point[0] ** 2 / 2) / len(y)
         return float(np.arcsinh(np.nan_to_num(-total, nan=1e12)))  # Tames a start that is far out.
 
@@ -73,26 +88,30 @@ def fit_parameters(traced: "Traced", y: np.ndarray, eta: np.ndarray, shift_sd: f
     return found[1:], shift_sd * found[0]
 
 
-def null_level(traced: "Traced", y: np.ndarray, offset: np.ndarray) -> float:
+def null_level(traced: "Traced", seen: np.ndarray, offset: np.ndarray) -> float:
     """The one eta, on a log or logit scale, that suits all outcomes best."""
     grid = np.linspace(-25, 25, 101)[:, None]
-    totals = np.maximum(_heights(traced, y, grid + offset, traced.constrain(first_point(traced))[1]), -1e12).sum(axis=1)
+    totals = np.maximum(_heights(traced, seen, grid + offset, traced.constrain(first_point(traced))[1]), -1e12).sum(
+        axis=1
+    )
     level = float(grid[totals.argmax(), 0])
     if abs(level) == 25 and totals.max() > -1e12:
         raise InputError(
             "In the family's function, eta is neither the outcome's location nor on a log or logit scale, so its "
             "priors can't be scaled. Rescale it there so that 0 is typical and 1 a large change, as in 500 + 100 * eta."
         )
-    return level + fit_parameters(traced, y, level + offset, shift_sd=5.0)[1]
+    return level + fit_parameters(traced, seen, level + offset, shift_sd=5.0)[1]
 
 
-def check_finite(traced: "Traced", y: np.ndarray, centre: float, scale: float, outcome: str) -> None:
-    extra = traced.constrain(fit_parameters(traced, y, np.full(len(y), centre))[0])[1]
-    values, grid = np.unique(y), centre + scale * np.linspace(-4, 4, 17)[:, None]
+def check_finite(traced: "Traced", seen: np.ndarray, centre: float, scale: float, outcome: str) -> None:
+    extra = traced.constrain(fit_parameters(traced, seen, np.full(seen.shape[1], centre))[0])[1]
+    values, grid = np.unique(seen, axis=1), centre + scale * np.linspace(-4, 4, 17)[:, None]
     finite = np.isfinite(_heights(traced, values, grid, extra))
     if not finite.any(axis=0).all():
+        y, *columns = values[:, ~finite.any(axis=0)][:, 0]
+        given = "".join(f", with {name!r} = {value:g}" for name, value in zip(traced.columns, columns, strict=True))
         raise InputError(
-            f"The family's distribution can't give {outcome!r} = {values[~finite.any(axis=0)][0]:g}. Correct the "
+            f"The family's distribution can't give {outcome!r} = {y:g}{given}. Correct the "
             f"outcome or the distribution{'; PyMC counts categories from 0' if traced.discrete else ''}."
         )
     if not finite.all():

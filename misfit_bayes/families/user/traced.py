@@ -1,6 +1,7 @@
 """A user's function, called once to learn its graph, and what can be computed from that graph."""
 
 import hashlib
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -37,14 +38,35 @@ def refuse_discrete(model: pm.Model) -> None:
         raise InputError(f"NUTS can't sample the discrete variable {listing(names)}. Sum it out, as pm.Mixture does.")
 
 
-class Traced:
-    """`extra` is the flat vector of the function's named variables. Here eta is in the user's units."""
+class _Columns(dict[str, Array]):
+    """A symbolic vector for each column that the function asks for."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __missing__(self, name: str) -> Array:
+        return self.setdefault(name, pt.dvector(f"column {name}"))
+
+
+def _takes_columns(function: Callable[..., Any]) -> bool:
+    """Whether it has a second argument that needs a value, or is called "columns"."""
+    try:
+        second = list(inspect.signature(function).parameters.values())[1]
+    except (IndexError, TypeError, ValueError):
+        return False
+    positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+    return positional and (second.default is second.empty or second.name == "columns")
+
+
+class Traced:
+    """`extra` is the flat vector of the function's named variables. Here eta is in the user's units.
+
+    What is computed for subjects takes, last, a vector for each of the `columns` that the function reads.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
         self.eta, self.extra = pt.dvector("eta"), pt.dvector("extra")
+        self._function, self.columns = function, _Columns()
         with pm.Model(model=None) as self.model:
             try:
-                distribution = function(self.eta)
+                distribution = self.call(self.eta)
             except Exception as error:
                 raise InputError(
                     f"The family's function failed ({type(error).__name__}: {error}). It gets a vector eta and returns "
@@ -63,7 +85,11 @@ class Traced:
             raise InputError(
                 "A parameter in the family's function is a distribution made by .dist. Give it a name instead."
             )
-        self._distribution, self._function = distribution, function
+        self._distribution = distribution
+
+    def call(self, eta: Array) -> Any:
+        """The function's distribution, with its variables in the current model."""
+        return self._function(eta, self.columns) if _takes_columns(self._function) else self._function(eta)
 
     def _check(self, distribution: Any) -> None:
         op = getattr(getattr(distribution, "owner", None), "op", None)
@@ -74,7 +100,8 @@ class Traced:
         if distribution.type.shape != (None,):
             raise InputError(
                 "The family's function must give one number for each entry of eta, however many there are. So leave "
-                "out shape= and size=, and arrays with a value for each subject; a log offset can be read as exposure=."
+                "out shape= and size=, and arrays with a value for each subject. Read those by keep=, and take them "
+                "from a second argument, columns."
             )
         if uses := [name for name, each in self.model.named_vars.items() if self.eta in ancestors([each])]:
             raise InputError(
@@ -97,7 +124,9 @@ class Traced:
     def key(self) -> str:
         """The same for functions that build the same graph, whatever global variables they read."""
         graphs = [self._logp, self._prior_graph, *self._transformed]
-        digest = hashlib.sha256(pytensor.dprint(graphs, file="str").encode() + repr(self.shapes).encode())
+        digest = hashlib.sha256(
+            pytensor.dprint(graphs, file="str").encode() + repr((self.shapes, *self.columns)).encode()
+        )
         for each in ancestors([*graphs, *self.model.basic_RVs]):
             value = each.data if isinstance(each, Constant) else getattr(each, "get_value", lambda: None)()
             if isinstance(value, np.ndarray):
@@ -119,28 +148,37 @@ class Traced:
         y = self.y.astype(self._distribution.dtype)
         trial = {self.y: np.arange(3.0), self.extra: np.concatenate([np.zeros(0), *map(np.ravel, self._at_start)])}
         trial[eta] = np.linspace(0.1, 1, 6).reshape(2, 3)
-        flat = graph_replace(self._logp, {self.eta: eta.ravel(), self.y: pt.tile(self.y, eta.shape[0])}).reshape(
-            eta.shape
-        )
+        trial |= dict.fromkeys(self.columns.values(), np.arange(3.0, 6))
+        tiled = {each: pt.tile(each, eta.shape[0]) for each in (self.y, *self.columns.values())}
+        flat = graph_replace(self._logp, {self.eta: eta.ravel(), **tiled}, strict=False).reshape(eta.shape)
         with suppress(Exception), np.errstate(all="ignore"):
             with pm.Model(model=None) as model:
-                logp = pm.logp(self._given_extra(self._function(eta), model), y[None], warn_rvs=False)
+                logp = pm.logp(self._given_extra(self.call(eta), model), y[None], warn_rvs=False)
             ours, wanted = _compile(list(trial), [logp, flat], "FAST_COMPILE")(*trial.values())
             if np.allclose(ours, wanted, equal_nan=True):
                 return eta, logp
         return eta, flat
 
-    def log_likelihood(self, y: Array, eta: Array, extra: Array) -> Array:
+    def log_likelihood(self, y: Array, eta: Array, extra: Array, *columns: Array) -> Array:
         """For y (subject,) and eta (node, subject)."""
         own_eta, graph = self._on_grid
-        return graph_replace(graph, {self.y: y, own_eta: eta, self.extra: extra}, strict=False)
+        given = dict(zip(self.columns.values(), columns, strict=False))
+        return graph_replace(graph, {self.y: y, own_eta: eta, self.extra: extra, **given}, strict=False)
 
     def integral(
-        self, y: Array, mean: Array, variance: Array, extra: Array, peak: Array, nodes: Array, units: Array
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        extra: Array,
+        peak: Array,
+        nodes: Array,
+        units: Array,
+        *columns: Array,
     ) -> Integral:
         """Over the standardised eta; `units` holds its centre and scale."""
         return integrate(
-            lambda eta: self.log_likelihood(y, units[0] + units[1] * eta, extra), mean, variance, peak, nodes
+            lambda eta: self.log_likelihood(y, units[0] + units[1] * eta, extra, *columns), mean, variance, peak, nodes
         )
 
     @cached_property
@@ -182,13 +220,13 @@ class Traced:
     def log_density(self) -> Any:
         """A function of y, eta (node, subject) and extra."""
         eta = pt.dmatrix()
-        return _compile([self.y, eta, self.extra], self.log_likelihood(self.y, eta, self.extra))
+        return _compile([self.y, eta, self.extra, *self.columns.values()], self.log_likelihood(self.y, eta, self.extra))
 
     @cached_property
     def integrate(self) -> Any:
         """`integral`, on arrays."""
         mean, variance, peak, nodes, units = pt.dvectors(5)
-        inputs = [self.y, mean, variance, self.extra, peak, nodes, units]
+        inputs = [self.y, mean, variance, self.extra, peak, nodes, units, *self.columns.values()]
         return _compile(inputs, list(self.integral(*inputs)))
 
     @cached_property
@@ -202,17 +240,18 @@ class Traced:
             graph = distribution_mean(self._distribution)
         except (NotImplementedError, UndefinedMomentException):
             return None
-        return _compile([self.eta, self.extra], self._given_extra(graph))
+        return _compile([self.eta, self.extra, *self.columns.values()], self._given_extra(graph))
 
     @cached_property
     def _random(self) -> Any:
-        return pm.compile([self.eta, self.extra], self._given_extra(self._distribution), on_unused_input="ignore")
+        inputs = [self.eta, self.extra, *self.columns.values()]
+        return pm.compile(inputs, self._given_extra(self._distribution), on_unused_input="ignore")
 
-    def draw(self, eta: np.ndarray, extra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, eta: np.ndarray, extra: np.ndarray, rng: np.random.Generator, *columns: np.ndarray) -> np.ndarray:
         """Outcomes (draw, subject)."""
         for generator in self._random.get_shared():
             generator.set_value(np.random.default_rng(rng.integers(2**62)), borrow=True)
-        return np.array([self._random(*each) for each in zip(eta, extra, strict=True)], dtype=float)
+        return np.array([self._random(*each, *columns) for each in zip(eta, extra, strict=True)], dtype=float)
 
     def draw_prior(self, n: int, rng: np.random.Generator) -> np.ndarray:
         drawn = pm.draw(self.variables, n, random_seed=rng, mode="FAST_COMPILE") if self.variables else []
@@ -222,7 +261,7 @@ class Traced:
 _KNOWN: dict[str, Traced] = {}
 
 
-def trace(function: Callable[[Any], Any]) -> Traced:
+def trace(function: Callable[..., Any]) -> Traced:
     """Functions with the same graph share their compilations."""
     with pytensor.config.change_flags(floatX="float64"):
         traced = Traced(function)

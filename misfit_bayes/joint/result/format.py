@@ -35,11 +35,11 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes"
+    "followup landmark schema notes kept"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
-    "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject"
+    "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep"
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
@@ -69,6 +69,8 @@ UNSET_SCHEMA = {
     "drop_duplicates": False,
     "ordered": False,
     "second_subject": None,
+    "keep": {},
 }
+UNSET_DATA = {"kept": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.

@@ -125,7 +125,7 @@ def _family_fields(fit: Posterior) -> str | dict[str, Any]:
     family = fit.response.family
     if not isinstance(family, FunctionFamily):
         return fit.model.family if isinstance(fit.model.family, str) else family.name
-    probe = family.saved_probe or family.probe(fit.response.y, fit.draws.extra[0], fit.scaling.outcome)
+    probe = family.saved_probe or family.probe(fit.problem, fit.draws.extra[0])
     return names.OUTLINE.write(family.outline) | {"probe": probe}
 
 
@@ -143,9 +143,7 @@ def _check_function(fit: Posterior, stored: dict[str, Any]) -> None:
     family = fit.response.family
     assert isinstance(family, FunctionFamily)
     same = list(family.outline.shapes.items()) == list(stored["shapes"].items())
-    if not same or not np.allclose(
-        family.probe(fit.response.y, fit.draws.extra[0], fit.scaling.outcome), stored["probe"]
-    ):
+    if not same or not np.allclose(family.probe(fit.problem, fit.draws.extra[0]), stored["probe"]):
         raise InputError(
             "This is not the function that the fit was made with: its variables, priors or likelihood differ. That one "
             f"had the variables: {', '.join(stored['shapes']) or 'none'}."
@@ -200,7 +198,7 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
     idata.attrs = {name: value for name, value in tree.attrs.items() if name not in ours}
     fit = make_fit(
         model=make_model(**names.MODEL.read(names.UNSET_MODEL | model)),
-        data=Curves(**names.DATA.read(data | {"schema": schema, "subjects": subjects})),
+        data=Curves(**names.DATA.read(names.UNSET_DATA | data | {"schema": schema, "subjects": subjects})),
         scaling=_scaling(scaling),
         draws=Draws(**names.DRAWS.read(draws)),
         idata=idata,

@@ -119,10 +119,11 @@ def _rough_regression(
     n_linear, linear, informations, pulls = problem.design.shape[1], [], [], []
     for level, (y, offset) in zip(levels, family.start_outcomes(problem), strict=True):
         seen = ~np.isnan(y)
-        design, y, offset = np.hstack([problem.design, scores])[seen], y[seen], offset[seen] + level
+        design, offset = np.hstack([problem.design, scores])[seen], offset[seen] + level
+        subjects = problem.outcomes(seen)._replace(y=y[seen])
         estimate = np.zeros(len(penalty))
         for _ in range(8):
-            dispersion, slope, bend = family.start_terms(y, design @ estimate + offset, problem.outcome_scaling)
+            dispersion, slope, bend = family.start_terms(subjects, design @ estimate + offset)
             information = (design.T * -bend) @ design
             step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
             estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)

@@ -48,6 +48,7 @@ class Problem:
     offset: np.ndarray
     followup: np.ndarray
     gaps: Gaps | None
+    columns: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -84,6 +85,7 @@ class Problem:
             offset[order],
             followup[order],
             _gaps(data, covariates, order) if data.lacks_covariates else None,
+            {name: values[order] for name, values in data.columns.items()},
         )
 
     @property
@@ -126,7 +128,8 @@ class Problem:
         return self.gaps.subject if self.gaps else np.arange(self.n_subjects)
 
     def outcomes(self, subjects: np.ndarray) -> Outcomes:
-        return Outcomes(self.y[subjects], self.offset[subjects], self.followup[subjects], self.outcome_scaling)
+        columns = {name: values[subjects] for name, values in self.columns.items()}
+        return Outcomes(self.y[subjects], self.offset[subjects], self.followup[subjects], self.outcome_scaling, columns)
 
     @cached_property
     def blocks(self) -> Blocks:

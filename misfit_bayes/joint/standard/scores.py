@@ -105,6 +105,6 @@ class Scores:
             y, offset = family.kernel_outcome(self.problem, self.draws.of_family)
             eta = self.predictor(given.mean) + np.atleast_3d(offset)
             normals, y, eta, root = (part[:, known] for part in (u, y, eta, self.predictor_root(given)))
-            scaling = self.problem.outcome_scaling
-            u[:, known] = family.condition_normals(normals, y, eta, root, self.draws.of_family, scaling, rng)
+            subjects = self.problem.outcomes(known)
+            u[:, known] = family.condition_normals(normals, y, eta, root, self.draws.of_family, subjects, rng)
         return given.mean + np.einsum("snjk,snk->snj", given.root, u)
