@@ -41,8 +41,11 @@ def _with_readings(header: Sequence[str], pattern: str) -> list[_Column]:
 
 def _like_readings(columns: list[_Column]) -> bool:
     """Whether the second numbers count a few readings in each of several waves, as decimals seldom would."""
-    waves = {each.wave.number for each in columns}
-    return 1 < len(waves) < len(columns) and max(each.wave.reading for each in columns) <= 3
+    by_wave: dict[float, list[int]] = {}
+    for number, reading in sorted(each.wave for each in columns):
+        by_wave.setdefault(number, []).append(reading)
+    counting = any(all(own == list(range(i, i + len(own))) for own in by_wave.values()) for i in (0, 1))
+    return counting and 1 < len(by_wave) < len(columns) and max(map(len, by_wave.values())) <= 4
 
 
 def _conflict(columns: list[_Column]) -> str:
@@ -55,19 +58,28 @@ def _conflict(columns: list[_Column]) -> str:
     return ""
 
 
+def _number_last(header: Sequence[str], stem: str) -> list[_Column]:
+    return _numbered(header, rf"{re.escape(stem.casefold())}(?:[_. ]+|-)?([a-z]*)[_ ]?(-?{_NUMBER})_?([a-z]*)")
+
+
+def plain_columns(header: Sequence[str], stem: str) -> list[_Column]:
+    """Those like bmi_1 or bmi_week3, whose number may well be a time."""
+    return [each for each in _number_last(header, stem) if not each.word or unit_named(each.word)]
+
+
 def wave_columns(header: Sequence[str], stem: str) -> dict[Wave, str]:
-    """The columns named like bmi_1, bmi_week3, bmi_fu1, r1bmi, sbp_1_2 or 4080-0.1, by their wave."""
-    start = re.escape(stem.casefold())
+    """The columns named like bmi_1, bmi_week3, bmi_fu1, r1bmi, sbp_1_2 or 4080-0.1, by their wave.
+
+    A series of plain ones stands alone. Any others beside it are another series, and are named as not read.
+    """
+    start, found = re.escape(stem.casefold()), plain_columns(header, stem)
     if re.fullmatch(_FIELD, stem.casefold()):
         fields = _with_readings(header, rf"{start}[-._]i?(\d+)(?:[._]a?(\d+))?")
-        if fields and not _conflict(fields):
+        if fields and not _conflict(fields) and (_like_readings(fields) or not found):
             return {each.wave: each.name for each in fields}
-    after = _numbered(header, rf"{start}(?:[_. ]+|-)?([a-z]*)[_ ]?(-?{_NUMBER})_?([a-z]*)")
-    before = _numbered(header, rf"([a-z]*)[_ ]?({_NUMBER})([a-z]*)[-_. ]*{start}")
-    found = [each for each in after + before if not each.word or unit_named(each.word) or each.word in _COUNTERS]
-    usual = [each for each in after if not each.word or unit_named(each.word)]
-    if _conflict(found) and len(usual) > 1:  # The others are another series, and are named as not read.
-        found = usual
+    if len(found) < 2:
+        found = _number_last(header, stem) + _numbered(header, rf"([a-z]*)[_ ]?({_NUMBER})([a-z]*)[-_. ]*{start}")
+        found = [each for each in found if not each.word or unit_named(each.word) or each.word in _COUNTERS]
     if not found and _like_readings(repeated := _with_readings(header, rf"{start}[_. ]?[a-z]?(\d+)_(\d)")):
         found = repeated
     if conflict := _conflict(found):
@@ -75,17 +87,18 @@ def wave_columns(header: Sequence[str], stem: str) -> dict[Wave, str]:
     return {each.wave: each.name for each in found}
 
 
-def check_as_times(columns: dict[Wave, str], stem: str) -> None:
-    """Refuse numbers that probably mean something else than the times that they spell."""
+def check_as_times(columns: dict[Wave, str], stem: str) -> list[str]:
+    """Refuse numbers that probably mean something else than the times that they spell, and warn of those that may."""
     names, numbers = list(columns.values()), [wave.number for wave in columns]
     written = [re.findall(_NUMBER, name.casefold().replace(stem.casefold(), " ", 1))[0] for name in names]
     decimals = _with_readings(written, r"(\d+)\.(\d)")
     if len(decimals) == len(names) and _like_readings(decimals) and not any(wave.reading for wave in columns):
-        raise InputError(
-            f"The numbers in {listing(names, 4)} may be times, or a wave and a reading within it. Write readings "
-            f"as '{stem}_1_2', and such times with two decimals, as '{stem}_1.20'."
-        )
-    if 60 < numbers[0] < max(numbers) < 100 and numbers[-1] < 40:
+        return [
+            f"The numbers in {listing(names, 4)} were taken for times. If they are a wave and a reading within it, "
+            f"write them as '{stem}_1_2'."
+        ]
+    turns = numbers[0] < max(numbers) or any(re.fullmatch(r"0\d", each) for each in written)
+    if numbers[0] > 60 and max(numbers) < 100 and numbers[-1] < 40 and turns:
         raise InputError("The columns' numbers look like years across 2000, as 98 and 02. Write them as 1998 and 2002.")
     packed = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", each) for each in written)
     if packed and len({each[:4] for each in written}) > 1:
@@ -94,9 +107,8 @@ def check_as_times(columns: dict[Wave, str], stem: str) -> None:
             "since the first, or add columns of times."
         )
     if any(re.fullmatch(r"0[1-9]\d?", each) for each in written) and any(re.fullmatch("[1-9]", x) for x in written):
-        raise InputError(
-            f"Among {listing(names, 10)}, a number such as 05 may stand for 0.5. Write it as 0.5, or as 5."
-        )
+        return [f"Among {listing(names, 10)}, a number such as 05 was taken for 5. If it stands for 0.5, write it so."]
+    return []
 
 
 def resembling(header: Sequence[str], stems: Iterable[str]) -> list[str]:

@@ -9,16 +9,18 @@ import pandas as pd
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.files import load_table, rereadable
 from misfit_bayes.data.table import Table, figure, listing, simplified
-from misfit_bayes.data.wave_names import Wave, check_as_times, resembling, wave_columns
+from misfit_bayes.data.wave_names import Wave, check_as_times, plain_columns, resembling, wave_columns
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 
-def _time_columns(header: list[str], stem: str, waves: list[Wave]) -> dict[Wave, str]:
+def _time_columns(header: list[str], schema: Schema, waves: list[Wave]) -> dict[Wave, str]:
     """The column of each wave's time, if there are such. Readings without a time of their own share their wave's."""
-    found = wave_columns(header, stem)
+    stem, found = schema.time, wave_columns(header, schema.time)
     first = {wave.number: name for wave, name in sorted(found.items(), reverse=True)}
     if found and (untimed := [wave.number for wave in waves if wave.number not in first]):
+        if plain_columns(header, schema.values[0]) and not plain_columns(header, stem):  # They time another series.
+            return {}
         raise InputError(
             f"Wave {figure(untimed[0])} has values but no column of {stem!r}, unlike others. Add it, or remove them."
         )
@@ -59,12 +61,12 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
             f"and r2bmi. {first.name} has none such for {listing(lacking)}; it has {listing(first.header, 40)}."
         )
     waves = sorted({wave for each in values.values() for wave in each})
-    times = _time_columns(first.header, schema.time, waves)
-    for stem, columns in {} if times else values.items():
-        check_as_times(columns, stem)
+    times = _time_columns(first.header, schema, waves)
+    doubts = [] if times else [doubt for stem, columns in values.items() for doubt in check_as_times(columns, stem)]
     by_stem = values | ({schema.time: times} if times else {})
     read = dict.fromkeys(name for each in by_stem.values() for name in each.values())
     table = load_table(source, [*shared, *read], schema.options)
+    table.cautions += doubts
     example = f"{schema.time}_{figure(waves[0].number)}"
     when = f"with each column's number as its time, since there is no column such as {example!r}"
     if times:

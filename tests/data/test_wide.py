@@ -23,6 +23,10 @@ def wide(names):
         ("6m_bmi 12m_bmi", "bmi", [6, 12]),
         ("bmi_0.0 bmi_0.5 bmi_1.0", "bmi", [0, 0.5, 1]),
         ("cd4_0.00 cd4_0.10 cd4_1.00", "cd4", [0, 0.1, 1]),
+        ("p24_0 p24_0.5 p24_1 p24_2", "p24", [0, 0.5, 1, 2]),
+        ("x1_0.5 x1_1.5 x1_2.5", "x1", [0.5, 1.5, 2.5]),
+        ("bmi_0.0 bmi_0.3 bmi_1.0 bmi_2.0", "bmi", [0, 0.3, 1, 2]),
+        ("bmi_1 bmi_2 bmi_3 time_fu1", "bmi", [1, 2, 3]),
         ("bmi_01 bmi_02 bmi_10", "bmi", [1, 2, 10]),
         ("4080-0.0 4080-0.1 4080-1.0 4080-1.1 4080-2.0 40801-3.0", "4080", [0, 0, 1, 1, 2]),
         ("f.4080.0.0 f.4080.0.1 f.4080.1.0", "f.4080", [0, 0, 1]),
@@ -42,7 +46,7 @@ def test_readings_share_the_time_of_their_wave():
     assert mb.read_curves(table, value="4080", time="21003", wide=True).time[:3].tolist() == [50, 50, 54]
 
 
-@pytest.mark.parametrize("name", ["bmifinal", "BMI", "bmi_bl", "finalbmi", "s1bmi", "bmiz3", "bmi_fu1", "bmi_2_5"])
+@pytest.mark.parametrize("name", ["bmifinal", "BMI", "finalbmi", "s1bmi", "bmiz3", "bmi_fu7", "r4bmi", "bmi_2_5"])
 def test_a_column_like_the_waves_is_used_or_named(name):
     table = wide(f"bmi1 bmi2 bmi3 {name}")
     with pytest.warns(mb.MisfitWarning, match=f"Not read.*'{name}'"):
@@ -53,9 +57,8 @@ def test_a_column_like_the_waves_is_used_or_named(name):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        ("x_1.1 x_1.2 x_2.1 x_2.2", "a wave and a reading"),
         ("x_202011 x_202012 x_202101", "a year and a month"),
-        ("x_0 x_05 x_1 x_15", "may stand for 0.5"),
+        ("x98 x00 x02", "across 2000"),
         ("x98 x99 x02", "across 2000"),
         ("x_week1 x_fu2", "different units"),
     ],
@@ -71,3 +74,11 @@ def test_a_bad_cell_is_named_once_and_in_its_own_column(column):
     table.loc[6, column] = "4o"
     with pytest.raises(mb.InputError, match=f"row 7, column '{column}': '4o' is not"):
         mb.read_curves(table, value="bmi", wide=True, covariates=["age"])
+
+
+@pytest.mark.parametrize(
+    ("names", "message", "last"), [("x_0 x_05 x_1", "stands for 0.5", 5), ("x_1.1 x_1.2 x_2.1", "and a reading", 2.1)]
+)
+def test_numbers_that_may_mean_something_else_are_warned_of(names, message, last):
+    with pytest.warns(mb.MisfitWarning, match=message):
+        assert mb.read_curves(wide(names), value="x", wide=True).domain[1] == last
