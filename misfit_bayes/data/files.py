@@ -186,15 +186,16 @@ def _cell_text(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def _fill_merged(rows: list[list[str]], ranges: Sequence[Any], header: int) -> set[int]:
-    """Copy each merged cell below the header into its other rows, unless they are empty. Returns their columns."""
-    filled = set()
-    for (top, column), (bottom, _) in ranges:
-        for row in rows[top + 1 : bottom + 1] if top > header else []:
-            if any(row) and column < len(row):
-                row[column] = rows[top][column]
-                filled.add(column)
-    return filled
+def _fill_merged(rows: list[list[str]], ranges: Sequence[Any], header: int, labels: int | None) -> bool:
+    """Copy each merged cell in the column of labels into its other rows, unless they are empty. Says if there was one.
+
+    A subject's other columns need only one row, and a copied value would be a measurement that no one made.
+    """
+    spans = [(top, bottom, column) for (top, column), (bottom, _) in ranges if column == labels and top > header]
+    for top, bottom, column in spans:
+        for row in filter(any, rows[top + 1 : bottom + 1]):
+            row[column] = rows[top][column]
+    return bool(spans)
 
 
 def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> Table:
@@ -227,12 +228,13 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
             f"The sheets {listing(rivals)} of {path.name} all have the columns. Choose with the sheet option."
         )
     rows, first = sheets[name], -best[name][1]
-    filled = _fill_merged(rows, merged[name], first)
+    labels = match_columns(rows[first] if rows else [], wanted[:1], path.name).get(wanted[0])
+    filled = _fill_merged(rows, merged[name], first, labels)
     table = from_rows(
         [(range(first + 1, len(rows) + 1), rows[first:])], path.name, wanted, options, sum(map(any, rows[:first]))
     )
-    if columns := [column for column, i in match_columns(table.header, wanted, path.name).items() if i in filled]:
-        table.notes.append(f"A merged cell of {listing(columns)} counts for each of its rows.")
+    if filled:
+        table.notes.append(f"A merged cell of {wanted[0]!r} counts for each of its rows.")
     if len(sheets) > 1:
         table.notes.append(f"Read the sheet {name!r} of {path.name}.")
     return table

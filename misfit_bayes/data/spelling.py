@@ -8,6 +8,7 @@ import pandas as pd
 
 from misfit_bayes.display import counted
 
+_STAGE = re.compile("[iv]+[abc]?$")
 _RARE = 0.2  # Of the rows of the level that it resembles.
 
 
@@ -18,13 +19,15 @@ def _bare(level: str) -> str:
 
 
 def _mistyped(rare: str, common: str) -> bool:
-    """Whether one word is another with a letter dropped or added, or two swapped. Stage III is no slip for II."""
-    if not (rare.isalpha() and common.isalpha() and len(common) > 3) or rare.rstrip("iv") == common.rstrip("iv"):
+    """Whether one word is another with a letter dropped or added, or two swapped.
+
+    Stages III and IIA are no slips for II, and a first letter makes another word, as in atypical.
+    """
+    if not (rare.isalpha() and common.isalpha() and len(common) > 3) or _STAGE.sub("", rare) == _STAGE.sub("", common):
         return False
     short, long = sorted([rare, common], key=len)
-    return any(
-        short in (long[:i] + long[i + 1 :], long[:i] + long[i : i + 2][::-1] + long[i + 2 :]) for i in range(len(long))
-    )
+    slips = ((long[:i] + long[i + 1 :], long[:i] + long[i : i + 2][::-1] + long[i + 2 :]) for i in range(1, len(long)))
+    return any(short in pair for pair in slips)
 
 
 def near_twins(column: str, text: pd.Series, wanted: Sequence[str]) -> list[str]:

@@ -101,3 +101,16 @@ def test_codes_for_groups_are_told_from_amounts(name, draw, warned):
     for categorical in (None, [name]):
         notes = mb.read_curves(table, covariates=[name], categorical=categorical).notes
         assert any("categorical option" in note for note in notes) == (warned and not categorical)
+
+
+def test_a_merged_value_is_one_measurement(base, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "visits.xlsx", engine="openpyxl") as book:
+        base.to_excel(book, index=False)
+        book.sheets["Sheet1"].merge_cells("C2:C3")
+    assert mb.read_curves(path).n_visits == len(base) - 1
+
+
+@pytest.mark.parametrize("pair", ["never/ever", "STEMI/NSTEMI", "typical/atypical", "Stage I/Stage IA"])
+def test_clinical_levels_are_no_slips(base, pair):
+    table = base.assign(x=np.array(pair.split("/"))[1 * (base["subject"] < 5)])
+    assert not any("write them alike" in note for note in mb.read_curves(table, covariates=["x"]).notes)
