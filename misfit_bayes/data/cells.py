@@ -20,7 +20,7 @@ _MISSING = (
 _MISSING_NUMBER = ("none", "nil", "unknown")
 NO_ANSWER = re.compile(
     r"refus|do(n.?t| not) know|missing|unknown|\bn/a\b|inapplicable|no (answer|response|data)"
-    r"|^dk$|prefer not|declined to|can(.?t|not) say"
+    r"|^dk\b|not (sure|stated|evaluable)|prefer not|declined to|can(.?t|not) say"
     r"|not (applicable|asked|answered|ascertained|available|known|measured|recorded|done)"
 )
 _SAMPLE = 20_000

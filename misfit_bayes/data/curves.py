@@ -225,26 +225,23 @@ class Curves(Summarised):
         subjects = self.subject_table().rename(columns={name: f"{name}_subject" for name in table})
         return pd.concat([table, subjects.iloc[at].reset_index(drop=True)], axis=1)
 
+    @property
+    def event_column(self) -> str:
+        """The column of `subject_table` that is 1 for the event: the outcome's own, unless that says the opposite."""
+        name, levels = self.schema.outcome, self.outcome_levels
+        return event_name(name, levels) if levels and len(levels) == 2 and _denies_its_name(name, levels) else name
+
     def _outcome_columns(self) -> dict[str, Any]:
         name, y, levels = self.schema.outcome, self.outcome, self.outcome_levels
-        if levels is None:
-            values = np.unique(y[~np.isnan(y)])
-            if len(values) != 2:
-                return {name: y}
-            event = event_name(name, tuple(f"{value:.15g}" for value in values))
-            return {name: y, event: np.where(np.isnan(y), np.nan, y == values[1])}
-        if len(levels) > 2:
+        if levels and len(levels) > 2:
             return {name: pd.Categorical.from_codes(np.nan_to_num(y, nan=-1).astype(int), pd.Index(levels))}
-        if len(levels) < 2:
-            return {name: y}
-        return {name: 1 - y if _denies_its_name(name, levels) else y, event_name(name, levels): y}
+        return {name: 1 - y} | {self.event_column: y}
 
     def subject_table(self) -> pd.DataFrame:
         """The outcome and the encoded covariates, indexed by subject. Follow-up is on the visits' clock.
 
         An outcome of two words, or with a named event, is 1 for the event and otherwise 0; but one such as `alive`
-        keeps its meaning. Unless the event is a plain yes, it also has a 0/1 column of its own, such as "alive = 0".
-        An outcome of more words keeps them.
+        keeps its meaning, and the event then has a column of its own, "alive = 0". An outcome of more words keeps them.
         """
         columns = self._outcome_columns() | dict(zip(self.covariate_names, self.covariates.T, strict=True))
         if self.exposure is not None:

@@ -95,7 +95,9 @@ def clock_cautions(
         return [
             f"{after.sum():,} of {len(last):,} subjects have visits after the end of their follow-up. {name} must be "
             f"on the clock of {schema.time!r}, with the same zero and unit. If it counts from the landmark, add "
-            f"{figure(landmark)} to it; if from entry, add the time of entry. If visits did go on, nothing is wrong."
+            f"{figure(landmark)} to it; if from entry, add the time of entry."
+            + " If visits did go on, nothing is wrong."
+            * bool((end > landmark).any())
         ]
     from_zero = start > -last.max() / 2
     if (from_zero and (end >= _LATER * last).all()) or np.median(end) - landmark > _LONGER * span > 0:

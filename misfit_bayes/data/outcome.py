@@ -86,8 +86,6 @@ def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None)
 def _check_answers(roster: Roster, table: Table, column: str, levels: list[str]) -> None:
     """A level such as "Don't know" would be modelled as an outcome, and in an ordinal one as its highest."""
     if question := cells.non_answers(table, column, levels):
-        if table.value_labels.get(column):
-            raise InputError(f"{question} If it is an outcome in its own right, give it another label.")
         roster.cautions.append(question)
 
 

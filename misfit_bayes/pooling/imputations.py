@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from misfit_bayes.curve_model.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted
-from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count
+from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, warn
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.hypothesis import HypothesisTest
@@ -167,7 +167,15 @@ class Imputations(Summarised):
         >>> next(mb.TwoStage().impute(mb.datasets.pbc(), random_seed=1).frames()).columns.tolist()
         ['subject', 'outcome', 'score_1', 'score_2']
         """
-        names = self.score_names(self.components.shape[2])
+        names, outcome, event = (
+            self.score_names(self.components.shape[2]),
+            self.data.schema.outcome,
+            self.data.event_column,
+        )
+        if event != outcome:
+            warn(
+                f"In these tables {outcome!r} is 0 for the event, as its name says. To model the event, use {event!r}."
+            )
         for m in range(self.n):
             subjects = replace(self.data, covariates=self.covariates(m)).subject_table().reset_index()
             scores = pd.DataFrame(self._scores(m).reshape(len(subjects), -1), columns=names)

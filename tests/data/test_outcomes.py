@@ -1,6 +1,7 @@
 """What the outcome's levels mean, and who was left out."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -46,11 +47,16 @@ def test_a_column_named_alive_keeps_its_meaning(base, dead, alive):
 
 def test_only_an_event_that_could_be_mistaken_gains_a_column(base):
     table = base.assign(outcome=base["subject"] % 2, status=1 + base["subject"] % 2)
-    assert mb.read_curves(table).subject_table().columns.tolist() == ["outcome"]
     for event, added in ((2, 0), (None, 1)):
         subjects = mb.read_curves(table, outcome="status", event=event).subject_table()
+        assert subjects.columns.tolist() == ["status"]
         np.testing.assert_array_equal(subjects["status"], added + subjects.index % 2)
-        np.testing.assert_array_equal(subjects["status = 2"], subjects.index % 2)
+
+
+def test_completed_tables_say_which_column_is_the_event(base):
+    data = mb.read_curves(base.assign(CNSR=base["subject"] % 2), outcome="CNSR", event=0)
+    with pytest.warns(mb.MisfitWarning, match="'CNSR' is 0 for the event.*'CNSR = 0'"):
+        next(mb.TwoStage("MeU").impute(data).frames())
 
 
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -103,7 +109,8 @@ def test_an_order_counts_only_if_the_table_declares_it(base, tmp_path, source, o
 def test_a_labelled_non_answer_asks_for_missing(base, tmp_path, labels, missing):
     table, path = base.assign(outcome=(base["subject"] % 3).mask(base["subject"] < 4, 8)), tmp_path / "visits.sav"
     pyreadstat.write_sav(table, path, variable_value_labels={"outcome": labels | {8: "Don\u2019t know"}})
-    with pytest.raises(mb.InputError, match=r"know.*'outcome=8' to the missing option"):
+    asks = partial(pytest.warns, mb.MisfitWarning) if len(labels) == 3 else partial(pytest.raises, mb.InputError)
+    with asks(match=r"know.*'outcome=8' to the missing option"):
         mb.read_curves(path)
     data = mb.read_curves(path, missing=[missing])
     np.testing.assert_array_equal(data.outcome, np.where(data.subjects < 4, np.nan, data.subjects % 3))
