@@ -22,7 +22,7 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed, run_all
-from misfit_bayes.results.labels import mark, warning_unless
+from misfit_bayes.results.labels import mark, outcome_label, warning_unless
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -173,7 +173,8 @@ def cross_validate(
     predictions["fold"] = labels[fold[data.subjects.get_indexer(predictions.index.get_level_values(1))]]
     notes, by_horizon = ["An outcome given as a function has no regression to set beside it."] * (not two_stage), None
     if family.takes_followup:
-        notes.append(f"Risks are of the event by {horizons[0]:g}{', unless a row says otherwise' * (len(scored) > 1)}.")
+        unless = ", unless a row says otherwise" * (len(scored) > 1)
+        notes.append(f"Risks are of {outcome_label(data, response)} by {horizons[0]:g}{unless}.")
         by_horizon = mark(pd.concat([each for each, _ in scored], keys=horizons, names=["horizon"]), converged)
     if two_stage and (data.visit_counts == 0).any():
         notes.append("In the plain regressions, a subject without a visit has the average last value and mean.")

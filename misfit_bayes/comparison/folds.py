@@ -24,6 +24,7 @@ def _by_subject_advice(data: Curves, column: Any) -> str:
 
 
 def _from_column(data: Curves, name: str) -> pd.Series:
+    name = next((each for each in (*data.columns, *data.schema.covariates) if each.casefold() == name.casefold()), name)
     if name in data.columns:
         return data.kept_labels(name).astype(object).convert_dtypes()
     found = {each.name: data.covariates[:, each.columns] for each in variables(data)}
@@ -42,12 +43,13 @@ def _from_column(data: Curves, name: str) -> pd.Series:
 def _check_index(data: Curves, folds: pd.Series) -> None:
     """A column of a table is indexed by row numbers, which may pass for subjects' labels."""
     index, advice = folds.index, _by_subject_advice(data, folds.name or "site")
-    if index.name == data.schema.subject or index.dtype.kind != "i" or not index.is_unique:
+    if index.name is not None or index.dtype.kind not in "if" or not index.is_unique:
         return
-    n_visits = len(np.unique(np.column_stack([data.visit_subject, data.time]), axis=0))
-    if len(index) >= n_visits > data.n_subjects:
+    fewest = len(np.unique(np.column_stack([data.visit_subject, data.time]), axis=0))
+    most = data.n_visits + sum(count for count, unit, _ in data.exclusions if unit == "visit")
+    if data.n_subjects < fewest <= len(index) <= most:
         raise InputError(f"folds has a row for each visit, indexed by row number. Give {advice}.")
-    if index.name is None and index.equals(pd.RangeIndex(len(index))):
+    if index.equals(pd.RangeIndex(len(index))):
         warn(f"folds is indexed by 0, 1, 2 and so on, which are taken for subjects. If they are rows, give {advice}.")
 
 
@@ -55,12 +57,10 @@ def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     """The user's label of each subject with an outcome."""
     if isinstance(folds, pd.DataFrame):
         raise InputError("folds is a table. Give one column of it, indexed by subject.")
-    if isinstance(folds, pd.Series):
-        _check_index(data, folds)
     if isinstance(folds, str):
         labels = _from_column(data, folds)
     elif isinstance(folds, pd.Series | Mapping):
-        labels = pd.Series(folds)
+        _check_index(data, labels := pd.Series(folds))
         labels.index = labels.index.to_series().convert_dtypes().astype(str).to_numpy()  # 100.0 is subject '100'.
         if (labels.groupby(level=0).nunique() > 1).any():
             raise InputError("folds puts a subject in two folds. Give each subject one.")

@@ -102,6 +102,7 @@ def test_paired_intervals_match_the_spread_over_samples(name):
         ({"folds": {1: 1, 2: 2}}, "lacks the subjects '3'"),
         ({"folds": pd.Series([1, 2], [1, 1])}, "two folds"),
         ({"folds": with_rival(1, 100).to_frame()["subject"] % 2}, "a row for each visit"),
+        ({"folds": dict(enumerate(with_rival(1, 100).to_frame()["subject"] % 2))}, "a row for each visit"),
         ({"folds": "site"}, "'site', which was not read"),
         ({"horizon": [2, 500]}, "follow-up ends"),
     ],
@@ -148,3 +149,9 @@ def test_a_columns_name_gives_its_folds(base, sites, role):
     data = mb.read_curves(table, **{role: ["site"]})
     fold, labels, _ = plan_folds(data, code_response(data), "site", None, 1)
     assert labels[fold].tolist() == table.groupby("subject")["site"].first().tolist()
+
+
+def test_a_larger_cohorts_folds_serve_a_part_of_it(base):
+    data, labels = mb.read_curves(base), np.arange(1, 5000)
+    fold, *_ = plan_folds(data, code_response(data), pd.Series(labels % 3, labels), None, 1)
+    np.testing.assert_array_equal(fold, data.subjects % 3)
