@@ -257,4 +257,4 @@ def test_power_scaling_the_small_tree_raises_no_false_alarm_about_the_noise():
     data = mb.simulation.linear(200, 2, noise_variance=0.5, random_seed=1).data
     tree = mb.JointModel().fit(data, 1, progressbar=False).to_arviz()
     assert "weak likelihood" not in az.psense_summary(tree).loc["noise_sd", "diagnosis"]
-    assert tree["log_prior"]["noise_sd"].dims == ("chain", "draw")
+    assert float(az.psense_summary(tree, prior_var_names=["noise_sd"]).loc["noise_sd", "prior"]) > 0

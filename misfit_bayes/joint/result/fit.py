@@ -102,8 +102,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         """
         count = count_components(n_components, self.units.common_components(self.draws)[0])
         if count > self._components_each:
+            cure = "Ask for fewer" if self._components_each else "Fit again with at least one for each curve"
             raise InputError(
-                f"The fit has {self.n_components} components in all, too few for {count} in each curve. Ask for fewer."
+                f"The fit has {self.n_components} components in all, too few for {count} in each curve. {cure}."
             )
         own, n_curves = self.units.own_components(self.draws)[..., :count], self.data.n_curves
         kept = np.einsum("sckj,cd->sckdj", own, np.eye(n_curves)).reshape(len(own), -1, n_curves * count)
@@ -268,7 +269,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         Its posterior has the `level` and `rise` effects and the variables of `parameters`; one of yours called
         "level" becomes "your_level". The likelihood, observed and predictive groups hold the outcome alone, so LOO asks
         how well it is predicted from a subject's visits. To match, power-scaling sees only the priors of the outcome's
-        regression; those of the curves are coordinates of `log_prior`.
+        regression: in `log_prior`, the term `less_curves` cancels those of the curves and the noise.
         """
         full = self.idata["posterior"].to_dataset()
         weights, names = self.effect_weights()
@@ -293,8 +294,10 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
                     "LOO, predictive checks and power-scaling need the likelihood: use mb.load(path, family=function)."
                 )
         for name, group in made.items():
-            is_prior = name == "log_prior"
-            tree[name] = group.set_coords(CURVE_PRIORS & set(group)) if is_prior else group[["outcome"]]
+            if name == "log_prior":
+                tree[name] = group.assign(less_curves=-sum(group[term] for term in CURVE_PRIORS if term in group))
+            else:
+                tree[name] = group[["outcome"]]
         return xr.DataTree.from_dict(tree)
 
     @property

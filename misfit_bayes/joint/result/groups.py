@@ -20,7 +20,7 @@ from misfit_bayes.priors import DECAY_BEND, Priors
 from misfit_bayes.shapes import BetaPrior
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
-CURVE_PRIORS = {"mean", "variance", "noise_sd", "missing_covariates"}  # The terms that the outcome hardly informs.
+CURVE_PRIORS = ("mean", "variance", "noise_sd", "missing_covariates")  # The terms that the outcome hardly informs.
 _MOST_CELLS = 400_000_000
 _GIBBS_SAMPLES = 20
 
