@@ -26,6 +26,8 @@ def degrees_of_freedom(result: Any) -> float:
     model: Any = getattr(result, "model", None)
     if hasattr(result, "df_resid_inference"):
         return result.df_resid_inference
+    if getattr(result, "cov_type", "") == "cluster":
+        return min(len(np.unique(each)) for each in np.atleast_2d(np.transpose(result.cov_kwds["groups"]))) - 1
     if hasattr(model, "cov_struct") and result.cov_type != "naive":  # GEE
         return model.num_group - 1
     if hasattr(model, "surv"):

@@ -201,6 +201,8 @@ def test_each_kind_of_result_pools_with_its_own_degrees_of_freedom():
     results = {7: robust, 398: sm.OLS.from_formula("y ~ x", t).fit()}
     results[49] = sm.PHReg(np.exp(t["y"]), t[["x"]], t["group"] == 0).fit()
     assert [mb.pool([result] * 2).df_complete for result in results.values()] == list(results)
+    uncorrected = robust.model.fit(cov_type="cluster", cov_kwds={"groups": t["group"], "df_correction": False})
+    assert mb.pool([uncorrected] * 2).df_complete == 7
     assert mb.pool([sm.GEE.from_formula("y ~ x", "group", t).fit()] * 2).df_complete == 7
 
 
