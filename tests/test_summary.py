@@ -87,7 +87,7 @@ def test_the_event_has_one_name(fit):
 def test_the_methods_give_the_events_and_the_exclusions(fit, table):
     methods, events = methods_paragraph(fit, None), (table.groupby("subject")["alive"].first() == 0).sum()
     assert f"Of 150 subjects, {events} ({events / 150:.0%}) had the event (alive = 0)." in methods
-    assert "We left out 2 visits that had no recorded bili." in methods
+    assert "We left out 2 measurements that had no recorded bili." in methods
     assert "adjusted for valve, age, income and sex" in methods
     assert not re.search(r"\[|\de[+-]\d", methods + repr(fit).replace("[old]", ""))
 

@@ -10,7 +10,6 @@ import pandas as pd
 from misfit_bayes.comparison.loo import Loo, ranking
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.table import listing
 from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.model import JointModel
@@ -56,7 +55,7 @@ class ShapeComparison(Summarised):
         """What the data can and can't tell apart."""
         best, others = self.table.index[0], self.table.iloc[1:]
         worse = -others["elpd_diff"] > np.maximum(2 * others["se_diff"], _LEAST_GAP)
-        beaten, close = (listing(others.index[which], 20) for which in (worse, ~worse))
+        beaten, close = (in_words([*map(repr, others.index[which])] or [""]) for which in (worse, ~worse))
         better = "seems to predict better" if self.doubts else "predicts clearly better"
         if worse.all():
             text = f"The shape {best!r} {better} than {beaten}."
@@ -75,7 +74,7 @@ class ShapeComparison(Summarised):
             "Shapes of beta, by leave-one-out prediction of the outcome",
             self.sentence,
             self.table.round({"weight": 2}).reset_index(),
-            f"'Clearly' means by two standard errors, and by at least {_LEAST_GAP:g}. A shape that is chosen from this "
+            f"Better means by two standard errors, and by at least {_LEAST_GAP:g}. A shape that is chosen from this "
             "table has intervals that are too narrow; report those of 'smooth' with it. Whether the curve matters at "
             "all is for association_test to say.",
             *self.notes,
@@ -93,7 +92,7 @@ def _doubts(scores: list[Loo]) -> tuple[str, ...]:
     if (count := len(scores[0].densities)) < _FEWEST_SUBJECTS:
         doubts.append(f"{count} subjects are too few for its standard errors")
     if count := max(score.n_unreliable for score in scores):
-        doubts.append(f"the scores of up to {counted(count, 'influential subject')} are unreliable (high Pareto k)")
+        doubts.append(f"leaving out {counted(count, 'influential subject')} can't be approximated (high Pareto k)")
     return tuple(doubts)
 
 

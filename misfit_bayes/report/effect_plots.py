@@ -121,7 +121,8 @@ def plot_periods(
             if chosen.any()
         ]
         for x, top, chance in zip(middle, rows["upper"], rows["p_largest"], strict=True):
-            axes.annotate(f"{chance:.0%}", (x, top), (0, 3), textcoords="offset points", ha="center", size="small")
+            label = f"{chance:.0%}" if rows["sd"].any() else "fixed"
+            axes.annotate(label, (x, top), (0, 3), textcoords="offset points", ha="center", size="small")
         if has_ratios(response):
             log_axis(axes)
         zero_line(axes, has_ratios(response))

@@ -22,8 +22,9 @@ _SCALE_WORDS = {"log": "logarithm", "sqrt": "square root"}
 def _exclusion_sentence(data: Curves) -> str:
     """With a column for each curve, a blank cell is a quantity that was not measured then, and no visit lost."""
     unmeasured = tuple(f"had no recorded {name}" for name in data.schema.values if len(data.schema.values) > 1)
+    nouns = {"subject": "subject", "visit": "measurement"}
     parts = [
-        f"{counted(count, unit)} {'who' if unit == 'subject' else 'that'} {why}"
+        f"{counted(count, nouns[unit])} {'who' if unit == 'subject' else 'that'} {why}"
         for count, unit, why in data.exclusions
         if not why.startswith(unmeasured)
     ]
@@ -50,15 +51,19 @@ def _outcome_sentences(fit: JointFit) -> Iterator[str]:
         yield f"The mean of {data.schema.outcome} was {format_number(y.mean())} (sd {format_number(y.std(ddof=1))})."
     if data.followup is not None and data.landmark is not None:
         yield (
-            f"Follow-up began at a landmark at {data.schema.time} {format_number(data.landmark, 6)}, and the median "
-            f"time from there to an event or censoring was {format_number(np.median(data.followup[known]))}."
+            f"Follow-up began at a landmark, when {data.schema.time} was {format_number(data.landmark, 6)}. The "
+            f"median time from there to an event or censoring was {format_number(np.median(data.followup[known]))}."
         )
 
 
 def _model_sentence(fit: JointFit) -> str:
     schema, response = fit.data.schema, fit.response
     outcome = schema.outcome if schema.competing else outcome_label(fit.data, response)
-    sentence = f"We related {outcome} to the whole trajectory by {response.family.model_description.rstrip(',')}"
+    if response.predicted_levels and not response.categories:
+        outcome += f", in the order {' < '.join(response.levels)}"
+    sentence = (
+        f"We related the outcome ({outcome}) to the whole trajectory by {response.family.model_description.rstrip(',')}"
+    )
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"
     if schema.covariates:
@@ -120,7 +125,7 @@ def methods_paragraph(
     start, stop = (format_number(end, 4) for end in data.domain)
     sentences = [
         f"We analysed {data.n_visits:,} measurements of {in_words(schema.curves)} in {data.n_subjects:,} subjects, "
-        f"from {schema.time} {start} to {stop}, with misfit_bayes {__version__}.",
+        f"with {schema.time} between {start} and {stop}, using misfit_bayes {__version__}.",
         _exclusion_sentence(data),
         *_outcome_sentences(fit),
         f"Trajectories were Gaussian processes with {counted(fit.n_components, 'component')} "

@@ -28,7 +28,7 @@ from misfit_bayes.sensitivity.analysis import Sensitivity
 
 _RISK_GROUPS = (
     "The trajectories behind the highest and lowest predictions. They lie apart even if they have no effect, so judge "
-    "by the numbers."
+    "by the fitted effect in the title."
 )
 
 
@@ -59,7 +59,7 @@ def write_report(
     """
     comparison, fit = (result, result.fit) if isinstance(result, Comparison) else (None, result)
     check_type(fit, JointFit, "a joint fit or a comparison")
-    if comparison is None and fit.response.family.regression:
+    if comparison is None and fit.response.family.regression and fit.n_components >= fit.data.n_curves:
         comparison = compare(fit)
 
     def figure(axes: Any, caption: str) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def write_report(
             *fit.finding.splitlines(),
             *summary_blocks(fit.summary()),
             figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
-            figure(plot_risk_groups(fit), _RISK_GROUPS),
+            *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if fit.beta_draws.any() else []),
             *period_summary(fit.periods(periods), fit.data, fit.response),
             *([] if shapes is None else [shapes]),
         ],

@@ -107,9 +107,10 @@ def plot_risk(
     """
     table, schema = fit.predict_by_visit(new_visits, subjects, **options), fit.data.schema
     labels = table.index.unique(0)[: check_count("most", most, 1, 1000)]
-    panels = Panels(ax, {str(table.index.names[2]): list(table.index.unique(2))} if table.index.nlevels > 2 else {})
+    split = "category" if fit.response.predicted_levels else "horizon"
+    panels = Panels(ax, {split: list(table.index.unique(2))} if table.index.nlevels > 2 else {})
     for axes, key in panels:
-        handles, rows = [], table.xs(next(iter(key.values())), level=2) if key else table
+        handles, rows = [], table.xs(key[split], level=2) if key else table
         for index, label in enumerate(labels):
             own = rows.xs(label, level=0)
             time, held = np.r_[own.index, fit.data.domain[1]], own.iloc[[*range(len(own)), -1]]

@@ -85,11 +85,13 @@ def plot_risk_groups(
 
     The trajectories lie apart even if they have no effect, since they are what ranks the subjects. So the title gives
     the fitted effect of their difference, and the legend each group's observed outcome. That is not adjusted for
-    covariates, and flatters a little, since the same outcomes gave the fit.
+    covariates, and too large on average, since the same outcomes gave the ranking.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
+    if not fit.beta_draws.any():
+        raise InputError("The curves were taken to have no effect, so they rank no one. Fit another shape.")
     data, response, time = fit.data, fit.response, fine_times(fit)
     panels, (curves, parts) = effect_panels(fit, ax, curve, category), _expected(fit)
     count = max(round(share * data.n_subjects), 1)
@@ -107,6 +109,8 @@ def plot_risk_groups(
         label_values(axes, data, key["curve"])
         between = _between(fit, curves[highest].mean(axis=0) - curves[lowest].mean(axis=0), predictor)
         axes.set_title(f"Ranked by the fitted effect of the curves on {outcome}\n{between}", fontsize="medium")
-        key_words = f"Median and middle half of {count:,} subjects each. Intervals are 95%."
+        key_words = (
+            f"Median and middle half of {count:,} subjects each, and 95% intervals. Observed gaps flatter the fit."
+        )
         add_legend(axes, handles, key_words)
     return panels.finish(fit.converged)

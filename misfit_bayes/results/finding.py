@@ -10,8 +10,8 @@ from misfit_bayes.shapes import Form, Zero
 _MOST_NAMED = 6
 
 
-def _given(data: Curves, curve: str) -> str:
-    others = [*(name for name in data.schema.curves if name != curve), *data.schema.covariates]
+def _given(data: Curves, curve: str, idle: list[str]) -> str:
+    others = [*(name for name in data.schema.curves if name not in (curve, *idle)), *data.schema.covariates]
     if len(others) > _MOST_NAMED:
         others[_MOST_NAMED - 1 :] = [f"{len(others) - _MOST_NAMED + 1} other terms"]
     return f", given {in_words(others)}" if others else ""
@@ -20,12 +20,14 @@ def _given(data: Curves, curve: str) -> str:
 def findings(summary: pd.DataFrame, data: Curves, forms: tuple[Form, ...]) -> list[str]:
     """A sentence for each predictor and curve, from the curves' rows of a summary."""
     sentences, steps = [], curve_steps(data)
+    idle = [name for name, form in zip(data.schema.curves, forms, strict=True) if isinstance(form, Zero)]
     for (outcome, curve), rows in summary.groupby(["outcome", "term"], sort=False):
-        if isinstance(forms[data.schema.curves.index(curve)], Zero):
+        if curve in idle:
             sentences.append(f"For {outcome}, {curve} is taken to have no effect.")
             continue
         (size, comparison), *later = zip(printed(rows, "95% interval "), rows["comparison"], strict=True)
-        clauses = [f"the {rows['measure'].iloc[0]} is {size} when {curve} is {comparison}{_given(data, str(curve))}"]
+        given = _given(data, str(curve), idle)
+        clauses = [f"the {rows['measure'].iloc[0]} is {size} when {curve} is {comparison}{given}"]
         for size, comparison in later:
             is_rise = comparison == steps[str(curve)].steeper
             clauses.append(f"{size} when it {f'{comparison}, at the same average' if is_rise else f'is {comparison}'}")

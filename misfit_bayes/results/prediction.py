@@ -90,6 +90,10 @@ class Predictor(CoefficientEstimate):
             )
         return grid
 
+    def _free(self, name: str) -> str:
+        """For a level of an index, beside the user's names for the subject and the time."""
+        return f"{name}_" if name in (self.data.schema.subject, self.data.schema.time) else name
+
     def _cause(self, cause: Any) -> int:
         """Its position among the linear predictors."""
         if cause is None:
@@ -209,7 +213,7 @@ class Predictor(CoefficientEstimate):
             if self.data.schema.competing:
                 target = f"the subject's cumulative incidence of {event}"
             if several := pd.api.types.is_list_like(horizon):
-                index = pd.MultiIndex.from_product([index, times], names=[index.name, "horizon"])
+                index = pd.MultiIndex.from_product([index, times], names=[index.name, self._free("horizon")])
             target += " by each horizon" if several else f" by {format_number(times[0], 6)}"
             if len(self.data.schema.no_event) > 1 and not self.data.schema.competing:
                 target += ", with other events taken as censoring"
@@ -220,7 +224,9 @@ class Predictor(CoefficientEstimate):
             )
             values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
         if self.response.predicted_levels:
-            index = pd.MultiIndex.from_product([index, self.response.levels], names=[index.name, "category"])
+            index = pd.MultiIndex.from_product(
+                [index, self.response.levels], names=[index.name, self._free("category")]
+            )
         header = f"{100 * prob:g}% interval for {target}"
         if caveat := self._interval_caveat(interval):
             warn(f"The {header} is too narrow: it ignores {caveat}.")

@@ -9,7 +9,7 @@ from misfit_bayes.display import Block, format_number
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, measure, printed, round_step
-from misfit_bayes.shapes import Form, Steps, period_names
+from misfit_bayes.shapes import Form, Steps, Zero, period_names
 
 SUMMARY_KEY = "A rise is at the same average, and each effect is with the other terms held equal."
 _PLAIN_SPREADS = (0.25, 50.0)  # A covariate whose sd lies between these is reported for one unit, as is usual.
@@ -29,7 +29,8 @@ def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tu
         else:
             comparisons = [f"{step.higher} {form.when(clock)}", *[step.steeper] * form.has_rise]
             rows = effects[curve, : len(comparisons)]
-        labels += [(name, comparison) for comparison in comparisons]
+        assumed = " (taken to have no effect)" * isinstance(form, Zero)
+        labels += [(name, comparison + assumed) for comparison in comparisons]
         weights.append(step.size * rows)
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.concatenate(weights)
 

@@ -273,7 +273,9 @@ def sensitivity_analysis(
         lead = f"Not flagged: {counted(len(quiet), 'scenario')}, whose largest shift is {size}."
         sentences.insert(int(not fit.converged), lead)
     points = pd.DataFrame([point for finding in findings for point in finding.tipping_points])
-    sentences += _tipping_sentences(points) if len(points) else []
+    fixed = effect_labels(bases["posterior"])[bases["posterior"]["sd"] == 0]
+    if len(points) and len(free := points[~effect_labels(points).isin(fixed)]):
+        sentences += _tipping_sentences(free)
     return Sensitivity(
         mark(pd.concat(parts, ignore_index=True), fit.converged),
         mark(points, fit.converged),
