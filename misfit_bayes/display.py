@@ -10,13 +10,13 @@ import pandas as pd
 type Block = str | pd.DataFrame
 
 
-def format_number(value: float, digits: int = 3, zeros: bool = False) -> str:
+def format_number(value: float, digits: int = 3, zeros: bool = False, tiny: float = 1e-6) -> str:
     """With this many significant digits, or all those before the point. `zeros` keeps those that trail, as in 1.50.
 
-    Only the tiny and the vast get an exponent.
+    Only the `tiny` and the vast get an exponent.
     """
     rounded = float(f"{value:.{digits}g}")
-    if not 1e-6 <= abs(rounded) < 1e12:
+    if not tiny <= abs(rounded) < 1e12:
         return f"{value + 0.0:.{digits}g}"
     text = f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(rounded)))), 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text and not zeros else text

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_ROWS, InputError
 
 
@@ -99,10 +100,8 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
 
 
 def figure(value: Any, digits: int = 6) -> str:
-    """A number for a message, to these digits or to its units, with no exponent unless it is absurd."""
-    if not 1e-12 < abs(value) < 1e15:
-        return f"{value:.{digits}g}"
-    return f"{value:.0f}" if abs(value) >= 10**digits else np.format_float_positional(value, digits, False, False, "-")
+    """A number for a message, with enough digits to find it in the table."""
+    return format_number(float(value), digits, tiny=1e-12)
 
 
 def from_to(low: Any, high: Any, digits: int = 4) -> str:
