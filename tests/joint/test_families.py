@@ -102,6 +102,19 @@ def test_every_method_finds_the_level_effect(fitted, name):
     level = compared(fit).table.query("effect == 'level +1'")
     truth = np.tile(simulated.beta.mean(axis=-1).ravel(), 4)
     assert (np.abs(level["estimate"] - truth) < 4 * level["sd"]).all()
+    assert level["estimate"] @ truth / (truth @ truth) == pytest.approx(1, abs=0.5)
+    assert (level["estimate"] > level["sd"])[truth > 0.5].all()
+
+
+def test_student_t_noise_rescues_a_binary_fit_from_gross_errors():
+    clean = mb.simulation.glm("binary", 300, 6, betas=[1.5], noise_variance=0.1, random_seed=1).data
+    errors = np.random.default_rng(1).choice([0, -12, 12], clean.n_visits, p=[0.96, 0.02, 0.02])
+    spoilt, options = replace(clean, value=clean.value + errors), {"chains": 2, "draws": 300, "progressbar": False}
+    wanted = mb.JointModel().fit(clean, 1, **options).effects().iloc[0]
+    robust, plain = (mb.JointModel(noise=noise).fit(spoilt, 1, **options) for noise in ("student_t", "normal"))
+    assert robust.effects()["estimate"][0] == pytest.approx(wanted["estimate"], abs=wanted["sd"])
+    assert robust.effects()["sd"][0] == pytest.approx(wanted["sd"], rel=0.25)
+    assert robust.parameters().loc["noise_sd", "estimate"] < 0.5 < 2 < plain.parameters().loc["noise_sd", "estimate"]
 
 
 @every_case
