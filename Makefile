@@ -4,13 +4,18 @@ INSTALL := sh scripts/install.sh $(BIN)/python
 # Installing writes no bytecode, so the first import has to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks check-notebooks benchmark
+.PHONY: demo test quick lint notebooks check-notebooks benchmark
 
 demo: $(VENV)/.runtime
 	$(BIN)/misfit-bayes demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# What needs no sampling, for the edit loop.
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadgroup tests/data tests/numerics tests/pooling tests/joint/test_policy.py \
+		tests/test_association.py tests/test_quiet.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
