@@ -10,7 +10,7 @@ pytest.importorskip("resource")
 
 FIT = Path(__file__).parent / "joint" / "format_2" / "binary.nc"
 SCRIPT = """
-import resource, sys, pandas as pd, misfit_bayes as mb
+import io, resource, sys, pandas as pd, misfit_bayes as mb
 from pathlib import Path
 from numba import njit, types
 from misfit_bayes.kernel.cache import compile_native
@@ -21,6 +21,7 @@ folder, study = ResultsFolder(out, "fit", False), mb.simulation.Study("study", l
 mb.plot_mean(fit)
 (out / "fit.nc").write_text("earlier")
 writers = [
+    lambda: mb.read_curves(io.BytesIO(fit.data.to_frame().to_parquet())),
     lambda: fit.save(out / "fit.nc"),
     lambda: mb.write_table(fit.summary(), out / "summary.csv"),
     lambda: mb.write_report(mb.compare(fit, n_imputations=3), out / "report.html"),

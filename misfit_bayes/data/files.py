@@ -6,6 +6,7 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from misfit_bayes.atomic import writing
 from misfit_bayes.data.table import FileOptions, Table, check_rows, listing, match_columns
 from misfit_bayes.data.text import (
     HEADER_SEARCH,
@@ -72,9 +74,10 @@ def _from_content(content: Content, name: str, wanted: Sequence[str], options: F
         suffix = next((kinds[member] for member in zipfile.ZipFile(stream).namelist() if member in kinds), suffix)
     if suffix not in (".parquet", *_WORKBOOKS, *_STATISTICAL):
         return _from_bytes(read_bytes(stream, name), name, wanted, options)
-    with tempfile.TemporaryDirectory() as folder:  # These formats' libraries go by a path.
-        path = Path(folder) / f"{name}{suffix}"
-        path.write_bytes(content.raw)
+    with ExitStack() as afterwards:  # These formats' libraries go by a path.
+        with writing(f"a temporary copy of {name}"):
+            path = Path(afterwards.enter_context(tempfile.TemporaryDirectory())) / f"{name}{suffix}"
+            path.write_bytes(content.raw)
         return _from_path(path, wanted, options)
 
 
