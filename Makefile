@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 # What needs no sampling, for the edit loop.
 quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup tests/data tests/numerics tests/pooling tests/joint/test_policy.py \
-		tests/test_association.py tests/test_quiet.py
+		tests/test_quiet.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
