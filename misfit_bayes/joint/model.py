@@ -160,13 +160,13 @@ class JointModel(Settings):
         and the outcome's is given that subject's visits. `pm.find_MAP` means nothing here: the prior's scales
         collapse to zero at the mode.
         """
+        return self._build(self._prepare(data, for_user=True))
+
+    def _build(self, prepared: Prepared) -> "pm.Model":
         find_room_for_pytensor()
         from misfit_bayes.joint.graph.for_user import build_for_user
 
-        units, inputs, _, problem = self._prepare(data, for_user=True)
-        return self._changed(build_for_user(units, problem, inputs))
-
-    def _changed(self, model: "pm.Model") -> "pm.Model":
+        model = build_for_user(prepared.units, prepared.problem, prepared.inputs)
         if self.change is None:
             return model
         with model:
@@ -217,8 +217,8 @@ class JointModel(Settings):
         check_executor(executor)
         if self.change and model is not None:
             raise InputError("Give your changes either as change= or in model=. Refits would repeat only the first.")
-        model = self.build(data) if self.change else model
-        units, inputs, notes, _ = self._prepare(data, for_user=model is not None)
+        units, inputs, notes, _ = prepared = self._prepare(data, for_user=model is not None or bool(self.change))
+        model = self._build(prepared) if self.change else model
         changed = None
         if model is not None:
             from misfit_bayes.joint.graph.changed import Changed
