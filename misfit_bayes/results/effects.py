@@ -291,6 +291,16 @@ class CoefficientEstimate(Summarised):
     def _effects_summary(self) -> list[Block]:
         return [*summary_blocks(self.summary()), *([f"{self.caution}."] if self.caution else [])]
 
+    def doubling_summary(self) -> list[Block]:
+        """The effects of any logged curves per doubling, on the scale of the linear predictor, for print."""
+        table = self.effects()
+        if "per_doubling" not in table:
+            return []
+        labels = table.dropna(subset="per_doubling").loc[:, :"effect"]
+        labels["effect"] = labels["effect"].replace({"level +1": "level x2", "rise +1": "rise x2"})
+        shown = labels.assign(**{source: table[name] for name, source in _PER_DOUBLING.items()})
+        return ["Per doubling: values twice as high throughout, or a ratio of last to first twice as large.", shown]
+
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:
     if isinstance(trajectory, pd.Series):
