@@ -167,11 +167,8 @@ class Imputations(Summarised):
         >>> next(mb.TwoStage().impute(mb.datasets.pbc(), random_seed=1).frames()).columns.tolist()
         ['subject', 'outcome', 'score_1', 'score_2']
         """
-        names, outcome, event = (
-            self.score_names(self.components.shape[2]),
-            self.data.schema.outcome,
-            self.data.event_column,
-        )
+        names = self.score_names(self.components.shape[2])
+        outcome, event = self.data.schema.outcome, self.data.event_column
         if event != outcome:
             warn(
                 f"In these tables {outcome!r} is 0 for the event, as its name says. To model the event, use {event!r}."
