@@ -88,7 +88,7 @@ def row(name, n_subjects, check):
     result = {"outcome": name, "converged": fit.converged, "CPU s": seconds, "cost": seconds / built_in_seconds}
     if check:
         ours, theirs = draws(fit), draws(built_in) if name == family else explicit(function, fit)
-        shared = ["beta", "variance", "noise_sd", *([] if name == family else fit.response.family.own_names())]
+        shared = ["beta", "variance", "noise_sd", *([] if name == family else fit.problem.term.names)]
         result["largest z"] = max(np.abs(z_scores(ours[each], theirs[each], 20)).max() for each in shared)
         result["imputation z"] = np.sqrt(np.mean(z_scores(ours["average"], theirs["average"]) ** 2))
     return result

@@ -7,9 +7,9 @@ from .data.curves import Curves
 from .data.reading import read_curves
 from .data.reshape import from_lists, from_wide
 from .errors import ConvergenceWarning, InputError, MisfitWarning
+from .joint.fit import JointFit
 from .joint.load import load
 from .joint.model import JointModel
-from .joint.result.fit import JointFit
 from .pooling.imputations import Imputations
 from .pooling.pool import pool
 from .priors import Priors

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.curve_model.covariates import CovariateImputer
-from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.curves.covariates import CovariateImputer
+from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
-from misfit_bayes.families.regression import Outcome
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.regression.base import Outcome
+from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.results.hypothesis import HypothesisTest
 
 _IMPUTATIONS = 20  # Of missing covariates.
@@ -205,10 +206,10 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
     True
     """
     response = code_response(data, family)
-    if response.family.regression is None:
+    if not response.family.built_in:
         data = _for_least_squares(data)
         response = code_response(data, "gaussian")
-    outcome = response.regression(data)
+    outcome = regression_of(response, data)
     n = _IMPUTATIONS if data.lacks_covariates else 1
     completed, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
     designs = [

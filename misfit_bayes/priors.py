@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,26 @@ _MEANINGS = {
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
+
+
+class Prior(NamedTuple):
+    """That of one variable, a vector. `kind` says how it is made from a normal with this mean and sd: "normal",
+    "half_normal", "log_normal", or "chi", the length of `df` of them. `group` names its term in ArviZ's log_prior."""
+
+    group: str
+    kind: str
+    sd: Any
+    mean: Any
+    df: Any
+
+    @classmethod
+    def of(cls, group: str, kind: str, sd: Any, mean: Any = 0.0, df: Any = 1.0) -> "Prior":
+        return cls(group, kind, *(np.ravel(each).astype(float) for each in np.broadcast_arrays(sd, mean, df)))
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """For each draw, that of the underlying normal, up to a constant. So a power rescales the prior."""
+        values = np.log(values) if self.kind == "log_normal" else values
+        return -0.5 * (((values.reshape(len(values), -1) - self.mean) / self.sd) ** 2).sum(axis=1)
 
 
 @dataclass(frozen=True, repr=False)

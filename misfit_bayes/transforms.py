@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
-
-from misfit_bayes.kernel.projection import Project
-from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
+from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import disconnected_type
+from pytensor.tensor.linalg import cholesky, solve_triangular
 
 
 def _inverse_softplus(x: Any) -> Any:
@@ -70,10 +70,6 @@ class RootCentring(Centring):
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
-def _rows(flat: Any, sd: Any) -> Any:
-    return flat.reshape((flat.size // sd.size, sd.size))
-
-
 class ProjectedCentring(Transform):
     """`Centring` for rows b ~ N(0, diag(sd^2)) of which the data see only b @ `seen`, with unit information.
 
@@ -84,23 +80,27 @@ class ProjectedCentring(Transform):
 
     name = "centred"
 
-    def _frame(self, scores: Any, sd: Any, seen: Any, pull: Any) -> list[Any]:
-        """b / sd, and log det K."""
-        return Project()(sd[:, None] * seen.reshape((sd.size, -1)), _rows(scores, sd), pull)[:2]
+    def _frame(self, sd: Any, seen: Any) -> tuple[Any, Any, Any]:
+        """A, K and K + I."""
+        a, identity = sd[:, None] * seen, pt.eye(seen.shape[1])
+        root = cholesky(a.T @ a + identity)
+        return a, root, root + identity
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        sd, seen, pull = _parameters(inputs)
-        a = sd[:, None] * seen.reshape((sd.size, -1))
-        identity = pt.eye(a.shape[1])
-        deviation = _rows(value, sd) / sd - self._frame(pt.zeros_like(value), sd, seen, pull)[0]
-        return (deviation + deviation @ a @ LowerInverse()(Cholesky()(identity + a.T @ a) + identity) @ a.T).ravel()
+        sd, seen, _ = _parameters(inputs)
+        a, _, raised = self._frame(sd, seen)
+        deviation = (value - self.backward(pt.zeros_like(value), *inputs)).reshape((-1, sd.size)) / sd
+        return (deviation + deviation @ a @ solve_triangular(raised, a.T, lower=True)).ravel()
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return (_parameters(inputs)[0] * self._frame(value, *_parameters(inputs))[0]).ravel()
+        sd, seen, pull = _parameters(inputs)
+        (a, root, raised), scores = self._frame(sd, seen), value.reshape((-1, sd.size))
+        difference = solve_triangular(root, pull.T, lower=True) - solve_triangular(raised, (scores @ a).T, lower=True)
+        return (sd * (scores + (a @ solve_triangular(root.T, difference)).T)).ravel()
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        sd = _parameters(inputs)[0]
-        return value.size // sd.size * (pt.log(sd).sum() - self._frame(value, *_parameters(inputs))[1][0])
+        sd, seen, pull = _parameters(inputs)
+        return pull.shape[0] * (pt.log(sd).sum() - pt.log(pt.diagonal(self._frame(sd, seen)[1])).sum())
 
 
 class TotalVariance(Transform):
@@ -126,6 +126,22 @@ class TotalVariance(Transform):
         return pt.log(unit / (2 * self.backward(value, *inputs))) - pt.softplus((hidden - usual) / unit - value)
 
 
+def _cubed_root_op() -> OpFromGraph:
+    """With its derivative by hand, which takes a third of the operations. Each is on a number for every visit."""
+    x, unit = pt.dvector(), pt.dscalar()
+    root = (x + pt.sqrt(x**2 + 1)) * unit
+
+    def pullback(inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return [3 * cotangents[0] * outputs[0] / pt.sqrt(inputs[0] ** 2 + 1), disconnected_type()]
+
+    return OpFromGraph(
+        [x, unit], [root * root**2], pullback=pullback, inline=True, connection_pattern=[[True], [False]]
+    )
+
+
+_cubed_root = _cubed_root_op()
+
+
 class CubeRoot(Transform):
     """Sample a gamma variable through its cube root, which is nearly normal (Wilson and Hilferty, 1931).
 
@@ -137,18 +153,15 @@ class CubeRoot(Transform):
     def __init__(self, stretch: float) -> None:
         self.stretch = stretch
 
-    def _root(self, value: Any) -> Any:
-        return (value + pt.sqrt(value**2 + 1)) / (2 * self.stretch)
-
     def forward(self, value: Any, *inputs: Any) -> Any:
         root = self.stretch * value ** (1 / 3)
         return root - 1 / (4 * root)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self._root(value) * self._root(value) ** 2
+        return _cubed_root(value, np.float64(0.5 / self.stretch))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return np.log(3) + pt.log(self.backward(value)) - pt.log(value**2 + 1) / 2
+        return np.log(3) + pt.log(self.backward(value)) - pt.log1p(value**2) / 2
 
 
 # A PyMC transform sees only its variable's parameters, so these carry what their transforms need as such.
@@ -163,20 +176,20 @@ def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -
 
 
 def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:
-    """Several vectors like `sd`, end to end. `seen` is (entry, component) and `pull` (vector, component), both flat."""
+    """Several vectors like `sd`, end to end. `seen` is (entry, component) and `pull` (vector, component)."""
 
     def dist(sd: Any, seen: Any, pull: Any, size: Any) -> Any:
-        return pm.Normal.dist(0, pt.tile(sd, pull.size * sd.size // seen.size))
+        return pm.Normal.dist(0, pt.tile(sd, pull.shape[0]))
 
     def centre(_: Any, size: Any, sd: Any, seen: Any, pull: Any) -> Any:
-        return ProjectedCentring().backward(pt.zeros(pull.size * sd.size**2 // seen.size), None, sd, seen, pull, None)
+        return ProjectedCentring().backward(pt.zeros(pull.shape[0] * sd.size), None, sd, seen, pull, None)
 
     return pm.CustomDist(
         name, sd, seen, pull,
-        logp=lambda value, sd, *_: pm.logp(pm.Normal.dist(0, sd), _rows(value, sd)).sum(),
+        logp=lambda value, sd, *_: pm.logp(pm.Normal.dist(0, sd), value.reshape((-1, sd.size))).sum(),
         dist=dist,
         support_point=centre,
-        signature="(r),(s),(p)->(b)",
+        signature="(r),(r,k),(q,k)->(b)",
         default_transform=ProjectedCentring(),
     )  # fmt: skip
 
@@ -208,4 +221,15 @@ def residual_sd(name: str, df: Any, scale: Any, hidden: Any, usual: Any, unit: A
         dist=_chi,
         support_point=lambda _, size, *parameters: TotalVariance().backward(0.0, None, *parameters, None),
         default_transform=TotalVariance(),
+    )  # fmt: skip
+
+
+def unit_gamma(name: str, shape: Any, size: Any, stretch: float) -> Any:
+    """A long vector with mean 1. `pm.Gamma`'s checks of each entry would cost more than its density."""
+    return pm.CustomDist(
+        name, shape,
+        logp=lambda value, a: (a - 1) * pt.log(value) - a * value + (a * pt.log(a) - pt.gammaln(a)),
+        dist=lambda a, size: pm.Gamma.dist(a, a, size=size),
+        shape=(size,),
+        default_transform=CubeRoot(stretch),
     )  # fmt: skip

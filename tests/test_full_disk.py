@@ -13,7 +13,7 @@ SCRIPT = """
 import io, resource, sys, pandas as pd, misfit_bayes as mb
 from pathlib import Path
 from numba import njit, types
-from misfit_bayes.kernel.cache import compile_native
+from misfit_bayes.engine.cache import compile_native
 from misfit_bayes.report.folder import ResultsFolder
 
 fit, out = mb.load(sys.argv[1]), Path(sys.argv[2])

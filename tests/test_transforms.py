@@ -7,7 +7,6 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from misfit_bayes.kernel.small_matrices import Cholesky, LowerInverse
 from misfit_bayes.transforms import Centring, CubeRoot, ProjectedCentring, RootCentring, TotalVariance
 
 RNG = np.random.default_rng(0)
@@ -17,7 +16,7 @@ TRANSFORMS = {
     RootCentring: POSITIVE[:4],
     TotalVariance: POSITIVE,
     partial(CubeRoot, 5.0): [],
-    ProjectedCentring: [POSITIVE[0, :3], RNG.normal(0, 3, 6), RNG.normal(size=4)],
+    ProjectedCentring: [POSITIVE[0, :3], RNG.normal(0, 3, (3, 2)), RNG.normal(size=(2, 2))],
 }
 
 
@@ -44,10 +43,10 @@ def test_a_transform_inverts_and_has_its_jacobian(kind):
 
 def test_projected_centring_whitens_the_posterior_of_a_normal_likelihood():
     sd, seen, pull = TRANSFORMS[ProjectedCentring]
-    inputs, seen = (None, *map(pt.as_tensor, (sd, seen, pull[:2])), None), seen.reshape(3, 2)
+    inputs = (None, *map(pt.as_tensor, (sd, seen, pull[:1])), None)
     mean, *ends = (evaluate(ProjectedCentring().backward(pt.as_tensor(x), *inputs)) for x in np.eye(4, 3, -1))
     covariance = np.linalg.inv(np.diag(sd**-2) + seen @ seen.T)
-    np.testing.assert_allclose(mean, covariance @ seen @ pull[:2])
+    np.testing.assert_allclose(mean, covariance @ seen @ pull[0])
     np.testing.assert_allclose((ends - mean).T @ (ends - mean), covariance, atol=1e-12)
 
 
@@ -61,10 +60,5 @@ def test_projected_centring_has_the_right_gradient():
     pytensor.gradient.verify_grad(both, [POINT, sd, seen], rng=RNG)
 
 
-def test_the_inverse_root_has_the_right_value_and_gradient():
-    def inverse_root(matrix):
-        return LowerInverse()(Cholesky()(matrix @ matrix.T))
-
-    wanted = np.linalg.inv(np.linalg.cholesky(POSITIVE @ POSITIVE.T))
-    np.testing.assert_allclose(evaluate(inverse_root(pt.as_tensor(POSITIVE))), wanted, atol=1e-10)
-    pytensor.gradient.verify_grad(inverse_root, [POSITIVE], rng=RNG)
+def test_the_cube_root_has_the_right_gradient():
+    pytensor.gradient.verify_grad(CubeRoot(5.0).backward, [POINT], rng=RNG)

@@ -19,8 +19,8 @@ from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.families.response import Response
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed, run_all
 from misfit_bayes.results.labels import mark, outcome_label, warning_unless
 from misfit_bayes.results.prediction import Predictor
@@ -157,7 +157,7 @@ def cross_validate(
     response = code_response(data, model.family)
     family = response.family
     model = replace(model, family=family.name if family.built_in else family, prevalence=None)
-    if family.regression:
+    if family.built_in:
         two_stage = replace(two_stage or matching_two_stage(family.name, None), family=family.name, prevalence=None)
     family.check_computable()
     fold, labels, horizons = plan_folds(data, response, folds, horizon, seed)

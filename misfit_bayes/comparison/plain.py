@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.association import association_test
-from misfit_bayes.curve_model.covariates import CovariateImputer
+from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import SplineBasis

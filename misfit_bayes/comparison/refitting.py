@@ -2,8 +2,8 @@
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError, check_type
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 
 
 def data_and_model(source: Curves | JointFit, model: JointModel | None, step: str) -> tuple[Curves, JointModel]:

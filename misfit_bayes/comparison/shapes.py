@@ -12,9 +12,9 @@ from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
-from misfit_bayes.joint.result.groups import log_likelihood
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import mark
 from misfit_bayes.results.periods import period_edges

@@ -12,22 +12,23 @@ from numpy.typing import ArrayLike
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.families.response import NO_REGRESSION
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
 from misfit_bayes.results.steps import curve_steps, in_steps, measure, printed, row_curves
 from misfit_bayes.results.summary import SUMMARY_KEY
 from misfit_bayes.shapes import End
 from misfit_bayes.two_stage.estimator import TwoStage
+from misfit_bayes.two_stage.suitability import usual_method
 
 
 def matching_two_stage(fit_family: str, prevalence: float | None, **settings: Any) -> TwoStage:
     """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
-    return TwoStage(FAMILIES[fit_family].two_stage_method, family=fit_family, prevalence=prevalence, **settings)
+    return TwoStage(usual_method(FAMILIES[fit_family]), family=fit_family, prevalence=prevalence, **settings)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,7 +146,7 @@ def compare(
     """
     if not isinstance(fit, JointFit) or not isinstance(two_stage, TwoStage | Pooled | None):
         raise InputError("compare takes the result of JointModel().fit(data), and optionally a TwoStage or its result.")
-    if fit.response.family.regression is None:
+    if not fit.response.family.built_in:
         raise InputError(NO_REGRESSION)
     seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
     if n_components is None:

@@ -16,8 +16,6 @@ from misfit_bayes.numerics.samples import summarise
 
 class Binary(Family):
     name = "binary"
-    effect_scale = "log odds ratio"
-    model_description = "a logistic regression"
     kernel_code = BINARY
     predicts_risk = True
 

@@ -3,18 +3,16 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.coding import Coding, as_numbers, refuse
 from misfit_bayes.families.log_link import LogLink
-from misfit_bayes.families.records import Array, OutcomeScaling, Terms
+from misfit_bayes.families.records import NUMPY, Maths, OutcomeScaling, Terms
 from misfit_bayes.kernel.codes import POISSON
 from misfit_bayes.numerics.rounding import snap
 
 
 class Counts(LogLink):
-    effect_scale = "log rate ratio"
     takes_exposure = True
 
     def code(self, data: Curves, values: np.ndarray) -> Coding:
@@ -30,22 +28,16 @@ class Counts(LogLink):
 
 class Poisson(Counts):
     name = "poisson"
-    model_description = "a Poisson regression with a log link"
     kernel_code = POISSON
 
     def terms(self, y: np.ndarray, eta: np.ndarray, dispersion: Any) -> Terms:
         rate = self.mean(eta)
         return y * eta - rate, y - rate, -rate
 
-    def constant(self, y: np.ndarray, dispersion: Any) -> Any:
-        return -special.gammaln(y + 1)
+    def constant(self, y: Any, dispersion: Any, maths: Maths = NUMPY) -> Any:
+        return -maths.gammaln(y + 1)
 
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         from scipy.stats import poisson
 
         return poisson.ppf(level, np.minimum(mean, 1e9))
-
-    def graph_constant(self, inputs: Any, y: Array, dispersion: Array) -> Array:
-        import pytensor.tensor as pt
-
-        return -pt.gammaln(y + 1)

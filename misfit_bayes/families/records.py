@@ -1,14 +1,16 @@
-"""What families are given by the joint model, and what they give back."""
+"""What families and terms are given, and what they give back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import special
 
-from misfit_bayes.numerics.hazard import Hazard, StepHazard
+from misfit_bayes.kernel.calls import integrals
+from misfit_bayes.numerics.hazard import Hazard
 
-type Array = Any  # Flat: a NumPy array on its way to the graph, and a PyTensor variable within it.
+type Array = Any  # A NumPy array, or a PyTensor variable.
 # What a fit adds to a model's own names, and a user's variable therefore can't be called.
 POSTERIOR_NAMES = (
     *("variance", "eigenfunctions", "eigenvalues", "intercept", "covariate_effect", "loadings", "converged"),
@@ -16,6 +18,20 @@ POSTERIOR_NAMES = (
 )
 
 type Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Maths(NamedTuple):
+    """The functions in which a likelihood is written. `integral` is the first result of `kernel.calls.integrals`."""
+
+    exp: Callable[..., Array]
+    log: Callable[..., Array]
+    gammaln: Callable[..., Array]
+    where: Callable[..., Array]
+    concatenate: Callable[..., Array]
+    integral: Callable[..., Array]
+
+
+NUMPY = Maths(np.exp, np.log, special.gammaln, np.where, np.concatenate, lambda *each: integrals(*each)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +47,9 @@ class OutcomeScaling:
     centre: float = 0.0
     scale: float = 1.0
     exposure_scale: float = 1.0
-    hazard: Hazard | None = None
     eta_centre: float = 0.0
     eta_scale: float = 1.0
-    causes: tuple[StepHazard, ...] = ()  # In place of `hazard`, if events compete.
+    hazards: tuple[Hazard, ...] = ()  # One for each cause.
 
 
 class Subjects(Protocol):
@@ -72,58 +87,9 @@ class Own(NamedTuple):
     extra: Array
 
 
-class OutcomeStart(NamedTuple):
-    """A rough dispersion, and the mean covariance of a subject's scores given the visits."""
-
-    dispersion: Any
-    score_covariance: np.ndarray
-
-
-class NoInputs(NamedTuple):
-    """For a family that adds no data to the graph."""
-
-
-class GivenVisits(NamedTuple):
-    """In the graph: what the integral over eta needs. Subjects come last, padded to whole blocks.
-
-    `y` is NaN where there is no outcome, `mean` is (predictor, subject) and `covariance` (predictor^2, subject).
-    `sizes` is the kernel's, and `nodes` the family's `integration_rule`.
-    """
-
-    y: Array
-    mean: Array
-    covariance: Array
-    sizes: Array
-    nodes: Array
-
-
-class Reported(NamedTuple):
-    """What a family needs to report its parameters. `level` is the standardised eta of the average subject, and
-    `intercept` eta in the user's units where curves and covariates are zero; both are (draw, predictor)."""
-
-    own: Own
-    level: np.ndarray
-    intercept: np.ndarray
-    scaling: OutcomeScaling
-    levels: tuple[str, ...]
-    landmark: float | None
-
-
-class Variables(NamedTuple):
-    """For ArviZ: by name, the dimensions after the draw and the array; and their coordinates."""
-
-    arrays: dict[str, tuple[tuple[str, ...], np.ndarray]]
-    coords: dict[str, Any]
-
-
 class PredictorSamples(NamedTuple):
     """Draws of eta (sample, subject, predictor), and of the family's own parameters, in the user's units."""
 
     eta: np.ndarray
     own: Own
     columns: Mapping[str, np.ndarray] = {}
-
-
-def normal_log_density(scores: np.ndarray) -> np.ndarray:
-    """Up to a constant, for standard normal scores (draw, ...)."""
-    return -0.5 * (scores**2).reshape(len(scores), -1).sum(axis=1)

@@ -10,7 +10,6 @@ from misfit_bayes.errors import InputError, check_choice, check_type
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.categorical import Categorical
-from misfit_bayes.families.competing import Competing
 from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.gamma import Gamma
 from misfit_bayes.families.gaussian import Gaussian
@@ -18,7 +17,7 @@ from misfit_bayes.families.negative_binomial import NegativeBinomial
 from misfit_bayes.families.ordinal import Ordinal
 from misfit_bayes.families.poisson import Poisson
 from misfit_bayes.families.response import Response
-from misfit_bayes.families.survival import Survival
+from misfit_bayes.families.survival import Competing, Survival
 
 type FamilyChoice = str | Callable[[Any], Any] | Family
 

@@ -5,14 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
-from misfit_bayes.families.regression import Outcome
-
-NO_REGRESSION = (
-    "An outcome given as a function has no matching complete-data regression, so no pooled or two-stage estimate. "
-    "Fit your own to each table of fit.impute().frames(), and give the list of results to mb.pool."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +49,6 @@ class Response:
     def imputation_terms(self, data: Curves) -> np.ndarray:
         """What a regression that imputes a covariate should know of the outcome, (subject, term)."""
         return np.hstack([self.indicators, self.family.imputation_terms(data, self.y)])
-
-    def regression(self, data: Curves) -> Outcome:
-        """The complete-data analysis of the subjects who have an outcome."""
-        if self.family.regression is None:
-            raise InputError(NO_REGRESSION)
-        known = ~np.isnan(self.y)
-        offset = np.zeros(known.sum()) if data.exposure is None else np.log(data.exposure[known])
-        followup = np.zeros(0) if data.followup is None else data.followup[known]
-        return self.family.regression(self.family, known, self.y[known], offset, followup, self.n_predictors)
 
     def prevalence_shift(self, prevalence: float | None) -> float:
         """What to add to a case-control sample's log odds to get those of a population with this prevalence."""

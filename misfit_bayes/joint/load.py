@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
-from misfit_bayes.joint.result.storage import read
+from misfit_bayes.joint.storage import read
 
 
 def load(

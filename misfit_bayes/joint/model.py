@@ -1,7 +1,7 @@
 """Building and fitting the joint model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,7 @@ from misfit_bayes.data.checks import (
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import repeats
 from misfit_bayes.display import format_number
+from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
 from misfit_bayes.errors import (
     ConvergenceWarning,
     InputError,
@@ -28,36 +29,29 @@ from misfit_bayes.errors import (
     warn,
 )
 from misfit_bayes.families.registry import code_response
-from misfit_bayes.joint.graph.inputs import Inputs
-from misfit_bayes.joint.result.fit import JointFit
-from misfit_bayes.joint.result.posterior import make_idata
-from misfit_bayes.joint.sampler.checks import Diagnostics
-from misfit_bayes.joint.sampler.nuts import Machines
-from misfit_bayes.joint.sampler.prepare import make_inputs
-from misfit_bayes.joint.sampler.rounds import Run
-from misfit_bayes.joint.sampler.start import fit_start
-from misfit_bayes.joint.sampler.target import Target
-from misfit_bayes.joint.standard.draws import Draws
-from misfit_bayes.joint.standard.problem import Problem
-from misfit_bayes.joint.standard.scaling import Scaling
-from misfit_bayes.joint.standard.settings import Settings
-from misfit_bayes.joint.standard.units import Units
-from misfit_bayes.kernel.cache import find_room_for_pytensor, showing_compilation
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.inference.nuts import Machines
+from misfit_bayes.inference.prepare import make_inputs
+from misfit_bayes.inference.rounds import Run
+from misfit_bayes.inference.start import fit_start
+from misfit_bayes.inference.target import Target
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.posterior import make_idata
+from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
+from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.shapes import Form, forms
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.problem import Problem
+from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.settings import Settings
+from misfit_bayes.standard.units import Units
 
 if TYPE_CHECKING:
     import pymc as pm
 
 type Sampled = tuple[Draws, xr.Dataset, xr.Dataset]  # With the groups "posterior" and "sample_stats".
-
-
-class Prepared(NamedTuple):
-    units: Units
-    inputs: Inputs
-    notes: list[str]
-    problem: Problem
 
 
 @dataclass(frozen=True, init=False)
@@ -114,7 +108,8 @@ class JointModel(Settings):
             raise InputError(f"{count} components need as many basis functions, and there are {most}. Raise n_basis.")
         return asked
 
-    def _prepare(self, data: Curves, for_user: bool = False) -> Prepared:
+    def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:
+        """With the fit's notes."""
         response, robust = code_response(data, self.family), self.noise == "student_t"
         check_fittable(data)
         check_copies(data)
@@ -145,11 +140,10 @@ class JointModel(Settings):
         for caution in cautions:
             warn(caution)
         notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]
-        if response.family.regression:
-            notes += response.regression(data).notes
+        if response.family.built_in:
+            notes += regression_of(response, data).notes
         units = Units(data, response, scaling, basis, self.priors, start.counts, self.shape)
-        inputs = make_inputs(problem, self.priors, units.beta_prior, start, self.noise, reduce=not for_user)
-        return Prepared(units, inputs, notes, problem)
+        return make_inputs(units, problem, start, self.noise), notes
 
     @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
@@ -160,13 +154,13 @@ class JointModel(Settings):
         and the outcome's is given that subject's visits. `pm.find_MAP` means nothing here: the prior's scales
         collapse to zero at the mode.
         """
-        return self._build(self._prepare(data, for_user=True))
+        return self._build(self._prepare(data)[0])
 
-    def _build(self, prepared: Prepared) -> "pm.Model":
+    def _build(self, inputs: Inputs) -> "pm.Model":
         find_room_for_pytensor()
-        from misfit_bayes.joint.graph.for_user import build_for_user
+        from misfit_bayes.model.model import write_model
 
-        model = build_for_user(prepared.units, prepared.problem, prepared.inputs)
+        model = write_model(inputs)
         if self.change is None:
             return model
         with model:
@@ -217,13 +211,13 @@ class JointModel(Settings):
         check_executor(executor)
         if self.change and model is not None:
             raise InputError("Give your changes either as change= or in model=. Refits would repeat only the first.")
-        units, inputs, notes, _ = prepared = self._prepare(data, for_user=model is not None or bool(self.change))
-        model = self._build(prepared) if self.change else model
-        changed = None
+        inputs, notes = self._prepare(data)
+        model = self._build(inputs) if self.change else model
+        units, changed = inputs.units, None
         if model is not None:
-            from misfit_bayes.joint.graph.changed import Changed
+            from misfit_bayes.model.changed import Changed
 
-            changed = Changed.of(model, units, inputs)
+            changed = Changed.of(model, inputs)
             notes.append(changed.description)
 
         def judge(values: dict[str, np.ndarray], statistics: xr.Dataset) -> tuple[Sampled, Diagnostics]:
@@ -235,7 +229,7 @@ class JointModel(Settings):
 
         progress = Progress(console=Console(stderr=True), transient=True, disable=not progressbar)
         with progress, showing_compilation(progress):
-            target, machines = Target(inputs, changed, threads=cores), Machines(cores, executor, progress)
+            target, machines = Target.of(inputs, changed, threads=cores), Machines(cores, executor, progress)
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)

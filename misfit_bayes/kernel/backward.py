@@ -6,8 +6,18 @@ Fisher's identity, the gradient needs only E z and E z z' as that function tilts
 
 from typing import Any
 
-from misfit_bayes.kernel.codes import AHEAD, N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WANTS_BY_SCALE, WIDEST
-from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
+from misfit_bayes.engine.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
+from misfit_bayes.kernel.codes import (
+    AHEAD,
+    N_BASIS,
+    N_COVARIATES,
+    N_CURVES,
+    N_PREDICTORS,
+    N_SCORES,
+    SPANS,
+    WANTS_BY_SCALE,
+    WIDEST,
+)
 from misfit_bayes.kernel.memory import Parameters, Visits, Work, n_parameters, split
 
 
@@ -108,11 +118,10 @@ def _curve(
 
 
 @inline
-def add_gradient(
-    block: int, weight: Any, n_predictors: int, sizes: Any, visits: Visits, p: Parameters, work: Work, by_scale: Any
-) -> None:
+def add_gradient(block: int, weight: Any, sizes: Any, visits: Visits, p: Parameters, work: Work, by_scale: Any) -> None:
     """`by_predictors` holds the function's derivatives in the means, and then, symmetric, in the covariances."""
-    sums = split(work.sums, sizes, WIDTH)
+    sums, n_predictors = split(work.sums, sizes, WIDTH), sizes[N_PREDICTORS]
+    add_to(sums.normaliser, 0, weight)
     _regression(block, n_predictors, sizes, visits, work, sums)
     _tilted_moments(weight, n_predictors, sizes[N_SCORES], work)
     _score_prior(block, sizes, visits, p, work, sums)

@@ -2,8 +2,8 @@
 
 Take a subject whose scores have prior mean z0 and precision Q, with basis rows B, values x and visit precisions W. Let
 Psi = B L, r = x - B m - Psi z0, P = Q + Psi' W Psi and h = Psi' W r. Given the visits, the scores are
-N(z0 + P^-1 h, P^-1), and the visits' log density is (h' P^-1 h - r' W r - log det P) / 2, plus terms in log W and
-log det Q that are left to the caller.
+N(z0 + P^-1 h, P^-1), and the visits' log density is (h' P^-1 h - r' W r - log det P + log det Q) / 2, plus terms in
+log W that are left to the caller.
 
 A visit's precision is (scale / noise_sd)^2. Sums are kept in registers wherever the loops allow, since vector stores
 cost several times as much as arithmetic.
@@ -11,8 +11,8 @@ cost several times as much as arithmetic.
 
 from typing import Any
 
+from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
 from misfit_bayes.kernel.codes import AHEAD, N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WIDEST
-from misfit_bayes.kernel.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
 from misfit_bayes.kernel.memory import Parameters, Visits, Work
 
 
@@ -126,7 +126,7 @@ def condition(block: int, sizes: Any, visits: Visits, p: Parameters, work: Work)
         squares += _add_curve(block, curve, sizes, visits, p, work)
     log_det = _factor(work.matrix, work.root, n_scores)
     squares -= _solve(work.root, work.expected, work.centre, n_scores)
-    return -0.5 * (squares + log_det)
+    return p.normaliser[0] - 0.5 * (squares + log_det)
 
 
 @inline

@@ -3,12 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from misfit_bayes.engine.lanes import WIDTH, advance, inline, pointer_at, raise_to
 from misfit_bayes.kernel.codes import (
     CHUNK,
-    COUNTER,
     LIKELIHOOD,
     MOST_SLOTS,
     N_BASIS,
@@ -17,11 +15,10 @@ from misfit_bayes.kernel.codes import (
     N_CURVES,
     N_PREDICTORS,
     N_SCORES,
-    THREADS,
+    TASK,
     WANTS_BY_SCALE,
     WIDEST,
 )
-from misfit_bayes.kernel.lanes import WIDTH, advance, inline, pointer_at
 
 
 class Visits(NamedTuple):
@@ -44,6 +41,7 @@ class Parameters(NamedTuple):
     slopes: Any  # (predictor, score)
     linear: Any  # (predictor, 1 + covariate)
     dispersion: Any  # (1,)
+    normaliser: Any  # (1,): half the log determinant of the precision
     precision: Any  # (score, score); absent, and taken as the identity, if every curve loads on every score
 
 
@@ -71,14 +69,14 @@ def is_usual(sizes: Any) -> bool:
 @inline
 def usual_sizes(sizes: Any) -> Any:
     """The same sizes with those constants written out, so that the compiler can unroll the loops over them."""
-    start = (sizes[N_BLOCKS], sizes[COUNTER], sizes[THREADS], sizes[LIKELIHOOD], 1, 0)
+    start = (sizes[N_BLOCKS], sizes[LIKELIHOOD], 1, 0, sizes[TASK])
     return start + (1, 10, 4, sizes[N_COVARIATES], sizes[MOST_SLOTS], sizes[WANTS_BY_SCALE], 4, 0, 4)  # noqa: RUF005
 
 
 def count_parameters(sizes: Any) -> int:
     scores, covariates = sizes[N_SCORES], sizes[N_COVARIATES]
     curves = sizes[N_CURVES] * (sizes[N_BASIS] * (sizes[WIDEST] + 1) + 1)
-    regression = sizes[N_PREDICTORS] * (scores + covariates + 1) + 1
+    regression = sizes[N_PREDICTORS] * (scores + covariates + 1) + 2
     return curves + covariates * scores + regression + (scores * scores if sizes[WIDEST] < scores else 0)
 
 
@@ -95,7 +93,8 @@ def split(start: Any, sizes: Any, unit: int) -> Parameters:
     slopes = advance(shift, unit * sizes[N_COVARIATES] * scores)
     linear = advance(slopes, unit * sizes[N_PREDICTORS] * scores)
     dispersion = advance(linear, unit * sizes[N_PREDICTORS] * (sizes[N_COVARIATES] + 1))
-    return Parameters(start, mean, noise_sd, shift, slopes, linear, dispersion, advance(dispersion, unit))
+    normaliser = advance(dispersion, unit)
+    return Parameters(start, mean, noise_sd, shift, slopes, linear, dispersion, normaliser, advance(normaliser, unit))
 
 
 @inline
@@ -129,25 +128,13 @@ def chunks(sizes: Any) -> range:
     return range((sizes[N_BLOCKS] + CHUNK - 1) // CHUNK)
 
 
-@intrinsic
-def _raise_to(_: Any, address: Any, value: Any) -> Any:
-    """Raise the integer at this address to at least `value`, atomically. Returns what it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw(
-            "max", builder.inttoptr(values[0], values[1].type.as_pointer()), values[1], "monotonic"
-        )
-
-    return types.int64(types.int64, types.int64), generate
-
-
 @inline
-def claim(chunk: int, sizes: Any) -> bool:
+def claim(chunk: int, counter: int) -> bool:
     """Whether this thread is the first to reach the chunk. With fixed shares, all would wait for the slowest core.
 
-    sizes[COUNTER] is the address at which threads count the chunks taken, or 0 if there is one thread.
+    `counter` is the address at which threads count the chunks taken, or 0 if there is one thread.
     """
-    return sizes[COUNTER] == 0 or _raise_to(sizes[COUNTER], chunk + 1) <= chunk
+    return counter == 0 or raise_to(counter, chunk + 1) <= chunk
 
 
 @inline

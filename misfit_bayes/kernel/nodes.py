@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from misfit_bayes.engine.lanes import WIDTH, advance, clip, if_less, inline, load, log, sqrt, store
 from misfit_bayes.kernel.codes import N_BLOCKS, N_PREDICTORS
-from misfit_bayes.kernel.lanes import WIDTH, advance, clip, if_less, inline, load, log, sqrt, store
 
 
 class Sums(NamedTuple):
@@ -68,12 +68,12 @@ def _cholesky(covariance: Any, stride: int, size: int, root: Any) -> None:
 
 
 @inline
-def begin(sizes: Any, level: Any, moments: Any, work: Any) -> Sums:
+def begin(sizes: Any, level: Any, covariance: Any, work: Any) -> Sums:
     size, stride = sizes[N_PREDICTORS], sizes[N_BLOCKS]
     second = advance(work, WIDTH * size * size)
     first = advance(second, WIDTH * size * size)
     chosen = advance(first, WIDTH * size)
-    _cholesky(advance(moments, WIDTH * size * stride), stride, size, work)
+    _cholesky(covariance, stride, size, work)
     for index in range(size * size + size):
         store(second, index, 0.0)
     for q in range(size):
@@ -82,9 +82,9 @@ def begin(sizes: Any, level: Any, moments: Any, work: Any) -> Sums:
 
 
 @inline
-def at_node(sizes: Any, moments: Any, root: Any, nodes: Any, node: int, q: int) -> Any:
+def at_node(sizes: Any, mean: Any, root: Any, nodes: Any, node: int, q: int) -> Any:
     """Predictor q."""
-    size, eta = sizes[N_PREDICTORS], load(moments, q * sizes[N_BLOCKS])
+    size, eta = sizes[N_PREDICTORS], load(mean, q * sizes[N_BLOCKS])
     for r in range(q + 1):
         eta += load(root, q * size + r) * load(nodes, node * (size + 1) + r)
     return eta

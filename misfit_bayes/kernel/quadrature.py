@@ -11,8 +11,8 @@ A Gauss-Hermite rule of fixed size has no such bound.
 import math
 from typing import Any
 
+from misfit_bayes.engine.lanes import clip, exp, if_less, inline, largest, log, spread, sqrt
 from misfit_bayes.kernel.codes import BINARY, GAMMA, GAUSSIAN, GROUPED_TIME, POISSON
-from misfit_bayes.kernel.lanes import clip, exp, if_less, inline, largest, log, spread, sqrt
 
 # Past this standard deviation of the log odds the geometric series below would overflow.
 MAX_SPREAD = 30.0

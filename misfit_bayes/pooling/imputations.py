@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from misfit_bayes.curve_model.trends import Trends
+from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, warn

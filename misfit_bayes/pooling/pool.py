@@ -11,11 +11,12 @@ from scipy.linalg import block_diag
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, warn
-from misfit_bayes.families.regression import Regression
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.pooling.rubin import PooledEstimates
+from misfit_bayes.regression.base import Regression
+from misfit_bayes.regression.registry import regression_of
 
 
 def _pool_beta(fits: list[Regression], projections: list[np.ndarray], df_complete: float) -> PooledEstimates:
@@ -62,7 +63,7 @@ def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
 def regress(imputations: Imputations, count: int) -> Pooled:
     """On this many components of each curve, which may be none."""
     data = imputations.data
-    outcome, common = imputations.response.regression(data), imputations.projection(count)
+    outcome, common = regression_of(imputations.response, data), imputations.projection(count)
     fits, own_fits, projections, baselines = [], [], [], []
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)

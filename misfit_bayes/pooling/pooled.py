@@ -17,6 +17,7 @@ from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.rubin import PooledEstimates
+from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.results.effects import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, warning_unless
@@ -71,7 +72,7 @@ class Pooled(Predictor):
 
     @cached_property
     def _has_intercept(self) -> bool:
-        return self.response.regression(self.data).has_intercept
+        return regression_of(self.response, self.data).has_intercept
 
     @property
     def _positions(self) -> np.ndarray:
@@ -200,7 +201,9 @@ class Pooled(Predictor):
             eta += np.einsum("sqi,nij,sj->snq", slopes, root, normals[:, :n_scores], optimize=True)
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
-        return PredictorSamples(eta, self.response.family.pooled_own(self.dispersion, self.baseline))
+        return PredictorSamples(
+            eta, regression_of(self.response, self.data).own_samples(self.dispersion, self.baseline)
+        )
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         assert self.data.followup is not None

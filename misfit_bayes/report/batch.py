@@ -10,8 +10,8 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import as_text
 from misfit_bayes.errors import quiet
 from misfit_bayes.families.registry import code_response
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.report.folder import ResultsFolder
 from misfit_bayes.report.page import png
 from misfit_bayes.results.labels import mark, tidy

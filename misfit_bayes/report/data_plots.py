@@ -14,7 +14,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_probability, check_type
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.report.style import (

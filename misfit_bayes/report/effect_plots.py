@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.errors import InputError, check_type
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report.style import (
     COLOURS,
     GREY,

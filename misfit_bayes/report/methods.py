@@ -12,9 +12,10 @@ from misfit_bayes.comparison.side_by_side import Comparison
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted, format_number, in_words
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import level_label, outcome_label
+from misfit_bayes.results.wording import wording
 
 _SCALE_WORDS = {"log": "logarithm", "sqrt": "square root"}
 
@@ -62,7 +63,7 @@ def _model_sentence(fit: JointFit) -> str:
     if response.predicted_levels and not response.categories:
         outcome += f", in the order {' < '.join(response.levels)}"
     sentence = (
-        f"We related the outcome ({outcome}) to the whole trajectory by {response.family.model_description.rstrip(',')}"
+        f"We related the outcome ({outcome}) to the whole trajectory by {wording(response.family).model.rstrip(',')}"
     )
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"

@@ -17,7 +17,7 @@ from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.display import as_html, in_words
 from misfit_bayes.errors import check_type
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
 from misfit_bayes.report.risk_groups import plot_risk_groups
@@ -59,7 +59,7 @@ def write_report(
     """
     comparison, fit = (result, result.fit) if isinstance(result, Comparison) else (None, result)
     check_type(fit, JointFit, "a joint fit or a comparison")
-    if comparison is None and fit.response.family.regression and fit.n_components >= fit.data.n_curves:
+    if comparison is None and fit.response.family.built_in and fit.n_components >= fit.data.n_curves:
         comparison = compare(fit)
 
     def figure(axes: Any, caption: str) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import check_choice, check_count, check_type
-from misfit_bayes.joint.result.fit import JointFit
-from misfit_bayes.joint.result.groups import replicate_data
+from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.style import COLOURS, GREY, Panels, add_legend, curve_labels, draw_band, label_rows, style

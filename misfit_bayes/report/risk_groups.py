@@ -11,7 +11,7 @@ from scipy import special
 from misfit_bayes.comparison.scores import censoring_weights
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_probability, check_type
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.data_plots import fine_times

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from misfit_bayes.curve_model.covariates import N_COMPLETIONS, CovariateImputer
+from misfit_bayes.curves.covariates import N_COMPLETIONS, CovariateImputer
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import format_number

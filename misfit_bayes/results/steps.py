@@ -11,6 +11,7 @@ import pandas as pd
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import format_number
 from misfit_bayes.families.response import Response
+from misfit_bayes.results.wording import wording
 
 ENDS = ["estimate", "lower", "upper"]
 
@@ -47,11 +48,11 @@ def curve_steps(data: Curves) -> dict[str, Step]:
 
 def measure(response: Response) -> str:
     """As in "odds ratio" or "difference in means"."""
-    return response.family.effect_scale.removeprefix("log ")
+    return wording(response.family).effect.removeprefix("log ")
 
 
 def has_ratios(response: Response) -> bool:
-    return measure(response) != response.family.effect_scale
+    return measure(response) != wording(response.family).effect
 
 
 def as_measure(effects: pd.DataFrame, response: Response) -> pd.DataFrame:

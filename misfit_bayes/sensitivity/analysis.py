@@ -18,7 +18,7 @@ from misfit_bayes.errors import (
     check_count,
     check_type,
 )
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
 from misfit_bayes.results.labels import mark, warning_unless

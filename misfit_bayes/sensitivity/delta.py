@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice, check_probability
-from misfit_bayes.joint.result.fit import JointFit
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.results.labels import level_label

@@ -8,8 +8,8 @@ import numpy as np
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
 from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
 

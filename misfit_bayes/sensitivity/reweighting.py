@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from misfit_bayes.errors import InputError
-from misfit_bayes.joint.result.groups import log_prior
+from misfit_bayes.joint.groups import log_prior
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
 

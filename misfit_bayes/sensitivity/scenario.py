@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
@@ -31,7 +31,7 @@ class Context:
 
     @cached_property
     def imputations(self) -> Imputations:
-        if self.fit.response.family.regression is None:
+        if not self.fit.response.family.built_in:
             raise CannotRun("it pools regressions, and an outcome given as a function has none")
         return self.fit.impute(self.n_imputations, self.seed)
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import check_choice
+from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.joint.result.fit import JointFit
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis

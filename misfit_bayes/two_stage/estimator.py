@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
-from misfit_bayes.curve_model.covariates import CovariateImputer
-from misfit_bayes.curve_model.gaussian import Conditional, CurveModel, average, estimate, resampled
-from misfit_bayes.curve_model.trends import Trends
+from misfit_bayes.curves.covariates import CovariateImputer
+from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted
 from misfit_bayes.errors import (
@@ -22,14 +22,17 @@ from misfit_bayes.errors import (
     check_probability,
     warn,
 )
+from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES, code_response
-from misfit_bayes.families.response import NO_REGRESSION, Response
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import covariance_root, principal_components
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.two_stage.parameters import ImputationParameters
+from misfit_bayes.two_stage.suitability import LOG_LINK_CAUTION, components_given_outcome, usual_method
 
 METHODS = ("MuC", "MeC", "MuU", "MeU")
 _MODEL_SETS = 5  # With missing covariates, the curve model is the mean of those for this many imputations.
@@ -60,7 +63,7 @@ def _resampled(
 
 
 def _components(model: CurveModel, design: np.ndarray, n_blind: int, response: Response) -> tuple[np.ndarray, ...]:
-    if response.family.components_given_outcome:
+    if components_given_outcome(response.family):
         model, design = replace(model, effects=model.effects[:n_blind]), design[:, :n_blind]
     return principal_components(model.without(design, 1).covariance, model.basis)
 
@@ -135,7 +138,7 @@ class TwoStage:
         """Refuse data that don't suit these settings; return their coded outcome."""
         response = code_response(data, self.family)
         response.prevalence_shift(self.prevalence)
-        if self._conditional and not response.family.allows_conditional:
+        if self._conditional and response.family.takes_followup:
             raise InputError(
                 f"{self.method} conditions on the outcome, which the paper does not define for "
                 f"{response.family.name}. Use MeU or MuU."
@@ -177,7 +180,7 @@ class TwoStage:
             eigenvalues, components = self.parameters.components
             if self._conditional:
                 model = self.parameters.conditional(response)
-                blind = model.without(design[known], 1) if response.family.components_given_outcome else overall
+                blind = model.without(design[known], 1) if components_given_outcome(response.family) else overall
         count = count_components(self.n_components, eigenvalues)
         if self.imputed == "scores":
             components = components[..., :count]
@@ -223,15 +226,15 @@ class TwoStage:
             return (Conditional(other, data, design).mean - own for other in resampled(model, data, design))
 
         # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
-        stands_in = self.method == response.family.two_stage_method == "MeU" and self.parameters is None
+        stands_in = self.method == usual_method(response.family) == "MeU" and self.parameters is None
         notes = self._separation(response, model, block_diag(*components[..., :count]))
         notes += model.trends.cautions(data) if model.trends else []
-        if self._conditional and response.family.conditional_caution:
-            notes.append(f"{self.method} {response.family.conditional_caution}")
+        if self._conditional and isinstance(response.family, LogLink):
+            notes.append(f"{self.method} {LOG_LINK_CAUTION}")
         for note in notes:
             warn(note)
         notes += model.trends.notes(data) if model.trends else []
-        if response.family.two_stage_method != "MuC" and not self._conditional:
+        if usual_method(response.family) != "MuC" and not self._conditional:
             notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family.name} outcome.")
         return Imputations(
             data=data,
@@ -259,7 +262,7 @@ class TwoStage:
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
         """Theorem 1: the logistic model degenerates as the classes' Mahalanobis distance grows."""
-        if not (response.levels and response.family.allows_conditional):
+        if not (response.levels and not response.family.takes_followup):
             return []
         fewest = np.bincount(response.y[~np.isnan(response.y)].astype(int)).min()
         if fewest < 2 * (projection.shape[1] + 1):

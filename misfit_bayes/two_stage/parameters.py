@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from misfit_bayes.curve_model.gaussian import CurveModel
+from misfit_bayes.curves.gaussian import CurveModel
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import MAX_GRID, InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import GridBasis, principal_components
+from misfit_bayes.two_stage.suitability import components_given_outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +104,7 @@ class ImputationParameters:
             else:
                 slope = self.cross_covariance / self.outcome_variance
                 effects = np.vstack([self.mean - slope * self.outcome_mean, slope])
-                if not response.family.components_given_outcome:
+                if not components_given_outcome(response.family):
                     covariance = covariance - np.outer(slope, self.cross_covariance)
                     _check_covariance(covariance, "cross_covariance is too large for covariance and outcome_variance.")
             model = CurveModel(

@@ -14,10 +14,10 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import misfit_bayes as mb
-from misfit_bayes.families.function import RULES
 from misfit_bayes.families.user.integral import integrate
 from misfit_bayes.families.user.rough import is_location
 from misfit_bayes.families.user.traced import trace
+from misfit_bayes.terms.function import RULES
 
 
 def normal(eta):

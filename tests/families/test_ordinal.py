@@ -11,6 +11,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import misfit_bayes as mb
 from misfit_bayes.families.records import Own
 from misfit_bayes.families.registry import code_response
+from misfit_bayes.regression.registry import regression_of
+from misfit_bayes.terms.registry import term_of
 
 Z, CUTPOINTS = np.linspace(-12, 12, 20001), np.array([0.0, 0.01, 2.0])
 
@@ -31,7 +33,7 @@ def data():
 
 def test_the_regression_equals_statsmodels(data):
     design = np.column_stack([data.covariates, np.bincount(data.visit_subject, data.value) / 4])
-    outcome = code_response(data, "ordinal").regression(data)
+    outcome = regression_of(code_response(data, "ordinal"), data)
     ours = outcome.fit(design)
     model = OrderedModel(data.outcome, design, distr="logit")
     theirs = model.fit(method="newton", disp=False)
@@ -46,8 +48,8 @@ def test_the_regression_equals_statsmodels(data):
 def test_the_integral_matches_a_fine_grid(data, level):
     mean, sd = np.array([-12.0, -1, 0.5, 3, 14]), np.array([0.3, 3, 1, 2, 1])
     subjects = type("Subjects", (), {"y": np.full(5, level * 1.0)})
-    family, own = code_response(data, "ordinal").family, Own(np.ones(1), CUTPOINTS[None])
-    found = family.log_likelihood(subjects, own, mean[None, :, None], sd[None, :, None, None])
+    term, own = term_of(code_response(data, "ordinal").family), Own(np.ones(1), CUTPOINTS[None])
+    found = term.log_outcome(subjects, own, mean[None, :, None], sd[None, :, None, None])
     wanted = stats.norm.pdf(Z) @ chance(level, mean + sd * Z[:, None]) * (Z[1] - Z[0])
     np.testing.assert_allclose(found[0], np.log(wanted), atol=1e-4)
 
@@ -55,8 +57,8 @@ def test_the_integral_matches_a_fine_grid(data, level):
 @pytest.mark.parametrize("level", range(4))
 def test_predictor_draws_follow_their_exact_distribution(data, level):
     ones, own = np.ones((1, 20000)), Own(np.ones(1), CUTPOINTS[None])
-    family = code_response(data, "ordinal").family
-    draws = family.draw_predictor(level * ones, -2 * ones, 3 * ones, own, None, np.random.default_rng(1))[0]
+    term, subjects = term_of(code_response(data, "ordinal").family), type("Subjects", (), {"y": level * ones[0]})
+    draws = term.draw_predictor(subjects, own, -2 * ones, 3 * ones, np.random.default_rng(1))[0]
     weights = chance(level, -2 + 3 * Z) * stats.norm.pdf(Z)
     assert stats.kstest(draws, lambda z: np.interp(z, Z, np.cumsum(weights) / weights.sum())).pvalue > 0.001
 

@@ -28,4 +28,5 @@ def numbers(fit):
     for group in ("log_likelihood", "log_prior", "posterior_predictive", "prior", "prior_predictive"):
         for name, array in groups[group].items():
             found[f"{group} {name}"] = np.median(array)
+            found[f"{group} {name} middle"] = np.quantile(array, [0.38, 0.62])
     return {name: np.ravel(values).tolist() for name, values in found.items()}

@@ -14,8 +14,8 @@ import xarray as xr
 from scipy import special, stats
 
 import misfit_bayes as mb
-from misfit_bayes.joint.result.groups import log_likelihood
-from misfit_bayes.joint.sampler.target import Target
+from misfit_bayes.inference.target import Target
+from misfit_bayes.joint.groups import log_likelihood
 from tests.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
@@ -23,7 +23,7 @@ every_case = pytest.mark.parametrize("name", CASES)
 
 
 def target_and_point(fit):
-    target = Target(fit.model._prepare(fit.data).inputs, resolution=2)
+    target = replace(Target.of(fit.model._prepare(fit.data)[0]), resolution=2)
     return target, target.start + 0.1 * np.random.default_rng(0).normal(size=len(target.start))
 
 

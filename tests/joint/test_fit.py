@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import special
 
 import misfit_bayes as mb
-from misfit_bayes.joint.result.groups import log_likelihood
-from misfit_bayes.joint.sampler.checks import Diagnostics
-from misfit_bayes.joint.standard.problem import Problem
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.joint.groups import log_likelihood
+from misfit_bayes.standard.problem import Problem
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import misfit_bayes as mb
-from misfit_bayes.joint.result.groups import log_likelihood
-from misfit_bayes.joint.sampler.target import Target
+from misfit_bayes.inference.target import Target
+from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.simulation.cohorts import with_blanks
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -60,9 +60,10 @@ def test_likelihoods_and_draws_match_plain_importance_sampling(fitted, label):
 def test_the_sampled_density_has_that_likelihood(fitted):
     """The covariates' model has a simple prior, so the density's change along its slopes is known."""
     fit = fitted("missing covariates")[1]
-    target = Target(fit.model._prepare(fit.data).inputs)
+    inputs = fit.model._prepare(fit.data)[0]
+    target = Target.of(inputs)
     moved = target.start + np.pad([0.5, -0.3, 0.4], (len(target.start) - 4, 1))
-    draws = target.inputs.unpack(target.variables(np.array([target.start, moved])))
+    draws = inputs.unpack(target.variables(np.array([target.start, moved])))
     totals = sum(log_likelihood(fit.scores(draws), np.random.default_rng(0))).sum(axis=1)
     totals += stats.norm.logpdf(draws.covariate_slopes, 0, 2.5).sum(axis=1)
     assert target(moved)[0] - target(target.start)[0] == pytest.approx(totals[1] - totals[0], abs=2e-3)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import misfit_bayes as mb
-from misfit_bayes.curve_model.trends import Trends
+from misfit_bayes.curves.trends import Trends
 from tests.joint.explicit import (
     FAMILIES,
     QUANTITIES,

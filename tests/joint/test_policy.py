@@ -3,9 +3,9 @@
 import pandas as pd
 import pytest
 
-from misfit_bayes.joint.sampler.checks import Diagnostics
-from misfit_bayes.joint.sampler.nuts import Plan
-from misfit_bayes.joint.sampler.policy import Next, Round, next_step
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.inference.nuts import Plan
+from misfit_bayes.inference.policy import Next, Round, next_step
 
 FIRST, SHORT = Plan(100, 600), Plan(60, 600, short=True)
 

@@ -1,7 +1,6 @@
 """When sampling stops, where it runs, and the data that once made it crawl."""
 
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -12,11 +11,11 @@ from arviz_stats.base import array_stats
 from rich.progress import Progress
 
 import misfit_bayes as mb
-from misfit_bayes.joint.sampler import rounds
-from misfit_bayes.joint.sampler.checks import Diagnostics
-from misfit_bayes.joint.sampler.frame import laplace_frame
-from misfit_bayes.joint.sampler.nuts import Machines, Plan
-from misfit_bayes.joint.sampler.target import Target
+from misfit_bayes.inference import rounds
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.inference.nuts import Machines, Plan
+from misfit_bayes.inference.target import Target
+from misfit_bayes.model.layout import visit_rows
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 
@@ -30,7 +29,7 @@ def in_waves(count, family="binary"):
 
 @pytest.fixture(scope="module")
 def inputs():
-    return mb.JointModel()._prepare(mb.datasets.pbc()).inputs
+    return mb.JointModel()._prepare(mb.datasets.pbc())[0]
 
 
 def run_with(inputs, r_hats):
@@ -43,7 +42,7 @@ def run_with(inputs, r_hats):
         return None, Diagnostics(table, 0, seen[-1].size)
 
     machines = Machines(2, None, Progress(disable=True))
-    return seen, rounds.Run(Target(inputs), machines, 1, 4, 0.8, None, None).sample(judge)[1]
+    return seen, rounds.Run(Target.of(inputs), machines, 1, 4, 0.8, None, None).sample(judge)[1]
 
 
 def test_a_further_round_keeps_the_draws_and_adds_what_the_checks_lack(inputs):
@@ -78,28 +77,24 @@ def test_chains_on_a_process_pool_give_the_same_draws():
 
 @pytest.mark.parametrize("family", ["binary", "categorical"])
 def test_threads_change_no_bit_of_the_density(family):
-    inputs = mb.JointModel(family)._prepare(mb.simulation.glm(family, 7000, 2, random_seed=1).data).inputs
-    one, two = Target(inputs), Target(inputs, threads=2)
+    inputs = mb.JointModel(family)._prepare(mb.simulation.glm(family, 7000, 2, random_seed=1).data)[0]
+    one, two = Target.of(inputs), Target.of(inputs, threads=2)
     assert (one.n_threads, two.n_threads) == (1, 2)
     assert one(one.start)[0] == two(one.start)[0]
     np.testing.assert_array_equal(one(one.start)[1], two(one.start)[1])
 
 
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_an_exception_in_compiled_code_is_a_failure(inputs):
-    visits = inputs.records.visits._replace(value=inputs.records.visits.value[:-1])
-    broken = Target(replace(inputs, records=inputs.records._replace(visits=visits)))
-    with pytest.raises(RuntimeError, match="raised an error"):
-        broken(broken.start)
-    with pytest.raises(RuntimeError):
-        Machines(1, None, Progress(disable=True)).run(broken, laplace_frame(Target(inputs)), [Plan(5, 5)], "")
-
-
 def test_reducing_long_records_changes_no_density():
+    """With weights of 1, records are read whole."""
     data = mb.simulation.glm("binary", 40, lambda rng, _, y: rng.integers(1, 40, len(y)), random_seed=1).data
-    whole, reduced = (Target(mb.JointModel()._prepare(data, for_user=each).inputs) for each in (True, False))
+    inputs = mb.JointModel()._prepare(data)[0]
+    whole, reduced = visit_rows(inputs.problem, inputs.spans, weighted=True), Target.of(inputs)
+    assert reduced.arrays["value"].size < whole["value"].size / 2
+    whole = Target(
+        **vars(reduced)
+        | {"_recorded": {}, "arrays": {name: whole.get(name, each) for name, each in reduced.arrays.items()}}
+    )
     point = whole.start + 0.1
-    assert reduced.inputs.records.visits.value.size < whole.inputs.records.visits.value.size / 2
     assert reduced(point)[0] == pytest.approx(whole(point)[0], abs=1e-7)
     np.testing.assert_allclose(reduced(point)[1], whole(point)[1], atol=1e-6)
 

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import misfit_bayes as mb
-from misfit_bayes.joint.result import format as names
+from misfit_bayes.joint import format as names
 from tests.joint.saved_numbers import numbers, zero_inflated
 
 # A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
@@ -29,6 +29,16 @@ def test_format_1_still_opens_whole():
     assert fit.data.schema.levels == {"arm": ("a", "b")}
     assert fit.impute(2, 1).scores["subject"][0] == "001"
     assert az.from_netcdf(FORMAT_1)["posterior"]["beta"].dims == ("chain", "draw", "curve", "time")
+
+
+def check(name, quantity, found, wanted):
+    if quantity.startswith("prior"):  # A median of fresh draws, which now come from the PyMC model.
+        low, high = found[f"{quantity} middle"]
+        assert low <= wanted[0] <= high, quantity
+    elif (name, quantity) == ("categorical", "log_likelihood outcome"):  # That release took 128 points.
+        np.testing.assert_allclose(found[quantity], wanted, atol=2e-3)
+    else:
+        np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
 
 
 NUMBERS = json.loads((FORMAT_1.with_suffix("") / "numbers.json").read_text())
@@ -47,7 +57,7 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
             # That release's Monte Carlo estimate was biased low. test_families.py checks the level of today's.
             assert 0 < found[quantity][0] - wanted[0] < 0.1
         else:
-            np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
+            check(name, quantity, found, wanted)
 
 
 FORMAT_2 = Path(__file__).with_name("format_2")
@@ -63,7 +73,7 @@ def test_a_format_2_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
         fit = mb.load(tmp_path / "fit.nc", family=family)
     found = numbers(fit)
     for quantity, wanted in json.loads((FORMAT_2 / f"{name}.json").read_text()).items():
-        np.testing.assert_allclose(found[quantity], wanted, rtol=1e-6, atol=1e-9, err_msg=quantity)
+        check(name, quantity, found, wanted)
 
 
 def test_the_format_names_every_field_that_a_fit_holds():

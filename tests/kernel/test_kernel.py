@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 from misfit_bayes.families.registry import FAMILIES
+from misfit_bayes.kernel import calls
 from misfit_bayes.kernel.blocks import Blocks, pad
-from misfit_bayes.kernel.native import call
 
 N, CURVES, K, P = 37, 2, 5, 2
 
@@ -22,35 +22,33 @@ def problem(n_components):
         "mean": rng.normal(0, 0.3, CURVES * K),
         "noise_sd": np.array([0.5, 0.9]),
         "shift": rng.normal(0, 0.3, (P, n_components)),
-        "slopes": rng.normal(0, 0.6, n_components),
+        "slopes": rng.normal(0, 0.6, (1, n_components)),
         "linear": rng.normal(0, 0.3, P + 1),
         "dispersion": np.array([1.3]),
+        "normaliser": np.zeros(1),
+        "precision": np.zeros(0),
     }
     blocks = Blocks.arrange(counts, basis, value, w)
     rows = np.einsum("vc,vk->vck", np.eye(CURVES)[cell % CURVES], basis).reshape(len(cell), -1)
     return blocks, parameters, (cell // CURVES, cell % CURVES, rows, value, w)
 
 
-def visits(blocks, parameters, scale, likelihood=0):
-    """The first seven arguments of an entry point. With a "precision", each curve has scores of its own."""
-    n_predictors, n_scores = np.atleast_2d(parameters["slopes"]).shape
-    spans = np.array([[0, 3], [3, 2]] if "precision" in parameters else [[0, n_scores]] * CURVES)
-    flat = np.concatenate([array.ravel() for array in parameters.values()])
-    sizes = blocks.sizes(spans, likelihood, n_predictors, True)
-    return sizes, blocks.edges, blocks.basis, blocks.value, scale, blocks.covariates, flat
+def visits(blocks, parameters, scale):
+    """The first arguments of each call. With a precision, each curve has scores of its own."""
+    spans = np.array(
+        [[0, 3], [3, 2]] if parameters["precision"].size else [[0, parameters["slopes"].shape[1]]] * CURVES
+    )
+    return *blocks.visits(spans)._replace(scale=scale), *parameters.values()
 
 
 def evaluate(blocks, family, y, parameters, scale, offset):
-    given = visits(blocks, parameters, scale, FAMILIES[family].kernel_code)
-    total, *results = (np.empty(size) for size in (1, given[-1].size, scale.size, offset.size, offset.size))
-    call("density", *given, pad(y, np.nan), offset, total, *results)
-    return total[0], *results
+    given = *visits(blocks, parameters, scale), pad(y, np.nan)[None], offset[None]
+    total, by_scale, *parts, by_y, by_offset = calls.one_pass(FAMILIES[family].kernel_code, True, *given)
+    return total, dict(zip(parameters, parts, strict=True)), by_scale, by_y[0], by_offset[0]
 
 
 def predictors(blocks, parameters, scale):
-    rows = np.empty((7, len(pad(np.zeros(N)))))
-    call("predictors", *visits(blocks, parameters, scale), rows)
-    return rows
+    return np.vstack(calls.predictors(*visits(blocks, parameters, scale)))
 
 
 def two_predictors(grouped):
@@ -104,9 +102,10 @@ def test_gradient_equals_finite_differences(family):
         array.flat[index] += 1e-5
         return (values[0] - values[1]) / 2e-5
 
-    used = [array for name, array in p.items() if (family, name) != ("survival", "dispersion")]
-    wanted = [difference(array, i) for array in used for i in range(array.size)]
-    np.testing.assert_allclose(gradient[: len(wanted)], wanted, atol=2e-4, rtol=1e-5)
+    for name, array in p.items():
+        if (family, name) != ("survival", "dispersion"):
+            wanted = [difference(array, i) for i in range(array.size)]
+            np.testing.assert_allclose(gradient[name].ravel(), wanted, atol=2e-4, rtol=1e-5, err_msg=name)
     np.testing.assert_allclose(by_scale[blocks.position], [difference(scale, i) for i in blocks.position], atol=1e-4)
     np.testing.assert_allclose(by_offset[:N], [difference(offset, i) for i in range(N)], atol=1e-4)
     if family == "survival":
@@ -116,13 +115,13 @@ def test_gradient_equals_finite_differences(family):
 def test_scores_of_each_curves_own_give_what_the_same_shared_scores_give():
     blocks, p = two_predictors(grouped=True)
     root = np.linalg.cholesky(np.linalg.inv(p["precision"]))
-    shared = {name: array for name, array in p.items() if name != "precision"} | {
+    shared = p | {
+        "precision": np.zeros(0),
         "loadings": linalg.block_diag(p["loadings"][:K], p["loadings"][K:, :2]) @ root,
         "shift": p["shift"] @ np.linalg.inv(root).T,
         "slopes": p["slopes"] @ root,
     }
-    found = predictors(blocks, p, blocks.scale)
-    found[0] += np.linalg.slogdet(p["precision"])[1] / 2
+    found = predictors(blocks, p | {"normaliser": np.linalg.slogdet(p["precision"][None])[1] / 2}, blocks.scale)
     np.testing.assert_allclose(found, predictors(blocks, shared, blocks.scale), atol=1e-9)
 
 
@@ -130,9 +129,8 @@ def test_scores_of_each_curves_own_give_what_the_same_shared_scores_give():
 def test_the_pullback_equals_finite_differences(grouped):
     (blocks, p), rng = two_predictors(grouped), np.random.default_rng(3)
     weights = rng.normal(size=predictors(blocks, p, blocks.scale).shape)
-    given = visits(blocks, p, blocks.scale)
-    gradient, by_scale = np.empty(given[-1].size), np.empty(blocks.scale.size)
-    call("pullback", *given, weights, gradient, by_scale)
+    parts = calls.pullback(True, *visits(blocks, p, blocks.scale), weights[0], weights[1:3], weights[3:])[1:]
+    gradient = np.concatenate(parts, axis=None)
     for name in p:
         move = {each: rng.normal(size=array.shape) * (each == name) for each, array in p.items()}
         if grouped:

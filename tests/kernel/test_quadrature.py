@@ -3,10 +3,11 @@ import pytest
 from scipy import special, stats
 
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.kernel.blocks import integral_sizes, log_integrals, log_outcome_density
-from misfit_bayes.kernel.codes import COMPETING, MULTINOMIAL, N_NODES
-from misfit_bayes.kernel.native import call
+from misfit_bayes.kernel.blocks import pad
+from misfit_bayes.kernel.calls import integrals
+from misfit_bayes.kernel.codes import COMPETING, MULTINOMIAL
 from misfit_bayes.kernel.nodes import normal_nodes
+from misfit_bayes.terms.base import Term
 
 Z = np.linspace(-14, 14, 20001)
 DENSITIES = {
@@ -29,8 +30,14 @@ OUTCOMES = {
 }
 
 
+def rows(*arrays):
+    """From (subject, any) to (any, subject), in whole blocks."""
+    return [pad(each.reshape(len(each), -1)).T for each in arrays]
+
+
 def integral(family, y, mean, variance, dispersion):
-    return log_outcome_density(family.kernel_code, y, mean, variance, dispersion) + family.constant(y, dispersion)
+    found = integrals(family.kernel_code, *rows(y, mean.T, variance.T), dispersion, np.zeros(0))[0]
+    return found[None, : len(y)] + family.constant(y, dispersion)
 
 
 @pytest.mark.parametrize("name", DENSITIES)
@@ -59,7 +66,8 @@ def test_binary_integral_holds_for_wide_spreads_and_rare_events(y):
 @pytest.mark.parametrize("name", DENSITIES)
 def test_predictor_draws_follow_their_exact_distribution(name):
     y, ones = OUTCOMES[name][-1], np.ones(20000)
-    draws = FAMILIES[name].draw_standard_predictor(y * ones, -2 * ones, 3 * ones, 2 * ones, np.random.default_rng(1))
+    family, rng = FAMILIES[name], np.random.default_rng(1)
+    draws = Term(family).draw_along(lambda eta, at: family.terms(y * ones[at], eta, 2.0), -2 * ones, 3 * ones, rng)
     weights = special.softmax(DENSITIES[name](y, -2 + 3 * Z, 2.0) - Z**2 / 2)
     assert stats.kstest(draws, lambda z: np.interp(z, Z, np.cumsum(weights) - weights / 2)).pvalue > 0.001
 
@@ -75,17 +83,13 @@ def test_multinomial_integral_and_its_derivatives_match_a_fine_rule(size, resolu
         chances = special.softmax(np.pad(mean[..., None] + root @ z, ((0, 0), (1, 0), (0, 0))), axis=1)
         return np.log(chances[np.arange(16), level] @ weights)
 
-    nodes, rows = normal_nodes(size, resolution), np.empty((2 + size + size**2, 16))
-    sizes = integral_sizes(1, MULTINOMIAL, size)
-    sizes[N_NODES] = len(nodes)
-    call(
-        "integrals", sizes, level * 1.0, np.hstack([mean, (root @ root.mT).reshape(16, -1)]).T, np.ones(1), nodes, rows
-    )
-    np.testing.assert_allclose(rows[0], exact(mean, root), atol=tolerance)
+    nodes = normal_nodes(size, resolution)
+    found, *slopes = integrals(MULTINOMIAL, *rows(level, mean, root @ root.mT), np.ones(1), nodes)
+    np.testing.assert_allclose(found, exact(mean, root), atol=tolerance)
     shift, turn = rng.normal(size=mean.shape), rng.normal(size=root.shape)
     move = np.hstack([shift, (turn @ root.mT + root @ turn.mT).reshape(16, -1)])
     wanted = (exact(mean + 1e-6 * shift, root + 1e-6 * turn) - exact(mean, root)) / 1e-6
-    np.testing.assert_allclose((rows[1:-1].T * move).sum(axis=1), wanted, atol=10 * tolerance)
+    np.testing.assert_allclose((np.vstack(slopes[:2]).T * move).sum(axis=1), wanted, atol=10 * tolerance)
 
 
 @pytest.mark.parametrize("share", [1e-6, 0.3, 1.0])
@@ -100,6 +104,5 @@ def test_the_integral_of_competing_events_matches_a_fine_rule(share):
     reached = np.exp(-(hazards - within).sum(axis=1))
     own = within[np.arange(18), cause - 1] / np.maximum(within.sum(axis=1), 1e-300) * -np.expm1(-within.sum(axis=1))
     wanted = np.log(np.where(cause[:, None] > 0, reached * own, reached) @ weights)
-    y, moments = np.column_stack([cause, shares]), np.hstack([mean, (root @ root.mT).reshape(18, -1)])
-    got = log_integrals(COMPETING, y[None], moments[None], np.ones(1), normal_nodes(2, 3))
-    np.testing.assert_allclose(got[0], wanted, atol=1e-4)
+    given = rows(np.column_stack([cause, shares]), mean, root @ root.mT)
+    np.testing.assert_allclose(integrals(COMPETING, *given, np.ones(1), normal_nodes(2, 3))[0][:18], wanted, atol=1e-4)

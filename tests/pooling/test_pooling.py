@@ -11,6 +11,7 @@ from scipy import stats
 
 import misfit_bayes as mb
 from misfit_bayes.families.registry import code_response
+from misfit_bayes.regression.registry import regression_of
 
 CASES = json.loads((Path(__file__).parents[1] / "reference/rubin_pooling.json").read_text())["cases"]
 MICE = {"estimate": "estimate", "within": "ubar", "between": "b", "total": "t", "df": "df", "riv": "riv", "fmi": "fmi"}
@@ -58,7 +59,7 @@ def test_bad_estimates_are_refused(arguments, message):
 def test_complete_data_fits_match_statsmodels(family):
     simulated = mb.simulation.glm(family, random_seed=1)
     data, x = simulated.data, simulated.curves[:, [10, 80]] * [1, 10]
-    outcome = code_response(data, family).regression(data)
+    outcome = regression_of(code_response(data, family), data)
     design = outcome.design(x)
     ours = outcome.fit(design)
     if family == "categorical":
@@ -89,7 +90,7 @@ def test_complete_data_fits_match_statsmodels(family):
 def test_light_ties_follow_breslow():
     simulated = mb.simulation.glm("survival", random_seed=1)
     data, x = replace(simulated.data, followup=np.ceil(simulated.data.followup * 200)), simulated.curves[:, [10, 80]]
-    ours, theirs = code_response(data).regression(data).fit(x), sm.PHReg(data.followup, x, data.outcome).fit()
+    ours, theirs = regression_of(code_response(data), data).fit(x), sm.PHReg(data.followup, x, data.outcome).fit()
     np.testing.assert_allclose(ours.coefficients[0], theirs.params, rtol=1e-6)
     np.testing.assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-6)
 
@@ -97,7 +98,7 @@ def test_light_ties_follow_breslow():
 def test_heavy_ties_are_a_cloglog_regression_on_each_subjects_intervals():
     simulated = mb.simulation.glm("survival", random_seed=1)
     data = replace(simulated.data, followup=np.minimum(np.ceil(3 * simulated.data.followup), 4))
-    x, outcome = simulated.curves[:, [10, 80]], code_response(data).regression(data)
+    x, outcome = simulated.curves[:, [10, 80]], regression_of(code_response(data), data)
     subject, interval = np.nonzero(np.arange(1, 5) <= data.followup[:, None])
     event = data.outcome[subject] * (data.followup[subject] == interval + 1)
     cloglog = sm.families.Binomial(sm.families.links.CLogLog())
@@ -111,7 +112,7 @@ def test_heavy_ties_are_a_cloglog_regression_on_each_subjects_intervals():
 
 def test_the_sandwich_is_near_that_of_statsmodels():
     simulated = mb.simulation.glm("negative_binomial", 2000, random_seed=1)
-    data, outcome = simulated.data, code_response(simulated.data, "poisson").regression(simulated.data)
+    data, outcome = simulated.data, regression_of(code_response(simulated.data, "poisson"), simulated.data)
     design = outcome.design(simulated.curves[:, [10, 80]])
     theirs = sm.GLM(data.outcome, design, sm.families.Poisson(), exposure=data.exposure).fit(cov_type="HC0")
     ratio = np.sqrt(np.diag(outcome.fit(design, sandwich=True).covariance)) / theirs.bse

@@ -9,7 +9,7 @@ from scipy import stats
 
 import misfit_bayes as mb
 from misfit_bayes.comparison.side_by_side import matching_two_stage
-from misfit_bayes.curve_model.gaussian import estimate
+from misfit_bayes.curves.gaussian import estimate
 
 REFERENCE, sim = Path(__file__).parents[1] / "reference", mb.simulation
 

@@ -3,7 +3,7 @@
 The likelihood may be far narrower than the normal, heavy-tailed, or flat on one side, which defeats a Gauss-Hermite
 rule. So the nodes are eta = centre + width sinh(u) for equally spaced u: close together where the product peaks, and
 still reaching both tails of the normal. The centre and width are those of the product when the log likelihood is
-replaced by a parabola at its own peak. A `rule` is three numbers: see `families.function.RULES`.
+replaced by a parabola at its own peak. A `rule` is three numbers: see `terms.function.RULES`.
 """
 
 from collections.abc import Callable
@@ -50,9 +50,9 @@ def integrate(
     ratio = pt.exp(step)
     growth = first / ratio * pt.alloc(ratio, n_nodes.astype("int64"), ratio.size).cumprod(axis=0)  # exp(u)
 
-    # The integral does not depend on where its nodes lie, so no derivative passes through them.
-    eta = disconnected_grad(mean + sd * (centre + width * (growth - 1 / growth) / 2))
-    spacing = disconnected_grad(sd * width * step * (growth + 1 / growth) / 2)
+    # Derivatives pass through the nodes too, which keeps them exact for the rule however coarse it is.
+    eta = mean + sd * (centre + width * (growth - 1 / growth) / 2)
+    spacing = sd * width * step * (growth + 1 / growth) / 2
     heights = log_likelihood(eta) - ((eta - mean) / sd) ** 2 / 2
     top = disconnected_grad(heights.max(axis=0))
     weights = pt.exp(heights - top) * spacing

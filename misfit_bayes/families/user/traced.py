@@ -14,23 +14,18 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
-from pytensor.compile import SharedVariable, get_mode
+from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, ancestors, graph_replace
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from misfit_bayes.data.table import listing
+from misfit_bayes.engine.export import as_function
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.records import Array
 from misfit_bayes.families.user.integral import Integral, integrate
 
 _EXAMPLE = "as in `lambda eta: pm.Poisson.dist(mu=pm.math.exp(eta))`"
-
-
-def _compile(inputs: list[Array], outputs: Any, backend: str = "NUMBA") -> Any:
-    """Invalid parameters give NaN, as in the sampler. Small graphs run in Python, which needs no compilation."""
-    mode = get_mode(backend).including("local_remove_check_parameter")
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def refuse_discrete(model: pm.Model) -> None:
@@ -154,7 +149,7 @@ class Traced:
         with suppress(Exception), np.errstate(all="ignore"):
             with pm.Model(model=None) as model:
                 logp = pm.logp(self._given_extra(self.call(eta), model), y[None], warn_rvs=False)
-            ours, wanted = _compile(list(trial), [logp, flat], "FAST_COMPILE")(*trial.values())
+            ours, wanted = as_function(list(trial), [logp, flat])(*trial.values())
             if np.allclose(ours, wanted, equal_nan=True):
                 return eta, logp
         return eta, flat
@@ -199,7 +194,7 @@ class Traced:
     @cached_property
     def _constrain(self) -> Any:
         prior = self.model.logp() if self.model.free_RVs else pt.constant(0.0)
-        return _compile(self.model.value_vars, [prior, *self._transformed], "FAST_COMPILE")
+        return as_function(self.model.value_vars, [prior, *self._transformed])
 
     @cached_property
     def _at_start(self) -> list[np.ndarray]:
@@ -220,18 +215,20 @@ class Traced:
     def log_density(self) -> Any:
         """A function of y, eta (node, subject) and extra."""
         eta = pt.dmatrix()
-        return _compile([self.y, eta, self.extra, *self.columns.values()], self.log_likelihood(self.y, eta, self.extra))
+        return as_function(
+            [self.y, eta, self.extra, *self.columns.values()], self.log_likelihood(self.y, eta, self.extra)
+        )
 
     @cached_property
     def integrate(self) -> Any:
         """`integral`, on arrays."""
         mean, variance, peak, nodes, units = pt.dvectors(5)
         inputs = [self.y, mean, variance, self.extra, peak, nodes, units, *self.columns.values()]
-        return _compile(inputs, list(self.integral(*inputs)))
+        return as_function(inputs, list(self.integral(*inputs)))
 
     @cached_property
     def log_prior(self) -> Any:
-        return _compile([self.extra], self._prior_graph, "FAST_COMPILE")
+        return as_function([self.extra], self._prior_graph)
 
     @cached_property
     def mean(self) -> Any:
@@ -240,7 +237,7 @@ class Traced:
             graph = distribution_mean(self._distribution)
         except (NotImplementedError, UndefinedMomentException):
             return None
-        return _compile([self.eta, self.extra, *self.columns.values()], self._given_extra(graph))
+        return as_function([self.eta, self.extra, *self.columns.values()], self._given_extra(graph))
 
     @cached_property
     def _random(self) -> Any:
@@ -252,10 +249,6 @@ class Traced:
         for generator in self._random.get_shared():
             generator.set_value(np.random.default_rng(rng.integers(2**62)), borrow=True)
         return np.array([self._random(*each, *columns) for each in zip(eta, extra, strict=True)], dtype=float)
-
-    def draw_prior(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        drawn = pm.draw(self.variables, n, random_seed=rng, mode="FAST_COMPILE") if self.variables else []
-        return np.hstack([np.zeros((n, 0)), *(each.reshape(n, -1) for each in drawn)])
 
 
 _KNOWN: dict[str, Traced] = {}

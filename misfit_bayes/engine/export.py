@@ -1,0 +1,173 @@
+"""From a PyTensor graph to a `Program`."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile import SharedVariable, optdb
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.tensor.elemwise import CAReduce
+
+from misfit_bayes.engine.loops import loop_types
+from misfit_bayes.engine.ops import Operation
+from misfit_bayes.engine.program import SCALARS, Program, Step, run, ufunc_named
+
+# A tape knows every shape, has memory of its own, and calls BLAS itself.
+_NEEDLESS = ("ShapeOpt", "inplace", "BlasOpt", "cxx_only", "local_careduce_fusion")
+_REDUCERS = {
+    "Add": "add",
+    "Mul": "multiply",
+    "Maximum": "maximum",
+    "Minimum": "minimum",
+    "AND": "minimum",
+    "OR": "maximum",
+}
+_SHAPES, _ALL = ("Shape", "Shape_i"), 1 << 30
+
+type Meaning = tuple[str, list[Any], int]  # An operation, its options, and how many of its first inputs may vary.
+
+
+class _UnknownError(Exception):
+    """A program has no such operation."""
+
+
+class _Foreign:
+    """A node that only PyTensor can compute. It is compiled, unless it depends on data alone."""
+
+    def __init__(self, node: Any, varies: bool) -> None:
+        inputs = [each.type() for each in node.inputs]
+        self.graph, self.varies = (inputs, node.op.make_node(*inputs).outputs), varies
+        self.function: Any = None
+        self.lock = threading.Lock()
+
+    def __reduce__(self) -> Any:
+        return _Foreign, (self.graph[1][0].owner, self.varies)
+
+    def __call__(self, *values: Any) -> list[Any]:
+        with self.lock:
+            mode = "NUMBA" if self.varies else "FAST_COMPILE"
+            self.function = self.function or pytensor.function(*self.graph, mode=mode, on_unused_input="ignore")
+            typed = [
+                np.asarray(value, each.dtype) if hasattr(each, "dtype") else value
+                for value, each in zip(values, self.graph[0], strict=True)
+            ]
+            return [np.array(each) for each in self.function(*typed)]
+
+
+def _scalar_meaning(op: Any, dtype: str) -> Meaning:
+    name = type(op).__name__
+    if name == "Composite":
+        return "Program", [_program(op.fgraph, lambda node, _: _scalar_meaning(node.op, node.outputs[0].dtype))], _ALL
+    if name == "Cast":
+        name = "Truth" if dtype == "bool" else "Identity" if "float" in dtype else "Truncate"
+    elif name not in SCALARS:
+        name = (getattr(op, "nfunc_spec", None) or [""])[0]
+        if not (ufunc := ufunc_named(name)) or loop_types(ufunc) not in ufunc.types:
+            raise _UnknownError
+    if (name in ("AND", "OR", "Invert") and dtype != "bool") or "complex" in dtype:
+        raise _UnknownError
+    return "Scalar", [name, dtype], _ALL
+
+
+def _meaning(node: Any) -> Meaning:
+    op, name = node.op, type(node.op).__name__
+    if isinstance(op, Operation):
+        return op.name, list(op.options), _ALL
+    if isinstance(op, CAReduce) and (reducer := _REDUCERS.get(type(op.scalar_op).__name__)):
+        return "Reduce", [reducer, list(range(node.inputs[0].ndim) if op.axis is None else op.axis)], 1
+    if isinstance(scalar := getattr(op, "scalar_op", op), pytensor.scalar.ScalarOp) and not isinstance(op, CAReduce):
+        name, options, _ = _scalar_meaning(scalar, node.outputs[0].dtype)
+        numbers, count = list(range(len(node.inputs) + len(node.outputs))), len(node.inputs)
+        single = Program([Step(name, options, numbers[:count])], numbers[count:])
+        return "Elemwise", [single], _ALL
+    pattern = [
+        each if isinstance(each, int) else [each.start, each.stop, each.step] for each in getattr(op, "idx_list", ())
+    ]
+    match name:
+        case "Shape" | "Join" | "MakeVector" | "Dot" | "Shape_i":
+            return name, [getattr(op, each) for each in ("axis", "i") if hasattr(op, each)], _ALL
+        case "ARange" | "Eye":
+            return name, [op.dtype], 0
+        case "Reshape" | "Alloc":
+            return name, [], 1
+        case "SpecifyShape" | "ScalarFromTensor" | "TensorFromScalar" | "DisconnectedGrad" | "ZeroGrad" | "ViewOp":
+            return "Same", [], 1
+        case "DimShuffle":
+            return name, [[*op.shuffle, *op.drop], list(op.new_order)], 1
+        case "ExtractDiag":
+            return name, [op.offset, op.axis1, op.axis2], 1
+        case "Split":
+            return name, [op.axis], 1
+        case "Subtensor" | "AdvancedSubtensor":
+            return "Get", [pattern], 1
+        case "IncSubtensor" | "AdvancedIncSubtensor" if not getattr(op, "ignore_duplicates", False):
+            return "Set" if op.set_instead_of_inc else "Add", [pattern], 2
+        case "CumOp":
+            return "Cumulate", ["add" if op.mode == "add" else "multiply", op.axis], 1
+        case "Cholesky" | "CholeskySolve" if op.lower:
+            return name, [], 2
+        case "SolveTriangular" if not op.unit_diagonal:
+            return name, [op.lower], 2
+    raise _UnknownError
+
+
+def _known_or_foreign(node: Any, varying: set[Any]) -> Meaning:
+    if isinstance(node.op, OpFromGraph):
+        inner = [own for own, each in zip(node.op.fgraph.inputs, node.inputs, strict=True) if each in varying]
+        return "Program", [_program(node.op.fgraph, _known_or_foreign, inner)], _ALL
+    try:
+        meaning = _meaning(node)
+        if varying.isdisjoint(node.inputs[meaning[2] :]):
+            return meaning
+    except _UnknownError:
+        pass
+    return "Foreign", [_Foreign(node, not varying.isdisjoint(node.inputs))], _ALL
+
+
+def _program(graph: Any, meaning: Callable[[Any, set[Any]], Meaning], free: Sequence[Any] = ()) -> Program:
+    number, steps, varying = {each: at for at, each in enumerate(graph.inputs)}, [], set(free)
+
+    def number_of(variable: Any) -> int:
+        if isinstance(variable, Constant) and variable not in number:
+            number[variable], value = len(number), np.asarray(variable.data)
+            steps.append(Step("Constant", [value.ravel().tolist(), value.dtype.name, value.shape], []))
+        return number[variable]
+
+    for node in graph.toposort():
+        name, options, _ = meaning(node, varying)
+        steps.append(Step(name, options, list(map(number_of, node.inputs))))
+        number |= {each: len(number) + at for at, each in enumerate(node.outputs)}
+        if name not in _SHAPES and not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+    return Program(steps, list(map(number_of, graph.outputs)))
+
+
+def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, check_bounds: bool = False) -> Program:
+    """The first `n_varying` inputs may be `Cells`. Any other shared variable is taken at its present value.
+
+    With `check_bounds`, a distribution's invalid parameters give minus infinity.
+    """
+    plain = [each.type() for each in inputs]
+    shared = [each for each in ancestors(outputs, inputs) if isinstance(each, SharedVariable)]
+    given = {each: each.type.make_constant(each.get_value()) for each in shared} | dict(zip(inputs, plain, strict=True))
+    graph = FunctionGraph(plain, clone_replace(outputs, given), clone=False)
+    checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    query = RewriteDatabaseQuery(["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS)
+    with pytensor.config.change_flags(cxx=""):  # Or constants would be folded by compiled C.
+        optdb.query(query).rewrite(graph)
+    return _program(graph, _known_or_foreign, plain[:n_varying])
+
+
+def as_function(inputs: Sequence[Any], output: Any) -> Callable[..., Any]:
+    """In NumPy, which needs no compilation. Invalid parameters give NaN, as in the sampler."""
+    return partial(_call, export(inputs, output if isinstance(output, list) else [output]), isinstance(output, list))
+
+
+def _call(program: Program, several: bool, *values: Any) -> Any:
+    results = run(program, [np.asarray(each) for each in values])
+    return results if several else results[0]

@@ -1,0 +1,67 @@
+"""What to do after a round of sampling, from its checks alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from misfit_bayes.inference.checks import MAX_RHAT, MIN_ESS, Diagnostics
+from misfit_bayes.inference.nuts import Plan
+
+_MOST_DRAWS = 8000
+_MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
+_MOST_STEP_CUTS = 2
+
+
+class Round(NamedTuple):
+    """Where sampling stands. `draws` and `gradients` are a chain's so far, and `steps` the gradients in a draw.
+
+    `coarse` says that the integral over eta needs a finer rule, and has one. `step_cuts` counts the restarts for
+    divergences.
+    """
+
+    plan: Plan
+    checks: Diagnostics
+    draws: int
+    steps: float
+    gradients: float
+    coarse: bool = False
+    step_cuts: int = 0
+
+
+class Next(NamedTuple):
+    """The chains go on with `plan`; or start again with it, after a `finer_rule` or with `smaller_steps`."""
+
+    plan: Plan
+    finer_rule: bool = False
+    smaller_steps: bool = False
+
+
+def _shortfall(checks: Diagnostics) -> float:
+    """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
+    by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
+    return float(np.nan_to_num(max(by_ess, by_rhat), nan=np.inf))
+
+
+def _more_draws(now: Round) -> int:
+    """How many to add to each chain: none if they are not needed, or don't promise to help."""
+    needed, least_growth = now.draws * _shortfall(now.checks), 1.0 if now.plan.short else 1.5
+    if now.checks.converged or now.checks.divergent or needed > 3 * _MOST_DRAWS or now.draws >= _MOST_DRAWS:
+        return 0
+    return int(np.clip(1.3 * needed, least_growth * now.draws, min(4 * now.draws, _MOST_DRAWS))) - now.draws
+
+
+def next_step(now: Round, first: Plan) -> Next | None:
+    """None if sampling should stop. `first` is the plan of the first round."""
+    more, cut = _more_draws(now), now.checks.divergent and now.step_cuts < _MOST_STEP_CUTS
+    ahead = now.steps * (2 * first.draws if cut else more)  # Smaller steps double the cost of a draw.
+    if now.gradients + ahead > _MOST_GRADIENTS:
+        return None
+    if now.coarse:
+        return Next(first, finer_rule=True)
+    if cut:
+        return Next(first._replace(short=False), smaller_steps=True)
+    if not more:
+        return None
+    if now.plan.short and _shortfall(now.checks) >= 2:  # That says little of what whole trajectories need.
+        return Next(Plan(first.tune, min(more, first.draws)))
+    return Next(Plan(first.tune // 2 + 1 if now.plan.short else first.tune, more, short=now.plan.short))

@@ -1,0 +1,194 @@
+"""Gather what the model reads, and the point at which sampling starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from misfit_bayes.inference.start import SPARE_DF, Start
+from misfit_bayes.model.inputs import WEIGHT_STRETCH, CentringInputs, GapInputs, GroupInputs, Inputs, LoadingInputs
+from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
+from misfit_bayes.priors import Priors
+from misfit_bayes.shapes import BetaPrior
+from misfit_bayes.standard.problem import Problem
+from misfit_bayes.standard.units import Units
+from misfit_bayes.terms.base import OutcomeStart
+
+
+def _centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The information and pull of a Gaussian likelihood that, with this prior sd, puts the posterior at `estimate`."""
+    return information, estimate * (information + sd**-2.0)
+
+
+def _own_scores(problem: Problem, start: Start) -> np.ndarray:
+    """Whether each row loads on each score."""
+    curve = np.repeat(np.arange(problem.n_curves), problem.n_basis)
+    return (curve[:, None] == curve[start.pivots]) | (start.counts is None)
+
+
+def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingInputs:
+    order, n_components, free = problem.roughness_order, start.n_components, _own_scores(problem, start)
+    df = n_components if start.counts is None else n_components + SPARE_DF
+    row_df = free.sum(axis=1)  # Over how many entries a row's variance is spread.
+    row_df[start.pivots] = df
+    row_sd = priors.loading_sd(order, priors.decay_mean, row_df)
+    diagonal = (start.pivots, np.arange(n_components))
+    free[start.pivots] = np.tri(n_components, k=-1, dtype=bool)
+    free_rows = np.nonzero(free)[0]
+    index = np.zeros(free.shape, dtype=np.int64)
+    index[diagonal] = 1 + np.arange(n_components)
+    index[free] = 1 + n_components + np.arange(free.sum())
+    pivots = _centring(start.free[diagonal], start.loading_information[diagonal], row_sd[start.pivots])
+    entries = _centring(start.free[free], start.loading_information[free], row_sd[free_rows])
+    return LoadingInputs(
+        row_curve=np.repeat(np.arange(problem.n_curves), problem.n_basis),
+        row_log_order=np.log(order),
+        row_scale=priors.loading_sd(order, 0.0, row_df),
+        decay_floor=np.full(problem.n_curves, priors.decay_floor),
+        pivot_rows=start.pivots,
+        pivot_df=df - np.arange(n_components, dtype=float),
+        pivot_information=pivots[0],
+        pivot_pull=pivots[1],
+        entry_rows=free_rows,
+        entry_information=entries[0],
+        entry_pull=entries[1],
+        loading_index=index,
+    )
+
+
+def _group_inputs(problem: Problem, start: Start) -> tuple[GroupInputs | None, np.ndarray]:
+    """With each curve's first score in the kernel, and its number of scores."""
+    if start.counts is None:
+        return None, np.tile([0, start.n_components], (problem.n_curves, 1))
+    # Each row's own scores come first; the kernel does not read the rest.
+    columns = np.argsort(~_own_scores(problem, start), axis=1, kind="stable")[:, : max(start.counts)]
+    index = columns + start.n_components * np.arange(len(columns))[:, None]
+    spans = np.column_stack([np.cumsum(start.counts) - start.counts, start.counts])
+    curve = start.pivots // problem.n_basis
+    return GroupInputs(curve, np.argsort(curve, kind="stable"), index), spans
+
+
+def _gap_inputs(problem: Problem, spans: np.ndarray) -> GapInputs | None:
+    if not (gaps := problem.gaps):
+        return None
+    plain, n_logits, n_amounts = plain_columns(gaps), gaps.chosen.shape[1], len(gaps.amounts)
+    index = np.zeros(gaps.free.shape, dtype=np.int64)
+    index[gaps.free] = 1 + np.arange(gaps.free.sum())
+    on_plain, widest = index[np.r_[0, 1 + plain]], spans[:, 1].max()
+    return GapInputs(
+        plain_columns=plain,
+        amount_columns=gaps.amounts,
+        on_logits=on_plain[:, :n_logits].T,
+        on_amounts=on_plain[:, n_logits:],
+        among_amounts=index[1 + gaps.amounts, n_logits:].T,
+        logit_owners=gaps.owners,
+        amount_loadings=np.tile(np.eye(problem.n_basis * widest)[0], n_amounts).reshape(-1, widest),
+        amount_means=np.zeros(n_amounts * problem.n_basis),
+        amount_noise=np.full(n_amounts, AMOUNT_NOISE),
+        case_design=case_design(gaps).T,
+        case_chosen=1.0 * gaps.chosen.T,
+    )
+
+
+class _RoughRegression(NamedTuple):
+    """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's slopes c on the scores is about
+    exp(pull @ c - c @ information @ c / 2), with one `information` for all."""
+
+    linear: np.ndarray
+    information: np.ndarray
+    pull: np.ndarray
+    dispersion: Any
+
+
+def _rough_regression(
+    problem: Problem, priors: Priors, beta: BetaPrior, scores: np.ndarray, loadings: np.ndarray
+) -> _RoughRegression:
+    """For each linear predictor, a penalised regression on the scores predicted from the visits."""
+    term, levels = problem.term, problem.outcome_scaling.baseline_level
+    slope_root = loadings.T @ beta.root(priors.beta_scales(problem.n_curves) / 2)
+    slope_covariance = slope_root @ slope_root.T + 1e-8 * np.eye(scores.shape[1])
+    penalty = block_diag(
+        np.diag(priors.linear_sd(problem.covariates.shape[1]) ** -2.0), np.linalg.inv(slope_covariance)
+    )
+    n_linear, linear, informations, pulls = problem.design.shape[1], [], [], []
+    for level, (y, offset) in zip(levels, term.start_outcomes(problem), strict=True):
+        seen = ~np.isnan(y)
+        design, offset = np.hstack([problem.design, scores])[seen], offset[seen] + level
+        subjects = problem.outcomes(seen)._replace(y=y[seen])
+        estimate = np.zeros(len(penalty))
+        for _ in range(8):
+            dispersion, slope, bend = term.start_terms(subjects, design @ estimate + offset)
+            information = (design.T * -bend) @ design
+            step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
+            estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)
+        linear.append(estimate[:n_linear] + level * np.eye(n_linear)[0])
+        informations.append(information[n_linear:, n_linear:])
+        pulls.append(estimate[n_linear:])
+    information = np.mean(informations, axis=0) + 1e-8 * np.eye(scores.shape[1])
+    return _RoughRegression(
+        np.array(linear), information, pulls @ (information + penalty[n_linear:, n_linear:]), dispersion
+    )
+
+
+def _centring_inputs(
+    problem: Problem, beta: BetaPrior, start: Start, scores: np.ndarray, rough: _RoughRegression
+) -> CentringInputs:
+    information = start.loadings.T @ start.mean_information  # On a covariate's effect on the scores.
+    whitening = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2 + 1e-6 * np.eye(len(information)))).T
+    root = np.linalg.cholesky(rough.information)
+    return CentringInputs(
+        noise_usual=start.noise_sd**2,
+        noise_unit=start.noise_information**-0.5,
+        shift_root=start.mean_information @ whitening,
+        shift_pull=problem.n_subjects * np.linalg.lstsq(problem.design, scores)[0][1:] @ whitening,
+        beta_span=beta.span,
+        beta_group=beta.group,
+        beta_sd=beta.sd,
+        slope_root=root,
+        slope_pull=np.linalg.solve(root, rough.pull.T).T,
+    )
+
+
+def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inputs:
+    """Gather the data, the priors and the start."""
+    priors, beta = units.priors, units.beta_prior
+    shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
+    given = problem.blocks.condition(
+        start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None]
+    )
+    rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
+    score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
+    outcome_start = OutcomeStart(rough.dispersion, score_covariance)
+    term, fixed = problem.term.near(outcome_start), problem.priors(priors, start.n_components)
+    other, own_point = term.start(problem.outcomes(problem.case_subjects), outcome_start)
+    loadings, (groups, spans) = _loading_inputs(problem, priors, start), _group_inputs(problem, start)
+    point: dict[str, np.ndarray] = {
+        "decay": fixed["decay"].mean,
+        "loading_pivots": np.zeros(start.n_components),
+        "loading_entries": np.zeros(len(loadings.entry_rows)),
+        "mean_coefficients": start.mean,
+        "noise": np.zeros(problem.n_curves),
+        "score_shift": shift.ravel(),
+        **{name: np.log(fixed[name].sd / 2) for name in ("beta_scale", "beta_detail_scale") if name in fixed},
+        "beta_coefficients": np.zeros(problem.n_predictors * len(start.mean)),
+        "linear_coefficients": rough.linear.ravel(),
+        **own_point,
+        **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
+    }
+    if noise == "student_t":
+        other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
+        root = WEIGHT_STRETCH * np.cbrt(start.weights)
+        point["visit_weights"] = root - 1 / (4 * root)
+    return Inputs(
+        units,
+        problem,
+        term,
+        fixed | term.priors(problem, priors),
+        loadings,
+        groups,
+        _centring_inputs(problem, beta, start, given.mean[0], rough),
+        _gap_inputs(problem, spans),
+        other | {"nodes": term.rule(problem.n_predictors, 1)},
+        spans,
+        {name: value for name, value in point.items() if value.size or name != "score_shift"},
+    )

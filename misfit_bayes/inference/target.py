@@ -1,0 +1,129 @@
+"""The posterior as the sampler sees it: a log density of one flat, unconstrained point."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from misfit_bayes.engine.cache import compiling, find_room_for_pytensor, fingerprint, remember
+from misfit_bayes.engine.loops import on_threads
+from misfit_bayes.engine.program import run
+from misfit_bayes.engine.tape import Cells, Player, Tape
+from misfit_bayes.kernel.calls import OPERATIONS, used_entries
+from misfit_bayes.kernel.codes import CHUNK
+from misfit_bayes.model.inputs import LATENT, Inputs
+
+if TYPE_CHECKING:
+    from misfit_bayes.model.changed import Changed
+
+SOURCES = ("engine/*", "kernel/*", "families/*", "terms/*", "model/*", "standard/draws", "priors", "transforms")
+_CHUNKS_PER_THREAD = 3  # With fewer, waking a thread costs as much as it saves.
+FINEST = 3  # The last resolution of an integration rule.
+_KNOWN: dict[str, dict[str, Any]] = {}
+
+
+def _make_programs(inputs: Inputs, changed: "Changed | None" = None) -> dict[str, Any]:
+    with compiling():
+        find_room_for_pytensor()
+        from misfit_bayes.model.programs import make_programs
+
+        return make_programs(inputs, changed)
+
+
+def _programs(inputs: Inputs) -> dict[str, Any]:
+    """Those of a built-in family are kept on disk, so that a later process need not import PyMC."""
+    if inputs.kind not in _KNOWN:
+        make = partial(_make_programs, inputs)
+        name = hashlib.sha256(inputs.kind.encode()).hexdigest()[:16]
+        key = fingerprint([f"{each}.py" for each in SOURCES], ["pytensor", "pymc"])
+        _KNOWN[inputs.kind] = remember(f"model_{name}_{key}", make) if inputs.problem.family.built_in else make()
+    return _KNOWN[inputs.kind]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """`point` starts each free variable. The first `n_global` parameters belong to no one subject or visit, and
+    `variables` needs the first `n_kept`.
+
+    `rule` gives the integral's nodes at a `resolution`. The numbers don't depend on `threads`.
+    """
+
+    programs: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    point: dict[str, np.ndarray]
+    n_global: int
+    n_kept: int
+    rule: Callable[[int], np.ndarray]
+    resolution: int = 0
+    threads: int = 1
+    _recorded: dict[Any, Any] = field(default_factory=dict)  # Shared with the copies that `replace` makes.
+
+    @classmethod
+    def of(cls, inputs: Inputs, changed: "Changed | None" = None, threads: int = 1) -> "Target":
+        programs, point = (
+            (_make_programs(inputs, changed), changed.point) if changed else (_programs(inputs), inputs.point)
+        )
+        is_latent = changed.is_latent if changed else lambda name, _: name in LATENT
+        n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
+        n_kept = sum(start.size for start in point.values()) if changed else n_global
+        rule = partial(inputs.term.rule, inputs.problem.n_predictors)
+        return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_player"} | {"_recorded": {}}
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        return np.concatenate(list(self.point.values()), axis=None, dtype=float)
+
+    @property
+    def n_threads(self) -> int:
+        """As many of `threads` as there is work for."""
+        return int(np.clip(len(self.arrays["covariates"]) // (CHUNK * _CHUNKS_PER_THREAD), 1, self.threads))
+
+    def _record(self, name: str) -> tuple[Cells, list[tuple[int, ...]]]:
+        """A program's outputs end to end, and their shapes."""
+        if (key := (name, self.resolution)) not in self._recorded:
+            tape, starts = Tape(self.start), self.point.values()
+            parts = np.split(tape.input.at, np.cumsum([start.size for start in starts]))
+            free = [Cells(tape, part.reshape(start.shape)) for part, start in zip(parts, starts, strict=False)]
+            arrays = self.arrays | {"nodes": self.rule(self.resolution)}
+            outputs = run(self.programs[name], [*free, *arrays.values()], OPERATIONS)
+            flat = tape.copy(np.concatenate([tape.addresses(each) for each in outputs], axis=None))
+            self._recorded[key] = flat, [each.shape for each in outputs]
+        return self._recorded[key]
+
+    def player(self) -> Player:
+        """For one thread to get the log density, and then its gradient."""
+        output, threads = self._record("density")[0], self.n_threads
+        return output.tape.link(output, {each: on_threads(each, threads) for each in used_entries() if threads > 1})
+
+    @cached_property
+    def _player(self) -> Player:
+        return self.player()
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and gradient; minus infinity and zeros where either is not finite."""
+        out = self._player(point)
+        return (float(out[0]), out[1:]) if np.isfinite(out).all() else (-np.inf, np.zeros(len(point)))
+
+    def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each variable's draws, (draw, ...), from the kept part of points."""
+        output, shapes = self._record("variables")
+        player, ends = output.tape.link(output), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+        parts = np.split(np.array([player(point) for point in points]), ends, axis=1)
+        named = zip(self.programs["names"], parts, shapes, strict=False)
+        return {name: part.reshape(len(points), *shape) for name, part, shape in named}
+
+    def integration_error(self, points: np.ndarray) -> float:
+        """The sd, over these points, of the log density's change under a finer rule. Zero if there is none."""
+        if not self.arrays["nodes"].size:
+            return 0.0
+        # At the finest rule, the change from the one before is a bound.
+        other = replace(self, resolution=self.resolution + 1 if self.resolution < FINEST else FINEST - 1)
+        whole = [np.concatenate([point, self.start[len(point) :]]) for point in points]
+        with np.errstate(invalid="ignore"):
+            return float(np.nan_to_num(np.std([self(point)[0] - other(point)[0] for point in whole]), nan=np.inf))

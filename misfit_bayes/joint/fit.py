@@ -1,0 +1,355 @@
+"""A fitted joint model."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from misfit_bayes.association import association_test
+from misfit_bayes.data.covariates import filled_in
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.reading import read_new
+from misfit_bayes.display import Block
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
+from misfit_bayes.families.records import Own, PredictorSamples
+from misfit_bayes.families.response import Response
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
+from misfit_bayes.joint.groups import CURVE_PRIORS, make_groups
+from misfit_bayes.joint.hazard_check import hazard_check
+from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.joint.storage import save
+from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, spaced, summarise
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
+from misfit_bayes.pooling.imputations import Imputations, count_components
+from misfit_bayes.results.hypothesis import HypothesisTest
+from misfit_bayes.results.labels import mark, time_grid, with_categories, with_curves
+from misfit_bayes.results.prediction import Predictor, in_chunks
+from misfit_bayes.shapes import Form
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.problem import Problem
+from misfit_bayes.standard.scores import Scores
+from misfit_bayes.standard.settings import Settings
+from misfit_bayes.terms.hazard import cumulative_hazards
+
+_FIRST_PARAMETERS = ("intercept", "covariate_effect", "noise_sd")
+_LONGEST_PARAMETER = 100
+
+
+class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
+    """The result of `JointModel.fit`.
+
+    Attributes
+    ----------
+    idata
+        An ArviZ DataTree in the user's units. `add_groups` adds the likelihood, prior and predictive groups.
+    model, data
+        What was fitted.
+    draws
+        The sampler's own parameters, on the standardised scale.
+    sampler
+        The settings of the run that made the draws, and the seed.
+    notes
+        What was chosen, and why.
+    """
+
+    @property
+    def pooled_components(self) -> int:
+        """The default for pooled regressions: two for each curve, if the model has that many scores."""
+        return int(np.clip(self._components_each, 1, 2))
+
+    @property
+    def _components_each(self) -> int:
+        return min(self.components_by_curve or [self.n_components // self.data.n_curves])
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, bulk ESS and divergences, with advice if any of them fails."""
+        return self.checks
+
+    @cached_property
+    def association(self) -> HypothesisTest:
+        """`association_test` on the fitted data."""
+        return association_test(self.data, self.response.family)
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        return self.units.forms
+
+    def _prior_marks(self, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """With information I and prior covariance D, a normal posterior's covariance V is V I V + V D^-1 V.
+
+        The share is that of the second term. D is averaged over the draws of the prior's scales.
+        """
+        root = self.units.beta_prior.root(np.sqrt((self.draws.beta_scale**2).mean(axis=0)))
+        whitened, values = self.draws.beta @ np.linalg.pinv(root, rtol=1e-10).T, self._functional_samples(weights)
+        covariance = np.einsum("sqk,sqgr->qgrk", whitened, values - values.mean(axis=0)) / len(values)
+        share = np.minimum((covariance**2).sum(axis=3) / (values.var(axis=0) + 1e-300), 1)
+        return {"prior_share": share, "mostly_prior": share > 0.5}
+
+    def projected(self, n_components: float = 2) -> ProjectedBeta:
+        """The posterior of beta's projection on the first components, which pooled regressions estimate.
+
+        That is P (P'CP)^-1 P'C beta, for each draw's components P and covariance C given the covariates. For one curve
+        without covariates it is the orthogonal projection. Otherwise the components left out may correlate with those
+        kept, which then take on some of their effect.
+        """
+        count = count_components(n_components, self.units.common_components(self.draws)[0])
+        if count > self._components_each:
+            cure = "Ask for fewer" if self._components_each else "Fit again with at least one for each curve"
+            raise InputError(
+                f"The fit has {self.n_components} components in all, too few for {count} in each curve. {cure}."
+            )
+        own, n_curves = self.units.own_components(self.draws)[..., :count], self.data.n_curves
+        kept = np.einsum("sckj,cd->sckdj", own, np.eye(n_curves)).reshape(len(own), -1, n_curves * count)
+        loadings = self.draws.loadings * self.units.size[:, None]  # (draw, row, score), and C = loadings loadings'.
+        slopes = self.beta_draws.reshape(len(own), -1, loadings.shape[1]) @ loadings
+        beta = (slopes @ np.linalg.pinv(kept.mT @ loadings) @ kept.mT).reshape(self.beta_draws.shape)
+        return ProjectedBeta(self.data, self.response, self.basis, self.converged, beta)
+
+    def impute(self, n: int = 200, random_seed: Seed = None, *, use_outcome: bool = True) -> Imputations:
+        """Draw every subject's curves from the posterior, under each of `n` evenly spaced parameter draws.
+
+        These imputations are proper. With `use_outcome=False` they are given the visits alone, which pulls a
+        regression on them towards zero.
+        """
+        if use_outcome:
+            self.response.family.check_computable()
+        seed, total = resolve_seed(random_seed), len(self.draws)
+        chosen = spaced(total, check_count("n", n, 1, MAX_IMPUTATIONS))
+        eigenvalues, components = self.units.common_components(self.draws)
+
+        @lru_cache(maxsize=1)
+        def drawn(m: int) -> tuple[Scores, np.ndarray]:
+            scores = self.scores(self.draws[chosen[m : m + 1]])
+            return scores, scores.draw(stream(seed, m), use_outcome)
+
+        def draw(m: int) -> np.ndarray:
+            scores, z = drawn(m)
+            return self.units.curves(scores.curves(z)[0, self.problem.rank])
+
+        def covariates(m: int) -> np.ndarray:
+            scores, z = drawn(m)
+            standard = scores.covariates(z)[0, self.problem.rank]
+            return filled_in(self.data, self.scaling.covariate_centre + self.scaling.covariate_scale * standard)
+
+        repeats = []
+        if n > total:
+            repeats.append(f"There are more imputations than the {total} posterior draws, so draws repeat.")
+        return Imputations(
+            data=self.data,
+            response=self.response,
+            basis=self.basis,
+            n=n,
+            draw=draw,
+            mean=self.units.curves(self.draws.mean.mean(axis=0)),
+            components=components[..., : min(self.components_by_curve or [self.n_components])],
+            eigenvalues=eigenvalues,
+            source="the joint posterior" + (", blind to the outcome" if not use_outcome else ""),
+            blind=self._blind_moments,
+            association=lambda: self.association,
+            converged=self.converged,
+            prevalence=self.prevalence,
+            used_outcome=use_outcome,
+            test_caution="With few visits, pooled tests have little power. Use association_test.",
+            notes=tuple(repeats),
+            own_components=lambda m: self.units.own_components(self.draws[chosen[m : m + 1]])[0],
+            trends=self.scaling.trends,
+            imputed_covariates=covariates if self.data.lacks_covariates else None,
+        )
+
+    @cached_property
+    def _prediction_draws(self) -> Draws:
+        count = 128 if self.model.noise == "student_t" else 512
+        return self.draws[spaced(len(self.draws), count)]
+
+    def _new_scores(self, new: Curves) -> Scores:
+        unknown = Response(self.response.family, np.full(new.n_subjects, np.nan))
+        scaling = replace(self.scaling, trends=self.scaling.trends.for_new_subjects())
+        return self.scores(self._prediction_draws, Problem.of(new, unknown, scaling, self.model.n_basis))
+
+    def _normals(self, dimension: int) -> np.ndarray:
+        """(draw, sample, dimension): the even points that go with each prediction draw."""
+        return even_normals(dimension, skip=1).reshape(len(self._prediction_draws), -1, dimension)
+
+    @one_blas_thread()
+    def _predictor_samples(self, new: Curves) -> PredictorSamples:
+        scores = self._new_scores(new)
+        given = scores.given_visits(stream(0))
+        root = scores.predictor_root(given)
+        if root.shape[2] == 1:
+            root = np.linalg.norm(root, axis=3, keepdims=True)
+        eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
+        eta = self.units.predictor(eta.reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank])
+        own = (np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in self.units.own(scores.draws))
+        return PredictorSamples(eta, Own(*own))
+
+    def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
+        scaling, draws = self.scaling.outcome, self._prediction_draws
+        hazards = cumulative_hazards(draws.extra, followup / scaling.exposure_scale, scaling)
+        return np.repeat(hazards, N_SAMPLES // len(draws), axis=0)
+
+    def _curve_samples(self, new: Curves) -> Iterator[np.ndarray]:
+        """Samples (sample, subject, curve, function) of curves given the visits, a few subjects at a time."""
+        for chunk in in_chunks(new, 64):
+            yield self._over_completions(chunk, self._curves_of_complete)[0]
+
+    def _curves_of_complete(self, chunk: Curves) -> tuple[np.ndarray]:
+        scores = self._new_scores(chunk)
+        given = scores.given_visits(stream(0))
+        z = given.mean[:, None] + np.einsum("snjk,srk->srnj", given.root, self._normals(self.n_components))
+        rows = scores.curves(z.reshape(len(z), -1, self.n_components)).reshape(N_SAMPLES, chunk.n_subjects, -1)
+        return (self.units.curves(rows[:, scores.problem.rank]),)
+
+    def _blind_moments(self, new: Curves, projection: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.concatenate(
+            [part.reshape(*part.shape[:2], -1) @ projection for part in self._curve_samples(new)], axis=1
+        )
+        mean = values.mean(axis=0)
+        return mean, np.einsum("sni,snj->nij", values - mean, values - mean) / len(values)
+
+    def predict_curves(
+        self, new_visits: Any, subjects: Any = None, *, time: ArrayLike | None = None, prob: float = 0.95
+    ) -> xr.Dataset:
+        """Reconstruct subjects' curves from their visits alone.
+
+        The pointwise band is for the curve itself, without measurement error. The result has `estimate`, `lower`
+        and `upper` over subject and time. Pass `fit.data` for the fitted subjects. Any transform is undone, which
+        makes the estimate a median.
+        """
+        new, grid = read_new(new_visits, subjects, self.data), time_grid(self.data, time)
+        check_probability("prob", prob)
+        basis = block_diag(*[self.basis(grid)] * new.n_curves)
+        values = np.array(
+            [
+                summarise((basis @ own.reshape(N_SAMPLES, -1).T).T, prob)
+                for part in self._curve_samples(new)
+                for own in part.swapaxes(0, 1)
+            ]
+        )
+        values = values.reshape(new.n_subjects, new.n_curves, -1, 3) + self.units.remainder(grid)[..., None]
+        for curve in range(new.n_curves):
+            values[:, curve] = self.data.on_users_scale(values[:, curve], curve)
+        coords = {"subject": new.subjects.to_numpy(), "time": grid, "end": ["estimate", "lower", "upper"]}
+        array = xr.DataArray(values, coords, ("subject", "curve", "time", "end"))
+        return mark(with_curves(array, self.data).to_dataset("end").assign_attrs(prob=prob), self.converged)
+
+    def hazard_check(self, random_seed: Seed = 0) -> pd.DataFrame:
+        """A posterior predictive check of proportional hazards, for each curve's level and rise, and each covariate.
+
+        `statistic` is about a z-score of the trend in that term's effect over follow-up: positive if the effect grows.
+        `lower` and `upper` hold 95% of those of event times simulated from the model, and `pvalue` is two-sided.
+        `mb.plot_predictive_check(fit, "hazards")` draws this table.
+        """
+        return mark(hazard_check(self, self.level_and_rise(), resolve_seed(random_seed)), self.converged)
+
+    def add_groups(self, *groups: str, random_seed: Seed = 0) -> xr.DataTree:
+        """Add the groups that LOO, predictive checks and power-scaling need to `idata`, and return it.
+
+        Parameters
+        ----------
+        groups
+            Any of "log_likelihood", "log_prior", "posterior_predictive" and "prior" (with "prior_predictive").
+            By default, all. The likelihood and predictive groups each hold "outcome" and "visits".
+        """
+        for name, group in make_groups(self, groups, resolve_seed(random_seed)).items():
+            self.idata[name] = group
+        return self.idata
+
+    def to_arviz(self, random_seed: Seed = 0) -> xr.DataTree:
+        """A small tree on which ArviZ's functions need no further arguments.
+
+        Its posterior has the `level` and `rise` effects and the variables of `parameters`; one of yours called
+        "level" becomes "your_level". The likelihood, observed and predictive groups hold the outcome alone, so LOO asks
+        how well it is predicted from a subject's visits. To match, power-scaling sees only the priors of the outcome's
+        regression: in `log_prior`, the term `less_curves` cancels those of the curves and the noise.
+        """
+        full = self.idata["posterior"].to_dataset()
+        weights, names = self.effect_weights()
+        dims = ("chain", "draw", "category", "curve", "effect")
+        both = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
+        effects = with_curves(with_categories(both, self.response), self.data).to_dataset("effect")
+        parameters = full[self._parameter_names]
+        parameters = parameters.rename({name: f"your_{name}" for name in effects if name in parameters})
+        posterior = effects.merge(parameters).assign_attrs(full.attrs)
+        tree = {
+            "posterior": mark(posterior, self.converged).drop_vars("converged", errors="ignore"),
+            "sample_stats": self.idata["sample_stats"].to_dataset(),
+            "observed_data": self.idata["observed_data"].to_dataset()[["outcome"]],
+        }
+        groups = ["log_prior", "log_likelihood", "posterior_predictive"]
+        if self.response.family.can_compute:
+            made = make_groups(self, groups, resolve_seed(random_seed))
+        else:
+            made = {name: self.idata[name].to_dataset() for name in groups if name in self.idata}
+            if len(made) < len(groups):
+                warn(
+                    "LOO, predictive checks and power-scaling need the likelihood: use mb.load(path, family=function)."
+                )
+        for name, group in made.items():
+            if name == "log_prior":
+                tree[name] = group.assign(less_curves=-sum(group[term] for term in CURVE_PRIORS if term in group))
+            else:
+                tree[name] = group[["outcome"]]
+        return xr.DataTree.from_dict(tree)
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        """Ours, and then the family's and the user's, unless they are functions of time or long."""
+        posterior = self.idata["posterior"].to_dataset().isel(chain=0, draw=0)
+        short = [
+            str(name)
+            for name, array in posterior.items()
+            if array.size <= _LONGEST_PARAMETER and not {"time", "followup", "component"} & set(array.dims)
+        ]
+        return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
+        save(self, path)
+
+    def parameters(self, prob: float = 0.95) -> pd.DataFrame:
+        """The intercept, the covariates' effects, the noise and any other parameters, with equal-tailed intervals."""
+        posterior, rows = self.idata["posterior"].to_dataset(), {}
+        for name in self._parameter_names:
+            array = posterior[name]
+            for index in np.ndindex(array.shape[2:]):
+                labels = ", ".join(str(array[dim].to_numpy()[i]) for dim, i in zip(array.dims[2:], index, strict=True))
+                values = array.to_numpy()[(..., *index)].ravel()
+                mean, lower, upper = summarise(values, check_probability("prob", prob))
+                rows[f"{name}[{labels}]" if labels else name] = (mean, values.std(ddof=1), lower, upper)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "lower", "upper"])
+        return mark(table.rename_axis("term"), self.converged)
+
+    def other_parameters(self) -> pd.DataFrame:
+        """The `parameters` that `summary` lacks, for print."""
+        table = self.parameters().reset_index()
+        return table[~table["term"].str.startswith("covariate_effect[")]
+
+    def _covariate_effects(self, prob: float) -> np.ndarray:
+        draws = self.idata["posterior"]["covariate_effect"].to_numpy()
+        return summarise(draws.reshape(len(self.draws), -1), prob).reshape(self.response.n_predictors, -1, 3)
+
+    def _summary(self) -> list[Block]:
+        notes = list(self.notes)
+        if self.prevalence:
+            notes.append(f"The intercept and risks are corrected to a prevalence of {self.prevalence:g}.")
+        if self.model.noise == "student_t":
+            notes.append("With Student-t noise, noise_sd is the distribution's scale.")
+        return [
+            f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
+            *self.finding.splitlines(),
+            self.checks.verdict,
+            *self.checks.advice,
+            *self._effects_summary(),
+            self.other_parameters(),
+            *self.association._summary(),
+            *notes,
+            *self.data.notes,
+        ]

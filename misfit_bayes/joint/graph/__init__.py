@@ -1,1 +1,0 @@
-"""The joint model in PyMC. Only `inputs` may be imported without it."""

@@ -1,0 +1,163 @@
+"""The larger ArviZ groups: log likelihood, log prior, and prior and posterior predictive draws."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from misfit_bayes.engine.cache import find_room_for_pytensor
+from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.inference.prepare import make_inputs
+from misfit_bayes.inference.start import fit_start
+from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.parallel import one_blas_thread, stream
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.scores import Scores
+
+GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
+CURVE_PRIORS = ("mean", "variance", "noise_sd", "missing_covariates")  # The terms that the outcome hardly informs.
+_MOST_CELLS = 400_000_000
+_GIBBS_SAMPLES = 20
+
+
+def _log_densities(scores: Scores, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's log p(outcome | visits) and log p(visits), summed over any cases."""
+    outcome, gaps = scores.log_outcome(given), scores.problem.gaps
+    if not gaps:
+        return outcome, given.log_density
+    visits = gaps.total(given.log_density)
+    return gaps.total(given.log_density + outcome) - visits, visits
+
+
+def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
+
+    With Student-t noise both are Monte Carlo estimates over the visits' weights w. The second uses Chib's identity: at
+    any scores z, p(visits) is p(visits | z) over the mean of p(visits | z, w) / p(visits | w).
+    """
+    problem, df = scores.problem, scores.noise_df
+
+    def by_subject(by_visit: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(problem.subject, row, problem.n_subjects) for row in by_visit])
+
+    jacobian = by_subject(np.log(problem.value_unit)[None])
+    if df is None:
+        outcome, visits = _log_densities(scores, scores.given_visits(rng))
+        return outcome, visits - jacobian
+    chain = scores.gibbs(rng, with_outcome=False)
+    samples = list(islice(chain, _GIBBS_SAMPLES))
+    # From samples of its own: a point that is fitted to those that score it would lower every density.
+    point = np.mean([given.mean for given, _ in islice(chain, _GIBBS_SAMPLES)], axis=0)
+    outcomes, densities = zip(*(_log_densities(scores, given) for given, _ in samples), strict=True)
+    squares = scores.squared_residuals(point[:, problem.gaps.first] if problem.gaps else point)
+    student = -(df + 1) / 2 * np.log1p(squares / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
+    ratios = [
+        by_subject(-(weights * squares + np.log(2 * np.pi)) / 2 - student) - density
+        for (_, weights), density in zip(samples, densities, strict=True)
+    ]
+    count = np.log(len(samples))
+    return special.logsumexp(outcomes, axis=0) - count, count - special.logsumexp(ratios, axis=0) - jacobian
+
+
+def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
+    """By group, as `Prior.log_density` gives them. The priors whose scales are parameters are left out."""
+    problem, priors = fit.problem, fit.model.priors
+    parts = [
+        (each.group, each.log_density(fit.draws.variable(name)))
+        for name, each in problem.priors(priors, fit.n_components).items()
+    ]
+    terms: dict[str, np.ndarray] = {}
+    for group, values in [*parts, *problem.term.log_prior(fit.draws.of_family, problem, priors).items()]:
+        terms[group] = terms.get(group, 0) + values
+    return terms
+
+
+def _draw_prior(fit: Posterior, rng: np.random.Generator) -> Draws:
+    find_room_for_pytensor()
+    from misfit_bayes.model.model import draw_prior
+
+    start = fit_start(fit.problem, fit.model.priors, fit.components_by_curve or fit.n_components, robust=False)
+    return draw_prior(make_inputs(fit.units, fit.problem, start, "normal"), 500, rng)
+
+
+def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised outcomes and visits of new subjects with the same times and covariates.
+
+    With `given_visits`, each outcome is instead that of the real subject, given that subject's visits.
+    For survival, the outcome is whether an event is seen. It is zero for a family that can't compute it.
+    """
+    problem, d = scores.problem, scores.draws
+    z = scores.draw_unseen(rng)
+    shape = (len(d), len(problem.value))
+    noise = rng.standard_normal(shape) if scores.noise_df is None else rng.standard_t(scores.noise_df, shape)
+    visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise
+    eta = scores.predictor(scores.draw(rng, with_outcome=False) if given_visits else z)
+    level = rng.uniform(1e-12, 1, eta.shape[:2])
+    if not problem.family.can_compute:
+        return np.zeros(level.shape), visits
+    return problem.term.simulate(problem, d.of_family, eta, level, rng), visits
+
+
+def replicate_data(
+    fit: Posterior, draws: Draws, rng: np.random.Generator, given_visits: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`simulate` in the user's units and order, for the subjects with an outcome."""
+    problem, scaling = fit.problem, fit.scaling
+    parts = [simulate(fit.scores(chunk), rng, given_visits) for chunk in draws.chunks(len(problem.value))]
+    outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
+    outcome = scaling.outcome.centre + scaling.outcome.scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
+    visits = (problem.value_unit * visits)[:, np.argsort(problem.visit_order)]
+    return outcome.astype(int) if problem.family.discrete else outcome, visits + scaling.trends.at_visits(fit.data)
+
+
+def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[str, ...], np.ndarray]) -> xr.Dataset:
+    arrays = {
+        name: (("chain", "draw", *dims), a.reshape(chains, -1, *a.shape[1:])) for name, (dims, a) in variables.items()
+    }
+    group = xr.Dataset(arrays, coords)
+    return group.assign_coords(chain=np.arange(chains), draw=np.arange(group.sizes["draw"]))
+
+
+@one_blas_thread()
+def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, xr.Dataset]:
+    wanted = [check_choice("A group", group, GROUPS) for group in groups or GROUPS]
+    problem, chains, made = fit.problem, fit.sampler["chains"], {}
+    problem.family.check_computable()
+    widths = {
+        "log_likelihood": 2 * problem.n_subjects,
+        "posterior_predictive": problem.n_subjects + len(problem.value),
+    }
+    cells = len(fit.draws) * sum(widths.get(group, 0) for group in wanted)
+    if cells > _MOST_CELLS:
+        raise InputError(
+            f"These groups would take {cells * 8e-9:.0f} GB. Ask for fewer groups, or fit with fewer draws."
+        )
+    coords = {name: fit.idata["observed_data"][name].to_numpy() for name in ("subject", "visit")}
+
+    def predictive(draws: Draws, n_chains: int, key: int, given_visits: bool) -> xr.Dataset:
+        outcome, visits = replicate_data(fit, draws, stream(seed, key), given_visits)
+        return _group(n_chains, coords, outcome=(("subject",), outcome), visits=(("visit",), visits))
+
+    if "log_likelihood" in wanted:
+        rng, known, visited = stream(seed, 0), ~np.isnan(fit.response.y), fit.data.visit_counts.any(axis=1)
+        parts = [log_likelihood(fit.scores(chunk), rng) for chunk in fit.draws.chunks(len(problem.value))]
+        outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
+        dim = "subject" if np.array_equal(known, visited) else "visited_subject"
+        made["log_likelihood"] = _group(
+            chains,
+            {"subject": coords["subject"], dim: fit.data.subjects.to_numpy()[visited]},
+            outcome=(("subject",), outcome[:, problem.rank[known]]),
+            visits=((dim,), visits[:, problem.rank[visited]]),
+        )
+    if "log_prior" in wanted:
+        made["log_prior"] = _group(chains, {}, **{name: ((), value) for name, value in log_prior(fit).items()})
+    if "posterior_predictive" in wanted:
+        made["posterior_predictive"] = predictive(fit.draws, chains, 1, given_visits=True)
+    if "prior" in wanted:
+        draws = _draw_prior(fit, stream(seed, 2))
+        made["prior"] = fit.units.dataset(draws, 1, fit.response.prevalence_shift(fit.prevalence), is_prior=True)
+        made["prior_predictive"] = predictive(draws, 1, 3, given_visits=False)
+    return made

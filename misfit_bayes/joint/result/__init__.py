@@ -1,1 +1,0 @@
-"""The fitted joint model, and its file."""

@@ -1,0 +1,1 @@
+"""The one PyMC model, and the arrays that it reads."""

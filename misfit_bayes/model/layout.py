@@ -1,0 +1,78 @@
+"""The data as the kernel reads them: long records shortened, and a subject who lacks covariates as several cases."""
+
+import numpy as np
+
+from misfit_bayes.kernel.blocks import Blocks, pad, reduce_visits
+from misfit_bayes.standard.gaps import Gaps
+from misfit_bayes.standard.problem import Problem
+from misfit_bayes.terms.base import Arrays, Term
+
+AMOUNT_NOISE = 3e-3  # With less, rounding would show in the density.
+
+
+def plain_columns(gaps: Gaps) -> np.ndarray:
+    return np.setdiff1d(np.arange(gaps.covariates.shape[1]), gaps.amounts)
+
+
+def case_design(gaps: Gaps) -> np.ndarray:
+    return np.column_stack([np.ones(len(gaps.subject)), gaps.filled[:, plain_columns(gaps)]])
+
+
+def _by_case(gaps: Gaps, counts: np.ndarray, basis: np.ndarray, value: np.ndarray) -> tuple[Blocks, np.ndarray]:
+    """Each case's visits, and then its known amounts; and which visit each of those is, or -1."""
+    amounts, totals = gaps.filled[:, gaps.amounts], counts.sum(axis=1)
+    known, own = ~np.isnan(amounts), totals[gaps.subject]
+    case = np.repeat(np.arange(len(own)), own + known.sum(axis=1))
+    rank = np.arange(len(case)) - np.searchsorted(case, case)
+    real = rank < own[case]
+    source = np.where(real, (np.cumsum(totals) - totals)[gaps.subject[case]] + rank, -1)
+    rows, values = np.where(real[:, None], basis[source], np.eye(basis.shape[1])[0]), value[source]
+    values[~real] = amounts[known]
+    return Blocks.arrange(np.hstack([counts[gaps.subject], known]), rows, values, case_design(gaps)), source
+
+
+def _case_rows(problem: Problem) -> Arrays:
+    """Where levels are missing: each subject's first case; the other cases; and whose those are, among the `mixed`."""
+    if not (gaps := problem.gaps) or not gaps.with_levels:
+        return {}
+    further = np.setdiff1d(np.arange(len(gaps.subject)), gaps.first)
+    mixed, owner = np.unique(gaps.subject[further], return_inverse=True)
+    return {"first_case": gaps.first, "further_cases": further, "mixed": mixed, "case_owner": owner}
+
+
+def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
+    """The arrays of `kernel.blocks.Visits`, and those of the terms that the kernel leaves out of a subject's density.
+
+    `tallies` has each curve's number of visits, and then their squares that no curve can explain. The kernel's visit at
+    each of `position` is the problem's visit `source`.
+    """
+    counts, basis, value, spare = problem.counts, problem.basis, problem.value, np.zeros(problem.counts.shape)
+    if reduce := not weighted and counts.max() > problem.n_basis:
+        counts, basis, value, spare = reduce_visits(counts, basis, value)
+    source = np.arange(len(value))
+    constant = -np.bincount(problem.subject, np.log(np.sqrt(2 * np.pi) * problem.value_unit), problem.n_subjects)
+    if gaps := problem.gaps:
+        blocks, source = _by_case(gaps, counts, basis, value)
+        firsts = spans.sum(axis=1).max() + np.arange(len(gaps.amounts))
+        spans = np.vstack([spans, np.column_stack([firsts, np.ones_like(firsts)])])
+        constant -= (~np.isnan(gaps.covariates[:, gaps.amounts])).sum(axis=1) * np.log(
+            np.sqrt(2 * np.pi) * AMOUNT_NOISE
+        )
+    else:
+        blocks = Blocks.arrange(counts, basis, value, problem.covariates) if reduce else problem.blocks
+    rows = {
+        "tallies": np.hstack([problem.counts, spare]).T,
+        "visit_constant": constant[problem.rank],
+        "rank": problem.rank,
+    }
+    if weighted:
+        rows |= {"position": blocks.position[source >= 0], "source": source[source >= 0], "owner": problem.subject}
+    return blocks.visits(spans)._asdict() | rows | _case_rows(problem)
+
+
+def outcome_rows(problem: Problem, term: Term) -> Arrays:
+    """The term's `rows` for each case, and the subjects who have an outcome, in the user's order."""
+    cases = problem.outcomes(problem.case_subjects)
+    known = problem.rank[~np.isnan(problem.y[problem.rank])]
+    rows = {"offset": pad(cases.offset)[None], "known": known, "outcome_constant": -term.log_unit(problem)[known]}
+    return term.rows(cases) | rows | _case_rows(problem)

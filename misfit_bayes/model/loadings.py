@@ -1,0 +1,83 @@
+"""The loadings L, which with scores z ~ N(0, I) give the curves' covariance L L'.
+
+Only L L' matters, so the rotation is fixed by making some rows, the pivots, triangular. By Bartlett's decomposition,
+chi-distributed diagonal entries then keep the prior of independent Normal entries.
+
+With several curves, each has a few scores of its own. They span its pivot rows, and its other rows load on them alone.
+The pivots of all curves still form one triangle, which carries the correlations between the curves.
+"""
+
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pytensor.tensor.linalg import cholesky, solve_triangular
+
+from misfit_bayes.families.records import Array
+from misfit_bayes.model.inputs import GroupInputs, LoadingInputs
+from misfit_bayes.priors import DECAY_BEND
+from misfit_bayes.transforms import centred_chi, centred_normal
+
+# The least share of a score's variance that no other curve explains. The kernel inverts their correlation matrix.
+_OWN_SHARE = 1e-4
+
+
+class ForKernel(NamedTuple):
+    """The kernel's parameters, with each curve's scores side by side.
+
+    The scores' precision is root' root, or the identity if `root` is None. `normaliser` is log det root.
+    """
+
+    loadings: Array
+    mean: Array
+    noise: Array
+    shift: Array
+    slopes: Array
+    linear: Array
+    root: Array
+    normaliser: Array
+
+
+def lower_inverse(matrix: Array) -> Array:
+    return solve_triangular(matrix, pt.eye(matrix.shape[0]), lower=True)
+
+
+class Loadings(NamedTuple):
+    """`whole` is L: `own` (row, score) times `mixing` (score, component), which is None if all scores are shared."""
+
+    own: Array
+    mixing: Array
+    whole: Array
+    groups: GroupInputs | None
+
+    def for_kernel(self, mean: Array, noise: Array, shift: Array, beta: Array, linear: Array) -> ForKernel:
+        slopes = beta @ self.own
+        if self.groups is None:
+            return ForKernel(self.own, mean, noise, shift, slopes, linear, None, pt.zeros(()))
+        order, own = self.groups.score_order, self.own.ravel()[self.groups.kernel_index]
+        shift, root, normaliser = (
+            shift @ self.mixing.T,
+            lower_inverse(self.mixing),
+            -pt.log(pt.diagonal(self.mixing)).sum(),
+        )
+        return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order], normaliser)
+
+
+def add_loadings(inputs: LoadingInputs, groups: GroupInputs | None, decay: Array) -> Loadings:
+    decay = inputs.decay_floor + pt.softplus(DECAY_BEND * (decay - inputs.decay_floor)) / DECAY_BEND
+    row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
+    pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
+    pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
+    entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
+    return arrange(inputs, groups, pivots, entries)
+
+
+def arrange(inputs: LoadingInputs, groups: GroupInputs | None, pivots: Array, entries: Array) -> Loadings:
+    matrix = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
+    if groups is None:
+        return Loadings(matrix, None, matrix, groups)
+    triangle, group = matrix[inputs.pivot_rows], groups.score_group
+    within = cholesky(triangle @ triangle.T * pt.eq(group[:, None], group))  # Each curve's own triangle.
+    mixing = solve_triangular(within, triangle, lower=True)
+    correlation = (1 - _OWN_SHARE) * (mixing @ mixing.T) + _OWN_SHARE * pt.eye(mixing.shape[0])
+    own, mixing = matrix[inputs.pivot_rows].set(within), cholesky(correlation)
+    return Loadings(own, mixing, own @ mixing, groups)

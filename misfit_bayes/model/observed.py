@@ -1,0 +1,135 @@
+"""The model's two observed variables. The scores are integrated out of both."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from misfit_bayes.engine.ops import PythonOp
+from misfit_bayes.families.records import Array, Maths, Own
+from misfit_bayes.kernel.blocks import Visits
+from misfit_bayes.kernel.ops import Integrals, Predictors
+from misfit_bayes.model.covariates import sum_over_cases
+from misfit_bayes.model.inputs import Inputs
+from misfit_bayes.model.layout import outcome_rows, visit_rows
+from misfit_bayes.model.parameters import Parameters
+from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.numerics.rounding import snap
+from misfit_bayes.standard.gaps import CovariateDraws
+from misfit_bayes.standard.units import Units
+from misfit_bayes.terms.base import Arrays, Given
+
+_PYTENSOR = Maths(pt.exp, pt.log, pt.gammaln, pt.where, pt.concatenate, lambda code, *each: Integrals(code)(*each)[0])
+
+
+class Rows(PythonOp):
+    """Arrays that NumPy derives from an observed variable's value. `usual` are those of the fitted data."""
+
+    def __init__(self, derive: Callable[[np.ndarray], Arrays], usual: Arrays) -> None:
+        super().__init__(lambda value: list(derive(value).values()), list(usual.values()))
+        self.names = list(usual)
+
+    def of(self, value: Array) -> Arrays:
+        return dict(zip(self.names, self(value), strict=True))
+
+
+def _observe(
+    name: str, values: np.ndarray, dim: str, parameters: list[Array], logp: Callable[..., Array],
+    simulate: Callable[..., np.ndarray],
+) -> Array:  # fmt: skip
+    """An observed vector, with `logp(value, *parameters)` and, in NumPy, `simulate(rng, *parameters)`."""
+    draw = PythonOp(lambda seed, *given: [simulate(np.random.default_rng(int(seed)), *given)], [values])
+
+    def dist(*inputs: Array) -> Array:
+        return pt.specify_shape(draw(pm.Uniform.dist(0, 2.0**53), *inputs[1:-1]), len(values))
+
+    # The first parameter only tells PyMC the length. The vector is one draw, since its parameters are shared.
+    parameters = list(map(pt.as_tensor, [np.zeros(len(values)), *parameters]))
+    axes = (",".join(f"a{index}_{axis}" for axis in range(each.ndim)) for index, each in enumerate(parameters))
+    return pm.CustomDist(
+        name, *parameters,
+        dist=dist,
+        logp=lambda value, _, *given: logp(value, *given),
+        support_point=lambda *_: pt.as_tensor(values),
+        signature=f"({'),('.join(axes)})->(a0_0)", observed=values, dims=dim,
+    )  # fmt: skip
+
+
+def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
+    """Returns rows of each case's log density, and of the predictors' means and covariances given the visits."""
+    problem, data, none = inputs.problem, inputs.units.data, pt.zeros(0)
+    trend = problem.scaling.trends.at_visits(data)
+
+    def derive(value: np.ndarray) -> Arrays:
+        standard = snap((value - trend) / problem.scaling.value_scale[data.visit_curve])[problem.visit_order]
+        return visit_rows(replace(problem, value=standard / problem.noise_factor), inputs.spans, inputs.weighted)
+
+    def condition(rows: Arrays, weights: Array, chances: Array, *parameters: Array) -> list[Array]:
+        visits = Visits(*(rows[name] for name in Visits._fields))
+        if inputs.weighted:
+            visits = visits._replace(scale=visits.scale[rows["position"]].set(pt.sqrt(weights)[rows["source"]]))
+        log_density, *moments = Predictors(inputs.weighted)(*visits, *parameters)
+        return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
+
+    def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:
+        rows = derived.of(value)
+        terms = sum_over_cases(condition(rows, *rest[-len(kernel) :])[0], rows)[: rows["rank"].size]
+        terms -= pt.concatenate([pt.log(noise), 0.5 / noise**2]) @ rows["tallies"]
+        if inputs.weighted:
+            terms = terms[rows["owner"]].inc(pt.log(weights) / 2)
+        return terms[rows["rank"]] + rows["visit_constant"]
+
+    def simulate(rng: np.random.Generator, noise: Any, weights: Any, loadings: Any, mean: Any, *rest: Any) -> Any:
+        if problem.gaps:
+            model = CovariateDraws(rest[1][None], rest[2][None])
+            scores = problem.gaps.draw_unseen(rest[0][None], model, rng)[0, :, : loadings.shape[1]]
+        else:
+            scores = rng.normal(problem.covariates @ rest[0])
+        sd = noise[problem.curve] / np.sqrt(weights if inputs.weighted else 1)
+        values = rng.normal(problem.at_visits(mean + scores @ loadings.T), sd)
+        return (values * problem.value_unit)[np.argsort(problem.visit_order)] + trend
+
+    derived, weights = Rows(derive, inputs.visit_rows), p.weights if inputs.weighted else none
+    of_covariates = [none if each is None else each for each in (p.covariates or ())[1:]]
+    kernel = [weights, p.covariates.log_chances() if p.covariates else none, *p.for_kernel(own)]
+    curves = [p.noise, weights, p.loadings.whole, p.mean, p.shift, *of_covariates]
+    return condition(derived.of(_observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)), *kernel)
+
+
+def observed_outcome(units: Units) -> np.ndarray:
+    y = units.response.y[~np.isnan(units.response.y)]
+    return y.astype(np.int64) if units.response.family.discrete else y
+
+
+def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Array) -> None:
+    problem, term, known = inputs.problem, inputs.term, inputs.outcome_rows["known"]
+    scaling, cases, size = problem.outcome_scaling, problem.case_subjects, problem.n_predictors
+
+    def derive(value: np.ndarray) -> Arrays:
+        y = problem.y.copy()
+        y[known] = problem.family.standardise(value, scaling)
+        return outcome_rows(replace(problem, y=y), term)
+
+    def logp(value: Array, log_density: Array, mean: Array, covariance: Array, nodes: Array, *own: Array) -> Array:
+        rows = Rows(derive, inputs.outcome_rows).of(value)
+        terms = term.log_likelihood(_PYTENSOR, rows, Own(*own), Given(mean + rows["offset"], covariance, nodes))
+        if "mixed" in rows:
+            terms = sum_over_cases(log_density + terms, rows) - sum_over_cases(log_density, rows)
+        return terms[rows["known"]] + rows["outcome_constant"]
+
+    def simulate(rng: np.random.Generator, log_density: Any, mean: Any, covariance: Any, _: Any, *own: Any) -> Any:
+        chosen = problem.gaps.pick(log_density[None, : len(cases)], rng)[0] if problem.gaps else cases
+        root = covariance_root(covariance.T[chosen].reshape(-1, size, size))
+        eta = (
+            mean.T[chosen]
+            + problem.offset[:, None]
+            + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
+        )
+        level = rng.uniform(1e-12, 1, (1, problem.n_subjects))
+        drawn = term.simulate(problem, Own(own[0], own[1][None]), eta[None], level, rng)
+        return scaling.centre + scaling.scale * drawn[0, known]
+
+    _observe("outcome", observed_outcome(inputs.units), "subject", [*given_visits, nodes, *own], logp, simulate)

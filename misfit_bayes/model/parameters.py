@@ -1,0 +1,102 @@
+"""The model's free variables, on the standardised scale."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from misfit_bayes.families.records import Array, Own
+from misfit_bayes.kernel.memory import Parameters as KernelParameters
+from misfit_bayes.model.covariates import CovariateModel
+from misfit_bayes.model.inputs import DATA_PREFIX, WEIGHT_STRETCH, Inputs
+from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
+from misfit_bayes.terms.base import Arrays
+from misfit_bayes.transforms import projected_normal, residual_sd, unit_gamma
+
+
+class Parameters(NamedTuple):
+    """As in `Draws`. `weights` multiply the visits' precisions, and are None for normal noise."""
+
+    loadings: Loadings
+    mean: Array
+    noise: Array
+    shift: Array
+    beta: Array
+    linear: Array
+    covariates: CovariateModel | None
+    weights: Array
+
+    def for_kernel(self, own: Own) -> KernelParameters:
+        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
+        if self.covariates:
+            part = self.covariates.for_kernel(part)
+        precision = pt.zeros(0) if part.root is None else (part.root.T @ part.root).ravel()
+        return KernelParameters(*part[:6], pt.as_tensor(own.dispersion), part.normaliser[None], precision)
+
+
+@dataclass(frozen=True, eq=False)
+class Writer:
+    """Adds variables to a model that has the data variables of `inputs`."""
+
+    model: pm.Model
+    inputs: Inputs
+
+    @property
+    def data(self) -> Arrays:
+        return {name: self.model[DATA_PREFIX + name] for name in self.inputs.data}
+
+    def record(self, arrays: Any) -> Any:
+        """A record of arrays as one of data variables."""
+        return arrays and type(arrays)(*(self.model[DATA_PREFIX + name] for name in arrays._fields))
+
+    def add_prior(self, name: str, *centring: Array) -> Array:
+        """One of `Inputs.priors`, or None if the model lacks it. A chi variable needs `TotalVariance`'s centring."""
+        if name not in self.inputs.priors:
+            return None
+        sd, mean, df = (self.data[f"{name}_prior_{part}"] for part in ("sd", "mean", "df"))
+        match self.inputs.priors[name].kind:
+            case "normal":
+                return pm.Normal(name, mean, sd)
+            case "half_normal":
+                return pm.HalfNormal(name, sd)
+            case "log_normal":
+                return pm.LogNormal(name, mean, sd)
+        return residual_sd(name, df, sd, *centring)
+
+    def _beta(self, loadings: Array) -> Array:
+        c = self.record(self.inputs.centring)
+        scales = [self.add_prior(name) for name in ("beta_scale", "beta_detail_scale") if name in self.inputs.priors]
+        sd, seen = pt.concatenate(scales)[c.beta_group] * c.beta_sd, c.beta_span.T @ loadings @ c.slope_root
+        return self._spanned(projected_normal("beta_coefficients", sd, seen, c.slope_pull))
+
+    def _spanned(self, parameters: Array) -> Array:
+        """From the parameters of beta's shape to its coefficients, (predictor, row)."""
+        span = self.data["beta_span"]
+        return parameters.reshape((-1, span.shape[0])) @ span.T
+
+    def add_parameters(self) -> Parameters:
+        """All but the term's own."""
+        inputs, data, c = self.inputs, self.data, self.record(self.inputs.centring)
+        loadings = add_loadings(self.record(inputs.loadings), self.record(inputs.groups), self.add_prior("decay"))
+        mean, noise = self.add_prior("mean_coefficients"), self.add_prior("noise", 0.0, c.noise_usual, c.noise_unit)
+        shift, size, covariates, weights = pt.zeros(0), loadings.whole.shape[1], None, None
+        if "score_shift" in inputs.priors:
+            sd, seen = data["score_shift_prior_sd"][:size], loadings.whole.T @ c.shift_root
+            shift = projected_normal("score_shift", sd, seen, c.shift_pull)
+        beta = self._beta(loadings.whole)
+        linear = self.add_prior("linear_coefficients").reshape((c.slope_pull.shape[0], -1))
+        if inputs.gaps:
+            slopes, sd = self.add_prior("covariate_slopes"), self.add_prior("covariate_sd")
+            covariates = CovariateModel(self.record(inputs.gaps), slopes, sd)
+        if inputs.weighted:
+            weights = unit_gamma("visit_weights", data["weight_shape"], data["n_visits"], WEIGHT_STRETCH)
+        shift = shift.reshape((c.shift_pull.shape[0], size))
+        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights)
+
+    def drawn_variables(self) -> Arrays:
+        """What `Inputs.unpack` reads, once the model has its parameters."""
+        model, record, groups = self.model, self.record(self.inputs.loadings), self.record(self.inputs.groups)
+        loadings = arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole
+        variables = {name: model[name] for name in self.inputs.drawn if name in model.named_vars}
+        return variables | {"loadings": loadings, "beta_coefficients": self._spanned(model["beta_coefficients"])}

@@ -1,0 +1,55 @@
+"""A model's log density, and its variables, as programs. They take the free variables and then `Inputs.arrays`."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph import ancestors, graph_replace
+
+from misfit_bayes.engine.export import export
+from misfit_bayes.engine.program import Program
+from misfit_bayes.kernel.ops import in_one_pass
+from misfit_bayes.model.changed import Changed
+from misfit_bayes.model.inputs import DATA_PREFIX, Inputs
+from misfit_bayes.model.model import write_model
+from misfit_bayes.model.observed import Rows
+from misfit_bayes.model.parameters import Writer
+from misfit_bayes.terms.base import Arrays
+
+
+def _with_fitted_rows(log_density: Any, arrays: Arrays) -> Any:
+    """Read the fitted data's rows from the arrays, instead of deriving them from constants."""
+    rows = [each for each in ancestors([log_density]) if each.owner and isinstance(each.owner.op, Rows)]
+    return graph_replace(log_density, {each: arrays[each.owner.op.names[each.index]] for each in rows})
+
+
+def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Arrays, changed: bool) -> dict[str, Any]:
+    values = [model.rvs_to_values[model[name]] for name in free]
+    arrays = {
+        name: model.named_vars.get(DATA_PREFIX + name, pt.TensorType(array.dtype.name, (None,) * array.ndim)())
+        for name, array in inputs.arrays.items()
+    }
+    log_density = model.logp()
+    if not changed:  # A change might use the likelihood's parts in other ways, or on other values.
+        log_density = _with_fitted_rows(log_density, arrays)
+        if inputs.term.in_one_pass and "mixed" not in arrays:
+            log_density = in_one_pass(log_density)
+    log_density = rewrite_pregrad(log_density)
+    gradient = pytensor.grad(log_density, values, disconnected_inputs="ignore")
+
+    def program(outputs: list[Any]) -> Program:
+        return export([*values, *arrays.values()], outputs, len(values), check_bounds=changed and model.check_bounds)
+
+    drawn = program(model.replace_rvs_by_values(list(variables.values())))
+    return {"density": program([log_density, *gradient]), "variables": drawn, "names": list(variables)}
+
+
+def make_programs(inputs: Inputs, changed: Changed | None) -> dict[str, Any]:
+    """ "density" gives the log density and its gradient, and "variables" those in "names"."""
+    with pytensor.config.change_flags(floatX="float64"):
+        if changed:
+            return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
+        model = write_model(inputs, shown=False)
+        return _programs(model, inputs, list(inputs.point), Writer(model, inputs).drawn_variables(), changed=False)

@@ -1,0 +1,51 @@
+"""Generalised linear models that need more than Newton's method."""
+
+import numpy as np
+from scipy import optimize
+
+from misfit_bayes.regression.base import Maximum, Outcome
+
+
+class LeastSquares(Outcome):
+    def maximise(self, basis: np.ndarray) -> Maximum:
+        n, p = basis.shape
+        coefficients = basis.T @ self.y / n
+        variance = max(((self.y - basis @ coefficients) ** 2).sum() / (n - p), 1e-280)
+        return Maximum(coefficients[None], np.eye(p) * n / variance, np.sqrt(variance), True)
+
+
+class LogLinearRegression(Outcome):
+    def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:
+        """A sandwich, since the unseen part of the curves adds dispersion.
+
+        A subject's own residual gives way to the average one as its leverage nears 1, as in a rare level.
+        """
+        _, slope, bend = self.likelihood.terms(self.y, basis @ found.coefficients[0] + self.offset, found.dispersion)
+        influence = basis @ covariance
+        leverage = np.minimum(-bend * (influence * basis).sum(axis=1), 0.99)
+        usual = max((slope**2).sum() / -bend.sum(), 1.0) * -bend
+        return (influence.T * (slope**2 / (1 - leverage) + leverage * usual)) @ influence
+
+
+class GammaRegression(LogLinearRegression):
+    def maximise(self, basis: np.ndarray) -> Maximum:
+        """With Pearson's dispersion and the expected information, as in R."""
+        (n, p), found = basis.shape, super().maximise(basis)
+        shape = (n - p) / ((self.y / self.likelihood.mean(basis @ found.coefficients[0]) - 1) ** 2).sum()
+        return found._replace(information=shape * n * np.eye(p), dispersion=shape)
+
+
+class NegativeBinomialRegression(LogLinearRegression):
+    def maximise(self, basis: np.ndarray) -> Maximum:
+        """The shape and the coefficients in turn; they are nearly orthogonal."""
+        found = super().maximise(basis)
+        for _ in range(4):
+            found = self.newton(basis, found.coefficients, self._shape(basis @ found.coefficients[0] + self.offset))
+        return found
+
+    def _shape(self, eta: np.ndarray) -> float:
+        def loss(log_shape: float) -> float:
+            shape = np.exp(log_shape)
+            return -(self.likelihood.terms(self.y, eta, shape)[0] + self.likelihood.constant(self.y, shape)).sum()
+
+        return float(np.exp(optimize.minimize_scalar(loss, bounds=(-7, 12), method="bounded").x))

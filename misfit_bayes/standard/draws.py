@@ -1,0 +1,81 @@
+"""Draws of the joint model's parameters, on the standardised scale."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from misfit_bayes.families.records import Own
+from misfit_bayes.numerics.samples import spaced
+from misfit_bayes.standard.gaps import CovariateDraws
+
+_CHUNK_CELLS = 100_000
+# The model's variables that are fields of `Draws` as they stand, but for their shapes.
+FIELDS = {
+    "loadings": "loadings",
+    "mean_coefficients": "mean",
+    "noise": "noise_sd",
+    "score_shift": "shift",
+    "beta_coefficients": "beta",
+    "linear_coefficients": "linear",
+    "decay": "decay",
+    "covariate_slopes": "covariate_slopes",
+    "covariate_sd": "covariate_sd",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Each array has the draw in its first axis. A "row" is a basis function of one curve.
+
+    A subject with covariates w has scores z ~ N(shift' w, I), curve coefficients mean + loadings z, and
+    linear predictors linear (1, w) + beta loadings z.
+    """
+
+    loadings: np.ndarray  # (row, component)
+    mean: np.ndarray  # (row,)
+    noise_sd: np.ndarray  # (curve,)
+    shift: np.ndarray  # (covariate, component)
+    beta: np.ndarray  # (predictor, row)
+    linear: np.ndarray  # (predictor, 1 + covariate)
+    dispersion: np.ndarray  # (), and 1 for a family that has none
+    extra: np.ndarray  # (any,): the family's further parameters
+    decay: np.ndarray  # (curve,)
+    beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
+    covariate_slopes: np.ndarray  # (any,), and `covariate_sd` (any,): the model of missing covariates, as in `Gaps`
+    covariate_sd: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def __getitem__(self, index: Any) -> "Draws":
+        return Draws(**{name: array[index] for name, array in vars(self).items()})
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """The effect of each score on each linear predictor, (draw, predictor, component)."""
+        return self.beta @ self.loadings
+
+    @property
+    def of_family(self) -> Own:
+        return Own(self.dispersion, self.extra)
+
+    @property
+    def of_covariates(self) -> CovariateDraws:
+        return CovariateDraws(self.covariate_slopes, self.covariate_sd)
+
+    def variable(self, name: str) -> np.ndarray:
+        """One of those in `Problem.priors`."""
+        if name in FIELDS:
+            return getattr(self, FIELDS[name])
+        return np.split(self.beta_scale, [self.decay.shape[1]], axis=1)[name == "beta_detail_scale"]
+
+    def thin(self, most: int) -> "Draws":
+        """At most this many draws, evenly spaced."""
+        return self[spaced(len(self), min(most, len(self)))]
+
+    def chunks(self, cells_per_draw: int) -> Iterator["Draws"]:
+        """Runs of draws, short enough that an array of draws by subjects stays small."""
+        size = max(1, _CHUNK_CELLS // max(cells_per_draw, 1))
+        return (self[first : first + size] for first in range(0, len(self), size))

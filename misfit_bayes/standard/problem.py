@@ -1,0 +1,172 @@
+"""The standardised problem that the sampler sees."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from misfit_bayes.data.covariates import variables
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.base import Family
+from misfit_bayes.families.records import Outcomes, OutcomeScaling
+from misfit_bayes.families.response import Response
+from misfit_bayes.kernel.blocks import Blocks
+from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.rounding import snap, snap_positive
+from misfit_bayes.priors import Prior, Priors
+from misfit_bayes.standard.gaps import Gaps
+from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.terms.base import Term
+from misfit_bayes.terms.registry import term_of
+
+
+def _gaps(data: Curves, covariates: np.ndarray, order: np.ndarray) -> Gaps:
+    return Gaps.of(covariates[order], variables(replace(data, covariates=covariates)))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Standardised arrays, with subjects sorted by their visit counts and then by their data.
+
+    The kernel needs the first; the second makes results independent of the subjects' labels.
+    `order` gives each subject's position in the `Curves`, and `visit_order` each visit's.
+    A visit's `value` and `basis` are divided by its `noise_factor`, which leaves each curve's noise constant.
+    `covariates` has zero where one is missing, and `gaps` is None if none is.
+    """
+
+    family: Family
+    scaling: Scaling
+    domain: tuple[float, float]
+    order: np.ndarray
+    visit_order: np.ndarray
+    counts: np.ndarray
+    subject: np.ndarray
+    curve: np.ndarray
+    basis: np.ndarray
+    value: np.ndarray
+    noise_factor: np.ndarray
+    covariates: np.ndarray
+    y: np.ndarray
+    offset: np.ndarray
+    followup: np.ndarray
+    gaps: Gaps | None
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
+        n = data.n_subjects
+        time = snap((data.time - data.domain[0]) / np.ptp(data.domain))
+        value = snap((data.value - scaling.trends.at_visits(data)) / scaling.value_scale[data.visit_curve])
+        covariates = snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
+        y = response.family.standardise(response.y, scaling.outcome)
+        offset, followup = np.zeros(n), np.ones(n)
+        if data.exposure is not None:
+            offset = snap(np.log(np.nan_to_num(data.exposure / scaling.outcome.exposure_scale, nan=1.0)))
+        if data.followup is not None:
+            followup = snap_positive(np.where(np.isnan(y), 1.0, data.followup / scaling.outcome.exposure_scale))
+        counts = data.visit_counts
+        signature = np.bincount(data.visit_subject, np.sin(7 * time + 3 * value + data.visit_curve), n)
+        order = np.lexsort((*np.nan_to_num(covariates, nan=np.inf).T, offset, followup, y, signature, *counts.T[::-1]))
+        subject = np.argsort(order)[data.visit_subject]
+        visits = np.argsort(subject, kind="stable")
+        factor = scaling.noise_factors(data)[visits]
+        return cls(
+            response.family,
+            scaling,
+            data.domain,
+            order,
+            visits,
+            counts[order],
+            subject[visits],
+            data.visit_curve[visits],
+            SplineBasis(size=n_basis)(time[visits]) / factor[:, None],
+            value[visits] / factor,
+            factor,
+            np.nan_to_num(covariates[order]),
+            y[order],
+            offset[order],
+            followup[order],
+            _gaps(data, covariates, order) if data.lacks_covariates else None,
+            {name: values[order] for name, values in data.columns.items()},
+        )
+
+    @property
+    def term(self) -> Term:
+        return term_of(self.family)
+
+    @property
+    def outcome_scaling(self) -> OutcomeScaling:
+        return self.scaling.outcome
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.scaling.outcome.baseline_level)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.order)
+
+    @property
+    def n_curves(self) -> int:
+        return self.counts.shape[1]
+
+    @property
+    def n_basis(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def roughness_order(self) -> np.ndarray:
+        """k for each row of the loadings: 1 ... n_basis, for each curve in turn."""
+        return np.tile(np.arange(1.0, self.n_basis + 1), self.n_curves)
+
+    @property
+    def value_unit(self) -> np.ndarray:
+        """What 1 in each visit's `value` is in the user's units."""
+        return self.scaling.value_scale[self.curve] * self.noise_factor
+
+    @property
+    def design(self) -> np.ndarray:
+        return np.column_stack([np.ones(self.n_subjects), self.covariates])
+
+    @property
+    def case_subjects(self) -> np.ndarray:
+        """The subject of each case. Unless levels of covariates are missing, each subject is one case."""
+        return self.gaps.subject if self.gaps else np.arange(self.n_subjects)
+
+    def outcomes(self, subjects: np.ndarray) -> Outcomes:
+        columns = {name: values[subjects] for name, values in self.columns.items()}
+        return Outcomes(self.y[subjects], self.offset[subjects], self.followup[subjects], self.outcome_scaling, columns)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.arrange(self.counts, self.basis, self.value, self.covariates)
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Indexing by this puts subjects back in the order of the `Curves`."""
+        return np.argsort(self.order)
+
+    def priors(self, priors: Priors, n_components: int) -> dict[str, Prior]:
+        """By variable, those whose scales are fixed, but for the term's own. A variable of length zero is left out."""
+        each, n_covariates, gaps = np.ones(self.n_curves), self.covariates.shape[1], self.gaps
+        scales, details = np.split(priors.beta_scales(self.n_curves), [self.n_curves])
+        levels = np.outer(self.outcome_scaling.baseline_level, np.eye(1 + n_covariates)[0])
+        n_slopes, n_amounts = (gaps.free.sum(), len(gaps.amounts)) if gaps else (0, 0)
+        mean_sd = self.scaling.mean_sd(priors, SplineBasis(self.domain, self.n_basis))
+        found = {
+            "beta_scale": Prior.of("beta", "half_normal", scales),
+            "beta_detail_scale": Prior.of("beta", "half_normal", details),
+            "mean_coefficients": Prior.of("mean", "normal", mean_sd),
+            "decay": Prior.of("variance", "normal", priors.decay_sd * each, priors.decay_mean),
+            "score_shift": Prior.of("variance", "normal", np.full(n_covariates * n_components, priors.shift_sd)),
+            "noise": Prior.of("noise_sd", "chi", priors.noise_scale * each, df=priors.noise_chi),
+            "linear_coefficients": Prior.of("regression", "normal", priors.linear_sd(n_covariates), levels),
+            "covariate_slopes": Prior.of("missing_covariates", "normal", np.full(n_slopes, priors.covariate_sd)),
+            "covariate_sd": Prior.of("missing_covariates", "half_normal", np.full(n_amounts, priors.covariate_sd)),
+        }
+        return {name: prior for name, prior in found.items() if prior.sd.size}
+
+    def at_visits(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each subject's curves, (..., subject, curve * function), at that subject's visits."""
+        by_curve = coefficients.reshape(*coefficients.shape[:-1], self.n_curves, self.n_basis)
+        return np.einsum("...vk,vk->...v", by_curve[..., self.subject, self.curve, :], self.basis)

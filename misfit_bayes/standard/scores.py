@@ -1,0 +1,107 @@
+"""The scores that the sampler integrated out, drawn afterwards for each parameter draw."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.problem import Problem
+
+_BURN_IN = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The subjects of `problem` under each of `draws`. Results are (draw, subject, ...), in the problem's order.
+
+    With Gaussian noise every draw is exact. With Student-t noise (`noise_df`), each visit has a latent weight
+    too, and a short Gibbs run alternates between weights and scores. If covariates are missing, the scores are followed
+    by what is added to those, and a `Conditional` has a row for each case; see `Gaps`.
+    """
+
+    problem: Problem
+    draws: Draws
+    noise_df: float | None
+
+    def _given(self, weights: np.ndarray | None) -> Conditional:
+        d, gaps = self.draws, self.problem.gaps
+        given = self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights)
+        return gaps.condition(given, d.shift, d.of_covariates) if gaps else given
+
+    def curves(self, scores: np.ndarray) -> np.ndarray:
+        """Curve coefficients, (draw, subject, row)."""
+        return self.draws.mean[:, None] + scores[..., : self.draws.loadings.shape[2]] @ self.draws.loadings.mT
+
+    def covariates(self, scores: np.ndarray) -> np.ndarray:
+        """Completed and standardised, (draw, subject, covariate)."""
+        values = np.tile(self.problem.covariates, (len(scores), 1, 1))
+        if gaps := self.problem.gaps:
+            values[..., gaps.columns] += scores[..., self.draws.loadings.shape[2] :]
+        return values
+
+    def squared_residuals(self, scores: np.ndarray) -> np.ndarray:
+        """In units of the noise scale, (draw, visit)."""
+        residuals = self.problem.value - self.problem.at_visits(self.curves(scores))
+        return (residuals / self.draws.noise_sd[:, self.problem.curve]) ** 2
+
+    def gibbs(self, rng: np.random.Generator, with_outcome: bool) -> Iterator[tuple[Conditional, np.ndarray]]:
+        """The scores given the visits and the visits' weights, and those weights, for successive draws of them."""
+        if self.noise_df is None:
+            given = self._given(None)
+            while True:
+                yield given, np.ones(1)
+        weights = np.tile(9 / np.maximum(self.problem.value**2, 9), (len(self.draws), 1))
+        sweep = 0
+        while True:
+            given, sweep = self._given(weights), sweep + 1
+            if sweep > _BURN_IN:
+                yield given, weights
+            squares = self.squared_residuals(self.draw_from(given, rng, with_outcome))
+            weights = 2 * rng.standard_gamma((self.noise_df + 1) / 2, squares.shape) / (self.noise_df + squares)
+
+    def given_visits(self, rng: np.random.Generator) -> Conditional:
+        return next(self.gibbs(rng, with_outcome=False))[0]
+
+    def draw(self, rng: np.random.Generator, with_outcome: bool = True) -> np.ndarray:
+        return self.draw_from(next(self.gibbs(rng, with_outcome))[0], rng, with_outcome)
+
+    def draw_unseen(self, rng: np.random.Generator) -> np.ndarray:
+        """Those of new subjects with the same covariates."""
+        if gaps := self.problem.gaps:
+            return gaps.draw_unseen(self.draws.shift, self.draws.of_covariates, rng)
+        mean = self.problem.covariates @ self.draws.shift
+        return mean + rng.standard_normal(mean.shape)
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        if gaps := self.problem.gaps:
+            return np.concatenate([self.draws.slopes, self.draws.linear[..., 1 + gaps.columns]], axis=2)
+        return self.draws.slopes
+
+    def predictor(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Linear predictors with any exposure, (draw, subject, predictor)."""
+        fixed = self.problem.design @ self.draws.linear.mT + self.problem.offset[:, None]
+        return fixed[:, subjects] + scores @ self._slopes.mT
+
+    def predictor_root(self, given: Conditional) -> np.ndarray:
+        """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
+        return np.einsum("sqj,snjk->snqk", self._slopes, given.root)
+
+    def log_outcome(self, given: Conditional) -> np.ndarray:
+        """log p(outcome | visits), for each row of `given`."""
+        subjects = self.problem.case_subjects
+        eta, root = self.predictor(given.mean, subjects), self.predictor_root(given)
+        return self.problem.term.log_outcome(self.problem.outcomes(subjects), self.draws.of_family, eta, root)
+
+    def draw_from(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
+        """With z = mean + root u, the term draws u given the outcome."""
+        if gaps := self.problem.gaps:
+            given = given.at(gaps.pick(given.log_density + (self.log_outcome(given) if with_outcome else 0), rng))
+        u, known = rng.standard_normal(given.root[:, :, 0].shape), np.flatnonzero(~np.isnan(self.problem.y))
+        if with_outcome and len(known):
+            eta, root = self.predictor(given.mean)[:, known], self.predictor_root(given)[:, known]
+            subjects, own = self.problem.outcomes(known), self.draws.of_family
+            u[:, known] = self.problem.term.condition_normals(u[:, known], subjects, own, eta, root, rng)
+        return given.mean + np.einsum("snjk,snk->snj", given.root, u)

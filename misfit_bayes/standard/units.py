@@ -1,0 +1,172 @@
+"""Draws in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.families.records import Own
+from misfit_bayes.families.response import Response
+from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
+from misfit_bayes.numerics.straighten import needless_bend
+from misfit_bayes.parallel import stream
+from misfit_bayes.priors import Priors
+from misfit_bayes.results.labels import time_grid, with_categories, with_curves
+from misfit_bayes.shapes import BetaPrior, Form, Shapes, forms
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.terms.base import Reported
+from misfit_bayes.terms.registry import term_of
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Turns standardised coefficients into ones on `basis`, which is orthonormal in the user's time.
+
+    `counts` has each curve's number of scores, unless the curves share them.
+    """
+
+    data: Curves
+    response: Response
+    scaling: Scaling
+    basis: SplineBasis
+    priors: Priors
+    counts: tuple[int, ...] | None = None
+    shape: Shapes = "smooth"
+
+    @cached_property
+    def forms(self) -> tuple[Form, ...]:
+        return forms(self.shape, self.basis, self.data)
+
+    @cached_property
+    def beta_prior(self) -> BetaPrior:
+        return BetaPrior.of(self.priors, self.forms)
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """The factor for each row of curve coefficients."""
+        return np.repeat(self.scaling.value_scale, self.basis.size) * np.sqrt(np.ptp(self.data.domain))
+
+    @cached_property
+    def noise_unit(self) -> np.ndarray:
+        """The factor for each curve's noise sd."""
+        trends, counts = self.scaling.trends.by_curve, self.data.visit_counts.sum(axis=0)
+        return self.scaling.value_scale * [trend.noise_correction(n) for trend, n in zip(trends, counts, strict=True)]
+
+    def _by_curve(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(*rows.shape[:-1], self.data.n_curves, self.basis.size)
+
+    @cached_property
+    def _trend_coefficients(self) -> np.ndarray:
+        return self.scaling.trends.coefficients(self.basis)
+
+    def curves(self, rows: np.ndarray) -> np.ndarray:
+        """(..., row) to (..., curve, function). A whole curve also has the trend's `remainder`."""
+        return self._by_curve(rows * self.size) + self._trend_coefficients
+
+    def remainder(self, time: np.ndarray) -> np.ndarray:
+        """The part of the trend that is too sharp for the basis, (curve, time)."""
+        return self.scaling.trends.remainder(self.basis, time)
+
+    def _mean(self, draws: Draws, time: np.ndarray, is_prior: bool) -> np.ndarray:
+        """Draws (draw, curve, time) of the mean curve: the trend, the model's correction to it, and an error.
+
+        The correction carries the smooth part of the trend's error. The rest is all but independent of every parameter.
+        The bends that were taken out of the trend may be real, so they count as error too.
+        """
+        sds, means = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
+        corrections = self._by_curve(draws.mean * self.size) @ self.basis(time).T
+        for curve, trend in enumerate(self.scaling.trends.by_curve):
+            shapes = trend.error_beyond(self.basis(trend.smooth.knots) * sds[curve])(time)
+            errors = stream(0, curve).standard_normal((len(draws), shapes.shape[1])) @ shapes.T
+            doubt = np.outer(stream(1, curve).standard_normal(len(draws)), trend.smooth(time) - trend.shown(time))
+            change = corrections[:, curve] + errors + doubt
+            means.append(trend.shown(time) + change - (0 if is_prior else needless_bend(change)))
+        return np.stack(means, axis=1)
+
+    @property
+    def slope(self) -> float:
+        return self.scaling.outcome.eta_scale
+
+    def beta(self, draws: Draws) -> np.ndarray:
+        """(draw, predictor, curve, function)."""
+        return self._by_curve(draws.beta * self.slope / self.size)
+
+    def predictor(self, eta: np.ndarray) -> np.ndarray:
+        return self.scaling.outcome.eta_centre + self.slope * eta
+
+    def own(self, draws: Draws) -> Own:
+        return Own(draws.dispersion * self.slope, draws.extra)
+
+    def covariance_root(self, draws: Draws) -> np.ndarray:
+        """R (draw, row, component), where R R' is the curves' covariance over all subjects."""
+        loadings = draws.loadings * self.size[:, None]
+        if not self.data.covariate_names:
+            return loadings
+        correlation = pd.DataFrame(self.data.covariates).corr().fillna(0).to_numpy()
+        explained = draws.shift.transpose(0, 2, 1) @ correlation @ draws.shift
+        return loadings @ covariance_root(np.eye(loadings.shape[2]) + explained)
+
+    def mean_covariance(self, draws: Draws) -> np.ndarray:
+        root = self.covariance_root(draws)
+        return np.tensordot(root, root, ([0, 2], [0, 2])) / len(draws)
+
+    def common_components(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the posterior mean covariance: as many as the model has, or as the basis allows."""
+        eigenvalues, components = principal_components(self.mean_covariance(draws), self.basis)
+        return eigenvalues, components[..., : max(self.counts or draws.loadings.shape[2:])]
+
+    def own_components(self, draws: Draws) -> np.ndarray:
+        """Each draw's, largest first, (draw, curve, function, component)."""
+        root = self.covariance_root(draws).reshape(len(draws), self.data.n_curves, self.basis.size, -1)
+        return np.linalg.svd(root, full_matrices=False)[0]
+
+    def _aligned_components(self, draws: Draws, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's components, in the order and with the signs that best match the common ones."""
+        (vectors, sizes, _), common = np.linalg.svd(root, full_matrices=False), self.common_components(draws)[1]
+        vectors, sizes = vectors[..., : common.shape[2]], sizes[..., : common.shape[2]]
+        overlap = common.transpose(0, 2, 1) @ vectors
+        flat = np.abs(overlap).reshape(-1, *overlap.shape[2:])
+        order = np.array([linear_sum_assignment(matrix, maximize=True)[1] for matrix in flat]).reshape(sizes.shape)
+        signs = np.where(np.take_along_axis(overlap, order[..., None], axis=3)[..., 0] < 0, -1, 1)
+        vectors = np.take_along_axis(vectors, order[:, :, None], axis=3) * signs[:, :, None]
+        return np.take_along_axis(sizes, order, axis=2) ** 2, vectors
+
+    def dataset(self, draws: Draws, chains: int, intercept_shift: float, is_prior: bool = False) -> xr.Dataset:
+        """The identified quantities, as a posterior or prior group."""
+        data, scaling, term = self.data, self.scaling, term_of(self.response.family)
+        time = time_grid(data)
+        values, beta, mean = self.basis(time), self.beta(draws), self.curves(draws.mean)
+        root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
+        eigenvalues, vectors = self._aligned_components(draws, root)
+        effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
+        intercept = self.predictor(draws.linear[..., 0]) - effects @ scaling.covariate_centre + intercept_shift
+        intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.outcome.exposure_scale)
+        on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            "beta": (("category", "curve", "time"), np.stack(on_grid, axis=2)),
+            "mean": (("curve", "time"), self._mean(draws, time, is_prior)),
+            "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
+            "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),
+            "eigenvalues": (("curve", "component"), eigenvalues),
+            "noise_sd": (("curve",), draws.noise_sd * self.noise_unit),
+        }
+        coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
+        coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
+        if data.covariate_names:
+            variables["covariate_effect"] = (("category", "covariate"), effects)
+            coords["covariate"] = np.array(data.covariate_names)
+        level, levels = draws.linear[..., 0], self.response.levels
+        own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
+        variables |= own.arrays
+        coords |= own.coords
+        arrays = {}
+        for name, (dims, array) in variables.items():
+            labelled = xr.DataArray(array.reshape(chains, -1, *array.shape[1:]), dims=("chain", "draw", *dims))
+            labelled = with_curves(labelled, data) if "curve" in dims else labelled
+            arrays[name] = with_categories(labelled, self.response) if "category" in dims else labelled
+        return xr.Dataset(arrays, coords)

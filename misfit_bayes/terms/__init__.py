@@ -1,0 +1,1 @@
+"""How each kind of outcome enters the joint model."""

@@ -1,0 +1,22 @@
+"""Which term goes with each family."""
+
+from misfit_bayes.families.base import Family
+from misfit_bayes.terms.base import Term
+from misfit_bayes.terms.dispersed import GaussianTerm, ShapeTerm
+from misfit_bayes.terms.function import FunctionTerm
+from misfit_bayes.terms.hazard import HazardTerm
+from misfit_bayes.terms.levels import MultinomialTerm, OrdinalTerm
+
+_TERMS: dict[str, type[Term]] = {
+    "gaussian": GaussianTerm,
+    "negative_binomial": ShapeTerm,
+    "gamma": ShapeTerm,
+    "categorical": MultinomialTerm,
+    "ordinal": OrdinalTerm,
+    "survival": HazardTerm,
+    "function": FunctionTerm,
+}
+
+
+def term_of(family: Family) -> Term:
+    return _TERMS.get(family.name, Term)(family)
