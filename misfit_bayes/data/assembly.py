@@ -10,6 +10,7 @@ import pandas as pd
 from misfit_bayes.data import cells, checks
 from misfit_bayes.data.clock import onto_edges, read_clock
 from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.design import are_copies
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
 from misfit_bayes.data.followup import at_risk, check_status, clock_cautions, status_cautions, window_advice
@@ -171,7 +172,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     kept = np.flatnonzero(keep)
     order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]
     if schema.drop_duplicates:
-        copies = checks.are_copies(subject[order], curve[order], time[order], value[order])
+        copies = are_copies(subject[order], curve[order], time[order], value[order])
         drop(np.isin(np.arange(len(keep)), order[copies]), "a copy of another")
         order = order[~copies]
     data = Curves(

@@ -4,12 +4,12 @@ import numpy as np
 
 from misfit_bayes.data.covariates import missing_counts, variables
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.design import FEWEST_TO_JUDGE
 from misfit_bayes.data.table import figure, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
-_WIDEST_GAP, _MOST_WAVES, _LEAST_NOISE = 0.15, 12, 1e-3
-_FEWEST_KNOWN, BETWEEN_WAVES = 10, 0.05
+_WIDEST_GAP, _LEAST_NOISE = 0.15, 1e-3
 _MISSING_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 
 
@@ -28,7 +28,7 @@ def check_fittable(data: Curves) -> None:
         if np.ptp(data.time[mine]) == 0:
             raise InputError(f"Every visit of {name!r} has the same {schema.time!r}. A curve needs at least two times.")
     for each in variables(data) if data.lacks_covariates else []:
-        if (count := np.count_nonzero(~np.isnan(data.covariates[:, each.columns[0]]))) < _FEWEST_KNOWN:
+        if (count := np.count_nonzero(~np.isnan(data.covariates[:, each.columns[0]]))) < FEWEST_TO_JUDGE:
             raise InputError(
                 f"The covariate {each.name!r} is known for {counted(count, 'subject')}, which is too few. Leave it out."
             )
@@ -58,7 +58,7 @@ def _check_twin_amounts(data: Curves) -> None:
     # Sums over the subjects who have both of a pair, for all pairs at once. They only shortlist, as they lose digits.
     count, sums = known.T @ known, x.T @ known
     products, squares = count * (x.T @ x) - sums * sums.T, count * ((x**2).T @ known) - sums**2
-    suspects = np.triu((count >= _FEWEST_KNOWN) & (products**2 >= 0.999 * squares * squares.T), 1)
+    suspects = np.triu((count >= FEWEST_TO_JUDGE) & (products**2 >= 0.999 * squares * squares.T), 1)
     for first, second in np.argwhere(suspects):
         pair = values[:, [first, second]]
         pair = pair[~np.isnan(pair).any(axis=1)]
@@ -69,32 +69,10 @@ def _check_twin_amounts(data: Curves) -> None:
             )
 
 
-def are_copies(subject: np.ndarray, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """Which of these sorted visits repeat the one before: exactly, or, if most at a shared time do so, as rounded."""
-    tied = np.flatnonzero((np.diff(subject) == 0) & (np.diff(curve) == 0) & (np.diff(time) == 0))
-    pairs, found = np.array([value[tied], value[tied + 1]]), np.zeros(len(value), dtype=bool)
-    same = np.isclose(pairs[0], pairs[1], rtol=2e-7, atol=0)
-    for digits in range(5) if len(tied) >= _FEWEST_KNOWN else []:
-        if (rounded := (pairs.round(digits) == pairs[::-1]).any(axis=0)).mean() > 0.95:
-            same |= rounded
-    found[tied[same] + 1] = True
-    return found
-
-
-def _copies(data: Curves, curve: int) -> tuple[int, int, int]:
-    """The number of visits that copy another, of those that share its time, and of all."""
-    mine = data.visit_curve == curve
-    subject, time = data.visit_subject[mine], data.time[mine]
-    copies = are_copies(subject, data.visit_curve[mine], time, data.value[mine])
-    return int(copies.sum()), int(((np.diff(subject) == 0) & (np.diff(time) == 0)).sum()), len(time)
-
-
 def check_copies(data: Curves) -> None:
     """Refuse a curve whose rows are repeated wholesale. Repeated measurements would sometimes differ."""
-    for curve in range(data.n_curves):
-        copies, tied, total = _copies(data, curve)
-        if copies > 0.25 * total and copies > 0.95 * tied:
-            raise InputError(" ".join(exact_values(data)))
+    if any(each.n_copies > max(0.25 * each.n_visits, 0.95 * each.n_tied) for each in data.designs):
+        raise InputError(" ".join(exact_values(data)))
 
 
 def exact_values(data: Curves) -> list[str]:
@@ -103,7 +81,7 @@ def exact_values(data: Curves) -> list[str]:
     for curve, name in enumerate(data.schema.curves):
         mine = data.visit_curve == curve
         subject, time, value = data.visit_subject[mine], data.time[mine], data.value[mine]
-        copies, tied, _ = _copies(data, curve)
+        _, _, tied, copies = data.designs[curve]
         if copies > 0.03 * len(value) and copies > 0.6 * tied:
             found.append(
                 f"{copies:,} of the {len(value):,} visits of {name!r} {'are copies' if copies > 1 else 'is a copy'} of "
@@ -113,7 +91,7 @@ def exact_values(data: Curves) -> list[str]:
         new_subject, n_subjects = np.diff(subject, prepend=-1) > 0, len(np.unique(subject))
         baselines = {f"at {data.schema.time} {figure(end)}": time == end for end in (time.min(), time.max())}
         for when, which in (baselines | {"at the first visit": new_subject}).items():
-            if which.sum() >= max(10, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
+            if which.sum() >= max(FEWEST_TO_JUDGE, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
                 found.append(
                     f"{name!r} is {figure(value[which][0])} for everyone {when}, as a change from baseline is, and "
                     "that is no measurement. Give the values as measured; or, to study the change itself, leave out "
@@ -149,26 +127,6 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
             f"The noise of {data.schema.curves[noise.argmin()]!r} falls to zero, so the model can't be fitted. "
             + (" ".join([*exact_values(data), *twin_curves(data)]) or unknown)
         )
-
-
-def waves(data: Curves, curve: int) -> np.ndarray:
-    """The first and last time of each wave, (wave, 2), if everyone is measured at or around the same few times."""
-    mine = data.visit_curve == curve
-    times = np.unique(data.time[mine])
-    apart = np.diff(times) > (0 if len(times) <= _MOST_WAVES else BETWEEN_WAVES * np.ptp(data.domain))
-    spans = np.column_stack([times[np.r_[True, apart]], times[np.r_[apart, True]]])
-    wave = np.searchsorted(spans[:, 1], data.time[mine])
-    counts, again = np.bincount(wave), (np.diff(data.visit_subject[mine]) == 0) & (np.diff(wave) == 0)
-    once_each = apart.all() or again.mean() < 0.05
-    usual = counts >= min(0.2 * counts.max(), 10)  # Others are unscheduled visits.
-    planned = 1 < usual.sum() <= _MOST_WAVES and counts.max() >= 10 and usual[wave].mean() >= 0.95
-    return spans[usual] if planned and once_each else spans[:0]
-
-
-def has_replicates(data: Curves, curve: int) -> bool:
-    """Whether some subjects have two different values at one time, which shows the noise directly."""
-    copies, tied, _ = _copies(data, curve)
-    return tied - copies >= _FEWEST_KNOWN
 
 
 def gaps(data: Curves, curve: int) -> list[tuple[float, float]]:
@@ -238,6 +196,6 @@ def tallies(data: Curves) -> list[str]:
     designs = [
         f"{name!r} was measured in {len(planned)} waves. Between them, results rest on smoothness."
         for curve, name in enumerate(data.schema.curves)
-        if len(planned := waves(data, curve)) and gaps(data, curve)
+        if len(planned := data.designs[curve].waves) and gaps(data, curve)
     ]
     return [f"{counted(count, one, many)} {text}." for count, one, many, text in found if count] + designs

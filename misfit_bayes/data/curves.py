@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.design import Design
 from misfit_bayes.data.exclusions import Exclusion, exclusions_in
 from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions, figure, from_to
@@ -145,6 +147,14 @@ class Curves(Summarised):
         """Measurements per subject and curve, (subject, curve)."""
         cell = self.visit_subject * self.n_curves + self.visit_curve
         return np.bincount(cell, minlength=self.n_subjects * self.n_curves).reshape(-1, self.n_curves)
+
+    @cached_property
+    def designs(self) -> tuple[Design, ...]:
+        """How each curve was measured. Reading finds this, and data that are made from these find their own."""
+        own = (self.visit_curve == curve for curve in range(self.n_curves))
+        return tuple(
+            Design.of(self.visit_subject[at], self.time[at], self.value[at], np.ptp(self.domain)) for at in own
+        )
 
     @property
     def exclusions(self) -> list[Exclusion]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from misfit_bayes.data.checks import BETWEEN_WAVES, far_from
+from misfit_bayes.data.checks import far_from
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.design import BETWEEN_WAVES
 from misfit_bayes.data.table import figure, from_to, listing
 
 _MOST_CODES, _FEWEST = 10, 5

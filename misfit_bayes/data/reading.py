@@ -184,7 +184,9 @@ def read_curves(
     cautions += [*checks.cautions(data), *screen(data, place), *screen_subjects(data)]
     for caution in cautions:
         warn(caution)
-    return replace(data, notes=(*data.notes, *checks.tallies(data), *mild_skew(data), *cautions))
+    noted = replace(data, notes=(*data.notes, *checks.tallies(data), *mild_skew(data), *cautions))
+    vars(noted)["designs"] = data.designs  # So that no fit need find them again.
+    return noted
 
 
 def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:

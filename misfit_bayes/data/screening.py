@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from misfit_bayes.data.checks import exact_values, gaps, twin_curves, waves
+from misfit_bayes.data.checks import exact_values, gaps, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
@@ -112,7 +112,7 @@ def repeats(data: Curves, curve: int) -> list[str]:
 
 
 def _emptiness(data: Curves, curve: int) -> list[str]:
-    name, length, planned = data.schema.curves[curve], np.ptp(data.domain), waves(data, curve)
+    name, length, planned = data.schema.curves[curve], np.ptp(data.domain), data.designs[curve].waves
     times = np.sort(data.time[data.visit_curve == curve])
     most = int(np.ceil(0.95 * len(times)))
     spans = times[most - 1 :] - times[: len(times) - most + 1]

@@ -8,26 +8,10 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
-from misfit_bayes.data.checks import (
-    check_copies,
-    check_fittable,
-    check_noise,
-    exact_values,
-    has_replicates,
-    twin_curves,
-    waves,
-)
+from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.screening import repeats
-from misfit_bayes.display import format_number
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
-from misfit_bayes.errors import (
-    ConvergenceWarning,
-    InputError,
-    check_count,
-    check_probability,
-    warn,
-)
+from misfit_bayes.errors import ConvergenceWarning, InputError, check_count, check_probability, warn
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines
@@ -36,11 +20,11 @@ from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.start import fit_start
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.notes import cautions, choices, hints
 from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
-from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.shapes import Form, forms
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.problem import Problem
@@ -115,35 +99,15 @@ class JointModel(Settings):
         check_copies(data)
         response.prevalence_shift(self.prevalence)
         asked, basis = self._asked(data), SplineBasis(data.domain, self.n_basis)
-        restrictions = [
-            f"Beta of {name!r} is taken to be {form.description}. The intervals hold only if that is so."
-            for name, form in zip(data.schema.curves, self.forms(data), strict=True)
-            if form.description
-        ]
+        self.forms(data)  # A wrong shape is refused before any work.
         scaling = Scaling.of(data, response, robust)
         problem = Problem.of(data, response, scaling, self.n_basis)
         start = fit_start(problem, self.priors, asked, robust)
-        each = f" ({' + '.join(map(str, start.counts))})" if start.counts else ""
-        notes = [
-            response.note,
-            f"Components: {start.n_components}{each}, {'as asked' if asked else 'chosen from the data'}.",
-            *restrictions,
-            *scaling.trends.notes(data),
-        ]
-        cautions = [
-            *scaling.trends.cautions(data),
-            *response.family.cautions(data),
-            *exact_values(data),
-            *twin_curves(data),
-        ]
-        cautions = [caution for caution in cautions if caution not in data.notes]
-        for caution in cautions:
-            warn(caution)
-        notes += [*cautions, *response.family.scaling_notes(scaling.outcome), *_noise_notes(data, scaling)]
-        if response.family.built_in:
-            notes += regression_of(response, data).notes
         units = Units(data, response, scaling, basis, self.priors, start.counts, self.shape)
-        return make_inputs(units, problem, start, self.noise), notes
+        for caution in (warned := cautions(units)):
+            warn(caution)
+        inputs = make_inputs(units, problem, start, self.noise)
+        return inputs, choices(inputs, bool(asked), warned)
 
     @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
@@ -205,7 +169,7 @@ class JointModel(Settings):
         tune = None if tune is None else check_count("tune", tune, 1, 1_000_000)
         chains = check_count("chains", chains, 1, 1000)
         if target_accept is None:  # Where noise trades against the curves, long steps diverge.
-            target_accept = 0.95 if any(0 < _blind_waves(data, curve) < 4 for curve in range(data.n_curves)) else 0.8
+            target_accept = 0.95 if any(0 < each.blind_waves < 4 for each in data.designs) else 0.8
         target_accept = check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
@@ -234,55 +198,10 @@ class JointModel(Settings):
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
-            hints = _hints(data, kept, checks, changed is not None, self.noise)
-            notes += hints
-            warn(" ".join([checks.verdict, *checks.advice, *hints]), ConvergenceWarning)
+            causes = hints(data, kept, checks, changed is not None, self.noise)
+            notes += causes
+            warn(" ".join([checks.verdict, *checks.advice, *causes]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
         return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
-
-
-def _hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
-    """Causes of poor mixing that the checks can't see."""
-    hints = ["If the unchanged model converges, the cause is in your change."] if changed else []
-    repeated = [text for curve in range(data.n_curves) for text in repeats(data, curve)]
-    hints += repeated
-    if noise == "normal" and not repeated and checks.blames_curves:
-        hints.append("If far-out values are real, try noise='student_t'.")
-    if np.median(draws.noise_sd, axis=0).min() < 0.02:
-        hints.append(
-            "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
-        )
-    if data.n_curves == 1 and 1 < (count := len(waves(data, 0))) <= min(4, draws.loadings.shape[2]):
-        hints.append(
-            f"With {count} waves, the outcome may show that the curves matter between them, but not how. "
-            f"n_components={count - 1} samples more easily, by assuming that the waves miss nothing."
-        )
-    return hints
-
-
-def _blind_waves(data: Curves, curve: int) -> int:
-    """The number of fixed waves; or 0 if there are none, or if replicates show the noise."""
-    return 0 if has_replicates(data, curve) else len(waves(data, curve))
-
-
-def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
-    notes, factors = [], scaling.noise_factors(data)
-    for curve, name in enumerate(data.schema.curves):
-        if 0 < (count := _blind_waves(data, curve)) <= 4:
-            how = "can't" if count < 3 else "can hardly"
-            notes.append(
-                f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
-                "noise_sd, and with it the size of beta, owe something to the prior: both are too large if the "
-                "measurements are precise. If you know their error, give it as a share of the values' sd, as in "
-                "priors={'noise_scale': 0.25}."
-            )
-        own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
-        if own.max() > 1.1 * own.min():
-            notes.append(
-                f"The noise of {name!r} changes over time, and visits are weighted by it: from {own.min():.2f} times "
-                f"noise_sd at {format_number(time[own.argmin()])} to {own.max():.2f} times at "
-                f"{format_number(time[own.argmax()])}."
-            )
-    return notes

@@ -1,0 +1,88 @@
+"""What a fit says of its choices and of its data."""
+
+import numpy as np
+
+from misfit_bayes.data.checks import exact_values, twin_curves
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.screening import repeats
+from misfit_bayes.display import format_number
+from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.model.inputs import Inputs
+from misfit_bayes.regression.registry import regression_of
+from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.units import Units
+
+
+def cautions(units: Units) -> list[str]:
+    """Those that reading has not given already."""
+    data = units.data
+    found = [
+        *units.scaling.trends.cautions(data),
+        *units.response.family.cautions(data),
+        *exact_values(data),
+        *twin_curves(data),
+    ]
+    return [caution for caution in found if caution not in data.notes]
+
+
+def choices(inputs: Inputs, asked: bool, warned: list[str]) -> list[str]:
+    """`asked` says whether the user gave the number of components."""
+    units = inputs.units
+    data, response, scaling = units.data, units.response, units.scaling
+    each = f" ({' + '.join(map(str, units.counts))})" if units.counts else ""
+    restrictions = [
+        f"Beta of {name!r} is taken to be {form.description}. The intervals hold only if that is so."
+        for name, form in zip(data.schema.curves, units.forms, strict=True)
+        if form.description
+    ]
+    return [
+        response.note,
+        f"Components: {len(inputs.loadings.pivot_rows)}{each}, {'as asked' if asked else 'chosen from the data'}.",
+        *restrictions,
+        *scaling.trends.notes(data),
+        *warned,
+        *response.family.scaling_notes(scaling.outcome),
+        *_noise_notes(data, scaling),
+        *(regression_of(response, data).notes if response.family.built_in else []),
+    ]
+
+
+def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
+    """Causes of poor mixing that the checks can't see."""
+    found = ["If the unchanged model converges, the cause is in your change."] if changed else []
+    repeated = [text for curve in range(data.n_curves) for text in repeats(data, curve)]
+    found += repeated
+    if noise == "normal" and not repeated and checks.blames_curves:
+        found.append("If far-out values are real, try noise='student_t'.")
+    if np.median(draws.noise_sd, axis=0).min() < 0.02:
+        found.append(
+            "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
+        )
+    if data.n_curves == 1 and 1 < (count := len(data.designs[0].waves)) <= min(4, draws.loadings.shape[2]):
+        found.append(
+            f"With {count} waves, the outcome may show that the curves matter between them, but not how. "
+            f"n_components={count - 1} samples more easily, by assuming that the waves miss nothing."
+        )
+    return found
+
+
+def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
+    notes, factors = [], scaling.noise_factors(data)
+    for curve, name in enumerate(data.schema.curves):
+        if 0 < (count := data.designs[curve].blind_waves) <= 4:
+            how = "can't" if count < 3 else "can hardly"
+            notes.append(
+                f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
+                "noise_sd, and with it the size of beta, owe something to the prior: both are too large if the "
+                "measurements are precise. If you know their error, give it as a share of the values' sd, as in "
+                "priors={'noise_scale': 0.25}."
+            )
+        own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
+        if own.max() > 1.1 * own.min():
+            notes.append(
+                f"The noise of {name!r} changes over time, and visits are weighted by it: from {own.min():.2f} times "
+                f"noise_sd at {format_number(time[own.argmin()])} to {own.max():.2f} times at "
+                f"{format_number(time[own.argmax()])}."
+            )
+    return notes
