@@ -18,12 +18,29 @@ PRIORS, K = Priors(), 10
 ORDER = np.arange(1.0, K + 1)
 
 
-def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("value",), covariates=(), causes=()):
+def own_loadings(rows, n_scores):
+    """Rows of unit variance, for a curve with as many scores of its own as it has anchoring `rows`.
+
+    Those rows load freely on all scores, which correlates the curves. The others load only on what those span.
+    """
+    anchors = pm.Normal("anchor_loadings", shape=(len(rows), n_scores)) / np.sqrt(n_scores)
+    own_scores = pt.linalg.solve_triangular(pt.linalg.cholesky(anchors @ anchors.T), anchors, lower=True)
+    others = pm.Normal("raw_loadings", shape=(K - len(rows), len(rows))) @ own_scores / np.sqrt(len(rows))
+    return pt.concatenate([anchors, others])[np.argsort([*rows, *np.setdiff1d(range(K), rows)])]
+
+
+def add_curves(
+    table, level=0.0, outcome_scale=1.0, n_components=4, values=("value",), covariates=(), causes=(), anchors=None
+):
     """Add the curves and their visits to the current model; return each subject's linear predictor.
 
     Subjects come in the sorted order of their labels. `level` is the intercept's prior mean, and `outcome_scale`
     the number by which the outcome was divided. With the names of several `causes`, the result is (cause, subject).
+
+    The curves share all scores, unless `anchors` gives each one's rows for `own_loadings`.
     """
+    if anchors:
+        n_components = sum(map(len, anchors.values())) + 2
     subject, labels = pd.factorize(table["subject"], sort=True)
     start, length = table["time"].min(), np.ptp(table["time"])
     basis = SplineBasis(size=K)((table["time"] - start) / length)
@@ -57,8 +74,11 @@ def add_curves(table, level=0.0, outcome_scale=1.0, n_components=4, values=("val
             scale = residual.std()
             decay = pm.Normal("decay", PRIORS.decay_mean, PRIORS.decay_sd)
             decay = PRIORS.decay_floor + pt.softplus(DECAY_BEND * (decay - PRIORS.decay_floor)) / DECAY_BEND
-            row_sd = PRIORS.loading_scale * ORDER**-decay / np.sqrt(n_components)
-            loadings = row_sd[:, None] * pm.Normal("raw_loadings", shape=(K, n_components))
+            if anchors:
+                loadings = own_loadings(anchors[name], n_components)
+            else:
+                loadings = pm.Normal("raw_loadings", shape=(K, n_components)) / np.sqrt(n_components)
+            loadings *= (PRIORS.loading_scale * ORDER**-decay)[:, None]
             trend_sd = trend.coefficient_sd(SplineBasis(domain, K)) / (scale * np.sqrt(length))
             m = pm.Normal("m", 0, np.maximum(PRIORS.mean_scale * ORDER**-PRIORS.mean_decay, 2 * trend_sd))
             noise = pm.Weibull("noise", 2, 2**0.5 * PRIORS.noise_scale)  # Rayleigh

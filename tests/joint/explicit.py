@@ -1,6 +1,6 @@
 """The posteriors of the plain scripts in models/, which sample the scores explicitly.
 
-Those take minutes to compile, so their summaries are stored. To sample them again: python -m tests.joint.explicit
+Those take minutes, so their summaries are stored. To sample again: python -m tests.joint.explicit [FAMILY ...]
 """
 
 import importlib
@@ -15,13 +15,21 @@ from arviz_stats.base import array_stats
 import misfit_bayes as mb
 from misfit_bayes.simulation.cohorts import with_rival
 
-FAMILIES = ("gaussian", "binary", "survival", "competing")
+FAMILIES = ("gaussian", "binary", "survival", "competing", "several curves")
+COMPONENTS = dict.fromkeys(FAMILIES, 3) | {"several curves": [2, 2]}  # A list is what the default chooses.
 QUANTITIES = ("beta", "mean", "variance", "noise_sd")
 SCRIPTS, STORED = Path(__file__).parents[2] / "models", Path(__file__).parents[1] / "reference/explicit_posteriors.json"
 
 
 def data_and_script(family):
     """Simulated data, and the script's model of them. SCRIPTS must be on the import path."""
+    if family == "several curves":
+        table, values = mb.simulation.glm("gaussian", 60, 4, betas=[1.0, 0.0], random_seed=2).to_frame(), ["x1", "x2"]
+        table["x2"] += 0.7 * table["x1"].groupby(table["subject"]).transform("mean").fillna(0)  # They correlate.
+        data = mb.read_curves(table, value=values)
+        curve, row = np.divmod(mb.JointModel(n_components=COMPONENTS[family])._prepare(data)[0].loadings.pivot_rows, 10)
+        anchors = {name: row[curve == index] for index, name in enumerate(values)}
+        return data, importlib.import_module("gaussian").build(table, values=values, anchors=anchors)
     values, design, reading, options = ["value"], {}, {}, {"n_components": 3}
     if family == "survival":
         values, design = ["x1", "x2"], {"betas": [1.0, 0.0], "confounding": 0.5}
@@ -77,4 +85,5 @@ def _sampled(family):
 
 if __name__ == "__main__":
     sys.path.insert(0, str(SCRIPTS))
-    STORED.write_text(json.dumps({family: _sampled(family) for family in FAMILIES}) + "\n")
+    sampled = {family: _sampled(family) for family in sys.argv[1:] or FAMILIES}
+    STORED.write_text(json.dumps(json.loads(STORED.read_text()) | sampled) + "\n")
