@@ -157,10 +157,7 @@ def demo(
     from misfit_bayes.report.folder import ResultsFolder
 
     folder = ResultsFolder(out, "demo", overwrite)
-    print(
-        "Fitting the PBC data. The first run also compiles the model, which takes about a minute.",
-        file=sys.stderr,
-    )
+    print("Fitting the PBC data. The first run also compiles the model, which takes under a minute.", file=sys.stderr)
     data = mb.datasets.pbc()
     schema = replace(
         data.schema,

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from misfit_bayes.engine.loops import CHOLESKY, PROTOTYPE, SCATTER, SOLVE, SWITCH, Loop, loop_of, python_loop
+from misfit_bayes.engine.loops import CHOLESKY, SCATTER, SOLVE, SWITCH, Loop, loop_of, python_loop
 from misfit_bayes.engine.tape import Call, Cells, Tape, tape_of
 
+_BY_ADDRESS = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _NEUTRAL: dict[Any, float] = {np.add: 0, np.multiply: 1}
 
 
@@ -134,8 +135,8 @@ def call(loop: Loop, inputs: Sequence[Any], shapes: Sequence[Sequence[int]], dim
         return outputs
     outputs = [np.zeros(shape) for shape in shapes]
     arrays = [*map(np.ascontiguousarray, inputs), *outputs]
-    args = (ctypes.c_int64 * len(arrays))(*(each.ctypes.data for each in arrays))
-    PROTOTYPE(loop.function)(args, np.ctypeslib.as_ctypes(np.array(dims, dtype=np.int64)), None, loop.data)
+    table = np.concatenate([[each.ctypes.data for each in arrays], dims])
+    _BY_ADDRESS(loop.function)(table.ctypes.data, table[len(arrays) :].ctypes.data, None, loop.data)
     return outputs
 
 

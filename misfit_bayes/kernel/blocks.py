@@ -1,12 +1,12 @@
 """Visits laid out for the score kernel, and calls of that kernel on arrays."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from misfit_bayes.engine.lanes import WIDTH, aligned_zeros
-from misfit_bayes.kernel.calls import scores
+from misfit_bayes.kernel.calls import Visits, scores
 
 
 def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
@@ -29,17 +29,6 @@ def reduce_visits(counts: np.ndarray, basis: np.ndarray, value: np.ndarray) -> t
         rows[places[:, :size]], squares[cells] = triangles[:, :size], triangles[:, size, size] ** 2
     kept = np.arange(len(rows)) - np.repeat(first, flat) < size
     return np.minimum(counts, size), rows[kept, :size], rows[kept, size], squares.reshape(counts.shape)
-
-
-class Visits(NamedTuple):
-    """The kernel's data, as `Blocks` describes them. `spans` has each curve's first score and its number of scores."""
-
-    spans: Any
-    edges: Any
-    basis: Any
-    value: Any
-    scale: Any
-    covariates: Any
 
 
 class Conditional(NamedTuple):
@@ -94,6 +83,11 @@ class Blocks:
     def visits(self, spans: np.ndarray) -> Visits:
         return Visits(spans, self.edges, self.basis, self.value, self.scale, self.covariates)
 
+    def _scale(self, weights: np.ndarray) -> np.ndarray:
+        scale = self.scale.copy()
+        scale[self.position] = np.sqrt(weights)
+        return scale
+
     def condition(
         self,
         loadings: np.ndarray,
@@ -106,17 +100,12 @@ class Blocks:
 
         `weights`, (draw, visit), multiply the visits' precisions; the log density then lacks sum(log w) / 2.
         """
-        n_draws, size, none = len(loadings), loadings.shape[-1], np.zeros(0)
-        visits, results = self.visits(np.tile([0, size], (self.n_curves, 1))), []
-        if weights is not None:
-            visits = visits._replace(scale=self.scale.copy())
-        for s in range(n_draws):
-            if weights is not None:
-                visits.scale[self.position] = np.sqrt(weights[s])
-            curves = (loadings[s], mean[s], noise_sd[s], shift[s])
-            results.append(scores(*visits, *curves, none, none, np.ones(1), np.zeros(1), none))
+        n_draws, size = len(loadings), loadings.shape[-1]
+        parts = (loadings, mean, noise_sd, shift, np.zeros((n_draws, 2)))
+        flat = np.hstack([part.reshape(n_draws, part[0].size) for part in parts])
+        scales = [self.scale] * n_draws if weights is None else map(self._scale, weights)
+        results = scores(self.visits(np.tile([0, size], (self.n_curves, 1))), flat, scales)
         log_density, moments = map(np.array, zip(*results, strict=True))
-        moments = np.moveaxis(moments.reshape(n_draws, -1, size + 1, size, WIDTH), -1, 2)
-        moments = moments.reshape(n_draws, -1, size + 1, size)[:, : self.n_subjects]
+        moments = np.moveaxis(moments, -1, 2).reshape(n_draws, -1, size + 1, size)[:, : self.n_subjects]
         constants = np.log(np.sqrt(2 * np.pi) * noise_sd) @ self.counts.T
         return Conditional(moments[:, :, 0], moments[:, :, 1:], log_density[:, : self.n_subjects] - constants)

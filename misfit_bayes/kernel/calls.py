@@ -1,10 +1,10 @@
 """The kernel's entry points as functions of arrays, any of which may be a tape's `Cells`.
 
-All but `integrals` take the arrays of `blocks.Visits`, and then those of `memory.Parameters`.
+`predictors`, `pullback` and `one_pass` take the arrays of `Visits`, and then those of `memory.Parameters`.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,22 @@ from misfit_bayes.engine.arithmetic import call, move, reduce
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries
-from misfit_bayes.kernel.codes import CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
-from misfit_bayes.kernel.memory import Parameters, Visits, count_parameters
+from misfit_bayes.kernel.codes import CHUNK, N_SCORES, ONE_PASS, PREDICTORS, PULLBACK, SCORES
+from misfit_bayes.kernel.memory import Parameters, count_parameters
 
-N_VISITS, N_INPUTS = 1 + len(Visits._fields), 1 + len(Visits._fields) + len(Parameters._fields)
+
+class Visits(NamedTuple):
+    """As `blocks.Blocks` describes them. `spans` has each curve's first score and its number of scores."""
+
+    spans: Any
+    edges: Any
+    basis: Any
+    value: Any
+    scale: Any
+    covariates: Any
+
+
+N_VISITS, N_INPUTS = len(Visits._fields), len(Visits._fields) + len(Parameters._fields)
 _MISMATCH = "The model's arrays have sizes that don't fit together. Build a model for new data; don't use pm.set_data."
 _UNUSED = np.zeros(0)
 _ENTRIES: dict[str, Loop] = {}
@@ -32,22 +44,28 @@ def used_entries() -> list[Loop]:
     return list(_ENTRIES.values())
 
 
+def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, weighted: bool = False) -> np.ndarray:
+    """In the order of `codes`."""
+    spans, (n_blocks, n_covariates, _) = visits.spans, visits.covariates.shape
+    n_scores, most = spans.sum(axis=1).max(), np.diff(visits.edges[:: len(spans)]).max()
+    shape = [task, len(spans), visits.basis.shape[1], n_scores, n_covariates, most, weighted, spans[:, 1].max()]
+    return np.concatenate([[n_blocks, likelihood, n_predictors, 0, *shape], spans.ravel(), visits.edges])
+
+
 def _curves(
     task: int, inputs: Sequence[Any], rows: Sequence[Any] = (), likelihood: int = 0, weighted: bool = False
 ) -> list[Any]:
     """The row of log densities, the task's own output, the derivatives in `scale`, and those in each parameter."""
-    spans, edges, basis, value, scale, covariates, *parts = inputs
-    (n_blocks, n_covariates, _), n_predictors = covariates.shape, Parameters(*parts).slopes.shape[0]
-    n_scores, most = spans.sum(axis=1).max(), np.diff(edges[:: len(spans)]).max()
-    shape = [task, len(spans), basis.shape[1], n_scores, n_covariates, most, weighted, spans[:, 1].max()]
-    sizes = np.concatenate([[n_blocks, likelihood, n_predictors, 0, *shape], spans.ravel(), edges])
+    visits, parts = Visits(*inputs[:N_VISITS]), Parameters(*inputs[N_VISITS:])
+    n_predictors, n_blocks = parts.slopes.shape[0], len(visits.covariates)
+    sizes = _sizes(visits, task, n_predictors, likelihood, weighted)
     flat, lanes = move(lambda *each: np.concatenate(each, axis=None), *parts), n_blocks * WIDTH
-    if flat.size != count_parameters(sizes) or scale.size != value.size:
+    if flat.size != count_parameters(sizes):
         raise ValueError(_MISMATCH)
-    own = {SCORES: (n_scores + 1) * n_scores, PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 2}
-    n_chunks = -(-n_blocks // CHUNK) if task >= PULLBACK else 0
-    shapes = [(lanes,), (own[task], lanes), (n_chunks, flat.size), (scale.size * weighted,)]
-    given = [basis, value, scale, covariates, flat, *rows, *[_UNUSED] * (3 - len(rows))]
+    n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 2}[task]
+    n_chunks = 0 if task == PREDICTORS else -(-n_blocks // CHUNK)
+    shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), (visits.scale.size * weighted,)]
+    given = [*visits[2:], flat, *rows, *[_UNUSED] * (3 - len(rows))]
     log_density, out, gradients, by_scale = call(_entry("curves"), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
@@ -59,9 +77,18 @@ def _curves(
     return [log_density, out, by_scale, *move(split, reduce(np.add, gradients, [0]))]
 
 
-def scores(*inputs: np.ndarray) -> list[np.ndarray]:
-    """The visits' log density, and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
-    return _curves(SCORES, inputs)
+def scores(visits: Visits, parameters: np.ndarray, scales: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    """For each draw of the flat parameters, up to `normaliser`, and of `scale`: the row of the visits' log densities,
+    and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
+    sizes, n_blocks = _sizes(visits, SCORES), len(visits.covariates)
+    shapes = [(n_blocks * WIDTH,), (n_blocks, 1 + sizes[N_SCORES], sizes[N_SCORES], WIDTH)]
+    for flat, scale in zip(parameters, scales, strict=True):
+        yield call(
+            _entry("curves"),
+            [visits.basis, visits.value, scale, visits.covariates, flat, *[_UNUSED] * 3],
+            shapes,
+            sizes,
+        )
 
 
 def predictors(*inputs: Any) -> list[Any]:

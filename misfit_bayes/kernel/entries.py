@@ -79,12 +79,7 @@ def _load_slopes(block: int, sizes: Any, by_mean: Any, by_covariance: Any, work:
 def _curves(args: Any, sizes: Any, edges: Any, counter: int) -> float:
     visits = Visits(edges, pointer_at(args[0]), pointer_at(args[1]), pointer_at(args[2]), pointer_at(args[3]))
     p, task = split(pointer_at(args[4]), sizes, 1), sizes[TASK]
-    log_density, out, gradients, by_scale = (
-        pointer_at(args[8]),
-        pointer_at(args[9]),
-        pointer_at(args[10]),
-        pointer_at(args[11]),
-    )
+    log_density, out = pointer_at(args[8]), pointer_at(args[9])
     memory, work = make_work(sizes)
     for chunk in chunks(sizes):
         if not claim(chunk, counter):
@@ -114,9 +109,9 @@ def _curves(args: Any, sizes: Any, edges: Any, counter: int) -> float:
                 store(work.by_predictors, 1, by_variance)
             store(log_density, block, result)
             if task >= PULLBACK:
-                add_gradient(block, weight, sizes, visits, p, work, by_scale)
+                add_gradient(block, weight, sizes, visits, p, work, pointer_at(args[11]))
         if task >= PULLBACK:
-            flush(chunk, sizes, work, gradients)
+            flush(chunk, sizes, work, pointer_at(args[10]))
     return memory[-1]
 
 
