@@ -1,6 +1,7 @@
 """Arithmetic that is done at once on NumPy arrays, and recorded on the tape if any operand is `Cells`."""
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -22,6 +23,16 @@ def move(function: Callable[..., Any], *values: Any) -> Any:
         return function(*values)
     moved = function(*map(tape.addresses, values))
     return [Cells(tape, at) for at in moved] if isinstance(moved, list) else Cells(tape, np.asarray(moved))
+
+
+def unflatten(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """Arrays of these shapes, which lie end to end in the last axis."""
+
+    def split(whole: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(whole, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        return [part.reshape(whole.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    return move(split, flat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,26 +166,24 @@ def call_back(function: Callable[..., list[np.ndarray]], values: Sequence[Any]) 
     """Have the tape call a Python function, whose results are NaN if it fails. Their shapes must never change."""
     if (tape := tape_of(values)) is None:
         return function(*values)
-    now = [
-        tape.link(each)(tape.start.ravel()).reshape(each.shape) if isinstance(each, Cells) else each for each in values
-    ]
-    varying = [number for number, each in enumerate(values) if isinstance(each, Cells)]
-    shapes = [np.shape(each) for each in function(*now)]
+    varying = [each for each in values if isinstance(each, Cells)]
+    flat = move(lambda *each: np.concatenate(each, axis=None), *varying)
+
+    def results(numbers: np.ndarray) -> list[np.ndarray]:
+        parts = iter(unflatten(numbers, [each.shape for each in varying]))
+        return function(*(next(parts) if isinstance(each, Cells) else each for each in values))
+
+    shapes = [np.shape(each) for each in results(tape.link(flat)(tape.start.ravel()))]
+    size = sum(map(math.prod, shapes))
 
     def run(args: Any, _: Any) -> None:
-        given = list(now)
-        for arg, number in enumerate(varying):
-            given[number] = _view(args[arg], now[number].shape)
-        outputs = [_view(args[len(varying) + arg], shape) for arg, shape in enumerate(shapes)]
         try:
-            for output, result in zip(outputs, function(*given), strict=True):
-                output[...] = result
+            _view(args[1], size)[:] = np.concatenate(results(_view(args[0], flat.size)), axis=None)
         except Exception:
-            for output in outputs:
-                output[...] = np.nan
+            _view(args[1], size)[:] = np.nan
 
-    return call(python_loop(run), [values[each] for each in varying], shapes)
+    return unflatten(call(python_loop(run), [flat], [[size]])[0], shapes)
 
 
-def _view(address: int, shape: tuple[int, ...]) -> np.ndarray:
-    return np.frombuffer((ctypes.c_double * int(np.prod(shape))).from_address(address)).reshape(shape)
+def _view(address: int, size: int) -> np.ndarray:
+    return np.frombuffer((ctypes.c_double * size).from_address(address))

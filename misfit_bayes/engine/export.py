@@ -1,17 +1,21 @@
 """From a PyTensor graph to a `Program`."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile import SharedVariable, optdb
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.rewriting import inline_ofg_node
 from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.tensor.elemwise import CAReduce
+from pytensor.sparse.type import SparseTensorType
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from misfit_bayes.engine.loops import loop_types
 from misfit_bayes.engine.ops import Operation
@@ -82,8 +86,8 @@ def _meaning(node: Any) -> Meaning:
         return "Reduce", [reducer, list(range(node.inputs[0].ndim) if op.axis is None else op.axis)], 1
     if isinstance(scalar := getattr(op, "scalar_op", op), pytensor.scalar.ScalarOp) and not isinstance(op, CAReduce):
         name, options, _ = _scalar_meaning(scalar, node.outputs[0].dtype)
-        numbers, count = list(range(len(node.inputs) + len(node.outputs))), len(node.inputs)
-        single = Program([Step(name, options, numbers[:count])], numbers[count:])
+        numbers, n_inputs = list(range(len(node.inputs) + len(node.outputs))), len(node.inputs)
+        single = Program([Step(name, options, numbers[:n_inputs])], numbers[n_inputs:])
         return "Elemwise", [single], _ALL
     pattern = [
         each if isinstance(each, int) else [each.start, each.stop, each.step] for each in getattr(op, "idx_list", ())
@@ -117,9 +121,6 @@ def _meaning(node: Any) -> Meaning:
 
 
 def _known_or_foreign(node: Any, varying: set[Any]) -> Meaning:
-    if isinstance(node.op, OpFromGraph):
-        inner = [own for own, each in zip(node.op.fgraph.inputs, node.inputs, strict=True) if each in varying]
-        return "Program", [_program(node.op.fgraph, _known_or_foreign, inner)], _ALL
     try:
         meaning = _meaning(node)
         if varying.isdisjoint(node.inputs[meaning[2] :]):
@@ -129,22 +130,45 @@ def _known_or_foreign(node: Any, varying: set[Any]) -> Meaning:
     return "Foreign", [_Foreign(node, not varying.isdisjoint(node.inputs))], _ALL
 
 
-def _program(graph: Any, meaning: Callable[[Any, set[Any]], Meaning], free: Sequence[Any] = ()) -> Program:
-    number, steps, varying = {each: at for at, each in enumerate(graph.inputs)}, [], set(free)
+def _nodes(graph: Any, n_varying: int) -> Iterator[tuple[Any, set[Any]]]:
+    """In order, with the variables so far whose values depend on the first inputs."""
+    varying = set(graph.inputs[:n_varying])
+    for node in dict.fromkeys(graph.toposort()):  # A fused graph may list a node twice.
+        yield node, varying
+        if type(node.op).__name__ not in _SHAPES and not varying.isdisjoint(node.inputs):
+            varying.update(node.outputs)
+
+
+def _program(graph: Any, meaning: Callable[[Any, set[Any]], Meaning], n_varying: int = 0) -> Program:
+    numbers, steps = count(), []
+    number = {each: next(numbers) for each in graph.inputs}
 
     def number_of(variable: Any) -> int:
         if isinstance(variable, Constant) and variable not in number:
-            number[variable], value = len(number), np.asarray(variable.data)
+            number[variable], value = next(numbers), np.asarray(variable.data)
             steps.append(Step("Constant", [value.ravel().tolist(), value.dtype.name, value.shape], []))
         return number[variable]
 
-    for node in graph.toposort():
+    for node, varying in _nodes(graph, n_varying):
         name, options, _ = meaning(node, varying)
         steps.append(Step(name, options, list(map(number_of, node.inputs))))
-        number |= {each: len(number) + at for at, each in enumerate(node.outputs)}
-        if name not in _SHAPES and not varying.isdisjoint(node.inputs):
-            varying.update(node.outputs)
+        number |= {each: next(numbers) for each in node.outputs}
     return Program(steps, list(map(number_of, graph.outputs)))
+
+
+def _leave_to_pytensor(graph: FunctionGraph, n_varying: int) -> None:
+    """Make one foreign node of all that follows from a sparse array, or from one whose shape might vary."""
+    left, given = set[Any](), dict[Any, None]()
+    for node, varying in _nodes(graph, n_varying):
+        foreign = _known_or_foreign(node, varying)[0] == "Foreign" and not isinstance(node.op, Elemwise | Blockwise)
+        sparse = any(isinstance(each.type, SparseTensorType) for each in (*node.inputs, *node.outputs))
+        if sparse or not left.isdisjoint(node.inputs) or (foreign and not varying.isdisjoint(node.inputs)):
+            given |= dict.fromkeys(each for each in node.inputs if each not in left and not isinstance(each, Constant))
+            left.update(node.outputs)
+    if outputs := [each for each in dict.fromkeys(graph.outputs) if each in left]:
+        plain = {each: each.type() for each in given}
+        rest = OpFromGraph(list(plain.values()), clone_replace(outputs, plain))
+        graph.replace_all(list(zip(outputs, rest(*given, return_list=True), strict=True)))
 
 
 def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, check_bounds: bool = False) -> Program:
@@ -160,7 +184,10 @@ def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, ch
     query = RewriteDatabaseQuery(["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS)
     with pytensor.config.change_flags(cxx=""):  # Or constants would be folded by compiled C.
         optdb.query(query).rewrite(graph)
-    return _program(graph, _known_or_foreign, plain[:n_varying])
+    while nested := [node for node in graph.toposort() if isinstance(node.op, OpFromGraph)]:
+        graph.replace_all(list(zip(nested[0].outputs, inline_ofg_node(nested[0]), strict=True)))
+    _leave_to_pytensor(graph, n_varying)
+    return _program(graph, _known_or_foreign, n_varying)
 
 
 def as_function(inputs: Sequence[Any], output: Any) -> Callable[..., Any]:

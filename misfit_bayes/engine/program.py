@@ -66,7 +66,7 @@ SCALARS: dict[str, Callable[..., Any]] = {
     "Truncate": np.trunc,
     "Truth": lambda x: 1 - np.equal(x, 0),
     "Softplus": lambda x: np.logaddexp(0.0, x),
-    "Log1mexp": lambda x: np.log(-np.expm1(x)),
+    "Log1mexp": lambda x: arithmetic.switch(np.less(x, -1), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
 
 

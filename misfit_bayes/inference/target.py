@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from misfit_bayes.engine.arithmetic import unflatten
 from misfit_bayes.engine.cache import compiling, find_room_for_pytensor, fingerprint, remember
 from misfit_bayes.engine.loops import on_threads
 from misfit_bayes.engine.program import run
@@ -87,9 +88,8 @@ class Target:
     def _record(self, name: str) -> tuple[Cells, list[tuple[int, ...]]]:
         """A program's outputs end to end, and their shapes."""
         if (key := (name, self.resolution)) not in self._recorded:
-            tape, starts = Tape(self.start), self.point.values()
-            parts = np.split(tape.input.at, np.cumsum([start.size for start in starts]))
-            free = [Cells(tape, part.reshape(start.shape)) for part, start in zip(parts, starts, strict=False)]
+            tape = Tape(self.start)
+            free = unflatten(tape.input, [start.shape for start in self.point.values()])
             arrays = self.arrays | {"nodes": self.rule(self.resolution)}
             outputs = run(self.programs[name], [*free, *arrays.values()], OPERATIONS)
             flat = tape.copy(np.concatenate([tape.addresses(each) for each in outputs], axis=None))
@@ -113,10 +113,8 @@ class Target:
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each variable's draws, (draw, ...), from the kept part of points."""
         output, shapes = self._record("variables")
-        player, ends = output.tape.link(output), np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-        parts = np.split(np.array([player(point) for point in points]), ends, axis=1)
-        named = zip(self.programs["names"], parts, shapes, strict=False)
-        return {name: part.reshape(len(points), *shape) for name, part, shape in named}
+        draws = np.array(list(map(output.tape.link(output), points)))
+        return dict(zip(self.programs["names"], unflatten(draws, shapes), strict=True))
 
     def integration_error(self, points: np.ndarray) -> float:
         """The sd, over these points, of the log density's change under a finer rule. Zero if there is none."""

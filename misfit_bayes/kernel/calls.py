@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from misfit_bayes.engine.arithmetic import call, move, reduce
+from misfit_bayes.engine.arithmetic import call, move, reduce, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries
@@ -69,12 +69,7 @@ def _curves(
     log_density, out, gradients, by_scale = call(_entry("curves"), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
-
-    def split(gradient: np.ndarray) -> list[np.ndarray]:
-        pieces = np.split(gradient, np.cumsum([part.size for part in parts]))
-        return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False)]
-
-    return [log_density, out, by_scale, *move(split, reduce(np.add, gradients, [0]))]
+    return [log_density, out, by_scale, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in parts])]
 
 
 def scores(visits: Visits, parameters: np.ndarray, scales: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:

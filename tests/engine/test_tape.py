@@ -4,11 +4,12 @@ import json
 import pickle
 
 import numpy as np
-import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from pytensor.tensor.linalg import cholesky, solve_triangular
+from scipy.sparse import csr_matrix
 
 from misfit_bayes.engine.arithmetic import call_back
 from misfit_bayes.engine.export import export
@@ -58,11 +59,17 @@ def test_a_tape_gives_what_pytensor_gives(name, shape):
     compare(GRAPHS[name], shape)
 
 
-def test_an_operation_that_programs_lack_is_left_to_pytensor():
-    def graph(x, data):
-        return pm.logp(pm.Normal.dist(x[pt.argmax(x[:, 0])], 1), pt.sort(data, axis=0))
+FOREIGN = {
+    "of data": lambda x, data: x * pt.sort(data, axis=0),
+    "a scalar loop": lambda x, data: pt.gammainc(1 + x**2, data**2),
+    "a shape that varies": lambda x, data: x * (x[x > 0] ** 2).sum(),
+    "sparse": lambda x, data: pytensor.sparse.structured_dot(pytensor.sparse.as_sparse(csr_matrix(np.tri(3))), x),
+}
 
-    compare(graph, (3, 4), cached=False)
+
+@pytest.mark.parametrize("name", FOREIGN)
+def test_an_operation_that_programs_lack_is_left_to_pytensor(name):
+    compare(FOREIGN[name], (3, 4), cached=False)
 
 
 @pytest.mark.parametrize("function", [np.exp, np.log, np.log1p, np.sqrt])

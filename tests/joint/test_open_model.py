@@ -194,3 +194,22 @@ def test_a_change_may_return_another_model(data):
 def test_a_change_is_given_in_one_way(data):
     with pytest.raises(mb.InputError, match="either as change= or in model="):
         mb.JointModel(change=with_assay).fit(data, model=pm.Model())
+
+
+def ordered_logistic(eta):
+    ordered = pm.distributions.transforms.ordered
+    return pm.OrderedLogistic.dist(eta, pm.Normal("cuts", [-1, 1], 2, transform=ordered))
+
+
+@pytest.mark.parametrize("settings", [{"family": ordered_logistic}, {"change": lambda _: pm.Normal("u", shape=4)}])
+def test_a_users_model_has_the_density_that_pymc_gives_it_and_its_gradient(settings):
+    """PyTensor fuses these graphs into ones that list a node twice."""
+    data = mb.simulation.glm("ordinal", 60, random_seed=1).data
+    data, joint = replace(data, outcome=np.minimum(data.outcome, 2)), mb.JointModel(**settings)
+    inputs, model = joint._prepare(data)[0], joint.build(data)
+    target = replace(Target.of(inputs, joint.change and Changed.of(model, inputs)), resolution=1)
+    logp, names = model.compile_logp(**PYTHON), [model.rvs_to_values[model[each]].name for each in target.point]
+    low, high = (
+        logp({each: at + step for each, at in zip(names, target.point.values(), strict=True)}) for step in (-1e-5, 1e-5)
+    )
+    assert target(target.start)[1].sum() == pytest.approx((high - low) / 2e-5, rel=1e-5)
