@@ -17,6 +17,7 @@ import misfit_bayes as mb
 from misfit_bayes.families.user.integral import integrate
 from misfit_bayes.families.user.rough import is_location
 from misfit_bayes.families.user.traced import trace
+from misfit_bayes.inference.target import Target
 from misfit_bayes.terms.function import RULES
 
 
@@ -256,3 +257,11 @@ def test_a_column_that_the_function_needs_is_asked_for(binomial_fit, trials):
 
 def test_a_second_argument_with_a_default_keeps_it():
     assert not trace(lambda eta, sd=2.0: pm.Normal.dist(eta, sd)).columns
+
+
+def test_a_distribution_with_one_bound_has_a_gradient():
+    data = mb.simulation.glm("gamma", 60, random_seed=1).data
+    model = mb.JointModel(lambda eta: pm.TruncatedNormal.dist(eta, pm.HalfNormal("sd", 2), lower=0))
+    target = Target.of(model._prepare(data)[0])
+    (low, _), (high, gradient) = target(target.start), target(target.start + 1e-7)
+    assert gradient.sum() == pytest.approx((high - low) / 1e-7, rel=1e-3)

@@ -15,9 +15,10 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant, ancestors, graph_replace
+from pytensor.graph import Constant, ancestors, graph_replace, rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.rewriting.basic import topo_constant_folding
 
 from misfit_bayes.data.table import listing
 from misfit_bayes.engine.export import as_function
@@ -26,6 +27,12 @@ from misfit_bayes.families.records import Array
 from misfit_bayes.families.user.integral import Integral, integrate
 
 _EXAMPLE = "as in `lambda eta: pm.Poisson.dist(mu=pm.math.exp(eta))`"
+
+
+def _logp(distribution: Array, value: Array) -> Array:
+    """PyMC sees that a bound is infinite only once constants are folded. Otherwise its gradient is NaN."""
+    folded = rewrite_graph(distribution, include=(), custom_rewrite=topo_constant_folding, clone=False)
+    return pm.logp(folded, value, warn_rvs=False)
 
 
 def refuse_discrete(model: pm.Model) -> None:
@@ -75,7 +82,7 @@ class Traced:
             variable.name: value.shape for variable, value in zip(self.variables, self._at_start, strict=True)
         }
         self.y = pt.dvector("y")
-        self._logp = pm.logp(self._given_extra(distribution), self.y.astype(distribution.dtype), warn_rvs=False)
+        self._logp = _logp(self._given_extra(distribution), self.y.astype(distribution.dtype))
         if any(isinstance(each.type, RandomType) for each in ancestors([self._logp])):
             raise InputError(
                 "A parameter in the family's function is a distribution made by .dist. Give it a name instead."
@@ -148,7 +155,7 @@ class Traced:
         flat = graph_replace(self._logp, {self.eta: eta.ravel(), **tiled}, strict=False).reshape(eta.shape)
         with suppress(Exception), np.errstate(all="ignore"):
             with pm.Model(model=None) as model:
-                logp = pm.logp(self._given_extra(self.call(eta), model), y[None], warn_rvs=False)
+                logp = _logp(self._given_extra(self.call(eta), model), y[None])
             ours, wanted = as_function(list(trial), [logp, flat])(*trial.values())
             if np.allclose(ours, wanted, equal_nan=True):
                 return eta, logp
