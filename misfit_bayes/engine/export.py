@@ -1,6 +1,7 @@
 """From a PyTensor graph to a `Program`."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import count
@@ -182,7 +183,8 @@ def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, ch
     graph = FunctionGraph(plain, clone_replace(outputs, given), clone=False)
     checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     query = RewriteDatabaseQuery(["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS)
-    with pytensor.config.change_flags(cxx=""):  # Or constants would be folded by compiled C.
+    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():  # With C, folding constants would compile.
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # The rest is then fused in a loop of its own.
         optdb.query(query).rewrite(graph)
     while nested := [node for node in graph.toposort() if isinstance(node.op, OpFromGraph)]:
         graph.replace_all(list(zip(nested[0].outputs, inline_ofg_node(nested[0]), strict=True)))
