@@ -9,7 +9,7 @@ from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import misfit_bayes as mb
-from misfit_bayes.families.records import Own
+from misfit_bayes.families.records import OutcomeScaling, Own
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.terms.registry import term_of
@@ -47,7 +47,7 @@ def test_the_regression_equals_statsmodels(data):
 @pytest.mark.parametrize("level", range(4))
 def test_the_integral_matches_a_fine_grid(data, level):
     mean, sd = np.array([-12.0, -1, 0.5, 3, 14]), np.array([0.3, 3, 1, 2, 1])
-    subjects = type("Subjects", (), {"y": np.full(5, level * 1.0)})
+    subjects = type("Subjects", (), {"y": np.full(5, level * 1.0), "outcome_scaling": OutcomeScaling(np.zeros(1))})
     term, own = term_of(code_response(data, "ordinal").family), Own(np.ones(1), CUTPOINTS[None])
     found = term.log_outcome(subjects, own, mean[None, :, None], sd[None, :, None, None])
     wanted = stats.norm.pdf(Z) @ chance(level, mean + sd * Z[:, None]) * (Z[1] - Z[0])

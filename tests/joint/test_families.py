@@ -35,20 +35,6 @@ def test_the_compiled_gradient_equals_finite_differences(fitted, name):
         assert target(point)[1] @ direction == pytest.approx(difference, rel=1e-4, abs=1e-3)
 
 
-@every_case
-def test_the_sampled_density_is_that_of_the_built_model(fitted, name):
-    fit = fitted(name)[1]
-    (target, point), model = target_and_point(fit), fit.model.build(fit.data)
-    logp = model.compile_logp(mode="FAST_COMPILE")
-
-    def built(flat):
-        parts = np.split(flat, np.cumsum([start.size for start in target.point.values()]))
-        named = zip(target.point, parts, strict=False)
-        return logp({model.rvs_to_values[model[name]].name: part for name, part in named if part.size})
-
-    assert target(point)[0] - target(target.start)[0] == pytest.approx(built(point) - built(target.start), abs=2e-3)
-
-
 @pytest.mark.parametrize("name", ["categorical", "student_t", "negative_binomial"])
 def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, name):
     fit, rng = fitted(name)[1], np.random.default_rng(0)

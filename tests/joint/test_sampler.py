@@ -1,6 +1,7 @@
 """When sampling stops, where it runs, and the data that once made it crawl."""
 
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -15,6 +16,7 @@ from misfit_bayes.inference import rounds
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines, Plan
 from misfit_bayes.inference.target import Target
+from misfit_bayes.kernel.calls import Visits
 from misfit_bayes.model.layout import visit_rows
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
@@ -90,10 +92,8 @@ def test_reducing_long_records_changes_no_density():
     inputs = mb.JointModel()._prepare(data)[0]
     whole, reduced = visit_rows(inputs.problem, inputs.spans, weighted=True), Target.of(inputs)
     assert reduced.arrays["value"].size < whole["value"].size / 2
-    whole = Target(
-        **vars(reduced)
-        | {"_recorded": {}, "arrays": {name: whole.get(name, each) for name, each in reduced.arrays.items()}}
-    )
+    layout = {name: whole[name] for name in (*Visits._fields, "tallies")}
+    whole = replace(reduced, arrays=reduced.arrays | layout, _recorded={})
     point = whole.start + 0.1
     assert reduced(point)[0] == pytest.approx(whole(point)[0], abs=1e-7)
     np.testing.assert_allclose(reduced(point)[1], whole(point)[1], atol=1e-6)

@@ -7,8 +7,8 @@ from misfit_bayes.sensitivity.delta import unseen_part
 from misfit_bayes.simulation.studies import cases_attend_when_high
 
 
-def analyse(fit, scenarios):
-    return mb.sensitivity_analysis(fit, scenarios, n_imputations=20, progressbar=False)
+def analyse(fit, scenarios, n_imputations=20):
+    return mb.sensitivity_analysis(fit, scenarios, n_imputations=n_imputations, progressbar=False)
 
 
 def fit_of(visits, **settings):
@@ -54,7 +54,7 @@ def test_delta_zero_is_the_base_and_the_tipping_point_tips(pbc_fit):
 
 def test_the_search_for_a_tipping_point_stops_at_separation():
     fit = mb.JointModel().fit(mb.simulation.logistic(200, 2, random_seed=1).data, 1, chains=2, progressbar=False)
-    result = analyse(fit, [DeltaShift(deltas=[-2, -1, 0, 1, 2, 3, 4])])
+    result = analyse(fit, [DeltaShift(deltas=[-2, -1, 0, 1, 2, 3, 4])], 120)  # With 20, chance moves the points.
     assert result.tipping_points["above"].isna().all()
     assert result.tipping_points["below"].iloc[0] < -0.5
     assert result.tipping_points["separation"].all()
