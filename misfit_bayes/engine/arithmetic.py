@@ -29,7 +29,7 @@ def unflatten(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     """Arrays of these shapes, which lie end to end in the last axis."""
 
     def split(whole: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(whole, np.cumsum([math.prod(shape) for shape in shapes])[:-1], axis=-1)
+        parts = np.split(whole, np.cumsum([math.prod(shape) for shape in shapes], dtype=int), axis=-1)[:-1]
         return [part.reshape(whole.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)]
 
     return move(split, flat)

@@ -9,7 +9,7 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, as_levels, level_names
 from misfit_bayes.families.records import OutcomeScaling, Terms
-from misfit_bayes.kernel.codes import GROUPED_TIME
+from misfit_bayes.kernel.codes import COMPETING, GROUPED_TIME
 from misfit_bayes.numerics.hazard import LifeTable, StepHazard
 from misfit_bayes.numerics.rounding import snap_positive
 
@@ -63,6 +63,7 @@ class Survival(Family):
 class Competing(Survival):
     """The first of several events, each with its own cause-specific hazard and eta. y is the cause, or 0."""
 
+    kernel_code = COMPETING
     predictor_per_level = True
 
     def code(self, data: Curves, values: np.ndarray) -> Coding:

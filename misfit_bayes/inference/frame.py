@@ -1,4 +1,4 @@
-"""A linear change of coordinates in which the posterior is near a standard normal, and the density in it."""
+"""A linear change of coordinates in which the posterior is near a standard normal."""
 
 from typing import NamedTuple
 

@@ -168,7 +168,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         "loading_entries": np.zeros(len(loadings.entry_rows)),
         "mean_coefficients": start.mean,
         "noise": np.zeros(problem.n_curves),
-        "score_shift": shift.ravel(),
+        **({"score_shift": shift.ravel()} if "score_shift" in fixed else {}),
         **{name: np.log(fixed[name].sd / 2) for name in ("beta_scale", "beta_detail_scale") if name in fixed},
         "beta_coefficients": np.zeros(problem.n_predictors * len(start.mean)),
         "linear_coefficients": rough.linear.ravel(),
@@ -190,5 +190,5 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         _gap_inputs(problem, spans),
         other | {"nodes": term.rule(problem.n_predictors, 1)},
         spans,
-        {name: value for name, value in point.items() if value.size or name != "score_shift"},
+        point,
     )

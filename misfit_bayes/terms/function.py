@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from misfit_bayes.engine.arithmetic import unflatten
 from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.records import Array, Maths, OutcomeScaling, Own, Subjects
 from misfit_bayes.families.user import rough
@@ -85,10 +86,9 @@ class FunctionTerm(Term):
 
     def variables(self, fitted: Reported) -> Variables:
         variables, shapes = super().variables(fitted), self.family.outline.shapes
-        parts = np.split(fitted.own.extra, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()]), axis=1)
-        for (name, shape), part in zip(shapes.items(), parts, strict=False):
+        for (name, shape), part in zip(shapes.items(), unflatten(fitted.own.extra, list(shapes.values())), strict=True):
             dims = tuple(f"{name}_dim_{axis}" for axis in range(len(shape)))
-            variables.arrays[name] = (dims, part.reshape(len(part), *shape))
+            variables.arrays[name] = (dims, part)
             variables.coords.update(zip(dims, map(np.arange, shape), strict=True))
         return variables
 

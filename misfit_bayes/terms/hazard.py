@@ -7,7 +7,6 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import NUMPY, Array, Maths, OutcomeScaling, Own, Subjects
 from misfit_bayes.kernel.blocks import pad
-from misfit_bayes.kernel.codes import COMPETING, GROUPED_TIME
 from misfit_bayes.kernel.nodes import normal_nodes
 from misfit_bayes.numerics.hazard import incidence_steps, random_walk
 from misfit_bayes.numerics.rejection import draw_under_tangent
@@ -83,7 +82,7 @@ class HazardTerm(Term):
         last = whole - np.hstack([hazard.exposure(hazard.interval_start(time)) for hazard in scaling.hazards])
         return {
             "y": pad(y, np.nan)[None],
-            "unknown": 0 * pad(y, np.nan)[None],
+            "unknown": 0 * pad(y, np.nan)[None],  # In the graph, PyTensor would drop this product's NaN.
             "piece_causes": _piece_causes(scaling),
             "whole_exposure": pad(whole, 1.0).T,
             "last_exposure": pad(np.maximum(last, 0) * (y > 0)[:, None]).T,
@@ -99,11 +98,10 @@ class HazardTerm(Term):
 
     def log_likelihood(self, maths: Maths, rows: Arrays, own: Own, given: Given) -> Array:
         shares, offset = _shares(maths, rows, own.extra)
-        if self.family.predictor_per_level:
-            code, y = COMPETING, maths.concatenate([rows["y"], shares])
-        else:
-            code, y = GROUPED_TIME, shares + rows["unknown"]
-        return maths.integral(code, y, given.mean + offset, given.covariance, own.dispersion, given.nodes)
+        y = maths.concatenate([rows["y"], shares]) if self.family.predictor_per_level else shares + rows["unknown"]
+        return maths.integral(
+            self.family.kernel_code, y, given.mean + offset, given.covariance, own.dispersion, given.nodes
+        )
 
     def rule(self, n_predictors: int, resolution: int) -> np.ndarray:
         return normal_nodes(n_predictors, resolution) if self.family.predictor_per_level else np.zeros(0)

@@ -21,6 +21,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.basic import topo_constant_folding
 
 from misfit_bayes.data.table import listing
+from misfit_bayes.engine.arithmetic import unflatten
 from misfit_bayes.engine.export import as_function
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.records import Array
@@ -209,9 +210,8 @@ class Traced:
 
     def unflatten(self, point: np.ndarray) -> dict[str, np.ndarray]:
         """A flat unconstrained point, by the names of the free variables."""
-        parts = np.split(point, np.cumsum([value.size for value in self.start.values()]))
-        free = zip(self.model.free_RVs, self.start.values(), parts, strict=False)
-        return {variable.name: part.reshape(start.shape) for variable, start, part in free}
+        parts = unflatten(point, [start.shape for start in self.start.values()])
+        return {variable.name: part for variable, part in zip(self.model.free_RVs, parts, strict=True)}
 
     def constrain(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """From a flat unconstrained point to its log prior density, and `extra`."""
