@@ -48,7 +48,7 @@ def test_the_built_model_has_each_subjects_log_likelihood(fitted, name):
     outcome, visits, *values = model.compile_fn(outputs, inputs=model.value_vars, **PYTHON)(point)
     draws = inputs.unpack({name: value[None] for name, value in zip(variables, values, strict=True)})
     wanted = [part[0, fit.problem.rank] for part in log_likelihood(fit.scores(draws), np.random.default_rng(0))]
-    np.testing.assert_allclose(outcome, wanted[0], atol=1e-3)
+    np.testing.assert_allclose(outcome, wanted[0], atol=1e-4)
     np.testing.assert_allclose(visits, wanted[1], atol=1e-5)
     np.testing.assert_allclose(values[-1], fit.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
 
@@ -107,8 +107,10 @@ def test_do_and_observe_reach_the_likelihood(data):
 def test_setting_shorter_data_is_refused(data):
     model = mb.JointModel().build(data)
     pm.set_data({"data_loading_index": model["data_loading_index"].get_value()[:, :-1]}, model)
-    with pytest.raises(ValueError, match=r"don't fit together|[Ss]hape|mismatch"):
+    with pytest.raises(ValueError, match="not aligned"):
         outcome_log_likelihood(model)(model.initial_point())
+    with pytest.raises(mb.InputError, match="its data were set anew"):
+        mb.JointModel().fit(data, model=model)
 
 
 def test_an_outside_measurement_moves_the_fit_as_importance_weights_say(changed, pbc_fit):

@@ -141,3 +141,9 @@ def test_the_pullback_equals_finite_differences(grouped):
         ]
         along = gradient @ np.concatenate([array.ravel() for array in move.values()])
         assert along == pytest.approx((weights * (ends[0] - ends[1])).sum() / 2e-6, rel=1e-5, abs=1e-5), name
+
+
+def test_parameters_of_the_wrong_size_are_refused():
+    blocks, p = two_predictors(grouped=False)
+    with pytest.raises(ValueError, match="don't fit together"):
+        predictors(blocks, p | {"mean": p["mean"][:-1]}, blocks.scale)
