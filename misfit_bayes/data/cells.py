@@ -299,10 +299,7 @@ def words(table: Table, column: str) -> pd.Series:
     declared: list[str] = []
     if names:
         cells = cells.mask(_coded_missing(table, column, cells))
-        cells, declared = (
-            cells.map(lambda code: names.get(code, code)),
-            [names[code] for code in sorted(names)],
-        )
+        cells, declared = cells.map(lambda code: names.get(code, code)), [names[code] for code in sorted(names)]
     elif isinstance(cells.dtype, pd.CategoricalDtype):
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
     text = _trimmed(_whole_as_text(cells))

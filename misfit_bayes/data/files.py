@@ -16,26 +16,11 @@ import pyarrow as pa
 
 from misfit_bayes.atomic import writing
 from misfit_bayes.data.table import FileOptions, Table, check_rows, listing, match_columns
-from misfit_bayes.data.text import (
-    HEADER_SEARCH,
-    check_bytes,
-    extra,
-    from_rows,
-    header_score,
-    read_bytes,
-    read_text,
-)
+from misfit_bayes.data.text import HEADER_SEARCH, check_bytes, extra, from_rows, header_score, read_bytes, read_text
 from misfit_bayes.errors import InputError
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_STATISTICAL = {
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-}
+_STATISTICAL = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
 
 
 _SIGNATURES = {
@@ -218,10 +203,7 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
         }
         merged = {name: sheet.merged_cell_ranges or [] for name, sheet in opened.items()}
     best = {
-        name: max(
-            ((header_score(row, wanted), -i) for i, row in enumerate(rows[:HEADER_SEARCH])),
-            default=((0, 0), 0),
-        )
+        name: max(((header_score(row, wanted), -i) for i, row in enumerate(rows[:HEADER_SEARCH])), default=((0, 0), 0))
         for name, rows in sheets.items()
     }
     name = max(best, key=lambda sheet: best[sheet][0])

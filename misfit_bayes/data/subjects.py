@@ -61,10 +61,7 @@ class Roster:
                     f"No label in {column!r} is in both tables: the visits have {listing(labels[only_visits], 3)}, and "
                     f"the subjects {listing(labels[only_subjects], 3)}. Write the labels alike, leading zeros too."
                 )
-            for unmatched, table, other in (
-                (only_visits, visits, subjects),
-                (only_subjects, subjects, visits),
-            ):
+            for unmatched, table, other in ((only_visits, visits, subjects), (only_subjects, subjects, visits)):
                 if len(unmatched):
                     cautions.append(
                         f"{counted(len(unmatched), 'label')} in {table.name} "

@@ -62,11 +62,7 @@ def _unpacked(stream: Any, name: str) -> Any:
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         reader = extra("zstandard", "zstd", "A .zst file").ZstdDecompressor()
         return reader.stream_reader(stream, closefd=False, read_across_frames=True)
-    openers: dict[bytes, Callable[[Any], Any]] = {
-        b"\x1f\x8b": gzip.open,
-        b"BZh": bz2.open,
-        b"\xfd7zXZ": lzma.open,
-    }
+    openers: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
     return next((opener(stream) for magic, opener in openers.items() if start.startswith(magic)), stream)
 
 

@@ -90,10 +90,7 @@ class GridBasis:
         position = np.interp(time, self.grid, np.arange(self.size))
         left, rows = np.minimum(position.astype(int), self.size - 2), np.arange(len(position))
         values, height = np.zeros((len(position), self.size)), np.sqrt(self.size / np.ptp(self.grid))
-        values[rows, left], values[rows, left + 1] = (
-            (left + 1 - position) * height,
-            (position - left) * height,
-        )
+        values[rows, left], values[rows, left + 1] = (left + 1 - position) * height, (position - left) * height
         return values
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:

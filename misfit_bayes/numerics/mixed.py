@@ -122,10 +122,7 @@ class MixedModel:
         penalty = np.diag(np.repeat(self.loading_sd**-2.0, rank))
         for c in range(self.n_curves):
             normal = (self.gram[c].reshape(n, -1).T @ second).reshape(self.size, self.size, rank, rank)
-            normal, right = (
-                normal.transpose(0, 2, 1, 3).reshape(len(penalty), -1),
-                (cross[c].T @ scores).ravel(),
-            )
+            normal, right = normal.transpose(0, 2, 1, 3).reshape(len(penalty), -1), (cross[c].T @ scores).ravel()
             inverse = np.linalg.inv(normal + penalty * self.noise_sd[c] ** 2)
             solution, own = inverse @ right, slice(c * self.size, (c + 1) * self.size)
             self.loadings[own] = solution.reshape(self.size, rank)

@@ -186,10 +186,7 @@ class Pooled(Predictor):
         estimate = self.rubin.estimate[self._positions]
         errors = (normals[:, n_scores:] @ self._root.T)[:, self._positions]
         intercept = np.ones((new.n_subjects, int(self._has_intercept)))
-        centred = [
-            new.covariates - self.data.covariate_centre,
-            mean - self.imputations.mean.ravel() @ self._projection,
-        ]
+        centred = [new.covariates - self.data.covariate_centre, mean - self.imputations.mean.ravel() @ self._projection]
         design = np.hstack([intercept, *centred])
         eta = np.einsum("nqp,sqp->snq", design[:, None] - self._pivots, errors, optimize=True)
         if self.response.family.predicts_risk:

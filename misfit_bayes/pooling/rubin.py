@@ -39,10 +39,7 @@ class PooledEstimates(Summarised):
         if names is None and isinstance(estimates, pd.DataFrame):
             names = list(map(str, estimates.columns))
         try:
-            values, spreads = (
-                np.array(estimates, dtype=float, ndmin=1),
-                np.array(covariances, dtype=float, ndmin=1),
-            )
+            values, spreads = np.array(estimates, dtype=float, ndmin=1), np.array(covariances, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             raise InputError(
                 "Estimates and covariances must be arrays of numbers, with a row per imputation."
@@ -147,10 +144,7 @@ class PooledEstimates(Summarised):
         return HypothesisTest("Pooled Wald test (D1)", float(statistic), float(pvalue), (k, float(df)))
 
     def _summary(self) -> list[Block]:
-        return [
-            f"Rubin's rules over {len(self.estimates)} imputations",
-            self.table.loc[:, :"mcse"].reset_index(),
-        ]
+        return [f"Rubin's rules over {len(self.estimates)} imputations", self.table.loc[:, :"mcse"].reset_index()]
 
 
 def _d1_df(riv: float, k: int, m: int, df_complete: float) -> float:

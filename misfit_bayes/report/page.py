@@ -92,10 +92,7 @@ def write_report(
         ],
         "Checks": [
             fit.checks,
-            figure(
-                prediction_plots.plot_predictive_check(fit, "visits"),
-                "The visits against the model's replicates.",
-            ),
+            figure(prediction_plots.plot_predictive_check(fit, "visits"), "The visits against the model's replicates."),
         ],
     }
     if fit.response.family.can_compute:

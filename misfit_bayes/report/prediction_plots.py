@@ -73,10 +73,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             points = data.on_users_scale(points, data.schema.curves.index(key["curve"]))
             axes.set(xlabel=data.schema.time, ylabel=f"{key['curve']}: percentiles 10, 50, 90")
         else:
-            values, name = (
-                np.vstack([fit.response.y[~np.isnan(fit.response.y)], outcomes]),
-                data.schema.outcome,
-            )
+            values, name = np.vstack([fit.response.y[~np.isnan(fit.response.y)], outcomes]), data.schema.outcome
             if fit.response.levels:
                 values, name = (
                     1.0 * (values == fit.response.event),

@@ -11,22 +11,12 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, format_number
-from misfit_bayes.errors import (
-    InputError,
-    check_choice,
-    check_probability,
-)
+from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.results.finding import findings
-from misfit_bayes.results.labels import (
-    mark,
-    tidy,
-    time_grid,
-    with_categories,
-    with_curves,
-)
+from misfit_bayes.results.labels import mark, tidy, time_grid, with_categories, with_curves
 from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges
 from misfit_bayes.results.summary import covariate_rows, curve_rows, summary_blocks, summary_table
 from misfit_bayes.shapes import Form, period_names

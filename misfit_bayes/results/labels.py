@@ -6,12 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves, event_name
-from misfit_bayes.errors import (
-    MAX_GRID,
-    ConvergenceWarning,
-    InputError,
-    warn,
-)
+from misfit_bayes.errors import MAX_GRID, ConvergenceWarning, InputError, warn
 from misfit_bayes.families.response import Response
 
 GRID_SIZE = 101

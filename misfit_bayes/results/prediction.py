@@ -218,10 +218,7 @@ class Predictor(CoefficientEstimate):
             if len(self.data.schema.no_event) > 1 and not self.data.schema.competing:
                 target += ", with other events taken as censoring"
         else:
-            shift, samples = (
-                self.response.prevalence_shift(self.prevalence),
-                map(self._samples, in_chunks(new)),
-            )
+            shift, samples = self.response.prevalence_shift(self.prevalence), map(self._samples, in_chunks(new))
             values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
         if self.response.predicted_levels:
             index = pd.MultiIndex.from_product(

@@ -10,14 +10,7 @@ from rich.console import Console
 from rich.progress import track
 
 from misfit_bayes.display import Block, Summarised, counted
-from misfit_bayes.errors import (
-    MAX_BASIS,
-    MAX_COMPONENTS,
-    MAX_IMPUTATIONS,
-    check_choice,
-    check_count,
-    check_type,
-)
+from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, MAX_IMPUTATIONS, check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components

@@ -14,14 +14,7 @@ from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estim
 from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted
-from misfit_bayes.errors import (
-    MAX_IMPUTATIONS,
-    InputError,
-    check_choice,
-    check_count,
-    check_probability,
-    warn,
-)
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check_count, check_probability, warn
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES, code_response
 from misfit_bayes.families.response import Response
