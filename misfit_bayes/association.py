@@ -212,9 +212,8 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
     outcome = regression_of(response, data)
     n = _IMPUTATIONS if data.lacks_covariates else 1
     completed, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
-    designs = [
-        np.column_stack([np.ones(data.n_subjects), (completed(m) - data.covariate_centre) / sd]) for m in range(n)
-    ]
+    ones, centre = np.ones(data.n_subjects), data.covariate_centre
+    designs = [np.column_stack([ones, (completed(m) - centre) / sd]) for m in range(n)]
     model = average([estimate(data, design) for design in designs[:3]])
     tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
     for design in designs:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, estimate
+from misfit_bayes.curves.trends import standardised
 from misfit_bayes.data.covariates import Variable, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.categorical import category_probabilities
@@ -21,12 +22,6 @@ from misfit_bayes.parallel import stream
 N_COMPLETIONS = 32  # Of a new subject's blanks.
 _BURN_IN, _SWEEPS, _PRIOR_SD = 10, 2, 2.5
 _FAINTEST = 0.01  # The least share of a predicted curve's variance that a component needs to be a predictor.
-
-
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    """With zero for what is missing or constant."""
-    sd = np.nanstd(columns, axis=0)
-    return np.nan_to_num((columns - np.nanmean(columns, axis=0)) / np.where(sd > 0, sd, 1))
 
 
 def _information(design: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -140,7 +135,7 @@ class CovariateImputer:
     def _blanks(self, n: int, seed: int) -> np.ndarray:
         """The blanks of the fitted covariates, (imputation, blank), by chained equations."""
         blank, rng, known = np.isnan(self.data.covariates), stream(seed, 2), ~np.isnan(self.response.y)
-        with_outcome = np.hstack([self._own_scores, _standardised(self.response.imputation_terms(self.data))])
+        with_outcome = np.hstack([self._own_scores, standardised(self.response.imputation_terms(self.data))])
         covariates, drawn = np.where(blank, self.data.covariate_centre, self.data.covariates), []
         lacking = [each for each in variables(self.data) if blank[:, each.columns[0]].any()]
         for sweeps in [_BURN_IN] + [_SWEEPS if len(lacking) > 1 else 1] * (n - 1):

@@ -9,7 +9,7 @@ import numpy as np
 
 from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.numerics.basis import Basis, SplineBasis, covariance_root
+from misfit_bayes.numerics.basis import Basis, SplineBasis, scaled_root
 from misfit_bayes.numerics.mixed import MixedModel, Visits
 from misfit_bayes.parallel import stream
 
@@ -33,8 +33,7 @@ class CurveModel:
 
     @cached_property
     def root(self) -> np.ndarray:
-        scale = np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
-        return scale[:, None] * covariance_root(self.covariance / np.outer(scale, scale))
+        return scaled_root(self.covariance)
 
     def without(self, design: np.ndarray, n_kept: int) -> "CurveModel":
         """The model given only the first columns of the design, matched in mean and covariance."""

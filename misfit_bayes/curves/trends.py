@@ -22,11 +22,10 @@ def at_visits(splines: Sequence[NaturalSpline], data: Curves) -> np.ndarray:
     return values
 
 
-def _subject_terms(data: Curves, response: Response | None) -> np.ndarray:
-    """The covariates and any outcome, standardised, with zero for a missing outcome."""
-    terms = data.covariates if response is None else np.hstack([data.covariates, response.indicators])
-    spread = np.nanstd(terms, axis=0) if terms.size else np.zeros(0)
-    return np.nan_to_num((terms - np.nanmean(terms, axis=0)) / np.where(spread > 0, spread, 1))
+def standardised(columns: np.ndarray) -> np.ndarray:
+    """With zero for what is missing or constant."""
+    sd = np.nanstd(columns, axis=0)
+    return np.nan_to_num((columns - np.nanmean(columns, axis=0)) / np.where(sd > 0, sd, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,8 @@ class Trends:
     @classmethod
     def of(cls, data: Curves, response: Response | None = None) -> "Trends":
         """Blind to the outcome, unless it is given."""
-        terms, trends = _subject_terms(data, response), []
+        known = data.covariates if response is None else np.hstack([data.covariates, response.indicators])
+        terms, trends = standardised(known), []
         for curve, name in enumerate(data.schema.curves):
             mine = data.visit_curve == curve
             if not mine.any():

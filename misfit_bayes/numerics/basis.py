@@ -143,4 +143,10 @@ def principal_components(covariance: np.ndarray, basis: Basis) -> tuple[np.ndarr
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
     """The symmetric R with R R = covariance, for matrices in the last two axes that may be singular."""
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
+def scaled_root(covariance: np.ndarray) -> np.ndarray:
+    """An R with R R' = covariance, which stays accurate if the variables differ in their units."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    return scale[:, None] * covariance_root(covariance / np.outer(scale, scale))

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.mixed import MixedModel, Visits
+from misfit_bayes.numerics.rounding import snap
 
 _RESOLUTION = 2.0**-13  # Times closer than about this share of the domain count as one site.
 
@@ -21,7 +22,7 @@ class Series(NamedTuple):
     @classmethod
     def of(cls, subject: np.ndarray, time: np.ndarray, value: np.ndarray, domain: tuple[float, float]) -> "Series":
         """Times are rounded to 2^-26, so that they have the same bits in any units."""
-        return cls(subject, np.round((time - domain[0]) / np.ptp(domain) * 2.0**26) / 2.0**26, value)
+        return cls(subject, snap((time - domain[0]) / np.ptp(domain)), value)
 
     def where(self, keep: np.ndarray) -> "Series":
         return Series(self.subject[keep], self.time[keep], self.value[keep])

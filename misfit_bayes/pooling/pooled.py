@@ -11,7 +11,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, counted
 from misfit_bayes.errors import check_choice, warn
 from misfit_bayes.families.records import PredictorSamples
-from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.numerics.basis import covariance_root, scaled_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
@@ -25,11 +25,6 @@ from misfit_bayes.results.prediction import Predictor
 
 # An infinite coefficient stops at about -20, with an sd in the thousands, which would make that level's risk a half.
 _WIDEST_SD = 10.0
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    return scale[:, None] * covariance_root(covariance / np.outer(scale, scale))
 
 
 @dataclass(repr=False, eq=False)
@@ -90,24 +85,20 @@ class Pooled(Predictor):
         estimate, sd = pooled["estimate"], pooled["sd"]
         if not simultaneous:
             return Interval(estimate, sd, pooled["lower"], pooled["upper"])
-        root = _root(self.beta.total)
+        root = scaled_root(self.beta.total)
         scaled = weights @ root / np.maximum(sd, 1e-300)[..., None]
         normal = np.quantile(np.abs(scaled @ even_normals(len(root)).T).max(axis=2), prob, axis=-1)
         margin = sd * special.stdtrit(pooled["df"], np.maximum(special.ndtr(normal), (1 + prob) / 2)[..., None])
         return Interval(estimate, sd, estimate - margin, estimate + margin)
 
     def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
-        root = _root(self.beta.total)
+        root = scaled_root(self.beta.total)
         samples = self.beta.estimate + even_normals(len(root)) @ root.T
         return np.tensordot(samples, self._weights(weights), (1, 3))
 
     def _monte_carlo(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         pooled = self.beta.combine(self._weights(weights))
         return {"mcse": pooled["mcse"], "fmi": pooled["fmi"]}
-
-    @cached_property
-    def _root(self) -> np.ndarray:
-        return _root(self.rubin.total)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -181,10 +172,10 @@ class Pooled(Predictor):
 
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
         mean, covariance = self.imputations.blind(new, self._projection)
-        n_scores, n_coefficients = mean.shape[1], len(self._root)
-        normals = even_normals(n_scores + n_coefficients, skip=2)
+        n_scores = mean.shape[1]
+        normals = even_normals(n_scores + len(self.rubin.names), skip=2)
         estimate = self.rubin.estimate[self._positions]
-        errors = (normals[:, n_scores:] @ self._root.T)[:, self._positions]
+        errors = (normals[:, n_scores:] @ scaled_root(self.rubin.total).T)[:, self._positions]
         intercept = np.ones((new.n_subjects, int(self._has_intercept)))
         centred = [new.covariates - self.data.covariate_centre, mean - self.imputations.mean.ravel() @ self._projection]
         design = np.hstack([intercept, *centred])
