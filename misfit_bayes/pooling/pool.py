@@ -1,7 +1,6 @@
 """Regress the outcome on each imputation's scores, and pool."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -83,13 +82,9 @@ def regress(imputations: Imputations, count: int) -> Pooled:
         names.insert(0, "intercept")
     if categories := imputations.response.categories:
         names = [f"{level}: {name}" for level in categories for name in names]
-    rubin = PooledEstimates(
-        np.array([fit.coefficients.ravel() for fit in fits]),
-        np.mean([fit.covariance for fit in fits], axis=0),
-        float(outcome.sample_size - design.shape[1]),
-        tuple(names),
-    )
-    rubin = replace(rubin, df_complete=max(rubin.df_complete, 1.0))
+    estimates = np.array([fit.coefficients.ravel() for fit in fits])
+    within, df = np.mean([fit.covariance for fit in fits], axis=0), max(outcome.sample_size - design.shape[1], 1)
+    rubin = PooledEstimates(estimates, within, float(df), tuple(names))
     beta = _pool_beta(fits, [common] * len(fits), rubin.df_complete)
     if own_fits:
         beta = _pool_beta(own_fits, projections, rubin.df_complete).about(beta.estimate)
@@ -99,7 +94,7 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     notes += outcome.notes
     dispersion = float(np.mean([fit.dispersion for fit in fits]))
     baseline = np.mean(baselines, axis=0)
-    return Pooled(imputations, count, rubin, beta, dispersion, baseline, tuple(notes), separated)
+    return Pooled(imputations, count, outcome, rubin, beta, dispersion, baseline, tuple(notes), separated)
 
 
 @overload

@@ -17,7 +17,7 @@ from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.rubin import PooledEstimates
-from misfit_bayes.regression.registry import regression_of
+from misfit_bayes.regression.base import Outcome
 from misfit_bayes.results.effects import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, warning_unless
@@ -39,6 +39,7 @@ class Pooled(Predictor):
 
     imputations: Imputations
     n_components: int
+    regression: Outcome
     rubin: PooledEstimates
     beta: PooledEstimates
     dispersion: float
@@ -64,10 +65,6 @@ class Pooled(Predictor):
     @cached_property
     def _projection(self) -> np.ndarray:
         return self.imputations.projection(self.n_components)
-
-    @cached_property
-    def _has_intercept(self) -> bool:
-        return regression_of(self.response, self.data).has_intercept
 
     @property
     def _positions(self) -> np.ndarray:
@@ -107,7 +104,7 @@ class Pooled(Predictor):
         The intercept is the alpha of g(E Y) = alpha + gamma'w + integral of beta X, with nothing centred.
         """
         positions, change = self._positions, np.eye(len(self.rubin.names))
-        if self._has_intercept:
+        if self.regression.has_intercept:
             centres = np.r_[self.data.covariate_centre, self.imputations.mean.ravel() @ self._projection]
             change[positions[:, :1], positions[:, 1:]] = -centres
         estimates = self.rubin.estimates @ change.T
@@ -116,7 +113,7 @@ class Pooled(Predictor):
         return mark(uncentred.table, self.converged, self.caution)
 
     def _covariate_effects(self, prob: float) -> np.ndarray:
-        positions = self._positions[:, int(self._has_intercept) :][:, : len(self.data.covariate_names)]
+        positions = self._positions[:, int(self.regression.has_intercept) :][:, : len(self.data.covariate_names)]
         pooled = self.rubin.combine(np.eye(len(self.rubin.names))[positions], prob)
         return np.stack([pooled["estimate"], pooled["lower"], pooled["upper"]], axis=-1)
 
@@ -176,7 +173,7 @@ class Pooled(Predictor):
         normals = even_normals(n_scores + len(self.rubin.names), skip=2)
         estimate = self.rubin.estimate[self._positions]
         errors = (normals[:, n_scores:] @ scaled_root(self.rubin.total).T)[:, self._positions]
-        intercept = np.ones((new.n_subjects, int(self._has_intercept)))
+        intercept = np.ones((new.n_subjects, int(self.regression.has_intercept)))
         centred = [new.covariates - self.data.covariate_centre, mean - self.imputations.mean.ravel() @ self._projection]
         design = np.hstack([intercept, *centred])
         eta = np.einsum("nqp,sqp->snq", design[:, None] - self._pivots, errors, optimize=True)
@@ -189,9 +186,7 @@ class Pooled(Predictor):
             eta += np.einsum("sqi,nij,sj->snq", slopes, root, normals[:, :n_scores], optimize=True)
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
-        return PredictorSamples(
-            eta, regression_of(self.response, self.data).own_samples(self.dispersion, self.baseline)
-        )
+        return PredictorSamples(eta, self.regression.own_samples(self.dispersion, self.baseline))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         assert self.data.followup is not None
