@@ -93,7 +93,9 @@ class Outcome:
         return Maximum(coefficients, information, dispersion, False)
 
     def maximise(self, basis: np.ndarray) -> Maximum:
-        """For orthogonal columns of unit mean square."""
+        """For orthogonal columns of unit mean square. A lone intercept starts at the mean outcome."""
+        if self.n_predictors > 1 or not self.has_intercept:
+            return self.newton(basis, np.zeros((self.n_predictors, basis.shape[1])), 1.0)
         level = self.likelihood.link(self.y.mean() / np.exp(self.offset).mean())
         return self.newton(basis, level * basis.mean(axis=0)[None], 1.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.numerics.cox import Cox
-from misfit_bayes.regression.base import Maximum, Outcome, Regression
+from misfit_bayes.regression.base import Outcome, Regression
 
 _TIES_NOTE = (
     "Many events share their times, so times are fitted as grouped: each event lies in the interval that ends at its "
@@ -47,6 +47,3 @@ class CoxRegression(Outcome):
     def baseline(self, design: np.ndarray, fit: Regression) -> np.ndarray:
         """Those of the causes, side by side."""
         return np.hstack([cox.baseline(design @ own) for cox, own in zip(self.by_cause, fit.coefficients, strict=True)])
-
-    def maximise(self, basis: np.ndarray) -> Maximum:
-        return self.newton(basis, np.zeros((self.n_predictors, basis.shape[1])), 1.0)

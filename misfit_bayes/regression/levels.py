@@ -8,7 +8,7 @@ from misfit_bayes.families.ordinal import bounds, crude_cutpoints, level_terms
 from misfit_bayes.families.records import Own, Terms
 from misfit_bayes.numerics.samples import N_SAMPLES
 from misfit_bayes.parallel import stream
-from misfit_bayes.regression.base import Maximum, Outcome, Regression
+from misfit_bayes.regression.base import Outcome, Regression
 
 
 class MultinomialRegression(Outcome):
@@ -24,9 +24,6 @@ class MultinomialRegression(Outcome):
         p = chances[:, 1:].T
         blocks = [[(design.T * (a * ((i == j) - b))) @ design for j, b in enumerate(p)] for i, a in enumerate(p)]
         return value, (self.residuals(design, coefficients, dispersion).T @ design).ravel(), np.block(blocks)
-
-    def maximise(self, basis: np.ndarray) -> Maximum:
-        return self.newton(basis, np.zeros((self.n_predictors, basis.shape[1])), 1.0)
 
 
 class ProportionalOdds(Outcome):
@@ -82,9 +79,6 @@ class ProportionalOdds(Outcome):
         eta = design @ fit.coefficients[0]
         cutpoints = self._cutpoints(eta)
         return np.vstack([cutpoints, np.linalg.inv(self._by_cutpoint(cutpoints, eta)[1])])
-
-    def maximise(self, basis: np.ndarray) -> Maximum:
-        return self.newton(basis, np.zeros((1, basis.shape[1])), 1.0)
 
     def own_samples(self, dispersion: float, baseline: np.ndarray) -> Own:
         """Taken as independent of the coefficients, which is nearly so with centred predictors."""
