@@ -1,6 +1,6 @@
 """Imputation parameters that the user knows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -78,10 +78,6 @@ class ImputationParameters:
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         return principal_components(self.marginal.covariance, self.marginal.basis)
 
-    @cached_property
-    def _conditionals(self) -> dict[str, CurveModel]:
-        return {}
-
     def check(self, data: Curves) -> None:
         if data.n_curves > 1 or data.covariate_names:
             raise InputError(
@@ -95,30 +91,22 @@ class ImputationParameters:
         """The model given the outcome, whose design is 1 and then the outcome or its indicators."""
         if response.levels and (self.class_means is None or len(self.class_means) != len(response.levels)):
             raise InputError(f"A conditional method needs class_means, with a row for each of {response.levels}.")
-        if response.family.name not in self._conditionals:
-            covariance = self.covariance
-            if response.levels and self.class_means is not None:
-                effects = np.vstack([self.class_means[0], self.class_means[1:] - self.class_means[0]])
-            elif self.cross_covariance is None or self.outcome_mean is None or self.outcome_variance is None:
-                raise InputError("A conditional method needs cross_covariance, outcome_mean and outcome_variance.")
-            else:
-                slope = self.cross_covariance / self.outcome_variance
-                effects = np.vstack([self.mean - slope * self.outcome_mean, slope])
-                if not components_given_outcome(response.family):
-                    covariance = covariance - np.outer(slope, self.cross_covariance)
-                    _check_covariance(covariance, "cross_covariance is too large for covariance and outcome_variance.")
-            model = CurveModel(
-                self.marginal.basis, effects * self._unit, covariance * self._unit**2, self.marginal.noise_sd
-            )
-            self._conditionals[response.family.name] = model
-        return self._conditionals[response.family.name]
+        covariance = self.covariance
+        if response.levels and self.class_means is not None:
+            effects = np.vstack([self.class_means[0], self.class_means[1:] - self.class_means[0]])
+        elif self.cross_covariance is None or self.outcome_mean is None or self.outcome_variance is None:
+            raise InputError("A conditional method needs cross_covariance, outcome_mean and outcome_variance.")
+        else:
+            slope = self.cross_covariance / self.outcome_variance
+            effects = np.vstack([self.mean - slope * self.outcome_mean, slope])
+            if not components_given_outcome(response.family):
+                covariance = covariance - np.outer(slope, self.cross_covariance)
+                _check_covariance(covariance, "cross_covariance is too large for covariance and outcome_variance.")
+        return replace(self.marginal, effects=effects * self._unit, covariance=covariance * self._unit**2)
 
 
 def _check_covariance(matrix: np.ndarray, message: str) -> None:
     size = np.abs(matrix).max()
-    if (
-        matrix.shape != matrix.T.shape
-        or np.abs(matrix - matrix.T).max() > 1e-8 * size
-        or np.linalg.eigvalsh(matrix)[0] < -1e-6 * size
-    ):
+    symmetric = matrix.shape == matrix.T.shape and np.abs(matrix - matrix.T).max() <= 1e-8 * size
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-6 * size:
         raise InputError(message)
