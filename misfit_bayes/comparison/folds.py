@@ -77,25 +77,6 @@ def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     return labels
 
 
-def _assign_folds(data: Curves, response: Response, folds: Folds, seed: int) -> tuple[np.ndarray, pd.Index]:
-    """Each subject's position among the folds' labels, or -1 without an outcome; and those labels."""
-    known, fold = np.flatnonzero(~np.isnan(response.y)), np.full(data.n_subjects, -1)
-    y = response.y[known] * bool(response.levels)
-    if isinstance(folds, str) or pd.api.types.is_list_like(folds):
-        fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
-    else:
-        count = check_count("folds", folds, 2, len(known))
-        fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count
-        labels = pd.RangeIndex(1, count + 1)
-    if (spans := pd.Series(fold[known]).groupby(y).nunique()).min() < 2:
-        level = response.levels[int(spans.sort_values().index[0])]
-        raise InputError(
-            f"The outcome level {level!r} has only one subject, or is all in one fold, so some fold would be fitted "
-            "without it. Merge that level, or choose other folds."
-        )
-    return fold, labels
-
-
 def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Horizons:
     """Each needs events before it, and follow-up beyond it whichever fold is left out."""
     if data.followup is None or data.landmark is None:
@@ -118,6 +99,19 @@ def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Ho
 def plan_folds(
     data: Curves, response: Response, folds: Folds, horizon: Any, seed: int
 ) -> tuple[np.ndarray, pd.Index, Horizons]:
-    """Each subject's position among the folds' labels, those labels, and the horizons."""
-    fold, labels = _assign_folds(data, response, folds, seed)
+    """Each subject's position among the folds' labels, or -1 without an outcome; those labels; and the horizons."""
+    known, fold = np.flatnonzero(~np.isnan(response.y)), np.full(data.n_subjects, -1)
+    y = response.y[known] * bool(response.levels)
+    if isinstance(folds, str) or pd.api.types.is_list_like(folds):
+        fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
+    else:
+        count = check_count("folds", folds, 2, len(known))
+        fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count
+        labels = pd.RangeIndex(1, count + 1)
+    if (spans := pd.Series(fold[known]).groupby(y).nunique()).min() < 2:
+        level = response.levels[int(spans.sort_values().index[0])]
+        raise InputError(
+            f"The outcome level {level!r} has only one subject, or is all in one fold, so some fold would be fitted "
+            "without it. Merge that level, or choose other folds."
+        )
     return fold, labels, _horizons(data, response.y, fold, horizon)

@@ -83,12 +83,6 @@ def _check_censoring_flag(roster: Roster, column: str, levels: list[str] | None)
         roster.cautions.append(f"In {column!r}, 1 or yes was taken as the event, and not as censored. {advice}")
 
 
-def _check_answers(roster: Roster, table: Table, column: str, levels: list[str]) -> None:
-    """A level such as "Don't know" would be modelled as an outcome, and in an ordinal one as its highest."""
-    if question := cells.non_answers(table, column, levels):
-        roster.cautions.append(question)
-
-
 def _without_event(roster: Roster, column: str, y: np.ndarray, levels: list[str] | None) -> Outcomes:
     if levels is None or len(levels) != 2:
         return Outcomes(y, None if levels is None else tuple(levels))
@@ -118,7 +112,9 @@ def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence
     if event is None:
         if schema.followup:
             _check_censoring_flag(roster, column, levels)
-        _check_answers(roster, table, column, levels or [])
+        # A level such as "Don't know" would be modelled as an outcome, and in an ordinal one as its highest.
+        if question := cells.non_answers(table, column, levels or []):
+            roster.cautions.append(question)
         return _without_event(roster, column, y, levels)._replace(ordered=cells.declares_order(table, column))
     if levels is None:
         values = np.unique(y[~np.isnan(y)])

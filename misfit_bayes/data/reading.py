@@ -216,13 +216,6 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
     return data
 
 
-def _missing_notes(new: Curves) -> list[str]:
-    return [
-        f"{name!r} is missing for {counted(count, 'new subject')}. Predictions average over its likely values."
-        for name, count in missing_counts(new).items()
-    ]
-
-
 def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[str]]:
     """A new file may be written differently, so the fitted file's options only settle what it leaves open."""
     fitted, errors = replace(like.schema.options, sheet=None), []
@@ -236,12 +229,12 @@ def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[s
         except InputError as error:
             errors.append(str(error))
         else:
-            return data, [
-                *data.notes,
-                *cautions,
-                *_missing_notes(data),
-                *(["The new table was read with the fitted one's options."] if errors else []),
+            cautions += [
+                f"{name!r} is missing for {counted(count, 'new subject')}. Predictions average over its likely values."
+                for name, count in missing_counts(data).items()
             ]
+            cautions += ["The new table was read with the fitted one's options."] if errors else []
+            return data, [*data.notes, *cautions]
     raise InputError(
         errors[0] + (" New subjects take no such option, so change their table." if " option" in errors[0] else "")
     )

@@ -95,10 +95,6 @@ class CoefficientEstimate(Summarised):
         interval = self._interval(self._each_curve(rows), check_probability("prob", prob), simultaneous)
         return self._labelled(interval._asdict(), time=time).assign_attrs(prob=prob, band=band)
 
-    def _basis_integrals(self) -> np.ndarray:
-        nodes, weights = self.basis.quadrature()
-        return weights @ self.basis(nodes)
-
     @one_blas_thread()
     def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """The coefficient function beta(t), in the user's units.
@@ -128,7 +124,7 @@ class CoefficientEstimate(Summarised):
         how the value changes. The result is like that of `coefficient`, with a further dimension "part".
         """
         grid = time_grid(self.data, time)
-        average = self._basis_integrals() / np.ptp(self.basis.domain)
+        average = self.level_and_rise()[0] / np.ptp(self.basis.domain)
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
         velocity = self._per_curve(self._values(grid) - average, prob, band, time=grid)
         both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])

@@ -36,10 +36,6 @@ def _count_for_means(data: Curves, asked: int) -> int:
     return int(np.clip(asked, 20, 50)) if data.lacks_covariates else 1
 
 
-def _blind_design(data: Curves) -> np.ndarray:
-    return np.column_stack([np.ones(data.n_subjects), data.covariates])
-
-
 def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np.ndarray:
     """The outcome's sufficient statistics, and any exposure, since a count says little without it."""
     exposure = [data.exposure] if with_exposure and data.exposure is not None and not response.levels else []
@@ -208,7 +204,8 @@ class TwoStage:
 
         def predict(new: Curves, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             trends = blind.trends.for_new_subjects() if blind.trends else None
-            given = Conditional(replace(blind, trends=trends), new, _blind_design(new))
+            own = np.column_stack([np.ones(new.n_subjects), new.covariates])
+            given = Conditional(replace(blind, trends=trends), new, own)
             return given.mean @ onto, given.covariance(onto)
 
         def own_components(m: int) -> np.ndarray:
