@@ -67,7 +67,7 @@ class Refit(Scenario):
             settings["priors"] = asdict(base.model.priors) | settings["priors"]
         size, each = settings.get("n_basis", base.model.n_basis), base.components_by_curve
         same = tuple(min(count, size) for count in each) if each else min(base.n_components, size * base.data.n_curves)
-        fit = context.refit(replace(base.model, **{"n_components": same} | settings))
+        fit = context.refit(n_components=settings.pop("n_components", same), **settings)
         misfit, evidence = False, ""
         if fit.model.noise == base.model.noise:
             misfit, evidence = _noise_evidence(base, fit)
@@ -85,23 +85,14 @@ class VisitFrequency(Scenario):
     def run(self, context: Context) -> list[Finding]:
         base, name = context.fit, self.title
         frequency = np.log1p(base.data.visit_counts.sum(axis=1))
-        data = replace(
-            base.data,
-            covariates=np.column_stack([base.data.covariates, frequency]),
-            covariate_names=(*base.data.covariate_names, "log(1 + visits)"),
-        )
+        covariates = np.column_stack([base.data.covariates, frequency])
+        names = (*base.data.covariate_names, "log(1 + visits)")
+        data = replace(base.data, covariates=covariates, covariate_names=names)
         try:
             check_fittable(data)
         except InputError:
-            return [
-                Finding(
-                    "visits",
-                    name,
-                    None,
-                    evidence="the number of visits is constant, or among the covariates already",
-                )
-            ]
-        fit = context.refit(replace(base.model, n_components=base.components_by_curve or base.n_components), data)
+            raise CannotRun("the number of visits is constant, or among the covariates already") from None
+        fit = context.refit(data)
         on_curves = np.einsum("srj,sj->sr", fit.draws.loadings, fit.draws.shift[:, -1]).reshape(
             len(fit.draws), data.n_curves, -1
         )
@@ -133,7 +124,7 @@ class CompleteCases(Scenario):
             raise CannotRun("no covariate is missing")
         data = for_subset(base.data, complete).take(np.flatnonzero(complete))
         try:
-            fit = context.refit(replace(base.model, n_components=base.components_by_curve or base.n_components), data)
+            fit = context.refit(data)
         except InputError as error:
             raise CannotRun(f"the {complete.sum():,} complete cases can't be fitted ({error})") from None
         if fit.response.categories != base.response.categories:

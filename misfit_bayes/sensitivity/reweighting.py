@@ -7,6 +7,7 @@ import numpy as np
 
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.groups import log_prior
+from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
 
@@ -43,23 +44,14 @@ class PowerScale(Scenario):
         weights = np.exp(log_weights) / np.exp(log_weights).sum()
         efficiency = 1 / (weights**2).sum() / len(weights)
         if not (pareto_k <= _LARGEST_PARETO_K and efficiency > 0.1):
-            priors = replace(
-                fit.model.priors,
-                **{scale: getattr(fit.model.priors, scale) / np.sqrt(power) for scale in _SCALES},
-            )
-            other = context.refit(
-                replace(fit.model, priors=priors, n_components=fit.components_by_curve or fit.n_components)
-            )
-            evidence = (
-                f"refitted, since the weights failed (Pareto k {float(pareto_k):.2f}, efficiency {efficiency:.0%})"
-            )
+            scales = {scale: getattr(fit.model.priors, scale) / np.sqrt(power) for scale in _SCALES}
+            other = context.refit(priors=replace(fit.model.priors, **scales))
+            failure = f"Pareto k {float(pareto_k):.2f}, efficiency {efficiency:.0%}"
+            evidence = f"refitted, since the weights failed ({failure})"
             return Finding("priors", name, other.effects(), converged=other.converged, evidence=evidence)
         values, table = fit.functionals(fit.effect_weights()[0]).reshape(len(weights), -1), fit.effects()
-        table["estimate"] = weights @ values
+        table[["estimate", "lower", "upper"]] = summarise(values, 0.95, weights)
         table["sd"] = np.sqrt(weights @ (values - weights @ values) ** 2)
-        table[["lower", "upper"]] = np.quantile(
-            values, [0.025, 0.975], axis=0, weights=weights, method="inverted_cdf"
-        ).T
         table["mcse"] /= np.sqrt(efficiency)
         return Finding("priors", name, table)
 

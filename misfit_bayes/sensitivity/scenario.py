@@ -1,7 +1,7 @@
 """What all scenarios share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,6 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
@@ -39,14 +38,15 @@ class Context:
     def pooled(self) -> Pooled:
         return pool(self.imputations, n_components=self.n_components)
 
-    def refit(self, model: JointModel, data: Curves | None = None) -> JointFit:
+    def refit(self, data: Curves | None = None, **settings: Any) -> JointFit:
+        """With these changes to the base model. Its components are not chosen again."""
         if self.fit.lacks_change:
             raise CannotRun("a refit can't carry your changes to the PyMC model over, unless they are given as change=")
         if not self.fit.response.family.can_compute:
             raise CannotRun("a refit needs the family's function, which mb.load takes as family=")
-        return model.fit(
-            data or self.fit.data, self.seed, chains=self.fit.sampler["chains"], cores=self.cores, progressbar=False
-        )
+        fit = self.fit
+        model = replace(fit.model, **{"n_components": fit.components_by_curve or fit.n_components} | settings)
+        return model.fit(data or fit.data, self.seed, chains=fit.sampler["chains"], cores=self.cores, progressbar=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Imputations hold closures; a worker draws its own, identically."""
