@@ -17,18 +17,7 @@ from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, check_p
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.report.style import (
-    COLOURS,
-    GREY,
-    Panels,
-    add_legend,
-    curve_labels,
-    draw_band,
-    label_values,
-    select,
-    style,
-    zero_line,
-)
+from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_values, select, style
 from misfit_bayes.results.labels import time_grid
 
 
@@ -48,7 +37,7 @@ def plot_visit_counts(data: Curves, *, curve: str | None = None, ax: Any = None)
     'subjects'
     """
     data = _data(data)
-    panels = Panels(ax, curve_labels(data), curve=curve)
+    panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
         axes.bar(
             *np.unique(data.visit_counts[:, data.schema.curves.index(key["curve"])], return_counts=True),
@@ -80,7 +69,7 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
     'time'
     """
     data, most = _data(data), check_count("most", most, 1, 100_000)
-    panels = Panels(ax, curve_labels(data), curve=curve)
+    panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
         handles = []
         for index, (name, members) in enumerate(_outcome_groups(data).items()):
@@ -117,7 +106,7 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     data = fit.data
-    panels = Panels(ax, curve_labels(data), curve=curve)
+    panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
         index = data.schema.curves.index(key["curve"])
         visits, trend = np.flatnonzero(data.visit_curve == index), fit.scaling.trends.by_curve[index]
@@ -140,7 +129,7 @@ def plot_components(
 ) -> Any:
     """The first eigenfunctions with their bands and shares of variance, from `fit.idata["posterior"]`."""
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
-    panels = Panels(ax, curve_labels(fit.data), curve=curve)
+    panels = Panels(ax, {"curve": fit.data.schema.curves}, curve=curve)
     for axes, key in panels:
         posterior, handles = select(fit.idata["posterior"].to_dataset(), key), []
         shares = (
@@ -149,7 +138,7 @@ def plot_components(
         for j, share in enumerate(shares[: check_count("n_components", n_components, 1, MAX_COMPONENTS)]):
             band = _posterior_band(posterior["eigenfunctions"].isel(component=j), prob)
             handles.append(draw_band(axes, band, j, f"{j + 1} ({share:.0%} of variance)"))
-        zero_line(axes)
+        axes.axhline(0, **GUIDE)
         add_legend(axes, handles, f"component, with {100 * prob:g}% band")
         axes.set(xlabel=fit.data.schema.time, ylabel=f"eigenfunction of {fit.data.curve_label(key['curve'])}")
     return panels.finish(fit.converged)
@@ -175,7 +164,7 @@ def plot_imputations(
     chosen = np.linspace(0, imputations.n - 1, count).astype(int)
     curves = np.array([imputations.draw(int(m))[found[0]] for m in chosen]) @ imputations.basis(time).T
     curves += imputations.remainder(time)
-    panels, own = Panels(ax, curve_labels(data), curve=curve), data.take(found[:1])
+    panels, own = Panels(ax, {"curve": data.schema.curves}, curve=curve), data.take(found[:1])
     for axes, key in panels:
         index = data.schema.curves.index(key["curve"])
         shown = data.on_users_scale(curves[:, index], index)

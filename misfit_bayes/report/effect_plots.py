@@ -13,18 +13,7 @@ from numpy.typing import ArrayLike
 from misfit_bayes.comparison.side_by_side import Comparison, compare
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.report.style import (
-    COLOURS,
-    GREY,
-    Panels,
-    add_legend,
-    curve_labels,
-    draw_band,
-    label_rows,
-    log_axis,
-    select,
-    zero_line,
-)
+from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, measure
@@ -34,9 +23,7 @@ from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_l
 def effect_panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
     """One for each linear predictor and curve."""
     check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
-    labels = curve_labels(result.data)
-    if result.response.categories:
-        labels = {"category": result.response.categories, **labels}
+    labels = {"category": result.response.categories, "curve": result.data.schema.curves}
     return Panels(ax, labels, curve=curve, category=category)
 
 
@@ -46,7 +33,7 @@ def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: s
         outcome = outcome_label(result.data, result.response, key.get("category"))
         axes.set(xlabel=result.data.schema.time, ylabel="\u03b2(t)")
         axes.set_title(f"Coefficient of {result.data.curve_label(key['curve'])} for {outcome}", fontsize="medium")
-        zero_line(axes)
+        axes.axhline(0, **GUIDE)
     return panels
 
 
@@ -125,7 +112,7 @@ def plot_periods(
             axes.annotate(label, (x, top), (0, 3), textcoords="offset points", ha="center", size="small")
         if has_ratios(response):
             log_axis(axes)
-        zero_line(axes, has_ratios(response))
+        axes.axhline(int(has_ratios(response)), **GUIDE)
         axes.set(xlabel=data.schema.time, ylabel=f"{measure(response)}\nif {steps[key['curve']].higher} in the period")
         outcome = outcome_label(data, response, key.get("category"))
         axes.set_title(f"Effect of {key['curve']} on {outcome}", fontsize="medium")
@@ -178,7 +165,7 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
     panels = Panels(ax, {}, height=1.4 + row * len(scenarios) + 0.1 * len(effects))
     axes, handles = panels.axes[0], []
     axes.axvspan(-LARGE_SHIFT, LARGE_SHIFT, color=GREY, alpha=0.13, linewidth=0)
-    axes.axvline(0, color=GREY, linewidth=0.7)
+    axes.axvline(0, **GUIDE)
     for i, (label, rows) in enumerate(effects):
         y = np.array([list(scenarios).index(name) for name in rows["scenario"]]) + 0.5 * (
             (i + 0.5) / len(effects) - 0.5

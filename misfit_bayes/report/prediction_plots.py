@@ -14,7 +14,7 @@ from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
-from misfit_bayes.report.style import COLOURS, GREY, Panels, add_legend, curve_labels, draw_band, label_rows, style
+from misfit_bayes.report.style import COLOURS, GUIDE, Panels, add_legend, draw_band, label_rows, style
 from misfit_bayes.results.labels import level_label, outcome_label
 from misfit_bayes.results.prediction import Predictor
 
@@ -32,7 +32,7 @@ def _level_in_words(term: str, data: Curves) -> str:
 
 def _plot_hazard_check(fit: JointFit, ax: Any) -> Any:
     table, causes = fit.hazard_check(), fit.response.categories
-    panels = Panels(ax, {"category": causes} if causes else {}, height=2.2 + 0.4 * len(table) / max(len(causes), 1))
+    panels = Panels(ax, {"category": causes}, height=2.2 + 0.4 * len(table) / max(len(causes), 1))
     for axes, key in panels:
         rows = table[table["category"] == key["category"]] if causes else table
         y = np.arange(len(rows))
@@ -62,7 +62,7 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
     if kind == "outcome":
         fit.response.family.check_computable()
     outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")
-    panels = Panels(ax, curve_labels(data) if kind == "visits" else {}, curve=curve)
+    panels = Panels(ax, {"curve": data.schema.curves if kind == "visits" else ()}, curve=curve)
     for axes, key in panels:
         if kind == "visits":
             mine = data.visit_curve == data.schema.curves.index(key["curve"])
@@ -201,7 +201,7 @@ def plot_calibration(
         models = [name for name in ("joint", "last value") if name in names]
     models = [check_choice("A model", name, names) for name in ([models] if isinstance(models, str) else models)]
     levels = list(table.index.unique("category")) if table.index.nlevels > 2 else []
-    panels = Panels(ax, {"category": levels} if levels else {}, category=category)
+    panels = Panels(ax, {"category": levels}, category=category)
     for axes, key in panels:
         rows, handles = table, []
         if levels:
@@ -216,7 +216,7 @@ def plot_calibration(
                 "label": name,
             }
             handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], **look))
-        axes.axline((rows["estimate"].mean(),) * 2, slope=1, color=GREY, linewidth=0.7, zorder=0)
+        axes.axline((rows["estimate"].mean(),) * 2, slope=1, **GUIDE)
         what = "mean outcome" if "rmse" in result.table else "risk"
         what += f" by {format_number(result.horizons[0], 4)}" if result.horizons else ""
         axes.set(xlabel=f"predicted {what}, out of fold", ylabel=f"observed {what}", title=key.get("category", ""))

@@ -1,6 +1,6 @@
 """What all plots share: colours, panels and labels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -19,6 +19,7 @@ from misfit_bayes.report import layout
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#666666"
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.7, "zorder": 0}  # A line of no effect, or of equality.
 
 
 def style(index: int) -> dict[str, Any]:
@@ -26,9 +27,13 @@ def style(index: int) -> dict[str, Any]:
 
 
 class Panels:
-    """One set of axes for each combination of labels, such as curve and category, unless the user picked one."""
+    """One set of axes for each combination of labels, such as curve and category, unless the user picked one.
 
-    def __init__(self, ax: Any, labels: dict[str, Sequence[str]], height: float = 3.6, **picked: str | None) -> None:
+    A name without labels, such as the category of a binary outcome, is left out.
+    """
+
+    def __init__(self, ax: Any, labels: Mapping[str, Sequence[str]], height: float = 3.6, **picked: str | None) -> None:
+        labels = {name: own for name, own in labels.items() if own}
         for name, choice in picked.items():
             if choice is not None:
                 if name not in labels:
@@ -71,10 +76,6 @@ class Panels:
             layout.grow_figure(self.axes, -(-len(self.axes) // 2))
         layout.clear_legends(self.axes)
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
-
-
-def curve_labels(data: Curves) -> dict[str, Sequence[str]]:
-    return {"curve": data.schema.curves}
 
 
 class _PlainLog(LogFormatter):
@@ -123,7 +124,3 @@ def add_legend(ax: Axes, handles: Sequence[Any], title: str | None = None, besid
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "alignment": "left"}
     legend = ax.legend(handles, labels, title=title, loc="upper left", bbox_to_anchor=(int(beside), 1), **look)
     legend.set_in_layout(beside)
-
-
-def zero_line(ax: Axes, height: float = 0) -> None:
-    ax.axhline(height, color=GREY, linewidth=0.7, zorder=0)
