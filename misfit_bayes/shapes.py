@@ -26,14 +26,20 @@ type Shapes = Shape | dict[str, Shape]
 type ShapeChoice = str | Sequence[float] | np.ndarray | Mapping[str, str | Sequence[float] | np.ndarray]
 
 
+def flat_numbers(given: object) -> np.ndarray:
+    """A number or a flat list of them, as an array. Anything else gives an empty one, for the caller to refuse."""
+    try:
+        numbers = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        return np.zeros(0)
+    return numbers if numbers.ndim == 1 else np.zeros(0)
+
+
 def _check_one(shape: object) -> Shape:
     if isinstance(shape, str):
         return check_choice("shape, unless it lists the edges of periods,", shape, NAMES)
-    try:
-        edges = np.asarray(shape, dtype=float)
-    except (TypeError, ValueError):
-        edges = np.zeros(0)
-    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+    edges = flat_numbers(shape)
+    if len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise InputError(
             f"shape must be one of {', '.join(NAMES)}, or the edges of periods in rising order, as [0, 1, 3] for two; "
             f"got {shape!r}."

@@ -11,7 +11,7 @@ from misfit_bayes.display import Block, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.steps import curve_steps, in_steps, measure, printed
-from misfit_bayes.shapes import Form, Steps, edges_inside
+from misfit_bayes.shapes import Form, Steps, edges_inside, flat_numbers
 
 _MOST_PERIODS = 50
 
@@ -21,11 +21,8 @@ def period_edges(data: Curves, edges: ArrayLike | None, forms: Sequence[Form] = 
     if edges is None:
         own = [form.edges for form in forms if isinstance(form, Steps)]
         return np.unique(np.concatenate(own)) if own else np.linspace(*data.domain, 4)
-    try:
-        grid = np.array(edges, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        grid = np.zeros(0)
-    if grid.ndim != 1 or not 2 <= len(grid) <= _MOST_PERIODS + 1 or not (np.diff(grid) > 0).all():
+    grid = flat_numbers(edges)
+    if not 2 <= len(grid) <= _MOST_PERIODS + 1 or not (np.diff(grid) > 0).all():
         raise InputError(
             f"Give the edges of 1 to {_MOST_PERIODS} periods in rising order, as [0, 1, 3] for two; got {edges!r}."
         )

@@ -21,6 +21,7 @@ from misfit_bayes.numerics.hazard import incidence_steps
 from misfit_bayes.numerics.samples import N_SAMPLES, summarise
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark, outcome_label
+from misfit_bayes.shapes import flat_numbers
 
 # Samples come in mirrored pairs, and in runs that share a posterior draw. Each completion gets pairs from all over.
 _COMPLETION = np.arange(N_SAMPLES) // 2 % N_COMPLETIONS
@@ -75,15 +76,8 @@ class Predictor(CoefficientEstimate):
             )
         start = self.data.landmark
         stop = start + self.data.followup[~np.isnan(self.response.y)].max()
-        try:
-            grid = np.linspace(start, stop, 51) if time is None else np.array(time, dtype=float, ndmin=1)
-        except (TypeError, ValueError):
-            grid = np.zeros(0)
-        if (
-            grid.ndim != 1
-            or not 1 <= grid.size <= MAX_GRID
-            or not np.all((grid >= start) & (grid <= stop * (1 + 1e-12) + 1e-12))
-        ):
+        grid = np.linspace(start, stop, 51) if time is None else flat_numbers(time)
+        if not 1 <= grid.size <= MAX_GRID or not np.all((grid >= start) & (grid <= stop * (1 + 1e-12) + 1e-12)):
             raise InputError(
                 f"Give 1 to {MAX_GRID:,} times from the landmark, {start:g}, to the end of follow-up, {stop:g}, "
                 "on the clock of the visits."
