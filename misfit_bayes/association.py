@@ -222,9 +222,8 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
         plain = _plain(model, data, design) if data.n_curves > 1 else []
         for index, test in enumerate(tests[1:]):
             others = _others(plain, index)
-            test.add(
-                outcome, predictions, np.hstack([covariates, others]), [_beyond(predictions.curves[index], others)]
-            )
+            own = _beyond(predictions.curves[index], others)
+            test.add(outcome, predictions, np.hstack([covariates, others]), [own])
     errors = _model_error(data, outcome, design, plain, model) if plain else []
     results = zip(("all", *data.schema.curves), tests, [0.0, *errors], strict=False)
     rows = [(name, *test.result(1 + error)) for name, test, error in results]

@@ -80,10 +80,8 @@ def period_names(edges: np.ndarray) -> list[str]:
 def period_integrals(basis: Basis, edges: np.ndarray) -> np.ndarray:
     """(period, function)."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    halves = np.diff(edges) / 2
-    return np.array(
-        [half * weights @ basis(start + half * (1 + nodes)) for start, half in zip(edges[:-1], halves, strict=True)]
-    )
+    periods = zip(edges[:-1], np.diff(edges) / 2, strict=True)
+    return np.array([half * weights @ basis(start + half * (1 + nodes)) for start, half in periods])
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,10 +257,8 @@ def forms(shape: Shapes, basis: Basis, data: Curves) -> tuple[Form, ...]:
     by_curve = shape if isinstance(shape, dict) else dict.fromkeys(names, shape)
     for name in by_curve:
         check_choice("A curve in shape", name, names)
-    return tuple(
-        _form(by_curve.get(name, "smooth"), basis, data.time[data.visit_curve == curve])
-        for curve, name in enumerate(names)
-    )
+    times = {name: data.time[data.visit_curve == curve] for curve, name in enumerate(names)}
+    return tuple(_form(by_curve.get(name, "smooth"), basis, times[name]) for name in names)
 
 
 class BetaPrior(NamedTuple):

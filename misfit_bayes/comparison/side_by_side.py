@@ -42,13 +42,8 @@ class Comparison(Summarised):
     @cached_property
     def estimates(self) -> dict[str, CoefficientEstimate]:
         """By the names in the `method` column of `table`."""
-        projected = self.fit.projected(self.pooled.n_components)
-        return {
-            "posterior": self.fit,
-            "projected posterior": projected,
-            "pooled": self.pooled,
-            "two-stage": self.two_stage,
-        }
+        fit, projected = self.fit, self.fit.projected(self.pooled.n_components)
+        return {"posterior": fit, "projected posterior": projected, "pooled": self.pooled, "two-stage": self.two_stage}
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -60,9 +55,8 @@ class Comparison(Summarised):
 
     def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Each method's coefficient function, with a further dimension "estimator"."""
-        parts = [
-            e.coefficient(time, prob, band).drop_vars("converged", errors="ignore") for e in self.estimates.values()
-        ]
+        parts = [each.coefficient(time, prob, band) for each in self.estimates.values()]
+        parts = [part.drop_vars("converged", errors="ignore") for part in parts]
         table = xr.concat(parts, "estimator").assign_coords(estimator=list(self.estimates))
         return mark(table, self.fit.converged, self.two_stage.caution)
 
@@ -71,18 +65,17 @@ class Comparison(Summarised):
         data, response = self.fit.data, self.fit.response
         table = self.table[self.table["effect"].isin(["level +1", "rise +1"])]
         first, steps = table[table["method"] == "posterior"], curve_steps(data)
-        wide = first.filter(["category", "curve"]).assign(
-            comparison=[
-                f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper
-                for curve, effect in zip(row_curves(first, data), first["effect"], strict=True)
-            ]
-        )
+        wide = first.filter(["category", "curve"])
+        wide["comparison"] = [
+            f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper
+            for curve, effect in zip(row_curves(first, data), first["effect"], strict=True)
+        ]
         wide[list(self.estimates)] = np.reshape(printed(in_steps(table, data, response)), (len(self.estimates), -1)).T
         return wide
 
     def _summary(self) -> list[Block]:
-        table, fit = self.table, self.fit
-        pooled = table[table["method"] == "pooled"]
+        fit, pooled = self.fit, self.table[self.table["method"] == "pooled"]
+        error = (pooled["mcse"] / pooled["sd"]).max()
         whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
         lossy = []
         if ((whole["estimate"] - part["estimate"]).abs() > whole["sd"])[whole["sd"] > 0].any():
@@ -107,9 +100,8 @@ class Comparison(Summarised):
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
             *lossy,
-            f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the "
-            "information is missing, "
-            f"and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a standard error.",
+            f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the information "
+            f"is missing, and the Monte Carlo error is at most {error:.0%} of a standard error.",
             *fit.association._summary(),
             *fit.notes,
             *(f"Pooled: {note}" for note in self.pooled.notes if note not in fit.notes),
@@ -153,9 +145,8 @@ def compare(
         n_components = fit.pooled_components if two_stage is None else two_stage.n_components
     pooled = pool(fit.impute(n_imputations, seed), n_components=n_components)
     if two_stage is None:
-        two_stage = matching_two_stage(
-            fit.family, fit.prevalence, n_components=pooled.n_components, n_imputations=n_imputations
-        )
+        count = pooled.n_components
+        two_stage = matching_two_stage(fit.family, fit.prevalence, n_components=count, n_imputations=n_imputations)
     if isinstance(two_stage, TwoStage):
         settings: dict[str, Any] = {"family": fit.family} if two_stage.family == "auto" else {}
         two_stage = replace(two_stage, **settings).fit(fit.data, seed)

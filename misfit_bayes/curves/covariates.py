@@ -70,9 +70,8 @@ class _Regression:
             residuals = residuals * np.sqrt(len(residuals) / rng.chisquare(df))
             sd = residuals.std()
         error = sd * self.root @ rng.standard_normal(len(self.root))
-        return replace(
-            self, coefficients=self.coefficients + error.reshape(self.coefficients.shape), residuals=residuals
-        )
+        coefficients = self.coefficients + error.reshape(self.coefficients.shape)
+        return replace(self, coefficients=coefficients, residuals=residuals)
 
     def values(self, design: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The quantiles at these uniform numbers. An amount's errors are those observed, so they keep any skew."""

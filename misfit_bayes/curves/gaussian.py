@@ -89,14 +89,12 @@ def resampled(model: CurveModel, data: Curves, design: np.ndarray) -> Iterator[C
     order, share = np.argsort(np.abs(levels)), np.sqrt(size / data.n_subjects)
     counts = data.visit_counts[order]
     rare = counts[:, np.count_nonzero(counts, axis=0).argmin()] > 0  # Each resample has its share of the rarest curve.
+    groups = order[rare], order[~rare]
     for _ in range(_RESAMPLES):
-        chosen = np.concatenate(
-            [rng.choice(group, ceil(len(group) * share**2)) for group in (order[rare], order[~rare])]
-        )
+        chosen = np.concatenate([rng.choice(group, ceil(len(group) * share**2)) for group in groups])
         other = estimate(data.take(chosen), design[chosen], trends=model.trends)
-        yield replace(
-            model, **{name: share * getattr(other, name) + (1 - share) * getattr(model, name) for name in _PARAMETERS}
-        )
+        drawn = {name: share * getattr(other, name) + (1 - share) * getattr(model, name) for name in _PARAMETERS}
+        yield replace(model, **drawn)
 
 
 class Conditional:

@@ -52,10 +52,8 @@ class MixedModel:
         """Set the factors W of the visits' precisions, and so B'WB and B'Wx for each curve and subject."""
         self.weights = weights
         (subject, curve, basis, value), n = self.visits, len(self.design)
-        add = sparse.csr_array(
-            (self.weights, (curve * n + subject, np.arange(len(value)))),
-            shape=(self.n_curves * n, len(value)),
-        )
+        places = curve * n + subject, np.arange(len(value))
+        add = sparse.csr_array((weights, places), shape=(self.n_curves * n, len(value)))
         gram = np.stack([add @ (basis * column[:, None]) for column in basis.T], axis=1)
         self.gram = gram.reshape(self.n_curves, n, self.size, self.size)
         self.cross = (add @ (basis * value[:, None])).reshape(self.n_curves, n, self.size)
@@ -99,9 +97,8 @@ class MixedModel:
             inverse = np.linalg.inv(normal + np.diag(penalty.ravel() + 1e-4))
             self.effects = (inverse @ right.ravel()).reshape(width, rows)
             freedom = size - 1 - (np.diag(inverse).reshape(penalty.shape) * penalty).sum(axis=2)
-            self.smoothing = np.clip(
-                freedom / (self.effects.reshape(penalty.shape) ** 2 @ roughness + 1e-12), 1e-4, 1e5
-            )
+            slopes = self.effects.reshape(penalty.shape) ** 2 @ roughness
+            self.smoothing = np.clip(freedom / (slopes + 1e-12), 1e-4, 1e5)
 
     def step(self) -> float:
         """One round of updates; returns the largest change in the curves' covariance or the noise."""

@@ -335,9 +335,8 @@ def fit_trend(
     needed = _pruned(close, even)
     smooth = _tuned(regression, needed, cycle) if cycle.size else regression.fit(needed, cycle)
     root = size * np.sqrt(smooth.variance) * smooth.as_spline(smooth.root, sample.gaps).heights
-    free, straight = (
-        regression.fit(knots, Cycle()) for knots in (_fixed_knots(regression.sample, n_visits), even[[0, -1]])
-    )
+    free = regression.fit(_fixed_knots(regression.sample, n_visits), Cycle())
+    straight = regression.fit(even[[0, -1]], Cycle())
     entanglement = float((free.term_variances / straight.term_variances).max(initial=1))
     subtracted, period = spline(close), np.ptp(domain) / smooth.cycle.frequency if cycle.size else None
     tied, shown = len(subtracted.knots) - close.size, spline(_straightened(smooth, even))

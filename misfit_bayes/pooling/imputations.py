@@ -118,12 +118,8 @@ class Imputations(Summarised):
         return block_diag(*self.components[..., :n_components])
 
     def score_names(self, n_components: int) -> list[str]:
-        several = self.data.schema.several_curves
-        return [
-            f"{(f'{name} ' if several else '')}score_{j + 1}"
-            for name in self.data.schema.curves
-            for j in range(n_components)
-        ]
+        prefixes = [f"{name} " if self.data.schema.several_curves else "" for name in self.data.schema.curves]
+        return [f"{prefix}score_{j + 1}" for prefix in prefixes for j in range(n_components)]
 
     def _label(self, values: np.ndarray, **last: ArrayLike) -> xr.DataArray:
         coords = {"imputation": np.arange(1, self.n + 1), "subject": self.data.subjects.to_numpy(), **last}
@@ -189,11 +185,9 @@ class Imputations(Summarised):
         """What was imputed, and how often."""
         if not self.means_only:
             return f"{self.n} imputations"
-        return (
-            f"conditional means for {self.n} imputations of covariates"
-            if self.n > 1
-            else "one imputation of conditional means"
-        )
+        if self.n > 1:
+            return f"conditional means for {self.n} imputations of covariates"
+        return "one imputation of conditional means"
 
     def _summary(self) -> list[Block]:
         what = "curves and missing covariates" if self.imputed_covariates else "curves"

@@ -130,9 +130,8 @@ class Pooled(Predictor):
         check_choice("method", method, ("wald", "norm"))
         names = self.data.schema.curves
         chosen = slice(None) if curve is None else [names.index(check_choice("curve", curve, names))]
-        positions = self._positions[:, -self._projection.shape[1] :].reshape(-1, len(names), self.n_components)[
-            :, chosen
-        ]
+        scores = self._positions[:, -self._projection.shape[1] :]
+        positions = scores.reshape(-1, len(names), self.n_components)[:, chosen]
         index = positions.ravel()
         if method == "wald":
             result = self.rubin.test(index.tolist())

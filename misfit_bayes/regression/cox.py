@@ -33,9 +33,8 @@ class CoxRegression(Outcome):
 
     def residuals(self, design: np.ndarray, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
         coefficients = np.broadcast_to(coefficients, (self.n_predictors, design.shape[1]))
-        return np.column_stack(
-            [cox.residuals(design @ own) for cox, own in zip(self.by_cause, coefficients, strict=True)]
-        )
+        parts = [cox.residuals(design @ own) for cox, own in zip(self.by_cause, coefficients, strict=True)]
+        return np.column_stack(parts)
 
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0

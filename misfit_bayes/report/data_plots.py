@@ -19,6 +19,7 @@ from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_values, select, style
 from misfit_bayes.results.labels import time_grid
+from misfit_bayes.results.steps import ENDS
 
 
 def _data(source: Any) -> Curves:
@@ -39,10 +40,8 @@ def plot_visit_counts(data: Curves, *, curve: str | None = None, ax: Any = None)
     data = _data(data)
     panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
-        axes.bar(
-            *np.unique(data.visit_counts[:, data.schema.curves.index(key["curve"])], return_counts=True),
-            color=COLOURS[0],
-        )
+        counts = data.visit_counts[:, data.schema.curves.index(key["curve"])]
+        axes.bar(*np.unique(counts, return_counts=True), color=COLOURS[0])
         axes.set(xlabel=f"measurements of {key['curve']}", ylabel="subjects")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return panels.finish()
@@ -75,9 +74,8 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
         for index, (name, members) in enumerate(_outcome_groups(data).items()):
             shown = data.take(np.random.default_rng(0).permutation(np.flatnonzero(members))[:most])
             shown = shown.keep_visits(shown.visit_curve == data.schema.curves.index(key["curve"]))
-            lines = np.split(
-                np.column_stack([shown.time, shown.measured]), np.flatnonzero(np.diff(shown.visit_subject)) + 1
-            )
+            starts = np.flatnonzero(np.diff(shown.visit_subject)) + 1
+            lines = np.split(np.column_stack([shown.time, shown.measured]), starts)
             axes.add_collection(LineCollection(lines, linewidth=0.7, alpha=0.55, **style(index)))
             axes.plot(shown.time, shown.measured, ".", markersize=3, alpha=0.6, color=style(index)["color"])
             handles += axes.plot([], [], label=f"{name} ({shown.n_subjects:,} of {members.sum():,})", **style(index))
@@ -88,9 +86,7 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
 
 def _posterior_band(draws: xr.DataArray, prob: float) -> xr.Dataset:
     values = summarise(np.concatenate(draws.to_numpy()), check_probability("prob", prob))
-    return xr.DataArray(values, {"time": draws["time"].to_numpy(), "end": ["estimate", "lower", "upper"]}).to_dataset(
-        "end"
-    )
+    return xr.DataArray(values, {"time": draws["time"].to_numpy(), "end": ENDS}).to_dataset("end")
 
 
 def fine_times(fit: JointFit) -> np.ndarray:
@@ -132,9 +128,8 @@ def plot_components(
     panels = Panels(ax, {"curve": fit.data.schema.curves}, curve=curve)
     for axes, key in panels:
         posterior, handles = select(fit.idata["posterior"].to_dataset(), key), []
-        shares = (
-            (posterior["eigenvalues"] / posterior["eigenvalues"].sum("component")).mean(("chain", "draw")).to_numpy()
-        )
+        variances = posterior["eigenvalues"]
+        shares = (variances / variances.sum("component")).mean(("chain", "draw")).to_numpy()
         for j, share in enumerate(shares[: check_count("n_components", n_components, 1, MAX_COMPONENTS)]):
             band = _posterior_band(posterior["eigenfunctions"].isel(component=j), prob)
             handles.append(draw_band(axes, band, j, f"{j + 1} ({share:.0%} of variance)"))
@@ -169,13 +164,8 @@ def plot_imputations(
         index = data.schema.curves.index(key["curve"])
         shown = data.on_users_scale(curves[:, index], index)
         lines = axes.plot(time, shown.T, color=COLOURS[0], linewidth=0.8, alpha=0.45, label="imputed curves")
-        points = axes.plot(
-            own.time[own.visit_curve == index],
-            own.measured[own.visit_curve == index],
-            "o",
-            color="black",
-            label="visits",
-        )
+        mine = own.visit_curve == index
+        points = axes.plot(own.time[mine], own.measured[mine], "o", color="black", label="visits")
         add_legend(axes, [lines[0], *points])
         axes.set(xlabel=data.schema.time, ylabel=key["curve"], title=f"{data.schema.subject} {subject}")
     return panels.finish(imputations.converged)

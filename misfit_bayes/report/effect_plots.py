@@ -71,12 +71,10 @@ def plot_level_velocity(
     """beta(t) split into its average and the rest; the table is `result.level_velocity()`."""
     panels, table = _panels(result, ax, curve, category), result.level_velocity(prob=prob)
     for axes, key in panels:
-        parts = {"velocity": "velocity: \u03b2(t) less its average", "level": "level: the average"}
-        handles = [
-            draw_band(axes, select(table, key).sel(part=part), i, label)
-            for i, (part, label) in enumerate(parts.items())
-        ]
-        add_legend(axes, handles, f"with {100 * prob:g}% bands")
+        bands = select(table, key)
+        velocity = draw_band(axes, bands.sel(part="velocity"), 0, "velocity: \u03b2(t) less its average")
+        level = draw_band(axes, bands.sel(part="level"), 1, "level: the average")
+        add_legend(axes, [velocity, level], f"with {100 * prob:g}% bands")
     return panels.finish(result.converged, result.caution)
 
 
@@ -167,15 +165,10 @@ def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:
     axes.axvspan(-LARGE_SHIFT, LARGE_SHIFT, color=GREY, alpha=0.13, linewidth=0)
     axes.axvline(0, **GUIDE)
     for i, (label, rows) in enumerate(effects):
-        y = np.array([list(scenarios).index(name) for name in rows["scenario"]]) + 0.5 * (
-            (i + 0.5) / len(effects) - 0.5
-        )
-        look: dict[str, Any] = {
-            "fmt": "os"[i % 2],
-            "color": COLOURS[(i // 2 if len(effects) > 2 else i) % len(COLOURS)],
-            "markersize": 4,
-            "linewidth": 1,
-        }
+        offset = 0.5 * ((i + 0.5) / len(effects) - 0.5)
+        y = pd.Index(scenarios).get_indexer(pd.Index(rows["scenario"])) + offset
+        colour = COLOURS[(i // 2 if len(effects) > 2 else i) % len(COLOURS)]
+        look: dict[str, Any] = {"fmt": "os"[i % 2], "color": colour, "markersize": 4, "linewidth": 1}
         handles.append(axes.errorbar(rows["shift"], y, xerr=2 * rows["shift_mcse"], label=label, **look))
     marks = table.groupby("scenario", sort=False).agg(flag=("flag", "any"), converged=("converged", "all"))
     names = [

@@ -62,9 +62,8 @@ def _model_sentence(fit: JointFit) -> str:
     outcome = schema.outcome if schema.competing else outcome_label(fit.data, response)
     if response.predicted_levels and not response.categories:
         outcome += f", in the order {' < '.join(response.levels)}"
-    sentence = (
-        f"We related the outcome ({outcome}) to the whole trajectory by {wording(response.family).model.rstrip(',')}"
-    )
+    model = wording(response.family).model.rstrip(",")
+    sentence = f"We related the outcome ({outcome}) to the whole trajectory by {model}"
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"
     if schema.covariates:
@@ -120,9 +119,7 @@ def methods_paragraph(
     # Fits saved in format 1, which have no count of restarts, sampled the scores of a categorical outcome.
     scores = "" if family.predictor_per_level and "restarts" not in sampler else ", with the scores integrated out"
     defaults = asdict(Priors())
-    changed = ", ".join(
-        f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]
-    )
+    changed = [f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]]
     start, stop = (format_number(end, 4) for end in data.domain)
     sentences = [
         f"We analysed {data.n_visits:,} measurements of {in_words(schema.curves)} in {data.n_subjects:,} subjects, "
@@ -131,8 +128,7 @@ def methods_paragraph(
         *_outcome_sentences(fit),
         f"Trajectories were Gaussian processes with {counted(fit.n_components, 'component')} "
         f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
-        "cubic spline "
-        f"functions around a spline trend, observed with {noise} error.",
+        f"cubic spline functions around a spline trend, observed with {noise} error.",
         _model_sentence(fit),
         *(f"We modelled the {_SCALE_WORDS[scale]} of {name}." for name, scale in schema.transforms.items()),
         *(
@@ -142,12 +138,11 @@ def methods_paragraph(
         ),
         _missing_sentence(data),
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
-        f"Priors were the package's defaults{f', except {changed}' if changed else ''}.",
+        f"Priors were the package's defaults{f', except {", ".join(changed)}' if changed else ''}.",
         "We then changed the PyMC model [describe how]." if fit.changed else "",
         f"The joint posterior was sampled with the No-U-Turn sampler of nutpie{scores}: {sampler['chains']} chains of "
-        f"{sampler['draws']:,} draws "
-        f"after {sampler['tune']:,} of warm-up, target acceptance {sampler['target_accept']:.3g}, seed "
-        f"{sampler['random_seed']}.",
+        f"{sampler['draws']:,} draws after {sampler['tune']:,} of warm-up, target acceptance "
+        f"{sampler['target_accept']:.3g}, seed {sampler['random_seed']}.",
         fit.checks.verdict,
         *(_comparison_sentences(comparison) if comparison else []),
         "The association was tested by a weighted score test on trajectories predicted without the outcome.",

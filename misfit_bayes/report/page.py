@@ -109,9 +109,8 @@ def write_report(
         if len(sensitivity.scenario_rows):
             axes = effect_plots.plot_sensitivity(sensitivity)
             sections["Sensitivity"].append(figure(axes, "Shifts; the grey band is half a standard deviation."))
-    environment = Environment(
-        loader=PackageLoader("misfit_bayes.report", "."), autoescape=True, undefined=StrictUndefined
-    )
+    loader = PackageLoader("misfit_bayes.report", ".")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.globals["as_html"] = as_html
     page = environment.get_template("page.html").render(
         title=f"{outcome_label(fit.data, fit.response)} and the trajectory of {in_words(fit.data.schema.curves)}",

@@ -58,9 +58,9 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
     check_choice("kind", kind, ("visits", "outcome", "hazards"))
     if kind == "hazards":
         return _plot_hazard_check(fit, ax)
-    data = fit.data
+    data, response = fit.data, fit.response
     if kind == "outcome":
-        fit.response.family.check_computable()
+        response.family.check_computable()
     outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")
     panels = Panels(ax, {"curve": data.schema.curves if kind == "visits" else ()}, curve=curve)
     for axes, key in panels:
@@ -73,19 +73,13 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
             points = data.on_users_scale(points, data.schema.curves.index(key["curve"]))
             axes.set(xlabel=data.schema.time, ylabel=f"{key['curve']}: percentiles 10, 50, 90")
         else:
-            values, name = np.vstack([fit.response.y[~np.isnan(fit.response.y)], outcomes]), data.schema.outcome
-            if fit.response.levels:
-                values, name = (
-                    1.0 * (values == fit.response.event),
-                    f"share with {level_label(data, fit.response, fit.response.levels[fit.response.event])}",
-                )
+            values, name = np.vstack([response.y[~np.isnan(response.y)], outcomes]), data.schema.outcome
+            if response.levels:
+                values = 1.0 * (values == response.event)
+                name = f"share with {level_label(data, response, response.levels[response.event])}"
             # Subjects are grouped by one half of the replicates and compared with the other, so as not to select noise.
-            half = len(values) // 2
-            bins = (
-                values[half:].mean(axis=0).argsort().argsort()
-                * min(8, max(values.shape[1] // 10, 1))
-                // values.shape[1]
-            )
+            half, n = len(values) // 2, values.shape[1]
+            bins = values[half:].mean(axis=0).argsort().argsort() * min(8, max(n // 10, 1)) // n
             points = _binned_means(values[:half], bins)
             x = points[1:].mean(axis=0)
             axes.set(xlabel="prediction from the visits, by groups of subjects", ylabel=name)
@@ -111,24 +105,9 @@ def plot_risk(
         for index, label in enumerate(labels):
             own = rows.xs(label, level=0)
             time, held = np.r_[own.index, fit.data.domain[1]], own.iloc[[*range(len(own)), -1]]
-            axes.fill_between(
-                time,
-                held["lower"],
-                held["upper"],
-                step="post",
-                color=style(index)["color"],
-                alpha=0.14,
-                linewidth=0,
-            )
-            handles += axes.step(
-                time,
-                held["estimate"],
-                where="post",
-                marker="o",
-                markevery=list(range(len(own))),
-                label=str(label),
-                **style(index),
-            )
+            look: dict[str, Any] = {**style(index), "marker": "o", "markevery": list(range(len(own)))}
+            axes.fill_between(time, held["lower"], held["upper"], step="post", color=look["color"], alpha=0.14, lw=0)
+            handles += axes.step(time, held["estimate"], where="post", label=str(label), **look)
         ylabel = f"predicted {schema.outcome}"
         if fit.response.levels:
             level = key.get("category") or table.attrs.get("cause") or fit.response.levels[1]
@@ -163,9 +142,8 @@ def plot_survival(
     table = table.isel(subject=slice(check_count("most", most, 1, 1000)))
     panels = Panels(ax, {})
     axes, schema = panels.axes[0], fit.data.schema
-    handles = [
-        draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(table["subject"].to_numpy())
-    ]
+    labels = table["subject"].to_numpy()
+    handles = [draw_band(axes, table.isel(subject=i), i, str(label)) for i, label in enumerate(labels)]
     axes.set(xlabel=schema.time, ylabel=f"{what}, with {100 * prob:g}% bands", ylim=(0, 1.02))
     add_legend(axes, handles, schema.subject, beside=True)
     return panels.finish(fit.converged)
@@ -209,13 +187,8 @@ def plot_calibration(
             rows = rows.assign(observed=1.0 * (rows["observed"] == levels.index(key["category"])))
         for index, name in enumerate(models):
             points = _calibration_points(rows.loc[[name]], check_count("groups", groups, 2, 100))
-            look: dict[str, Any] = style(index) | {
-                "marker": "os^Dv"[index % 5],
-                "markersize": 4,
-                "linewidth": 1,
-                "label": name,
-            }
-            handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], **look))
+            look: dict[str, Any] = {**style(index), "marker": "os^Dv"[index % 5], "markersize": 4, "label": name}
+            handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], lw=1, **look))
         axes.axline((rows["estimate"].mean(),) * 2, slope=1, **GUIDE)
         what = "mean outcome" if "rmse" in result.table else "risk"
         what += f" by {format_number(result.horizons[0], 4)}" if result.horizons else ""

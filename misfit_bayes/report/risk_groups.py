@@ -54,9 +54,8 @@ def _observed(fit: JointFit, members: np.ndarray, category: str | None) -> str:
     if fit.data.followup is not None:
         horizon = (group.landmark or 0.0) + float(np.median(fit.data.followup[~np.isnan(response.y)]))
         causes = np.where(y == level, 1, 2 * (y > 0))
-        return (
-            f"risk by {format_number(horizon)}: {_share(*censoring_weights(replace(group, outcome=causes), horizon))}"
-        )
+        events, weights = censoring_weights(replace(group, outcome=causes), horizon)
+        return f"risk by {format_number(horizon)}: {_share(events, weights)}"
     if response.levels:
         what = f"share of {response.levels[level]}" if response.predicted_levels else "risk"
         return f"{what}: {_share(y == level, np.ones(len(y)))}"
@@ -109,8 +108,6 @@ def plot_risk_groups(
         label_values(axes, data, key["curve"])
         between = _between(fit, curves[highest].mean(axis=0) - curves[lowest].mean(axis=0), predictor)
         axes.set_title(f"Ranked by the fitted effect of the curves on {outcome}\n{between}", fontsize="medium")
-        key_words = (
-            f"Median and middle half of {count:,} subjects each, and 95% intervals. Observed gaps flatter the fit."
-        )
-        add_legend(axes, handles, key_words)
+        words = f"Median and middle half of {count:,} subjects each, and 95% intervals. Observed gaps flatter the fit."
+        add_legend(axes, handles, words)
     return panels.finish(fit.converged)

@@ -83,12 +83,9 @@ class CoefficientEstimate(Summarised):
         return np.array([form.values(time) for form in self.forms])
 
     def _labelled(self, columns: Mapping[str, np.ndarray], **coords: ArrayLike) -> xr.Dataset:
-        arrays = {
-            name: xr.DataArray(values, coords, ("category", "curve", *coords)) for name, values in columns.items()
-        }
-        return xr.Dataset(
-            {name: with_curves(with_categories(a, self.response), self.data) for name, a in arrays.items()}
-        )
+        dims = ("category", "curve", *coords)
+        arrays = {name: with_categories(xr.DataArray(a, coords, dims), self.response) for name, a in columns.items()}
+        return xr.Dataset({name: with_curves(array, self.data) for name, array in arrays.items()})
 
     def _per_curve(self, rows: np.ndarray, prob: float, band: str, time: np.ndarray) -> xr.Dataset:
         simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"

@@ -215,9 +215,8 @@ class Predictor(CoefficientEstimate):
             shift, samples = self.response.prevalence_shift(self.prevalence), map(self._samples, in_chunks(new))
             values = np.concatenate([family.predict(each, prob, interval, shift) for each in samples])
         if self.response.predicted_levels:
-            index = pd.MultiIndex.from_product(
-                [index, self.response.levels], names=[index.name, self._free("category")]
-            )
+            names = [index.name, self._free("category")]
+            index = pd.MultiIndex.from_product([index, self.response.levels], names=names)
         header = f"{100 * prob:g}% interval for {target}"
         if caveat := self._interval_caveat(interval):
             warn(f"The {header} is too narrow: it ignores {caveat}.")

@@ -35,17 +35,13 @@ def _other_components(fit: JointFit) -> list[Scenario]:
 
 
 def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
-    k, noise = fit.model.n_basis, fit.model.noise
+    k, normal = fit.model.n_basis, fit.model.noise == "normal"
     sizes = [max(round(0.7 * k), 4), min(round(1.4 * k), MAX_BASIS)]
     return {
         "components": _other_components(fit),
         "basis": [Refit(f"{size} basis functions", n_basis=size) for size in sizes if size != k],
         "priors": [PowerScale()],
-        "noise": [
-            Refit("Student-t noise", noise="student_t")
-            if noise == "normal"
-            else Refit("Gaussian noise", noise="normal")
-        ],
+        "noise": [Refit("Student-t noise", noise="student_t") if normal else Refit("Gaussian noise", noise="normal")],
         "visits": [VisitFrequency()],
         "missing": [CompleteCases()],
         "outcome": [OutcomeBlind()],
@@ -95,15 +91,8 @@ class Sensitivity(Summarised):
         largest = table.loc[table["shift"].abs().groupby(table["scenario"], sort=False).idxmax()]
         shown = largest.assign(effect=effect_labels(largest) if len(largest) else "")
         shown["flag"] = shown["scenario"].isin(table.loc[table["flag"], "scenario"])
-        columns = [
-            "scenario",
-            "effect",
-            "shift",
-            "shift_mcse",
-            "sd_ratio",
-            "flag",
-            *(["converged"] if not table["converged"].all() else []),
-        ]
+        columns = ["scenario", "effect", "shift", "shift_mcse", "sd_ratio", "flag"]
+        columns += [] if table["converged"].all() else ["converged"]
         return [
             "Sensitivity analysis: each scenario's largest shift, in standard deviations",
             *([shown[columns]] if len(shown) else []),
@@ -144,11 +133,10 @@ def _rows(finding: Finding, effects: pd.DataFrame, base: pd.DataFrame, converged
 
 def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     labels, worst = effect_labels(rows), rows.index[int(rows["shift"].abs().argmax())]
-    change = (
-        f"{labels[worst]} moves by {rows['shift'][worst]:+.1f} sd (Monte Carlo error {rows['shift_mcse'][worst]:.2f})"
-    )
-    if np.abs(np.log(rows["sd_ratio"])).max() > np.log(LARGE_RATIO):
-        widest = np.abs(np.log(rows["sd_ratio"])).idxmax()
+    shift, error = rows["shift"][worst], rows["shift_mcse"][worst]
+    change = f"{labels[worst]} moves by {shift:+.1f} sd (Monte Carlo error {error:.2f})"
+    if (log_ratios := np.abs(np.log(rows["sd_ratio"]))).max() > np.log(LARGE_RATIO):
+        widest = log_ratios.idxmax()
         change += f", and the interval of {labels[widest]} is {rows['sd_ratio'][widest]:.2f} times as wide"
     if finding.kind == "outcome":
         return f"Imputed without the outcome, {change}; a pull towards zero is expected, and is no fault."
@@ -172,12 +160,10 @@ def _tipping_sentences(points: pd.DataFrame) -> list[str]:
             for side in ("below", "above")
             if np.isfinite(point[side])
         ]
-        end = (
-            f"changes at delta = {' or '.join(found)}"
-            if found
-            else f"holds from delta = {signed(point['from'])} to {signed(point['to'])}"
-        )
-        sentences.append(f"{start} {end}.")
+        if found:
+            sentences.append(f"{start} changes at delta = {' or '.join(found)}.")
+        else:
+            sentences.append(f"{start} holds from delta = {signed(point['from'])} to {signed(point['to'])}.")
     for _, point in points[points["separation"]].drop_duplicates(["shifted", "group"]).iterrows():
         sentences.append(
             f"The search stopped at separation, so it covers delta = {signed(point['from'])} to "
@@ -234,12 +220,9 @@ def sensitivity_analysis(
     seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
     count = count_components(n_components or fit.pooled_components, fit.units.common_components(fit.draws)[0])
     context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
+    console = Console(stderr=True)
     running = as_finished(_run, [(scenario, context) for scenario in chosen], executor)
-    done = dict(
-        track(running, "Scenarios", len(chosen), console=Console(stderr=True), transient=True)
-        if progressbar
-        else running
-    )
+    done = dict(track(running, "Scenarios", len(chosen), console=console, transient=True) if progressbar else running)
     findings = [finding for position in sorted(done) for finding in done[position]]
 
     bases = {"posterior": fit.effects()}
@@ -269,9 +252,5 @@ def sensitivity_analysis(
     fixed = effect_labels(bases["posterior"])[bases["posterior"]["sd"] == 0]
     if len(points) and len(free := points[~effect_labels(points).isin(fixed)]):
         sentences += _tipping_sentences(free)
-    return Sensitivity(
-        mark(pd.concat(parts, ignore_index=True), fit.converged),
-        mark(points, fit.converged),
-        tuple(sentences),
-        fit.converged,
-    )
+    table = mark(pd.concat(parts, ignore_index=True), fit.converged)
+    return Sensitivity(table, mark(points, fit.converged), tuple(sentences), fit.converged)

@@ -122,9 +122,8 @@ class DeltaShift(Scenario):
 
     def __post_init__(self) -> None:
         check_probability("reach", self.reach)
-        if self.deltas is not None and not (
-            np.ndim(self.deltas) == 1 and len(self.deltas) and np.isfinite(self.deltas).all()
-        ):
+        deltas = self.deltas
+        if deltas is not None and not (np.ndim(deltas) == 1 and len(deltas) and np.isfinite(deltas).all()):
             raise InputError("deltas must be a list of finite numbers.")
 
     def members(self, fit: JointFit) -> tuple[np.ndarray, str]:
@@ -157,9 +156,8 @@ class DeltaShift(Scenario):
         shift, name = unseen_part(fit, curve, self.reach) * members[:, None, None], fit.data.schema.curves[curve]
         name = fit.data.curve_label(name)
         sd = float(np.sqrt(base.eigenvalues[curve].sum() / np.ptp(fit.data.domain)))
-        deltas = sorted(
-            set(map(float, sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2]) if self.deltas is None else self.deltas))
-        )
+        usual = sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
+        deltas = sorted(set(map(float, usual if self.deltas is None else self.deltas)))
         if base.n * shift.size < 2e7:  # Drawn together, since both come from one draw of the scores.
             kept = [(base.draw(m), base.covariates(m)) for m in range(base.n)]
             base = replace(base, draw=lambda m: kept[m][0], imputed_covariates=lambda m: kept[m][1])
@@ -171,8 +169,8 @@ class DeltaShift(Scenario):
         search = _Search(pooled, 0.01 * sd)
         below, first = search.run([delta for delta in deltas[::-1] if delta < 0])
         above, last = search.run([delta for delta in deltas if delta > 0])
-        stopped = not all(first <= delta <= last for delta in deltas)
-        searched = {"from": first, "to": last, "curve_sd": sd, "separation": stopped}
+        reached = [delta for delta in deltas if first <= delta <= last]
+        searched = {"from": first, "to": last, "curve_sd": sd, "separation": reached != deltas}
         points = [
             {"shifted": name, "group": group, **label, "below": below[row], "above": above[row], **searched}
             for row, label in enumerate(search.effects(0.0).loc[:, :"effect"].to_dict("records"))
@@ -181,12 +179,10 @@ class DeltaShift(Scenario):
             Finding(
                 "delta",
                 f"unseen {name} {signed(delta)}",
-                search.effects(delta) if first <= delta <= last else None,
+                search.effects(delta) if delta in reached else None,
                 reference="pooled",
                 what_if=True,
-                evidence=f"in {group}"
-                if first <= delta <= last
-                else "that shift all but separates the outcome's groups",
+                evidence=f"in {group}" if delta in reached else "that shift all but separates the outcome's groups",
                 delta=delta,
                 tipping_points=points if delta == deltas[0] else [],
             )

@@ -93,17 +93,14 @@ class VisitFrequency(Scenario):
         except InputError:
             raise CannotRun("the number of visits is constant, or among the covariates already") from None
         fit = context.refit(data)
-        on_curves = np.einsum("srj,sj->sr", fit.draws.loadings, fit.draws.shift[:, -1]).reshape(
-            len(fit.draws), data.n_curves, -1
-        )
+        on_curves = np.einsum("srj,sj->sr", fit.draws.loadings, fit.draws.shift[:, -1])
+        on_curves = on_curves.reshape(len(fit.draws), data.n_curves, -1)
         links = {
             "the outcome": fit.draws.linear[..., -1],
             "the curves' level": on_curves[..., 0],
             "the curves' slope": on_curves[..., 1],
         }
-        found = [
-            what for what, draws in links.items() if (np.abs(draws.mean(axis=0)) > _CLEAR * draws.std(axis=0)).any()
-        ]
+        found = [what for what, link in links.items() if (abs(link.mean(axis=0)) > _CLEAR * link.std(axis=0)).any()]
         evidence = f"the number of visits is related to {' and '.join(found)}" if found else ""
         return [Finding("visits", name, fit.effects(), converged=fit.converged, misfit=bool(found), evidence=evidence)]
 

@@ -261,9 +261,8 @@ class TwoStage:
         if not self._conditional:
             return []
         gaps = model.effects[1 - len(response.levels) :] @ projection
-        distance = np.sqrt(
-            (gaps.T * np.linalg.solve(projection.T @ model.covariance @ projection, gaps.T)).sum(axis=0).max()
-        )
+        covariance = projection.T @ model.covariance @ projection
+        distance = np.sqrt((gaps.T * np.linalg.solve(covariance, gaps.T)).sum(axis=0).max())
         if distance < 4:
             return []
         return [
@@ -283,8 +282,7 @@ class TwoStage:
         if self._conditional and not self.bootstrap and self.parameters is None and visits < 10:
             return (
                 f"With {visits:.1f} visits a subject, {self.method}'s tests reject true nulls too often (in the "
-                "paper, MuC "
-                "rejected 32% with two visits and 12% with five). Use association_test."
+                "paper, MuC rejected 32% with two visits and 12% with five). Use association_test."
             )
         return ""
 
