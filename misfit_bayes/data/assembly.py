@@ -45,11 +45,9 @@ def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, n
     slack = 1e-9 * (domain[1] - domain[0])
     inside = (time >= domain[0] - slack) & (time <= domain[1] + slack)
     if outside == "error" and not inside.all():
-        cure = (
-            "Remove those rows, or fit again with a wider domain"
-            if new
-            else "Widen the domain, or set outside to 'drop'"
-        )
+        cure = "Widen the domain, or set outside to 'drop'"
+        if new:
+            cure = "Remove those rows, or fit again with a wider domain"
         raise InputError(
             f"{counted((~inside).sum(), 'visit lies', 'visits lie')} outside the domain "
             f"[{figure(domain[0])}, {figure(domain[1])}]; the times run from {from_to(time.min(), time.max(), 6)}. "

@@ -39,22 +39,15 @@ def _written_with(mark: str) -> str:
 def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.Series:
     """Trimmed text, with every spelling of a missing value as NaN."""
     text = table.frame[column].astype(str).str.strip()
-    missing = [
-        *_MISSING,
-        *also_missing,
-        *(code.lower() for code in table.missing_codes(column) if not re.fullmatch(_PLAIN, code)),
-    ]
-    return text.mask(text.str.lower().isin(missing))
+    own = [code.lower() for code in table.missing_codes(column) if not re.fullmatch(_PLAIN, code)]
+    return text.mask(text.str.lower().isin([*_MISSING, *also_missing, *own]))
 
 
 def number_text(table: Table, column: str) -> pd.Series:
     text = _text(table, column, _MISSING_NUMBER).dropna()
     if not text.str.isascii().all():
-        text = (
-            text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
-            .str.replace("\u2212", "-")
-            .str.replace("\u2019", "'")
-        )
+        text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+        text = text.str.replace("\u2212", "-").str.replace("\u2019", "'")
     return text
 
 
@@ -82,11 +75,8 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
             return shown.pop()
     elif "," not in shown and (shown or table.separator != ";"):
         return "."
-    table.refuse(
-        column,
-        open_cells,
-        "may have a decimal mark or a thousands mark. Set the decimal option to '.' or ','.",
-    )
+    problem = "may have a decimal mark or a thousands mark. Set the decimal option to '.' or ','."
+    table.refuse(column, open_cells, problem)
     raise AssertionError
 
 
@@ -164,9 +154,8 @@ def holds_dates(table: Table, column: str) -> bool:
         return False
     text = _text(table, column).dropna().head(200)
     dated = text.str.fullmatch(_DATE) & ~text.str.fullmatch(_written_with(","))
-    return types.is_datetime64_any_dtype(cells) or bool(
-        dated.any() and (dated | text.str.fullmatch(_SERIAL)).mean() > 0.5
-    )
+    mostly_dates = dated.any() and (dated | text.str.fullmatch(_SERIAL)).mean() > 0.5
+    return types.is_datetime64_any_dtype(cells) or bool(mostly_dates)
 
 
 def days(table: Table, column: str) -> pd.Series:
@@ -177,22 +166,16 @@ def days(table: Table, column: str) -> pd.Series:
     else:
         text = _text(table, column, _MISSING_NUMBER).dropna()
         table.refuse(column, text.str.fullmatch(_SERIAL), f"is a number, where a date is needed. {SERIAL_ADVICE}")
-        table.refuse(
-            column,
-            ~(text.str.fullmatch(_DATE) & text.str.contains(r"\d{4}")),
-            "is not a date with a four-digit year. Write it as 2024-03-31.",
-        )
+        dated = text.str.fullmatch(_DATE) & text.str.contains(r"\d{4}")
+        table.refuse(column, ~dated, "is not a date with a four-digit year. Write it as 2024-03-31.")
         pattern = r"^(\d{1,2})[-/.]\s?(\d{1,2})[-/.]\s?(\d{4})"
         parts = text[text.str.match(pattern)].drop_duplicates().str.extract(pattern).astype(int)
         dayfirst = table.options.dayfirst
         if dayfirst is None and len(parts):
             dayfirst = bool((parts[0] > 12).any())
             if dayfirst == (parts[1] > 12).any():
-                table.refuse(
-                    column,
-                    parts[0] > -1,
-                    "leaves open which is the day and which the month. Set the dayfirst option.",
-                )
+                problem = "leaves open which is the day and which the month. Set the dayfirst option."
+                table.refuse(column, parts[0] > -1, problem)
             table.notes.append(f"Dates in {column!r} were read with the {'day' if dayfirst else 'month'} first.")
         text = text.str.replace(pattern, r"\3-\2-\1" if dayfirst else r"\3-\1-\2", regex=True)
         dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
@@ -230,11 +213,8 @@ def labels(table: Table, column: str) -> pd.Series:
         blank |= doubtful
     merged = " If the labels are merged cells, give the path of the workbook, as .xlsx." if blank.mean() > 0.3 else ""
     table.refuse(column, blank, "names no subject. Give every row its subject's label, or delete the row." + merged)
-    table.refuse(
-        column,
-        text.str.fullmatch(r"\d[.,]\d+[eE]\+\d+"),
-        "is a label that a spreadsheet has rounded. Export the labels as text.",
-    )
+    rounded = text.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
+    table.refuse(column, rounded, "is a label that a spreadsheet has rounded. Export the labels as text.")
     if (text != typed).any():
         tidied = counted(table.count(column, text != typed), "label")
         table.notes.append(f"Stray spaces or split accents in {tidied} of {column!r} were tidied.")

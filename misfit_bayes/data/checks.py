@@ -174,14 +174,10 @@ def tallies(data: Curves) -> list[str]:
     same = [np.diff(column) == 0 for column in (data.visit_subject, data.visit_curve, data.time, data.value)]
     copies, counts = np.all(same, axis=0), data.visit_counts
     tied = np.all(same[:3], axis=0) & ~copies
+    kept = "each counts as a measurement"
     found = [
-        (copies.sum(), "visit is an exact copy", "visits are exact copies", "of another; each counts as a measurement"),
-        (
-            tied.sum(),
-            "visit shares",
-            "visits share",
-            "a time with another of that subject; each counts as a measurement",
-        ),
+        (copies.sum(), "visit is an exact copy", "visits are exact copies", f"of another; {kept}"),
+        (tied.sum(), "visit shares", "visits share", f"a time with another of that subject; {kept}"),
     ]
     lacking = {
         "no usable visit; the outcome still counts": (counts.sum(axis=1) == 0).sum(),

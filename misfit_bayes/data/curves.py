@@ -151,10 +151,8 @@ class Curves(Summarised):
     @cached_property
     def designs(self) -> tuple[Design, ...]:
         """How each curve was measured. Reading finds this, and data that are made from these find their own."""
-        own = (self.visit_curve == curve for curve in range(self.n_curves))
-        return tuple(
-            Design.of(self.visit_subject[at], self.time[at], self.value[at], np.ptp(self.domain)) for at in own
-        )
+        own, length = (self.visit_curve == curve for curve in range(self.n_curves)), np.ptp(self.domain)
+        return tuple(Design.of(self.visit_subject[at], self.time[at], self.value[at], length) for at in own)
 
     @property
     def exclusions(self) -> list[Exclusion]:

@@ -80,9 +80,8 @@ def _native(cells: pd.Series) -> pd.Series:
     arrow = cells.dtype.pyarrow_dtype if isinstance(cells.dtype, pd.ArrowDtype) else pa.null()
     if pa.types.is_dictionary(arrow):
         return pa.array(cells).to_pandas().set_axis(cells.index)
-    if pa.types.is_duration(arrow) or (
-        cells.dtype == object and pd.api.types.infer_dtype(cells) in ("timedelta", "timedelta64")
-    ):
+    in_python = cells.dtype == object and pd.api.types.infer_dtype(cells) in ("timedelta", "timedelta64")
+    if pa.types.is_duration(arrow) or in_python:
         return cells.astype("timedelta64[us]")
     return cells
 
@@ -194,9 +193,8 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
     with calamine.CalamineWorkbook.from_path(path) as book:
         if options.sheet is not None and options.sheet not in book.sheet_names:
             raise InputError(f"{path.name} has no sheet {options.sheet!r}; it has {listing(book.sheet_names, 20)}.")
-        opened = {
-            name: book.get_sheet_by_name(name) for name in ([options.sheet] if options.sheet else book.sheet_names)
-        }
+        names = [options.sheet] if options.sheet else book.sheet_names
+        opened = {name: book.get_sheet_by_name(name) for name in names}
         sheets = {
             name: [list(map(_cell_text, row)) for row in sheet.to_python(skip_empty_area=False)]
             for name, sheet in opened.items()
@@ -215,9 +213,8 @@ def _from_workbook(path: Path, wanted: Sequence[str], options: FileOptions) -> T
     rows, first = sheets[name], -best[name][1]
     labels = match_columns(rows[first] if rows else [], wanted[:1], path.name).get(wanted[0])
     filled = _fill_merged(rows, merged[name], first, labels)
-    table = from_rows(
-        [(range(first + 1, len(rows) + 1), rows[first:])], path.name, wanted, options, sum(map(any, rows[:first]))
-    )
+    n_titles = sum(map(any, rows[:first]))
+    table = from_rows([(range(first + 1, len(rows) + 1), rows[first:])], path.name, wanted, options, n_titles)
     if filled:
         table.notes.append(f"A merged cell of {wanted[0]!r} counts for each of its rows.")
     if len(sheets) > 1:

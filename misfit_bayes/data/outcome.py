@@ -95,9 +95,8 @@ def _without_event(roster: Roster, column: str, y: np.ndarray, levels: list[str]
 
 
 def _positions(event: Any, levels: list[str], column: str) -> list[int]:
-    return sorted(
-        {_position(each, levels, column) for each in (event if pd.api.types.is_list_like(event) else [event])}
-    )
+    events = event if pd.api.types.is_list_like(event) else [event]
+    return sorted({_position(each, levels, column) for each in events})
 
 
 def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence[Any]) -> Outcomes:
@@ -124,9 +123,8 @@ def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence
     if len(set(chosen)) < len(chosen):
         raise InputError(f"A level of {column!r} is named twice in event and competing. Give each level one role.")
     others = [level for position, level in enumerate(levels) if position not in chosen]
-    if len(others) > 1 and (
-        odd := [level for level in others if _meaning(level) > 0 or _UNKNOWN.search(level.casefold())]
-    ):
+    odd = [level for level in others if _meaning(level) > 0 or _UNKNOWN.search(level.casefold())]
+    if odd and len(others) > 1:
         options = "event, competing or missing" if schema.followup else "event or missing"
         roster.cautions.append(
             f"{listing(odd)} in {column!r} counts as no event. If that is wrong, add it to the {options} option."

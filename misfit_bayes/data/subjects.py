@@ -68,16 +68,14 @@ class Roster:
                         f"{'matches' if len(unmatched) == 1 else 'match'} nothing in {other.name}: "
                         f"{listing(labels[unmatched])}."
                     )
-        if labels.dtype == "str" and (alike := labels[_plain_form(labels).duplicated(keep=False)]).size:
-            cautions.append(
-                "Labels that differ only in letter case or form, such as full-width digits, count as different "
-                f"subjects: {listing(alike)}. If they are one, write them alike."
-            )
-        if (
-            labels.dtype == "str"
-            and (twins := labels[labels.str.replace(r"(?<=\d)\.0+$", "", regex=True).duplicated(keep=False)]).size
-        ):
-            raise InputError(f"{column!r} writes some labels in two ways: {listing(twins)}. Write each alike.")
+        if labels.dtype == "str":
+            if (alike := labels[_plain_form(labels).duplicated(keep=False)]).size:
+                cautions.append(
+                    "Labels that differ only in letter case or form, such as full-width digits, count as different "
+                    f"subjects: {listing(alike)}. If they are one, write them alike."
+                )
+            if (twins := labels[labels.str.replace(r"(?<=\d)\.0+$", "", regex=True).duplicated(keep=False)]).size:
+                raise InputError(f"{column!r} writes some labels in two ways: {listing(twins)}. Write each alike.")
         return cls(visits, subjects, labels, dict(zip(map(id, tables), parts, strict=False)), cautions)
 
     @property
@@ -184,16 +182,12 @@ def read_covariates(
         if not known:
             roster.refuse_flag(column, codes[needed])
         found = text.cat.categories
-        levels = (
-            schema.levels[column] if known else tuple(found[np.unique(codes[needed & ~np.isnan(codes)]).astype(int)])
-        )
+        used = np.unique(codes[needed & ~np.isnan(codes)]).astype(int)
+        levels = schema.levels[column] if known else tuple(found[used])
         position = _positions(found, levels, table.value_labels.get(column, {}))
         if known:
-            table.refuse(
-                column,
-                text.isin(found[position < 0]),
-                f"is not among the fitted levels, {listing(levels, 20)}. Correct it, or leave it blank.",
-            )
+            problem = f"is not among the fitted levels, {listing(levels, 20)}. Correct it, or leave it blank."
+            table.refuse(column, text.isin(found[position < 0]), problem)
             if recoded := [
                 f"{x!r} as {levels[i]!r}"
                 for x, i in zip(found, position, strict=True)

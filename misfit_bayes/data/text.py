@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
-from itertools import chain, compress, islice
+from itertools import chain, compress, islice, product
 from typing import Any
 
 import pandas as pd
@@ -149,15 +149,10 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
     if "\x00" in text:
         raise InputError(f"{name} is not a table in a known format. Save it as CSV, Excel or Parquet.")
     lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=HEADER_SEARCH)[:HEADER_SEARCH]
-    candidates = [
-        (
-            header_score(next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), []), wanted),
-            -number,
-            mark,
-        )
-        for number, line in enumerate(lines)
-        for mark in ",;\t| "
-    ]
+    candidates = []
+    for (number, line), mark in product(enumerate(lines), ",;\t| "):
+        cells = next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True), [])
+        candidates.append((header_score(cells, wanted), -number, mark))
     # Prose splits into many words, so spaces count as separators only where they reveal more of the columns.
     _, position, separator = max(candidates, key=lambda c: (c[0][0], c[2] != " ", c[0][1], c[1]))
     stream = io.StringIO(text, newline=None)
