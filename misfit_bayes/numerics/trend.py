@@ -313,16 +313,10 @@ def fit_trend(
         knots, gaps = (domain[0] + np.ptp(domain) * times for times in (curve.knots, curve.gaps))
         return NaturalSpline(knots, centre + size * curve.heights, gaps)
 
-    def screened(cycle: Cycle) -> _Regression:
-        line = rough(every).fit(every.sites[[0, -1]], cycle)
-        return rough(every.where(~every.gross(line.residual)))
-
-    n_visits, basis, regression = len(every.time), SplineBasis(size=6), screened(Cycle())
+    n_visits, basis, line = len(every.time), SplineBasis(size=6), rough(every).fit(every.sites[[0, -1]], Cycle())
+    sample = every.where(~every.gross(line.residual))
+    regression = rough(sample)
     first = _first_search(regression, fixed(regression))
-    if first.cycle.size:  # Its peaks may have looked like gross errors.
-        regression = screened(first.cycle)
-        first = _search(regression, fixed(regression), first.knots, first.cycle)
-    sample = regression.sample
 
     subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
     factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
