@@ -161,8 +161,8 @@ def _fixed_knots(sample: Series, n: int) -> np.ndarray:
     `n` counts gross errors too. Which visits pass for those depends on the mean curve, and must not move every knot.
     """
     sites = sample.sites
-    count = max(min(n // 40, _MOST_FIXED_KNOTS), min(n // 15, _SMOOTH_KNOTS), 2)
-    near_end = np.array([0.16, 0.36, 0.62]) / max(count - 1, 2)
+    count = int(np.clip(n // 40, _SMOOTH_KNOTS, _MOST_FIXED_KNOTS))
+    near_end = np.array([0.16, 0.36, 0.62]) / (count - 1)
     shares = np.sort(np.r_[np.linspace(0, 1, count), near_end, 1 - near_end])
     knots, times = _nearest(sites, sites[0] + np.ptp(sites) * shares), np.sort(sample.time)
     slack = 1e-4  # Sites are rounded.
@@ -234,11 +234,9 @@ def _search(regression: _Regression, fixed: np.ndarray, start: np.ndarray, cycle
         if np.array_equal(knots, best.knots):
             break
         trial = regression.fit(knots, cycle)
-        gain = trial.gain_over(best)
-        if gain > 0:
-            best = trial
-        if gain < 1:
+        if not trial.gain_over(best) > 0:
             break
+        best = trial
     return best
 
 
@@ -286,7 +284,7 @@ def _first_search(regression: _Regression, fixed: np.ndarray) -> _Fit:
         if trial.gain_over(best) > 0:
             best = trial
     best = _search(regression, fixed, fixed, best.cycle)
-    return best if best.gain_over(plain) > _KNOT_PRICE else plain
+    return best if best.gain_over(plain) > 0 else plain
 
 
 def fit_trend(
