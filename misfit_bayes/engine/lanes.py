@@ -162,14 +162,16 @@ def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
     return types.void(pointer, types.int64), generate
 
 
-@intrinsic
-def pointer_at(_: Any, address: Any) -> Any:
-    """A pointer to float64 from an address."""
+def _pointer_to(kind: Any) -> Any:
+    """An intrinsic that makes a pointer from an address."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float64)(types.int64), generate
+    return intrinsic(lambda _, address: (types.CPointer(kind)(types.int64), generate))
+
+
+pointer_at, integers_at = _pointer_to(types.float64), _pointer_to(types.int64)
 
 
 @intrinsic

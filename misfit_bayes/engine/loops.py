@@ -16,7 +16,19 @@ from numba import types
 from numba.extending import intrinsic
 
 from misfit_bayes.engine.cache import compile_native, fingerprint
-from misfit_bayes.engine.lanes import WIDTH, advance, exp, if_less, inline, load, log, pointer_at, sqrt, store
+from misfit_bayes.engine.lanes import (
+    WIDTH,
+    advance,
+    exp,
+    if_less,
+    inline,
+    integers_at,
+    load,
+    log,
+    pointer_at,
+    sqrt,
+    store,
+)
 
 INTEGERS = types.CPointer(types.int64)
 SIGNATURE = types.void(INTEGERS, INTEGERS, INTEGERS, types.int64)
@@ -185,18 +197,10 @@ def _call(_: Any, function: Any, args: Any, dims: Any, steps: Any, data: Any) ->
     return types.void(types.int64, *SIGNATURE.args), generate
 
 
-@intrinsic
-def _integers_at(_: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], ir.IntType(64).as_pointer())
-
-    return INTEGERS(types.int64), generate
-
-
 @inline
 def play(address: int) -> None:
     """Make a table's calls."""
-    table = _integers_at(address)
+    table = integers_at(address)
     args, at = advance(table, 1), HEADER
     while at < table[0]:
         call = advance(table, at)

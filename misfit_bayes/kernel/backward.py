@@ -7,23 +7,13 @@ Fisher's identity, the gradient needs only E z and E z z' as that function tilts
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
-from misfit_bayes.kernel.codes import (
-    AHEAD,
-    N_BASIS,
-    N_COVARIATES,
-    N_CURVES,
-    N_PREDICTORS,
-    N_SCORES,
-    SPANS,
-    WANTS_BY_SCALE,
-    WIDEST,
-)
-from misfit_bayes.kernel.memory import Parameters, Visits, Work, n_parameters, split
+from misfit_bayes.kernel.codes import AHEAD
+from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, n_parameters, span, split
 
 
 @inline
-def _regression(block: int, n_predictors: int, sizes: Any, visits: Visits, work: Work, sums: Parameters) -> None:
-    n_scores, n_covariates = sizes[N_SCORES], sizes[N_COVARIATES]
+def _regression(block: int, n_predictors: int, sizes: Sizes, visits: Visits, work: Work, sums: Parameters) -> None:
+    n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
     for q in range(n_predictors):
         by_mean = load(work.by_predictors, q)
         add_to(sums.linear, q * (n_covariates + 1), by_mean)
@@ -60,11 +50,11 @@ def _tilted_moments(weight: Any, n_predictors: int, n_scores: int, work: Work) -
 
 
 @inline
-def _score_prior(block: int, sizes: Any, visits: Visits, p: Parameters, work: Work, sums: Parameters) -> None:
-    n_scores, n_covariates = sizes[N_SCORES], sizes[N_COVARIATES]
+def _score_prior(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work, sums: Parameters) -> None:
+    n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
     for j in range(n_scores):
         by_prior = load(work.expected, j)
-        if sizes[WIDEST] < n_scores:
+        if sizes.widest < n_scores:
             by_prior = spread(0.0)
             for i in range(n_scores):
                 by_prior += load(work.expected, i) * p.precision[j * n_scores + i]
@@ -75,12 +65,12 @@ def _score_prior(block: int, sizes: Any, visits: Visits, p: Parameters, work: Wo
 
 @inline
 def _curve(
-    block: int, curve: int, weight: Any, sizes: Any, visits: Visits, p: Parameters, work: Work, by_scale: Any
+    block: int, curve: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, by_scale: Any
 ) -> None:
-    n_basis, n_scores, widest = sizes[N_BASIS], sizes[N_SCORES], sizes[WIDEST]
-    low, count, width = sizes[SPANS + 2 * curve], sizes[SPANS + 2 * curve + 1], widest + 1
-    rows, first, sums = work.rows, visits.edges[block * sizes[N_CURVES]], split(work.sums, sizes, WIDTH)
-    start, stop = visits.edges[block * sizes[N_CURVES] + curve], visits.edges[block * sizes[N_CURVES] + curve + 1]
+    n_basis, n_scores, widest = sizes.n_basis, sizes.n_scores, sizes.widest
+    (low, count), width = span(curve, sizes, visits), widest + 1
+    rows, first, sums = work.rows, visits.edges[block * sizes.n_curves], split(work.sums, sizes, WIDTH)
+    start, stop = visits.edges[block * sizes.n_curves + curve], visits.edges[block * sizes.n_curves + curve + 1]
     inverse_sd, squared_errors = 1.0 / p.noise_sd[curve], spread(0.0)
     for slot in range(start, stop):  # The derivatives in each row of Psi and of B m.
         row, factor = (slot - first) * width, load(visits.scale, slot) * inverse_sd
@@ -97,7 +87,7 @@ def _curve(
             squared_error -= load(rows, row + j) * entry
         store(work.by_rows, row + count, error * factor)
         squared_errors += squared_error
-        if sizes[WANTS_BY_SCALE]:
+        if sizes.wants_by_scale:
             store(by_scale, slot, if_less(0.0, factor, 0.0 - squared_error / load(visits.scale, slot), 0.0))
     add_to(sums.noise_sd, curve, squared_errors * inverse_sd)
     for j in range(count + 1):
@@ -118,19 +108,21 @@ def _curve(
 
 
 @inline
-def add_gradient(block: int, weight: Any, sizes: Any, visits: Visits, p: Parameters, work: Work, by_scale: Any) -> None:
+def add_gradient(
+    block: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, by_scale: Any
+) -> None:
     """`by_predictors` holds the function's derivatives in the means, and then, symmetric, in the covariances."""
-    sums, n_predictors = split(work.sums, sizes, WIDTH), sizes[N_PREDICTORS]
+    sums, n_predictors = split(work.sums, sizes, WIDTH), sizes.n_predictors
     add_to(sums.normaliser, 0, weight)
     _regression(block, n_predictors, sizes, visits, work, sums)
-    _tilted_moments(weight, n_predictors, sizes[N_SCORES], work)
+    _tilted_moments(weight, n_predictors, sizes.n_scores, work)
     _score_prior(block, sizes, visits, p, work, sums)
-    for curve in range(sizes[N_CURVES]):
+    for curve in range(sizes.n_curves):
         _curve(block, curve, weight, sizes, visits, p, work, by_scale)
 
 
 @inline
-def flush(chunk: int, sizes: Any, work: Work, gradients: Any) -> None:
+def flush(chunk: int, sizes: Sizes, work: Work, gradients: Any) -> None:
     """Move the sums to this chunk's row of `gradients`."""
     count = n_parameters(sizes)
     for index in range(count):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from misfit_bayes.engine.lanes import WIDTH, aligned_zeros
-from misfit_bayes.kernel.calls import Visits, scores
+from misfit_bayes.kernel.calls import scores
+from misfit_bayes.kernel.memory import Visits
 
 
 def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +12,8 @@ from misfit_bayes.engine.arithmetic import call, move, reduce, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries
-from misfit_bayes.kernel.codes import CHUNK, N_SCORES, ONE_PASS, PREDICTORS, PULLBACK, SCORES
-from misfit_bayes.kernel.memory import Parameters, count_parameters
-
-
-class Visits(NamedTuple):
-    """As `blocks.Blocks` describes them. `spans` has each curve's first score and its number of scores."""
-
-    spans: Any
-    edges: Any
-    basis: Any
-    value: Any
-    scale: Any
-    covariates: Any
-
+from misfit_bayes.kernel.codes import CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
+from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, count_parameters
 
 N_VISITS, N_INPUTS = len(Visits._fields), len(Visits._fields) + len(Parameters._fields)
 _MISMATCH = "The model's arrays have sizes that don't fit together. Build a model for new data; don't use pm.set_data."
@@ -44,12 +32,11 @@ def used_entries() -> list[Loop]:
     return list(_ENTRIES.values())
 
 
-def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, weighted: bool = False) -> np.ndarray:
-    """In the order of `codes`."""
+def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, weighted: bool = False) -> Sizes:
     spans, (n_blocks, n_covariates, _) = visits.spans, visits.covariates.shape
-    n_scores, most = spans.sum(axis=1).max(), np.diff(visits.edges[:: len(spans)]).max()
-    shape = [task, len(spans), visits.basis.shape[1], n_scores, n_covariates, most, weighted, spans[:, 1].max()]
-    return np.concatenate([[n_blocks, likelihood, n_predictors, 0, *shape], spans.ravel(), visits.edges])
+    curves = len(spans), visits.basis.shape[1], spans.sum(axis=1).max(), spans[:, 1].max()
+    most_slots = np.diff(visits.edges[:: len(spans)]).max()
+    return Sizes(n_blocks, likelihood, n_predictors, 0, task, *curves, n_covariates, most_slots, weighted)
 
 
 def _curves(
@@ -65,7 +52,7 @@ def _curves(
     n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 2}[task]
     n_chunks = 0 if task == PREDICTORS else -(-n_blocks // CHUNK)
     shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), (visits.scale.size * weighted,)]
-    given = [*visits[2:], flat, *rows, *[_UNUSED] * (3 - len(rows))]
+    given = [*visits, flat, *rows, *[_UNUSED] * (3 - len(rows))]
     log_density, out, gradients, by_scale = call(_entry("curves"), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
@@ -76,14 +63,9 @@ def scores(visits: Visits, parameters: np.ndarray, scales: Iterable[np.ndarray])
     """For each draw of the flat parameters, up to `normaliser`, and of `scale`: the row of the visits' log densities,
     and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
     sizes, n_blocks = _sizes(visits, SCORES), len(visits.covariates)
-    shapes = [(n_blocks * WIDTH,), (n_blocks, 1 + sizes[N_SCORES], sizes[N_SCORES], WIDTH)]
+    shapes = [(n_blocks * WIDTH,), (n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
     for flat, scale in zip(parameters, scales, strict=True):
-        yield call(
-            _entry("curves"),
-            [visits.basis, visits.value, scale, visits.covariates, flat, *[_UNUSED] * 3],
-            shapes,
-            sizes,
-        )
+        yield call(_entry("curves"), [*visits._replace(scale=scale), flat, *[_UNUSED] * 3], shapes, sizes)
 
 
 def predictors(*inputs: Any) -> list[Any]:
@@ -115,7 +97,7 @@ def integrals(likelihood: int, y: Any, mean: Any, covariance: Any, dispersion: A
     size, lanes = mean.shape
     if y.shape[1] != lanes or covariance.shape != (size**2, lanes):
         raise ValueError(_MISMATCH)
-    sizes, last = [lanes // WIDTH, likelihood, size, len(nodes)], 1 + size + size**2
+    sizes, last = Sizes(lanes // WIDTH, likelihood, size, len(nodes)), 1 + size + size**2
     (rows,) = call(_entry("integrals"), [y, mean, covariance, dispersion, nodes], [(last + y.shape[0], lanes)], sizes)
     return [rows[0], rows[1 : 1 + size], rows[1 + size : last], rows[last:]]
 

@@ -8,7 +8,7 @@ exp(-B) s_c exp(eta_c) (1 - exp(-W)) / W. For a censored subject every share is 
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, clip, exp, if_less, inline, load, spread, store
-from misfit_bayes.kernel.codes import N_BLOCKS, N_NODES, N_PREDICTORS
+from misfit_bayes.kernel.memory import Sizes
 from misfit_bayes.kernel.nodes import at_node, begin, finish
 
 
@@ -25,14 +25,14 @@ def _spread_over(within: Any) -> Any:
 
 
 @inline
-def integrate_competing(sizes: Any, y: Any, mean: Any, covariance: Any, nodes: Any, work: Any, result: Any) -> None:
+def integrate_competing(sizes: Sizes, y: Any, mean: Any, covariance: Any, nodes: Any, work: Any, result: Any) -> None:
     """As `integrate_multinomial`. `y` points at rows of the cause and each share; `result` gains their slopes."""
-    size, stride, cause = sizes[N_PREDICTORS], sizes[N_BLOCKS], load(y, 0)
+    size, stride, cause = sizes.n_predictors, sizes.n_blocks, load(y, 0)
     sums, mass = begin(sizes, cause, covariance, work), spread(1e-300)
     rate, slope, by_share = sums.spare, advance(sums.spare, WIDTH * size), advance(sums.spare, 2 * WIDTH * size)
     for q in range(size):
         store(by_share, q, 0.0)
-    for node in range(sizes[N_NODES]):
+    for node in range(sizes.n_nodes):
         within, total, own = spread(0.0), spread(0.0), if_less(cause, 0.5, 1.0, 0.0)
         for q in range(size):
             entry = exp(clip(at_node(sizes, mean, sums.root, nodes, node, q), -700.0, 100.0))

@@ -12,8 +12,8 @@ cost several times as much as arithmetic.
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
-from misfit_bayes.kernel.codes import AHEAD, N_BASIS, N_COVARIATES, N_CURVES, N_SCORES, SPANS, WIDEST
-from misfit_bayes.kernel.memory import Parameters, Visits, Work
+from misfit_bayes.kernel.codes import AHEAD
+from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, span
 
 
 @inline
@@ -62,12 +62,12 @@ def _solve(root: Any, vector: Any, result: Any, size: int) -> Any:
 
 
 @inline
-def _add_curve(block: int, curve: int, sizes: Any, visits: Visits, p: Parameters, work: Work) -> Any:
+def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work) -> Any:
     """Fill the curve's rows of Psi and r, and add its part to P and h. Returns its part of r' W r."""
-    n_basis, n_scores, widest = sizes[N_BASIS], sizes[N_SCORES], sizes[WIDEST]
-    low, count, width = sizes[SPANS + 2 * curve], sizes[SPANS + 2 * curve + 1], widest + 1
-    rows, first = work.rows, visits.edges[block * sizes[N_CURVES]]
-    start, stop = visits.edges[block * sizes[N_CURVES] + curve], visits.edges[block * sizes[N_CURVES] + curve + 1]
+    n_basis, n_scores, widest = sizes.n_basis, sizes.n_scores, sizes.widest
+    (low, count), width = span(curve, sizes, visits), widest + 1
+    rows, first = work.rows, visits.edges[block * sizes.n_curves]
+    start, stop = visits.edges[block * sizes.n_curves + curve], visits.edges[block * sizes.n_curves + curve + 1]
     loadings, mean = advance(p.loadings, curve * n_basis * widest), advance(p.mean, curve * n_basis)
     squares, inverse_sd = spread(0.0), 1.0 / p.noise_sd[curve]
     for slot in range(start, stop):
@@ -88,7 +88,7 @@ def _add_curve(block: int, curve: int, sizes: Any, visits: Visits, p: Parameters
                 right += entry * loadings[k * widest + other]
             store(rows, row + j, left * factor)
             store(rows, row + other, right * factor)
-        for j in range(count if sizes[N_COVARIATES] else 0):
+        for j in range(count if sizes.n_covariates else 0):
             residual -= load(rows, row + j) * load(work.prior, low + j)
         store(rows, row + widest, residual)
         squares += residual * residual
@@ -109,9 +109,9 @@ def _add_curve(block: int, curve: int, sizes: Any, visits: Visits, p: Parameters
 
 
 @inline
-def condition(block: int, sizes: Any, visits: Visits, p: Parameters, work: Work) -> Any:
+def condition(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work) -> Any:
     """Fill `rows`, `prior`, `centre`, and `root` with that of P^-1. Returns the visits' log density."""
-    n_scores, n_covariates = sizes[N_SCORES], sizes[N_COVARIATES]
+    n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
     for j in range(n_scores):
         prior = spread(0.0)
         for k in range(n_covariates):
@@ -119,10 +119,10 @@ def condition(block: int, sizes: Any, visits: Visits, p: Parameters, work: Work)
         store(work.prior, j, prior)
         store(work.expected, j, 0.0)  # For now, h.
         for i in range(j + 1):
-            precision = p.precision[j * n_scores + i] if sizes[WIDEST] < n_scores else 1.0 * (i == j)
+            precision = p.precision[j * n_scores + i] if sizes.widest < n_scores else 1.0 * (i == j)
             store(work.matrix, j * n_scores + i, precision)
     squares = spread(0.0)
-    for curve in range(sizes[N_CURVES]):
+    for curve in range(sizes.n_curves):
         squares += _add_curve(block, curve, sizes, visits, p, work)
     log_det = _factor(work.matrix, work.root, n_scores)
     squares -= _solve(work.root, work.expected, work.centre, n_scores)
@@ -130,9 +130,9 @@ def condition(block: int, sizes: Any, visits: Visits, p: Parameters, work: Work)
 
 
 @inline
-def predictor(block: int, q: int, sizes: Any, visits: Visits, p: Parameters, work: Work) -> Any:
+def predictor(block: int, q: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work) -> Any:
     """After `condition`: the mean and variance of linear[q]' (1, covariates) + slopes[q]' z. Fills its `direction`."""
-    n_scores, n_covariates = sizes[N_SCORES], sizes[N_COVARIATES]
+    n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
     linear, slopes = advance(p.linear, q * (n_covariates + 1)), advance(p.slopes, q * n_scores)
     mean = spread(linear[0])
     for k in range(n_covariates):

@@ -1,29 +1,34 @@
-"""The kernel's view of memory: records of pointers, laid out by `sizes`."""
+"""The kernel's view of memory: records of pointers, laid out by `Sizes`."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from misfit_bayes.engine.lanes import WIDTH, advance, inline, pointer_at, raise_to
-from misfit_bayes.kernel.codes import (
-    CHUNK,
-    LIKELIHOOD,
-    MOST_SLOTS,
-    N_BASIS,
-    N_BLOCKS,
-    N_COVARIATES,
-    N_CURVES,
-    N_PREDICTORS,
-    N_SCORES,
-    TASK,
-    WANTS_BY_SCALE,
-    WIDEST,
-)
+from misfit_bayes.engine.lanes import WIDTH, advance, inline, integers_at, pointer_at, raise_to
+from misfit_bayes.kernel.codes import CHUNK
+
+
+class Sizes(NamedTuple):
+    """An integral needs only the first four. `widest` is the most scores on which any one curve loads."""
+
+    n_blocks: int
+    likelihood: int
+    n_predictors: int
+    n_nodes: int = 0
+    task: int = 0
+    n_curves: int = 0
+    n_basis: int = 0
+    n_scores: int = 0
+    widest: int = 0
+    n_covariates: int = 0
+    most_slots: int = 0
+    wants_by_scale: int = 0
 
 
 class Visits(NamedTuple):
-    """As `blocks.Blocks` describes them."""
+    """As `blocks.Blocks` describes them. `spans` has each curve's first score and its number of scores."""
 
+    spans: Any
     edges: Any
     basis: Any
     value: Any
@@ -62,37 +67,43 @@ class Work(NamedTuple):
 
 
 @inline
-def is_usual(sizes: Any) -> bool:
-    return sizes[N_CURVES] == 1 and sizes[N_BASIS] == 10 and sizes[N_SCORES] == 4 and sizes[N_PREDICTORS] == 1
+def read_sizes(at: Any) -> Sizes:
+    return Sizes(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10], at[11])
 
 
 @inline
-def usual_sizes(sizes: Any) -> Any:
-    """The same sizes with those constants written out, so that the compiler can unroll the loops over them."""
-    start = (sizes[N_BLOCKS], sizes[LIKELIHOOD], 1, 0, sizes[TASK])
-    return start + (1, 10, 4, sizes[N_COVARIATES], sizes[MOST_SLOTS], sizes[WANTS_BY_SCALE], 4, 0, 4)  # noqa: RUF005
+def read_visits(args: Any) -> Visits:
+    basis, value, scale = pointer_at(args[2]), pointer_at(args[3]), pointer_at(args[4])
+    return Visits(integers_at(args[0]), integers_at(args[1]), basis, value, scale, pointer_at(args[5]))
 
 
-def count_parameters(sizes: Any) -> int:
-    scores, covariates = sizes[N_SCORES], sizes[N_COVARIATES]
-    curves = sizes[N_CURVES] * (sizes[N_BASIS] * (sizes[WIDEST] + 1) + 1)
-    regression = sizes[N_PREDICTORS] * (scores + covariates + 1) + 2
-    return curves + covariates * scores + regression + (scores * scores if sizes[WIDEST] < scores else 0)
+@inline
+def span(curve: int, sizes: Sizes, visits: Visits) -> tuple[int, int]:
+    if sizes.widest == sizes.n_scores:
+        return 0, sizes.n_scores
+    return visits.spans[2 * curve], visits.spans[2 * curve + 1]
+
+
+def count_parameters(sizes: Sizes) -> int:
+    scores, covariates = sizes.n_scores, sizes.n_covariates
+    curves = sizes.n_curves * (sizes.n_basis * (sizes.widest + 1) + 1)
+    regression = sizes.n_predictors * (scores + covariates + 1) + 2
+    return curves + covariates * scores + regression + (scores * scores if sizes.widest < scores else 0)
 
 
 n_parameters = inline(count_parameters)
 
 
 @inline
-def split(start: Any, sizes: Any, unit: int) -> Parameters:
+def split(start: Any, sizes: Sizes, unit: int) -> Parameters:
     """`unit` is the number of doubles in one entry."""
-    rows, scores = sizes[N_CURVES] * sizes[N_BASIS], sizes[N_SCORES]
-    mean = advance(start, unit * rows * sizes[WIDEST])
+    rows, scores = sizes.n_curves * sizes.n_basis, sizes.n_scores
+    mean = advance(start, unit * rows * sizes.widest)
     noise_sd = advance(mean, unit * rows)
-    shift = advance(noise_sd, unit * sizes[N_CURVES])
-    slopes = advance(shift, unit * sizes[N_COVARIATES] * scores)
-    linear = advance(slopes, unit * sizes[N_PREDICTORS] * scores)
-    dispersion = advance(linear, unit * sizes[N_PREDICTORS] * (sizes[N_COVARIATES] + 1))
+    shift = advance(noise_sd, unit * sizes.n_curves)
+    slopes = advance(shift, unit * sizes.n_covariates * scores)
+    linear = advance(slopes, unit * sizes.n_predictors * scores)
+    dispersion = advance(linear, unit * sizes.n_predictors * (sizes.n_covariates + 1))
     normaliser = advance(dispersion, unit)
     return Parameters(start, mean, noise_sd, shift, slopes, linear, dispersion, normaliser, advance(normaliser, unit))
 
@@ -105,9 +116,9 @@ def scratch(n_lanes: int) -> Any:
 
 
 @inline
-def make_work(sizes: Any) -> Any:
-    scores, predictors = sizes[N_SCORES], sizes[N_PREDICTORS]
-    slots, square, slopes = sizes[MOST_SLOTS] * (sizes[WIDEST] + 1), scores * scores, predictors * scores
+def make_work(sizes: Sizes) -> Any:
+    scores, predictors = sizes.n_scores, sizes.n_predictors
+    slots, square, slopes = sizes.most_slots * (sizes.widest + 1), scores * scores, predictors * scores
     moments = predictors * (predictors + 1)
     memory, rows = scratch(2 * slots + 3 * scores + 2 * square + 2 * slopes + moments + n_parameters(sizes))
     by_rows = advance(rows, WIDTH * slots)
@@ -124,8 +135,8 @@ def make_work(sizes: Any) -> Any:
 
 
 @inline
-def chunks(sizes: Any) -> range:
-    return range((sizes[N_BLOCKS] + CHUNK - 1) // CHUNK)
+def chunks(sizes: Sizes) -> range:
+    return range((sizes.n_blocks + CHUNK - 1) // CHUNK)
 
 
 @inline
@@ -138,5 +149,5 @@ def claim(chunk: int, counter: int) -> bool:
 
 
 @inline
-def blocks_of(chunk: int, sizes: Any) -> range:
-    return range(chunk * CHUNK, min((chunk + 1) * CHUNK, sizes[N_BLOCKS]))
+def blocks_of(chunk: int, sizes: Sizes) -> range:
+    return range(chunk * CHUNK, min((chunk + 1) * CHUNK, sizes.n_blocks))

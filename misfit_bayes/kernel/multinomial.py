@@ -3,19 +3,19 @@
 from typing import Any
 
 from misfit_bayes.engine.lanes import add_to, exp, if_less, inline, load, spread, store
-from misfit_bayes.kernel.codes import N_NODES, N_PREDICTORS
+from misfit_bayes.kernel.memory import Sizes
 from misfit_bayes.kernel.nodes import at_node, begin, finish
 
 
 @inline
-def integrate_multinomial(sizes: Any, y: Any, mean: Any, covariance: Any, nodes: Any, work: Any, result: Any) -> None:
+def integrate_multinomial(sizes: Sizes, y: Any, mean: Any, covariance: Any, nodes: Any, work: Any, result: Any) -> None:
     """Fill `result` with the log integral and its derivatives in the mean and covariance. y is the level.
 
     `mean`, `covariance` and `result` point at this block in their first rows.
     """
-    size, sums, mass = sizes[N_PREDICTORS], begin(sizes, y, covariance, work), spread(1e-300)
+    size, sums, mass = sizes.n_predictors, begin(sizes, y, covariance, work), spread(1e-300)
     chosen, chance = sums.chosen, sums.spare
-    for node in range(sizes[N_NODES]):
+    for node in range(sizes.n_nodes):
         odds, own = spread(1.0), if_less(y, 0.5, 1.0, 0.0)
         for q in range(size):
             entry = exp(at_node(sizes, mean, sums.root, nodes, node, q))

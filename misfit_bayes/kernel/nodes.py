@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from misfit_bayes.engine.lanes import WIDTH, advance, clip, if_less, inline, load, log, sqrt, store
-from misfit_bayes.kernel.codes import N_BLOCKS, N_PREDICTORS
+from misfit_bayes.kernel.memory import Sizes
 
 
 class Sums(NamedTuple):
@@ -68,8 +68,8 @@ def _cholesky(covariance: Any, stride: int, size: int, root: Any) -> None:
 
 
 @inline
-def begin(sizes: Any, level: Any, covariance: Any, work: Any) -> Sums:
-    size, stride = sizes[N_PREDICTORS], sizes[N_BLOCKS]
+def begin(sizes: Sizes, level: Any, covariance: Any, work: Any) -> Sums:
+    size, stride = sizes.n_predictors, sizes.n_blocks
     second = advance(work, WIDTH * size * size)
     first = advance(second, WIDTH * size * size)
     chosen = advance(first, WIDTH * size)
@@ -82,18 +82,18 @@ def begin(sizes: Any, level: Any, covariance: Any, work: Any) -> Sums:
 
 
 @inline
-def at_node(sizes: Any, mean: Any, root: Any, nodes: Any, node: int, q: int) -> Any:
+def at_node(sizes: Sizes, mean: Any, root: Any, nodes: Any, node: int, q: int) -> Any:
     """Predictor q."""
-    size, eta = sizes[N_PREDICTORS], load(mean, q * sizes[N_BLOCKS])
+    size, eta = sizes.n_predictors, load(mean, q * sizes.n_blocks)
     for r in range(q + 1):
         eta += load(root, q * size + r) * load(nodes, node * (size + 1) + r)
     return eta
 
 
 @inline
-def finish(sizes: Any, level: Any, mass: Any, sums: Sums, result: Any) -> Any:
+def finish(sizes: Sizes, level: Any, mass: Any, sums: Sums, result: Any) -> Any:
     """Fill `result` with the log integral and its derivatives, all zero where the level is NaN. Returns 1 / mass."""
-    size, stride = sizes[N_PREDICTORS], sizes[N_BLOCKS]
+    size, stride = sizes.n_predictors, sizes.n_blocks
     inverse = if_less(level, math.inf, 1.0 / mass, 0.0)
     store(result, 0, if_less(level, math.inf, log(mass), 0.0))
     for q in range(size):

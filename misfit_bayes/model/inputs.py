@@ -90,7 +90,7 @@ class GapInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`other` has the term's arrays and those of Student-t noise, and `spans` is as in `kernel.calls.Visits`.
+    """`other` has the term's arrays and those of Student-t noise, and `spans` is as in `kernel.memory.Visits`.
 
     `point` is the unconstrained start of each free variable, latent ones last.
     """

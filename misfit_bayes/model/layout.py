@@ -41,7 +41,7 @@ def _case_rows(problem: Problem) -> Arrays:
 
 
 def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
-    """The arrays of `kernel.calls.Visits`, and those of the terms that the kernel leaves out of a subject's density.
+    """The arrays of `kernel.memory.Visits`, and those of the terms that the kernel leaves out of a subject's density.
 
     `tallies` has each curve's number of visits, and then their squares that no curve can explain. The kernel's visit at
     each of `position` is the problem's visit `source`.

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from misfit_bayes.engine.ops import PythonOp
 from misfit_bayes.families.records import Array, Maths, Own
-from misfit_bayes.kernel.calls import Visits
+from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.kernel.ops import Integrals, Predictors
 from misfit_bayes.model.covariates import sum_over_cases
 from misfit_bayes.model.inputs import Inputs

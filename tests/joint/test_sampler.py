@@ -16,7 +16,7 @@ from misfit_bayes.inference import rounds
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines, Plan
 from misfit_bayes.inference.target import Target
-from misfit_bayes.kernel.calls import Visits
+from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.model.layout import visit_rows
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
