@@ -21,7 +21,7 @@ def _parameters(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class Centring(Transform):
-    """Sample a Normal variable as a z-score of its approximate posterior given its prior.
+    """Sample a Normal(0, sd) variable as a z-score of its approximate posterior given its prior.
 
     The approximation has a Gaussian likelihood, with this information and with information times estimate
     equal to `pull`. Where the data say little this is the non-centred form; where they say much, the
@@ -30,14 +30,10 @@ class Centring(Transform):
 
     name = "centred"
 
-    def _frame(self, mean: Any, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
+    def _frame(self, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
         """The approximate posterior's sd, and its mean in those units."""
-        precision = 1 / sd**2
-        spread = 1 / pt.sqrt(information + precision)
-        return spread, spread * (pull + mean * precision)
-
-    def centre(self, *parameters: Any) -> Any:
-        return self.backward(0.0, None, *parameters, None)
+        spread = 1 / pt.sqrt(information + 1 / sd**2)
+        return spread, spread * pull
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         spread, centre = self._frame(*_parameters(inputs))
@@ -54,19 +50,16 @@ class Centring(Transform):
 class RootCentring(Centring):
     """`Centring` for a scaled chi variable, kept positive by a softplus."""
 
-    def _frame(self, df: Any, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
-        return super()._frame(0, sd, information, pull)
-
     def forward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*_parameters(inputs))
+        spread, centre = self._frame(*_parameters(inputs)[1:])
         return _inverse_softplus(value / spread) - centre
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*_parameters(inputs))
+        spread, centre = self._frame(*_parameters(inputs)[1:])
         return spread * pt.softplus(value + centre)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        spread, centre = self._frame(*_parameters(inputs))
+        spread, centre = self._frame(*_parameters(inputs)[1:])
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
@@ -164,15 +157,24 @@ class CubeRoot(Transform):
         return np.log(3) + pt.log(self.backward(value)) - pt.log1p(value**2) / 2
 
 
-# A PyMC transform sees only its variable's parameters, so these carry what their transforms need as such.
-def centred_normal(name: str, mean: Any, sd: Any, information: Any, pull: Any) -> Any:
-    return pm.CustomDist(
-        name, mean, sd, information, pull,
-        logp=lambda value, mean, sd, *_: pm.logp(pm.Normal.dist(mean, sd), value),
-        dist=lambda mean, sd, _, __, size: pm.Normal.dist(mean, sd, size=size),
-        support_point=lambda _, size, *parameters: Centring().centre(*parameters),
-        default_transform=Centring(),
-    )  # fmt: skip
+def _variable(name: str, transform: Transform, logp: Any, dist: Any, *parameters: Any) -> Any:
+    """A PyMC transform sees only its variable's parameters, so these end with whatever else it needs."""
+
+    def centre(_: Any, size: Any, *given: Any) -> Any:
+        return transform.backward(0.0, None, *given, None)
+
+    return pm.CustomDist(name, *parameters, logp=logp, dist=dist, support_point=centre, default_transform=transform)
+
+
+def _normal_logp(value: Any, sd: Any, *_: Any) -> Any:
+    return pm.logp(pm.Normal.dist(0, sd), value)
+
+
+def centred_normal(name: str, sd: Any, information: Any, pull: Any) -> Any:
+    def dist(sd: Any, *rest: Any) -> Any:
+        return pm.Normal.dist(0, sd, size=rest[-1])
+
+    return _variable(name, Centring(), _normal_logp, dist, sd, information, pull)
 
 
 def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:
@@ -186,7 +188,7 @@ def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:
 
     return pm.CustomDist(
         name, sd, seen, pull,
-        logp=lambda value, sd, *_: pm.logp(pm.Normal.dist(0, sd), value.reshape((-1, sd.size))).sum(),
+        logp=lambda value, sd, *_: _normal_logp(value.reshape((-1, sd.size)), sd).sum(),
         dist=dist,
         support_point=centre,
         signature="(r),(r,k),(q,k)->(b)",
@@ -204,24 +206,12 @@ def _chi(df: Any, sd: Any, *rest: Any) -> Any:
 
 
 def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any:
-    return pm.CustomDist(
-        name, df, sd, information, pull,
-        logp=_chi_logp,
-        dist=_chi,
-        support_point=lambda _, size, *parameters: RootCentring().centre(*parameters),
-        default_transform=RootCentring(),
-    )  # fmt: skip
+    return _variable(name, RootCentring(), _chi_logp, _chi, df, sd, information, pull)
 
 
 def residual_sd(name: str, df: Any, scale: Any, hidden: Any, usual: Any, unit: Any) -> Any:
     """Chi. With 2 df it is flat in the variance near zero. With 1 it favours zero, which few visits can't rule out."""
-    return pm.CustomDist(
-        name, df, scale, hidden, usual, unit,
-        logp=_chi_logp,
-        dist=_chi,
-        support_point=lambda _, size, *parameters: TotalVariance().backward(0.0, None, *parameters, None),
-        default_transform=TotalVariance(),
-    )  # fmt: skip
+    return _variable(name, TotalVariance(), _chi_logp, _chi, df, scale, hidden, usual, unit)
 
 
 def unit_gamma(name: str, shape: Any, size: Any, stretch: float) -> Any:

@@ -12,7 +12,7 @@ from misfit_bayes.transforms import Centring, CubeRoot, ProjectedCentring, RootC
 RNG = np.random.default_rng(0)
 POSITIVE, POINT = RNG.uniform(0.5, 2, (5, 6)), RNG.normal(size=6)
 TRANSFORMS = {
-    Centring: POSITIVE[:4],
+    Centring: POSITIVE[:3],
     RootCentring: POSITIVE[:4],
     TotalVariance: POSITIVE,
     partial(CubeRoot, 5.0): [],

@@ -67,7 +67,7 @@ def add_loadings(inputs: LoadingInputs, groups: GroupInputs | None, decay: Array
     row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
     pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
     pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
-    entries = centred_normal("loading_entries", 0, entry_sd, inputs.entry_information, inputs.entry_pull)
+    entries = centred_normal("loading_entries", entry_sd, inputs.entry_information, inputs.entry_pull)
     return arrange(inputs, groups, pivots, entries)
 
 
