@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -52,29 +52,19 @@ class OutcomeScaling:
     hazards: tuple[Hazard, ...] = ()  # One for each cause.
 
 
-class Subjects(Protocol):
+@dataclass(frozen=True, eq=False)
+class Subjects:
     """Each subject's standardised outcome, log exposure, follow-up and kept columns."""
-
-    @property
-    def y(self) -> np.ndarray: ...
-    @property
-    def offset(self) -> np.ndarray: ...
-    @property
-    def followup(self) -> np.ndarray: ...
-    @property
-    def outcome_scaling(self) -> OutcomeScaling: ...
-    @property
-    def columns(self) -> Mapping[str, np.ndarray]: ...
-
-
-class Outcomes(NamedTuple):
-    """`Subjects` that are nothing more."""
 
     y: np.ndarray
     offset: np.ndarray
     followup: np.ndarray
     outcome_scaling: OutcomeScaling
-    columns: Mapping[str, np.ndarray] = {}
+    columns: Mapping[str, np.ndarray]
+
+    def outcomes(self, chosen: np.ndarray) -> "Subjects":
+        columns = {name: values[chosen] for name, values in self.columns.items()}
+        return Subjects(self.y[chosen], self.offset[chosen], self.followup[chosen], self.outcome_scaling, columns)
 
 
 class Own(NamedTuple):

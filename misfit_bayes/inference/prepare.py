@@ -1,5 +1,6 @@
 """Gather what the model reads, and the point at which sampling starts."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +115,7 @@ def _rough_regression(
     for level, (y, offset) in zip(levels, term.start_outcomes(problem), strict=True):
         seen = ~np.isnan(y)
         design, offset = np.hstack([problem.design, scores])[seen], offset[seen] + level
-        subjects = problem.outcomes(seen)._replace(y=y[seen])
+        subjects = replace(problem.outcomes(seen), y=y[seen])
         estimate = np.zeros(len(penalty))
         for _ in range(8):
             dispersion, slope, bend = term.start_terms(subjects, design @ estimate + offset)

@@ -8,7 +8,7 @@ import numpy as np
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
-from misfit_bayes.families.records import Outcomes, OutcomeScaling
+from misfit_bayes.families.records import Subjects
 from misfit_bayes.families.response import Response
 from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import SplineBasis
@@ -25,7 +25,7 @@ def _gaps(data: Curves, covariates: np.ndarray, order: np.ndarray) -> Gaps:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Subjects):
     """Standardised arrays, with subjects sorted by their visit counts and then by their data.
 
     The kernel needs the first; the second makes results independent of the subjects' labels.
@@ -46,11 +46,7 @@ class Problem:
     value: np.ndarray
     noise_factor: np.ndarray
     covariates: np.ndarray
-    y: np.ndarray
-    offset: np.ndarray
-    followup: np.ndarray
     gaps: Gaps | None
-    columns: dict[str, np.ndarray]
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -71,32 +67,25 @@ class Problem:
         visits = np.argsort(subject, kind="stable")
         factor = scaling.noise_factors(data)[visits]
         return cls(
-            response.family,
-            scaling,
-            data.domain,
-            order,
-            visits,
-            counts[order],
-            subject[visits],
-            data.visit_curve[visits],
-            SplineBasis(size=n_basis)(time[visits]) / factor[:, None],
-            value[visits] / factor,
-            factor,
-            np.nan_to_num(covariates[order]),
-            y[order],
-            offset[order],
-            followup[order],
-            _gaps(data, covariates, order) if data.lacks_covariates else None,
-            {name: values[order] for name, values in data.columns.items()},
+            **vars(Subjects(y, offset, followup, scaling.outcome, data.columns).outcomes(order)),
+            family=response.family,
+            scaling=scaling,
+            domain=data.domain,
+            order=order,
+            visit_order=visits,
+            counts=counts[order],
+            subject=subject[visits],
+            curve=data.visit_curve[visits],
+            basis=SplineBasis(size=n_basis)(time[visits]) / factor[:, None],
+            value=value[visits] / factor,
+            noise_factor=factor,
+            covariates=np.nan_to_num(covariates[order]),
+            gaps=_gaps(data, covariates, order) if data.lacks_covariates else None,
         )
 
     @property
     def term(self) -> Term:
         return term_of(self.family)
-
-    @property
-    def outcome_scaling(self) -> OutcomeScaling:
-        return self.scaling.outcome
 
     @property
     def n_predictors(self) -> int:
@@ -132,10 +121,6 @@ class Problem:
     def case_subjects(self) -> np.ndarray:
         """The subject of each case. Unless levels of covariates are missing, each subject is one case."""
         return self.gaps.subject if self.gaps else np.arange(self.n_subjects)
-
-    def outcomes(self, subjects: np.ndarray) -> Outcomes:
-        columns = {name: values[subjects] for name, values in self.columns.items()}
-        return Outcomes(self.y[subjects], self.offset[subjects], self.followup[subjects], self.outcome_scaling, columns)
 
     @cached_property
     def blocks(self) -> Blocks:
