@@ -11,11 +11,9 @@ from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
 from misfit_bayes.families.categorical import Categorical
 from misfit_bayes.families.function import FunctionFamily
-from misfit_bayes.families.gamma import Gamma
 from misfit_bayes.families.gaussian import Gaussian
-from misfit_bayes.families.negative_binomial import NegativeBinomial
+from misfit_bayes.families.log_link import Gamma, NegativeBinomial, Poisson
 from misfit_bayes.families.ordinal import Ordinal
-from misfit_bayes.families.poisson import Poisson
 from misfit_bayes.families.response import Response
 from misfit_bayes.families.survival import Competing, Survival
 
