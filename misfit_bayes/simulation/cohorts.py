@@ -8,12 +8,12 @@ from scipy import special
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_curves
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.numerics.hazard import incidence_steps
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.simulation import designs
+from misfit_bayes.simulation.measures import by_cell, covers, fit_alone
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -41,9 +41,9 @@ def with_blanks(seed: int, family: str, n_subjects: int = 400, blanks: bool = Tr
     return read_curves(visits, covariates=["age", "smoker"], subjects=people, domain=(0, 1))
 
 
-def errors_with_blanks(data: Curves, seed: int) -> dict[str, float]:
+def _missing(seed: int, family: str) -> dict[str, float]:
     """Each method's error in each effect, and whether its interval covers."""
-    fit = JointModel().fit(data, seed, cores=1, progressbar=False)
+    fit = fit_alone(data := with_blanks(seed, family), seed)
     pooled, two_stage = pool(fit.impute(50, seed)), TwoStage(n_imputations=50).fit(data, seed)
     result: dict[str, float] = {"converged": fit.converged}
     for method, estimate, terms in (
@@ -56,10 +56,6 @@ def errors_with_blanks(data: Curves, seed: int) -> dict[str, float]:
             value, lower, upper = rows.loc[[term], ["estimate", "lower", "upper"]].to_numpy(float)[0] - _EFFECTS[term]
             result |= {f"{method}/{term}/error": value, f"{method}/{term}/covered": lower < 0 < upper}
     return result
-
-
-def _missing(seed: int, family: str) -> dict[str, float]:
-    return errors_with_blanks(with_blanks(seed, family), seed)
 
 
 def bias_and_coverage(results: pd.DataFrame) -> pd.DataFrame:
@@ -115,19 +111,14 @@ def _true_incidences(eta: np.ndarray, horizon: float) -> np.ndarray:
 def _competing(seed: int, times: str) -> dict[str, float]:
     """Coverage of beta, and of the incidences of 100 fresh subjects at two years from the landmark."""
     simulated, fresh = with_rival(seed, yearly=times == "yearly"), with_rival(seed + 1, 100)
-    fit = JointModel().fit(simulated.data, seed, cores=1, progressbar=False)
+    fit = fit_alone(simulated.data, seed)
     result, truth = {"distance": distance_from_aalen_johansen(fit)}, _true_incidences(fresh.eta, 2.0)
     for cause, beta, incidence in zip(fit.response.categories, simulated.beta, truth.T, strict=True):
         band = fit.coefficient(designs.TIME).sel(category=cause)
         risks = fit.predict(fresh.data, horizon=3.0, cause=cause)
-        result[f"{cause}: beta"] = float(((band["lower"] <= beta) & (beta <= band["upper"])).mean())
-        result[f"{cause}: incidence"] = np.mean((risks["lower"] <= incidence) & (incidence <= risks["upper"]))
+        result[f"{cause}: beta"] = covers(band, beta).mean()
+        result[f"{cause}: incidence"] = covers(risks, incidence).mean()
     return result | {"hazard check size": (fit.hazard_check()["pvalue"] < 0.05).mean(), "converged": fit.converged}
-
-
-def _by_times(results: pd.DataFrame) -> pd.DataFrame:
-    how = {name: "max" if name == "distance" else "mean" for name in results.columns.drop(["times", "replicate"])}
-    return results.groupby("times", sort=False).agg(how).reset_index()
 
 
 STUDIES = (
@@ -144,7 +135,7 @@ STUDIES = (
         _competing,
         [{"times": "exact"}, {"times": "yearly"}],
         25,
-        _by_times,
+        by_cell,
         description="predicted incidence against Aalen-Johansen, and coverage for both causes",
     ),
 )

@@ -8,10 +8,10 @@ import pandas as pd
 from misfit_bayes.association import association_test
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FAMILIES
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.simulation import designs
+from misfit_bayes.simulation.measures import by_cell, fit_alone
 from misfit_bayes.simulation.random_designs import HAZARDS, Shape
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
@@ -31,7 +31,7 @@ def _added_curves(seed: int, family: str) -> dict[str, float]:
     """How far each curve moves the level or the rise effect, in posterior standard deviations."""
     data = designs.glm(family, 200, 4, random_seed=seed).data
     sets = [data, *(replace(data, value=data.value + curve(data.time)) for curve in ADDED_CURVES.values())]
-    fits = [JointModel(family).fit(each, seed, cores=1, progressbar=False) for each in sets]
+    fits = [fit_alone(each, seed, family=family) for each in sets]
     base, *others = (fit.effects() for fit in fits)
     shifts = [((other["estimate"] - base["estimate"]).abs() / base["sd"]).max() for other in others]
     return dict(zip(ADDED_CURVES, shifts, strict=True)) | {"converged": float(np.mean([fit.converged for fit in fits]))}
@@ -87,7 +87,7 @@ def distance_from_kaplan_meier(result: Predictor) -> float:
 
 def _hazard(seed: int, hazard: str) -> dict[str, float]:
     data = with_hazard(seed, hazard, 600)
-    joint, two_stage = JointModel().fit(data, seed, cores=1, progressbar=False), TwoStage("MeU").fit(data)
+    joint, two_stage = fit_alone(data, seed), TwoStage("MeU").fit(data)
     return {
         "joint distance": distance_from_kaplan_meier(joint),
         "two-stage distance": distance_from_kaplan_meier(two_stage),
@@ -95,11 +95,6 @@ def _hazard(seed: int, hazard: str) -> dict[str, float]:
         "two-stage level": two_stage.effects()["estimate"].iloc[0],
         "converged": joint.converged,
     }
-
-
-def _by_hazard(results: pd.DataFrame) -> pd.DataFrame:
-    how = {name: "max" if "distance" in name else "mean" for name in results.columns.drop(["hazard", "replicate"])}
-    return results.groupby("hazard", sort=False).agg(how).reset_index()
 
 
 def _two_stage(seed: int, family: str, method: str) -> dict[str, float]:
@@ -151,7 +146,7 @@ STUDIES = (
         _hazard,
         [{"hazard": hazard} for hazard in HAZARDS],
         3,
-        _by_hazard,
+        by_cell,
         description="predicted risk against Kaplan-Meier, for five baseline hazards",
     ),
     Study(

@@ -7,9 +7,9 @@ from scipy.interpolate import CubicSpline
 from misfit_bayes.association import association_test
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import screen_subjects
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import TIME
+from misfit_bayes.simulation.measures import covers, fit_alone
 from misfit_bayes.simulation.random_designs import AXES, draw_design, simulate
 
 _MEASURES = [
@@ -26,26 +26,20 @@ def replicate(seed: int) -> dict[str, float]:
     """
     design = draw_design(stream(seed, 0))
     simulated, family = simulate(design, stream(seed, 1)), design["family"]
-    fit = JointModel(family).fit(simulated.data, seed, cores=1, progressbar=False)
+    fit = fit_alone(simulated.data, seed, family=family)
 
-    beta, band, effects = simulated.beta, fit.coefficient(TIME), fit.effects()
-    lower, upper = (band[end].to_numpy().reshape(beta.shape) for end in ("lower", "upper"))
-    covered = ((lower <= beta) & (beta <= upper))[:, 0].mean()
-    truth = np.trapezoid(beta[:, :, None] * [np.ones_like(TIME), TIME - 0.5], TIME)  # (predictor, curve, effect)
-    inside = (effects["lower"] <= truth.ravel()) & (truth.ravel() <= effects["upper"])
-    level, rise = inside.to_numpy().reshape(truth.shape)[:, 0].mean(axis=0)
-
-    integral, periods = CubicSpline(TIME, beta, axis=2).antiderivative(), fit.periods()
-    truth = np.diff(integral(np.linspace(0, 1, 4)))  # (predictor, curve, period)
-    in_periods = ((periods["lower"] <= truth.ravel()) & (truth.ravel() <= periods["upper"])).to_numpy()
-
+    beta = simulated.beta  # (predictor, curve, time)
+    covered = covers(fit.coefficient(TIME), beta)[:, 0].mean()
+    effects = np.trapezoid(beta[:, :, None] * [np.ones_like(TIME), TIME - 0.5], TIME)
+    level, rise = covers(fit.effects(), effects)[:, 0].mean(axis=0)
+    periods = np.diff(CubicSpline(TIME, beta, axis=2).antiderivative()(np.linspace(0, 1, 4)))
     null = simulate(design | {"beta": "zero", "curves": "1"}, stream(seed, 2)).data
     return {axis: AXES[axis].index(choice) for axis, choice in design.items()} | {
         "level": level,
         "rise": rise,
         "band": covered,
         "band under half": covered < 0.5,
-        "periods": in_periods.reshape(truth.shape)[:, 0].mean(),
+        "periods": covers(fit.periods(), periods)[:, 0].mean(),
         "test size": association_test(null, family).pvalue < 0.05,
         "idle curve size": fit.association.table["pvalue"].iloc[-1] < 0.05 if design["curves"] == "2" else np.nan,
         "warned": bool(screen(simulated.data, str) or screen_subjects(simulated.data)),

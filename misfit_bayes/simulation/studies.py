@@ -4,16 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import check_choice
-from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
 from misfit_bayes.simulation import calibration, cohorts, designs, hard_cases, paper, stress, timing
+from misfit_bayes.simulation.measures import by_cell, covers, fit_alone
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
 
@@ -25,16 +23,12 @@ _SHAPES: dict[str, dict[str, Any]] = {
 }
 
 
-def _fit(data: Curves, seed: int, **settings: Any) -> JointFit:
-    return JointModel(**settings).fit(data, seed + 1, cores=1, progressbar=False)
-
-
 def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, float]:
     if design in _SHAPES:
         simulated = designs.linear(n, m, w, random_seed=seed, **_SHAPES[design])
     else:
         simulated = paper.simulate(seed, design, n, m, w)
-    fit = _fit(simulated.data, seed)
+    fit = fit_alone(simulated.data, seed + 1)
     pooled = pool(fit.impute(100, seed + 2), n_components=2)
     leading = np.linalg.eigh(simulated.parameters.covariance)[1][:, -2:]
     return {
@@ -46,25 +40,12 @@ def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, flo
     }
 
 
-def _by_cell(results: pd.DataFrame) -> pd.DataFrame:
-    """Medians of errors, and means of all else."""
-    settings = list(results.columns[: results.columns.get_loc("replicate")])
-    how = {name: "median" if "error" in name else "mean" for name in results.columns[len(settings) + 1 :]}
-    return results.groupby(settings, sort=False).agg(how).reset_index()
-
-
-def _inside(band: Any, truth: np.ndarray) -> np.ndarray:
-    return (band["lower"].to_numpy() <= truth) & (truth <= band["upper"].to_numpy())
-
-
 def _two_curves(seed: int, correlation: float) -> dict[str, float]:
     betas = [lambda t: 1 + 2 * np.cos(np.pi * t), 0.0]
     simulated = designs.glm("gaussian", 200, 3, betas=betas, correlation=correlation, random_seed=seed)  # type: ignore[arg-type]
-    fit = _fit(simulated.data, seed)
-    coverage, rejects = (
-        _inside(fit.coefficient(simulated.time), simulated.beta).mean(axis=1),
-        fit.association.table["pvalue"] < 0.05,
-    )
+    fit = fit_alone(simulated.data, seed + 1)
+    coverage = covers(fit.coefficient(simulated.time), simulated.beta).mean(axis=1)
+    rejects = fit.association.table["pvalue"] < 0.05
     return {
         "active coverage": coverage[0],
         "idle coverage": coverage[1],
@@ -77,26 +58,24 @@ def _two_curves(seed: int, correlation: float) -> dict[str, float]:
 def _survival(seed: int, censoring: float) -> dict[str, float]:
     """Calibration compares predicted with observed survival of fresh, uncensored subjects, in thirds."""
     simulated = designs.glm("survival", censoring=censoring, random_seed=seed)
-    fit, fresh = _fit(simulated.data, seed), designs.glm("survival", censoring=0, random_seed=seed + 2)
+    fit, fresh = fit_alone(simulated.data, seed + 1), designs.glm("survival", censoring=0, random_seed=seed + 2)
     assert fresh.data.followup is not None
     band = fit.predict_survival(fresh.data, time=1.6).isel(time=0)
     predicted, survived = band["estimate"].to_numpy(), fresh.data.followup > 0.6
     result = {"coverage": simulated.coverage(fit)}
-    result["survival coverage"] = _inside(band, np.exp(-(0.6**1.5) * np.exp(fresh.eta))).mean()
+    result["survival coverage"] = covers(band, np.exp(-(0.6**1.5) * np.exp(fresh.eta))).mean()
     for name, third in zip(("low", "middle", "high"), np.array_split(predicted.argsort(), 3), strict=True):
         result |= {f"{name} predicted": predicted[third].mean(), f"{name} observed": survived[third].mean()}
     return result | {"converged": fit.converged}
 
 
 def _prediction(seed: int, m: int) -> dict[str, float]:
-    fit, fresh = (
-        _fit(designs.linear(200, m, random_seed=seed).data, seed),
-        designs.linear(200, m, random_seed=seed + 2),
-    )
+    fit = fit_alone(designs.linear(200, m, random_seed=seed).data, seed + 1)
+    fresh = designs.linear(200, m, random_seed=seed + 2)
     return {
-        "outcome coverage": _inside(fit.predict(fresh.data), fresh.data.outcome).mean(),
-        "mean coverage": _inside(fit.predict(fresh.data, interval="mean"), fresh.eta).mean(),
-        "curve coverage": _inside(fit.predict_curves(fresh.data, time=fresh.time[::9]), fresh.curves[:, ::9]).mean(),
+        "outcome coverage": covers(fit.predict(fresh.data), fresh.data.outcome).mean(),
+        "mean coverage": covers(fit.predict(fresh.data, interval="mean"), fresh.eta).mean(),
+        "curve coverage": covers(fit.predict_curves(fresh.data, time=fresh.time[::9]), fresh.curves[:, ::9]).mean(),
         "converged": fit.converged,
     }
 
@@ -113,9 +92,9 @@ def _typing_errors(seed: int, m: int) -> dict[str, float]:
     simulated = designs.linear(200, m, random_seed=seed)
     damaged = with_typing_errors(simulated.data, seed)
     fits = {
-        "clean": _fit(simulated.data, seed),
-        "normal": _fit(damaged, seed),
-        "student_t": _fit(damaged, seed, noise="student_t"),
+        "clean": fit_alone(simulated.data, seed + 1),
+        "normal": fit_alone(damaged, seed + 1),
+        "student_t": fit_alone(damaged, seed + 1, noise="student_t"),
     }
     errors = {f"{name} error": simulated.error(fit) for name, fit in fits.items()}
     return errors | {"converged": float(np.mean([fit.converged for fit in fits.values()]))}
@@ -141,11 +120,10 @@ def _sensitivity(seed: int, fault: str) -> dict[str, float]:
     if fault == "cases attend when high":
         data = designs.logistic(400, cases_attend_when_high, beta=0.0, random_seed=seed).data
     else:
-        data = designs.linear(
-            200, _more_if_sicker if fault == "more visits if sicker" else _at_random, random_seed=seed
-        ).data
+        visits = _more_if_sicker if fault == "more visits if sicker" else _at_random
+        data = designs.linear(200, visits, random_seed=seed).data
     data = with_typing_errors(data, seed) if fault == "typing errors" else data
-    fit = _fit(data, seed, n_components=1 if fault == "too few components" else "auto")
+    fit = fit_alone(data, seed + 1, n_components=1 if fault == "too few components" else "auto")
     result = sensitivity_analysis(fit, cores=1, progressbar=False)
     flags, level = result.table.groupby("kind", sort=False)["flag"].any(), result.tipping_points.iloc[0]
     refits = result.table[result.table["kind"].isin(["components", "basis", "noise", "visits"])]
@@ -185,7 +163,7 @@ STUDIES = {
             _accuracy,
             _cells(*(("linear", 200, 2, w) for w in (0, 5, 10)), ("logistic", 400, 2, 0)),
             100,
-            _by_cell,
+            by_cell,
             description="the joint model's error and coverage on the paper's sparsest designs",
         ),
         Study(
@@ -193,7 +171,7 @@ STUDIES = {
             _accuracy,
             _cells(*((shape, 200, 5, 5) for shape in _SHAPES)),
             40,
-            _by_cell,
+            by_cell,
             description="the same with other coefficient functions, and a rougher covariance",
         ),
         Study(
@@ -201,7 +179,7 @@ STUDIES = {
             _accuracy,
             _cells(("linear", 5000, 6, 5)),
             10,
-            _by_cell,
+            by_cell,
             description="the same at N=5,000",
         ),
         Study(
@@ -218,7 +196,7 @@ STUDIES = {
             _typing_errors,
             [{"m": 5}],
             20,
-            _by_cell,
+            by_cell,
             description="Student-t noise with 3% gross errors",
         ),
         Study(
