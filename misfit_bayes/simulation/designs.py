@@ -94,6 +94,16 @@ class Simulated(Summarised):
         return [f"Simulated: {title}", *rest]
 
 
+def simulated_curves(
+    visits: tuple[np.ndarray, ...], y: np.ndarray, w: np.ndarray, names: tuple[str, ...], w_names: tuple[str, ...]
+) -> Curves:
+    """From the sorted visits' subjects, curves, times and values; the outcome; and the covariates."""
+    labels, (subject, curve, time, value) = pd.Index(np.arange(1, len(y) + 1), name="subject"), visits
+    schema = Schema(curves=names, values=names, several_curves=len(names) > 1, covariates=w_names)
+    notes = ("These data are simulated.",)
+    return Curves(labels, subject, curve, time, value, y, w, (0.0, 1.0), w_names, schema=schema, notes=notes)
+
+
 def _observe(
     curves: np.ndarray, y: np.ndarray, visits: VisitPattern, noise_variance: float, rng: np.random.Generator
 ) -> Curves:
@@ -115,20 +125,7 @@ def _observe(
     subject, curve_index, when = np.nonzero(np.stack(masks, axis=1))
     value = curves[subject, curve_index, when] + np.sqrt(noise_variance) * rng.standard_normal(len(when))
     names = ("value",) if n_curves == 1 else tuple(f"x{c + 1}" for c in range(n_curves))
-    schema = Schema(curves=names, values=names, several_curves=n_curves > 1)
-    labels = pd.Index(np.arange(1, n + 1), name="subject")
-    return Curves(
-        labels,
-        subject,
-        curve_index,
-        TIME[when],
-        value,
-        y,
-        np.zeros((n, 0)),
-        (0.0, 1.0),
-        schema=schema,
-        notes=("These data are simulated.",),
-    )
+    return simulated_curves((subject, curve_index, TIME[when], value), y, np.zeros((n, 0)), names, ())
 
 
 def _normals(rng: np.random.Generator, n_subjects: int, *shape: int) -> np.ndarray:

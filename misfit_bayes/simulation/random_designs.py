@@ -4,15 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.families.categorical import category_probabilities
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.numerics.basis import covariance_root
-from misfit_bayes.simulation.designs import TIME, Simulated, matern
+from misfit_bayes.simulation.designs import TIME, Simulated, matern, simulated_curves
 
 type Shape = Callable[[np.ndarray], np.ndarray]
 
@@ -171,17 +169,14 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
         own = (1 - weight) * curves[subject, curve, left] + weight * curves[subject, curve, left + 1]
         noise = _NOISES[design["noise"]] * _NOISE_CHANGES[design["noise change"]](time) * rng.standard_normal(len(time))
         parts.append((subject, np.full(len(time), curve), time, mean(time) + own + noise))
-    subject, curve_index, time, value = map(np.concatenate, zip(*parts, strict=True))
-    order = np.lexsort((value, time, curve_index, subject))
+    visits = [np.concatenate(each) for each in zip(*parts, strict=True)]
+    order = np.lexsort(visits[::-1])
 
     covariates = _with_blanks(covariates, design.get("missing covariates", "none"), severity, rng)
     names, covariate_names = ("x1", "x2")[:n_curves], ("w1", "w2", "w3", "w4")[: covariates.shape[1]]
-    schema = Schema(curves=names, values=names, several_curves=n_curves > 1, covariates=covariate_names)
-    visits = subject[order], curve_index[order], time[order], value[order]
-    labels, notes = pd.Index(np.arange(1, n + 1), name="subject"), ("These data are simulated.",)
-    data = Curves(labels, *visits, y, covariates, (0.0, 1.0), covariate_names, schema=schema, notes=notes)
+    data = simulated_curves(tuple(each[order] for each in visits), y, covariates, names, covariate_names)
     if len(followup):
-        data = replace(data, followup=followup, landmark=1.0, schema=replace(schema, followup="followup"))
+        data = replace(data, followup=followup, landmark=1.0, schema=replace(data.schema, followup="followup"))
     if competing := design.get("competing event") == "one":
         data = replace(data, outcome_levels=("0", "1", "2"), schema=replace(data.schema, competing=True))
     betas = np.stack([beta, -0.5 * beta]) if competing or design["family"] == "categorical" else beta[None]
