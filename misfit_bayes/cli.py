@@ -92,10 +92,7 @@ def _read(
 
 def _reading_command(command: Callable[..., None]) -> None:
     """Register a command whose first argument is the data, with `_read`'s options in that argument's place."""
-    reading, own = (
-        inspect.signature(_read).parameters,
-        list(inspect.signature(command).parameters.values())[1:],
-    )
+    reading, own = inspect.signature(_read).parameters, list(inspect.signature(command).parameters.values())[1:]
 
     def run(**options: Any) -> None:
         command(_read(**{name: options.pop(name) for name in reading}), **options)
@@ -160,11 +157,7 @@ def demo(
     print("Fitting the PBC data. The first run also compiles the model, which takes under a minute.", file=sys.stderr)
     data = mb.datasets.pbc()
     schema = replace(
-        data.schema,
-        time="year",
-        outcome="death by year 7",
-        curves=("log bilirubin",),
-        values=("log bilirubin",),
+        data.schema, time="year", outcome="death by year 7", curves=("log bilirubin",), values=("log bilirubin",)
     )
     Analysis(mb.JointModel(), mb.TwoStage(), report=report).run(replace(data, schema=schema), folder, random_seed=seed)
 
@@ -181,8 +174,7 @@ def fit(
     out: Out = Path("misfit-results"),
     overwrite: Overwrite = False,
     family: Annotated[
-        str,
-        Option(help="auto, gaussian, binary, poisson, negative_binomial, gamma, categorical, ordinal or survival."),
+        str, Option(help="auto, gaussian, binary, poisson, negative_binomial, gamma, categorical, ordinal or survival.")
     ] = "auto",
     components: Annotated[
         int | None, Option(help="The joint model's components; by default chosen from the data.")
@@ -291,12 +283,7 @@ def study(
     chosen = named_study(name)
     with _executor(scheduler, workers) as executor:
         result = mb.simulation.run_study(
-            chosen,
-            replicates=replicates,
-            out=out,
-            random_seed=seed,
-            executor=executor,
-            progressbar=sys.stderr.isatty(),
+            chosen, replicates=replicates, out=out, random_seed=seed, executor=executor, progressbar=sys.stderr.isatty()
         )
     print(result)
     mb.write_table(result.table, out / f"{name}.csv")
@@ -332,8 +319,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 _say("error", f"{error.format_message()} See --help.")
                 return 2
             _say(
-                "error",
-                f"{type(error).__name__}: {error}. This is unexpected; the same call from Python shows where.",
+                "error", f"{type(error).__name__}: {error}. This is unexpected; the same call from Python shows where."
             )
             return 1
     if status == 130:

@@ -142,7 +142,4 @@ class Priors(Summarised):
 
     def _summary(self) -> list[Block]:
         rows = [(name, value, _MEANINGS.get(name, "")) for name, value in asdict(self).items()]
-        return [
-            "Priors, on the standardised scale",
-            pd.DataFrame(rows, columns=["setting", "value", "meaning"]),
-        ]
+        return ["Priors, on the standardised scale", pd.DataFrame(rows, columns=["setting", "value", "meaning"])]

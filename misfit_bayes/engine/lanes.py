@@ -58,10 +58,7 @@ def _instruction(emit: Callable[..., Any], result: Any = _LANES) -> Any:
     """An intrinsic of up to four numbers, each of which is first spread over the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(
-            builder,
-            *(_broadcast(context, builder, v, k) for v, k in zip(values, signature.args, strict=True)),
-        )
+        return emit(builder, *(_broadcast(context, builder, v, k) for v, k in zip(values, signature.args, strict=True)))
 
     typers: dict[int, Any] = {
         1: lambda _, a: (result(a), generate),

@@ -21,16 +21,7 @@ type FamilyChoice = str | Callable[[Any], Any] | Family
 
 FAMILIES: dict[str, Family] = {
     family.name: family
-    for family in (
-        Gaussian(),
-        Binary(),
-        Poisson(),
-        NegativeBinomial(),
-        Gamma(),
-        Categorical(),
-        Ordinal(),
-        Survival(),
-    )
+    for family in (Gaussian(), Binary(), Poisson(), NegativeBinomial(), Gamma(), Categorical(), Ordinal(), Survival())
 }
 
 

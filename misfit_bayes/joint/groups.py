@@ -126,10 +126,7 @@ def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, x
     wanted = [check_choice("A group", group, GROUPS) for group in groups or GROUPS]
     problem, chains, made = fit.problem, fit.sampler["chains"], {}
     problem.family.check_computable()
-    widths = {
-        "log_likelihood": 2 * problem.n_subjects,
-        "posterior_predictive": problem.n_subjects + len(problem.value),
-    }
+    widths = {"log_likelihood": 2 * problem.n_subjects, "posterior_predictive": problem.n_subjects + len(problem.value)}
     cells = len(fit.draws) * sum(widths.get(group, 0) for group in wanted)
     if cells > _MOST_CELLS:
         raise InputError(

@@ -90,12 +90,7 @@ def _terms(likelihood: int, y: Any, eta: Any, dispersion: float) -> Any:
         return unit * dispersion, (y * rate - 1.0) * dispersion, y * rate * -dispersion, unit
     inverse, log_sum, count = 1.0 / (rate + dispersion), log(rate + dispersion), y + dispersion
     expected = count * rate * inverse
-    return (
-        y * eta - count * log_sum,
-        y - expected,
-        expected * inverse * -dispersion,
-        0.0 - log_sum - count * inverse,
-    )
+    return y * eta - count * log_sum, y - expected, expected * inverse * -dispersion, 0.0 - log_sum - count * inverse
 
 
 @inline

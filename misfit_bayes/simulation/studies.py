@@ -174,14 +174,7 @@ STUDIES = {
             by_cell,
             description="the same with other coefficient functions, and a rougher covariance",
         ),
-        Study(
-            "joint-large",
-            _accuracy,
-            _cells(("linear", 5000, 6, 5)),
-            10,
-            by_cell,
-            description="the same at N=5,000",
-        ),
+        Study("joint-large", _accuracy, _cells(("linear", 5000, 6, 5)), 10, by_cell, description="the same at N=5,000"),
         Study(
             "calibration",
             calibration.ranks,
@@ -192,12 +185,7 @@ STUDIES = {
         ),
         Study("prediction", _prediction, [{"m": 2}, {"m": 5}], 20, description="coverage for fresh subjects"),
         Study(
-            "typing-errors",
-            _typing_errors,
-            [{"m": 5}],
-            20,
-            by_cell,
-            description="Student-t noise with 3% gross errors",
+            "typing-errors", _typing_errors, [{"m": 5}], 20, by_cell, description="Student-t noise with 3% gross errors"
         ),
         Study(
             "sensitivity",
@@ -213,13 +201,7 @@ STUDIES = {
             100,
             description="two correlated curves, one of them idle",
         ),
-        Study(
-            "survival",
-            _survival,
-            [{"censoring": 0.5}],
-            100,
-            description="coverage and calibration with censoring",
-        ),
+        Study("survival", _survival, [{"censoring": 0.5}], 100, description="coverage and calibration with censoring"),
     )
 }
 

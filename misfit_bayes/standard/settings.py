@@ -4,14 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from misfit_bayes.errors import (
-    MAX_BASIS,
-    MAX_COMPONENTS,
-    InputError,
-    check_choice,
-    check_count,
-    check_probability,
-)
+from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, InputError, check_choice, check_count, check_probability
 from misfit_bayes.families.registry import FamilyChoice, check_family
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import ShapeChoice, Shapes, check_shape
