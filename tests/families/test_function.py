@@ -172,6 +172,10 @@ def test_loading_refuses_another_likelihood_or_prior(saved, other):
             lambda z: 450 + 120 * abs(z),
             True,
         ),
+        (lambda eta: pm.Gumbel.dist(eta, pm.HalfNormal("s")), lambda z: z, True),
+        (lambda eta: pm.Gamma.dist(4, 4 / pt.exp(eta)), lambda z: np.exp(z), False),
+        (lambda eta: pm.Gamma.dist(4, 4 / pt.softplus(eta)), lambda z: 100 * np.exp(z / 4), True),
+        (lambda eta: pm.Normal.dist(500 + eta), lambda z: 500 + z, False),
     ],
 )
 def test_the_scale_of_eta_is_recognised(function, outcome, in_units):

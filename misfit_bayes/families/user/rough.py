@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from misfit_bayes.families.user.traced import Traced
 
 _MOST_SUBJECTS = 2000
+_BEYOND_ANY_LOG = 10  # A likelihood that peaks near eta = y up there has a link that only keeps its mean positive.
 
 
 def _heights(traced: "Traced", seen: np.ndarray, eta: np.ndarray, extra: np.ndarray) -> np.ndarray:
@@ -47,27 +48,21 @@ def at_quantiles(seen: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 
 def is_location(traced: "Traced", seen: np.ndarray) -> bool:
-    """Whether eta is in the outcome's own units, as when it is the mean. Then the likelihood peaks near eta = y.
+    """Whether eta is in the outcome's own units: the likelihood peaks near eta = y, and shifts along with eta.
 
-    It is judged on the upper half of the outcomes, where a log link shows most and a lower bound matters least.
+    It is probed at a middling outcome, away from any bound. A bound changes the normalising constant alone, so the
+    slopes in y are compared.
     """
-    if traced.discrete:
+    distinct = seen[:, np.unique(seen[0], return_index=True)[1]]
+    if traced.discrete or distinct.shape[1] < 3:
         return False
-    y, some = seen[0], np.unique(at_quantiles(seen, np.linspace(0, 1, 101)), axis=1)
-    values, first = np.unique(some[0], return_index=True)
-    found = peaks(traced, some[:, first], traced.constrain(first_point(traced))[1], values, 3 * y.std())
-    values, found = values[~np.isnan(found)], found[~np.isnan(found)]
-    if len(values) < 3:
-        return False
-    at = (
-        np.unique(((len(values) - 1) * np.array([0.5, 0.7, 0.9])).round().astype(int))
-        if len(values) > 5
-        else [0, 1, -1]
-    )
-    slopes = np.diff(found[at]) / np.diff(values[at])
-    straight = slopes.max() < min(1.7, 1.35 * slopes.min())
-    beyond_any_log = values[at[-1]] > 10  # A log's slope is far below 1 there, so a bend is only that of a bound.
-    return bool(slopes.min() > 0.6 and (straight or beyond_any_log) and abs(found[at[-1]] - values[at[-1]]) < y.std())
+    middle, extra = at_quantiles(distinct, np.full(3, 0.5)), traced.constrain(first_point(traced))[1]
+    y, step, reach = middle[0, 0], (distinct[0, -1] - middle[0, 0]) / 10, 3 * seen[0].std()
+    middle[0] += step * np.arange(3)
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(_heights(traced, middle, np.c_[[y, y + step]], extra))
+    near = not np.isnan(peaks(traced, middle, extra, y, reach)[0])
+    return near and bool(np.isclose(slopes[0, 0], slopes[1, 1]) or y > _BEYOND_ANY_LOG)
 
 
 def fit_parameters(
