@@ -1,4 +1,4 @@
-"""What to do after a round of sampling, from its checks alone."""
+"""How to begin sampling, and what to do after each round, from the diagnostics alone."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,10 @@ import numpy as np
 from misfit_bayes.inference.checks import MAX_RHAT, MIN_ESS, Diagnostics
 from misfit_bayes.inference.nuts import Plan
 
+QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
+_FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
+_LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
+_FEW_PARAMETERS = 400  # Some four curves. Of many curves' prior scales, one is too far from normal for those.
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
@@ -36,6 +40,13 @@ class Next(NamedTuple):
     smaller_steps: bool = False
 
 
+def first_plan(steps: float, step_size: float, n_subjects: int, n_parameters: int, chains: int) -> Plan:
+    """From the pilot chain's gradients a draw, and its step size. A hopeless fit only learns what mixes worst."""
+    short = n_subjects > _LARGE and n_parameters <= _FEW_PARAMETERS and steps <= QUICK_STEPS and step_size > _LONG_STEP
+    draws = 100 if steps > _HOPELESS_STEPS else max(_FIRST_DRAWS // chains, _FEWEST_DRAWS)
+    return Plan(60 if short else 100, draws, short=short)
+
+
 def _shortfall(checks: Diagnostics) -> float:
     """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
     by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
@@ -54,7 +65,7 @@ def next_step(now: Round, first: Plan) -> Next | None:
     """None if sampling should stop. `first` is the plan of the first round."""
     more, cut = _more_draws(now), now.checks.divergent and now.step_cuts < _MOST_STEP_CUTS
     ahead = now.steps * (2 * first.draws if cut else more)  # Smaller steps double the cost of a draw.
-    if now.gradients + ahead > _MOST_GRADIENTS:
+    if now.gradients + ahead > _MOST_GRADIENTS or now.steps > _HOPELESS_STEPS:
         return None
     if now.coarse:
         return Next(first, finer_rule=True)

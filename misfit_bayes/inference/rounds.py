@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,12 @@ import xarray as xr
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.frame import Frame, curvature, laplace_frame
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
-from misfit_bayes.inference.policy import Round, next_step
+from misfit_bayes.inference.policy import QUICK_STEPS, Round, first_plan, next_step
 from misfit_bayes.inference.target import FINEST, Target
 from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import stream
 
-_FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_MOST_ROUNDS = 12
-_TUNE, _SHORT_TUNE = 100, 60
-_QUICK_STEPS, _SLOW_STEPS, _HOPELESS_STEPS = 12, 40, 400  # Gradients a draw.
-_LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
-_FEW_PARAMETERS = 400  # Some four curves. Of many curves' prior scales, one is too far from normal for those.
+_SLOW_STEPS = 40  # Gradients a draw, beyond which a second pilot may better the frame again.
 _INTEGRATION_ERROR = 0.1  # An sd of the log density's error that moves no estimate by over a tenth of its own.
 
 type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnostics]]
@@ -71,17 +67,16 @@ class Run:
             (pilot,) = here.run(self.target, frame, [self._seeded(Plan(30, 18, after), 1, number)], "Pilot")
             self.inspect(self.target.variables(pilot.points))
             self.target, after = self._refined(pilot.points)[0], pilot.points[-1]
-            if pilot.mean("n_steps") > _QUICK_STEPS and all_framed:
+            if pilot.mean("n_steps") > QUICK_STEPS and all_framed:
                 frame = self._reframe(frame, pilot.points)
             if pilot.mean("n_steps") <= _SLOW_STEPS or not all_framed:
                 break
         return frame, pilot
 
     def _first_plan(self, pilot: Chain) -> Plan:
-        suits = self.target.arrays["offset"].size > _LARGE and self.target.n_global <= _FEW_PARAMETERS
-        short = suits and pilot.mean("n_steps") <= _QUICK_STEPS and pilot.mean("step_size") > _LONG_STEP
-        draws = 100 if pilot.mean("n_steps") > _HOPELESS_STEPS else max(_FIRST_DRAWS // self.chains, _FEWEST_DRAWS)
-        return Plan(self.tune or (_SHORT_TUNE if short else _TUNE), self.draws or draws, short=short)
+        sizes = self.target.arrays["offset"].size, self.target.n_global
+        plan = first_plan(pilot.mean("n_steps"), pilot.mean("step_size"), *sizes, self.chains)
+        return plan._replace(tune=self.tune or plan.tune, draws=self.draws or plan.draws)
 
     def _round(self, frame: Frame, number: int, plan: Plan, before: list[Chain]) -> list[Chain]:
         plans = [self._seeded(plan, 0, number, chain) for chain in range(self.chains)]
@@ -95,9 +90,8 @@ class Run:
         """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks."""
         frame, pilot = self._frame()
         first = plan = self._first_plan(pilot)
-        rounds = 1 if self.draws or pilot.mean("n_steps") > _HOPELESS_STEPS else _MOST_ROUNDS
         chains, spent, step_cuts = list[Chain](), 0.0, 0
-        for number in range(rounds):
+        for number in count():
             chains = self._round(frame, number, plan, chains)
             points, total = np.vstack([chain.points for chain in chains]), len(chains[0].points)
             result, checks = judge(self.target.variables(points), _statistics(chains))
@@ -105,7 +99,7 @@ class Run:
             spent += steps * (plan.tune + plan.draws)
             finer, error = self._refined(points)
             step = next_step(Round(plan, checks, total, steps, spent, finer is not self.target, step_cuts), first)
-            if step is None or number == rounds - 1:
+            if step is None or self.draws:
                 break
             if step.finer_rule:
                 self.target, chains = finer, []

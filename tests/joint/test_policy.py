@@ -1,11 +1,11 @@
-"""Each branch of what follows a round of sampling, without sampling."""
+"""Each branch of how sampling begins and goes on, without sampling."""
 
 import pandas as pd
 import pytest
 
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Plan
-from misfit_bayes.inference.policy import Next, Round, next_step
+from misfit_bayes.inference.policy import Next, Round, first_plan, next_step
 
 FIRST, SHORT = Plan(100, 600), Plan(60, 600, short=True)
 
@@ -46,3 +46,20 @@ def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
 def test_short_trajectories_go_on_only_if_they_nearly_did():
     assert after(SHORT, r_hat=1.012).plan.short
     assert after(SHORT, r_hat=1.05) == Next(Plan(60, 600))
+
+
+def test_only_a_large_and_nearly_normal_posterior_of_few_parameters_gets_short_trajectories():
+    suited = {"steps": 7, "step_size": 0.7, "n_subjects": 20_000, "n_parameters": 80, "chains": 4}
+    assert first_plan(**suited) == SHORT
+    for other in ({"steps": 15}, {"step_size": 0.3}, {"n_subjects": 800}, {"n_parameters": 900}):
+        assert first_plan(**suited | other) == FIRST
+
+
+def test_chains_share_the_first_draws_but_are_long_enough_for_r_hat():
+    assert [first_plan(7, 0.7, 200, 80, chains).draws for chains in (1, 4, 24)] == [2400, 600, 500]
+
+
+def test_a_fit_whose_draws_cost_hundreds_of_gradients_gets_one_brief_round():
+    plan = first_plan(500, 0.01, 200, 80, 4)
+    assert plan.draws == 100
+    assert after(plan, r_hat=1.02, draws=100, steps=500) is None
