@@ -12,7 +12,7 @@ from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.families.records import POSTERIOR_NAMES, Array
 from misfit_bayes.families.user.traced import refuse_discrete
-from misfit_bayes.model.inputs import DATA_PREFIX, LATENT, Inputs
+from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, LATENT, Inputs
 from misfit_bayes.model.model import data_variables
 from misfit_bayes.model.observed import observed_outcome
 from misfit_bayes.model.parameters import Writer
@@ -76,7 +76,7 @@ class Changed:
     @cached_property
     def added(self) -> list[str]:
         """The user's own free variables and deterministics."""
-        ours = {*self.inputs.point, *self.inputs.drawn, *self.shown} - {"loadings"}
+        ours = {*self.inputs.point, *DRAWN, *self.inputs.term.names, *self.shown} - {"loadings"}
         return [each.name for each in (*self.model.free_RVs, *self.model.deterministics) if each.name not in ours]
 
     @property

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from misfit_bayes.families.records import Array
+from misfit_bayes.families.records import Array, Own
 from misfit_bayes.model.layout import outcome_rows, visit_rows
 from misfit_bayes.priors import Prior
 from misfit_bayes.standard.draws import FIELDS, Draws
@@ -19,6 +19,8 @@ from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, Term
 
 DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain ones to users.
+DRAWN = (*FIELDS, "beta_scale", "beta_detail_scale")  # The variables that `Inputs.unpack` reads, if a model has them.
+OWN = tuple(f"own/{field}" for field in Own._fields)  # And the term's `Own`, by names that no variable may have.
 LATENT = ("visit_weights",)
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 
@@ -144,15 +146,10 @@ class Inputs:
         family = self.problem.family
         return " ".join([type(family).__name__, getattr(family, "key", ""), *self.point, *self.arrays])
 
-    @property
-    def drawn(self) -> tuple[str, ...]:
-        """The variables that `unpack` reads, if the model has them."""
-        return (*FIELDS, "beta_scale", "beta_detail_scale", *self.term.names)
-
     def unpack(self, values: dict[str, np.ndarray]) -> Draws:
         """From draws of each variable, (draw, ...)."""
         (n, n_rows, n_components), problem = values["loadings"].shape, self.problem
-        part = {name: values[name].reshape(n, -1) if name in values else np.zeros((n, 0)) for name in self.drawn}
+        part = {name: values[name].reshape(n, -1) if name in values else np.zeros((n, 0)) for name in DRAWN}
         fields = {field: part[name] for name, field in FIELDS.items()} | {
             "loadings": values["loadings"],
             "shift": part["score_shift"].reshape(n, problem.covariates.shape[1], n_components),
@@ -160,4 +157,5 @@ class Inputs:
             "linear": part["linear_coefficients"].reshape(n, problem.n_predictors, -1),
             "beta_scale": np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         }
-        return Draws(**fields, **self.term.own_draws(part, n, problem)._asdict())
+        dispersion, extra = (values[name] for name in OWN)
+        return Draws(**fields, dispersion=dispersion[:, 0], extra=extra)

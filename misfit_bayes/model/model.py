@@ -41,7 +41,8 @@ def write_model(inputs: Inputs, shown: bool = True) -> pm.Model:
             model.register_data_var(pytensor.shared(array, name=name))  # pm.Data would narrow the integers.
         writer = Writer(model, inputs)
         p = show(inputs.units, writer.add_parameters()) if shown else writer.add_parameters()
-        own = inputs.term.add_variables(writer.add_prior, writer.data, p.beta @ p.loadings.whole)
+        inputs.term.add_variables(writer.add_prior, writer.data, p.beta @ p.loadings.whole)
+        own = inputs.term.own(model, writer.data)
         add_outcome(inputs, own, add_visits(inputs, p, own), writer.data["nodes"])
     return model
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array, Own
 from misfit_bayes.kernel.memory import Parameters as KernelParameters
 from misfit_bayes.model.covariates import CovariateModel
-from misfit_bayes.model.inputs import DATA_PREFIX, WEIGHT_STRETCH, Inputs
+from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
 from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.terms.base import Arrays
 from misfit_bayes.transforms import projected_normal, residual_sd, unit_gamma
@@ -98,5 +98,6 @@ class Writer:
         """What `Inputs.unpack` reads, once the model has its parameters."""
         model, record, groups = self.model, self.record(self.inputs.loadings), self.record(self.inputs.groups)
         loadings = arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole
-        variables = {name: model[name] for name in self.inputs.drawn if name in model.named_vars}
+        variables = {name: model[name] for name in DRAWN if name in model.named_vars}
+        variables |= zip(OWN, map(pt.as_tensor, self.inputs.term.own(model, self.data)), strict=True)
         return variables | {"loadings": loadings, "beta_coefficients": self._spanned(model["beta_coefficients"])}

@@ -56,11 +56,11 @@ class Variables(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """It may have one `variable` of its own: the "dispersion", or else one that `span` turns into `Own.extra`."""
+    """`names` are its own variables in the PyMC model."""
 
     family: Family
 
-    variable: ClassVar[str | None] = None
+    names: ClassVar[tuple[str, ...]] = ()
     longest_newton_step: ClassVar[float] = 1.0  # In eta, on the way to its mode given the outcome.
 
     # The likelihood, written once for NumPy and for PyTensor.
@@ -96,44 +96,26 @@ class Term:
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
         return {}
 
-    def span(self, subjects: Subjects) -> np.ndarray:
-        return np.zeros((0, 0))
-
     def near(self, start: OutcomeStart) -> "Term":
         """The same term, for a likelihood whose integral needs rough values of its parameters."""
         return self
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
-        """The arrays that `add_variables` reads, and the unconstrained start of each variable."""
-        if self.variable is None:
-            return {}, {}
-        return {"span": (span := self.span(subjects))}, {self.variable: np.zeros(span.shape[1])}
+        """The arrays that `add_variables` and `own` read, and the unconstrained start of each variable."""
+        return {}, {}
 
-    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> Own:
+    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
         """To the current PyMC model. `add_prior` adds one of `priors`, and `slopes` are the scores' effects on eta."""
-        if self.variable == "dispersion":
-            return Own(add_prior(self.variable), np.zeros(0))
-        return Own(np.ones(1), data["span"] @ add_prior(self.variable) if self.variable else np.zeros(0))
+        for name in self.names:
+            add_prior(name)
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The variables from which `own_draws` is made."""
-        return (self.variable,) if self.variable else ()
-
-    def own_draws(self, values: Arrays, n: int, subjects: Subjects) -> Own:
-        """From `n` flattened draws of each variable."""
-        if self.variable == "dispersion":
-            return Own(values["dispersion"][:, 0], np.zeros((n, 0)))
-        return Own(np.ones(n), values[self.variable] @ self.span(subjects).T if self.variable else np.zeros((n, 0)))
+    def own(self, model: Any, data: Arrays) -> Own:
+        """From the variables of a PyMC model."""
+        return Own(model["dispersion"] if "dispersion" in self.names else np.ones(1), np.zeros(0))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         """By group, as `Prior.log_density` gives them."""
-        values = (
-            draws.dispersion[:, None]
-            if self.variable == "dispersion"
-            else draws.extra @ np.linalg.pinv(self.span(subjects)).T
-        )
-        return {prior.group: prior.log_density(values) for prior in self.priors(subjects, priors).values()}
+        return {prior.group: prior.log_density(draws.dispersion) for prior in self.priors(subjects, priors).values()}
 
     def variables(self, fitted: Reported) -> Variables:
         """The intercept and the family's own parameters, in the user's units."""
@@ -201,3 +183,20 @@ class Term:
     ) -> np.ndarray:
         """Standardised outcomes (draw, subject), from uniform numbers `level` of that shape."""
         return self.family.quantile(level, self.family.mean(eta[..., 0]), draws.dispersion[:, None])
+
+
+class SpannedTerm(Term):
+    """Its one variable, times the matrix `span`, is `Own.extra`."""
+
+    def span(self, subjects: Subjects) -> np.ndarray:
+        raise NotImplementedError
+
+    def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
+        return {"span": (span := self.span(subjects))}, {self.names[0]: np.zeros(span.shape[1])}
+
+    def own(self, model: Any, data: Arrays) -> Own:
+        return Own(np.ones(1), data["span"] @ model[self.names[0]])
+
+    def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
+        prior = self.priors(subjects, priors)[self.names[0]]
+        return {prior.group: prior.log_density(draws.extra @ np.linalg.pinv(self.span(subjects)).T)}

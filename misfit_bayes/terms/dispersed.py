@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from misfit_bayes.families.records import Array, Own, Subjects
+from misfit_bayes.families.records import Array, Subjects
 from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.terms.base import Arrays, OutcomeStart, Term
 
 
 class GaussianTerm(Term):
-    variable = "dispersion"
+    names = ("dispersion",)
     longest_newton_step = np.inf
 
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
@@ -28,15 +28,15 @@ class GaussianTerm(Term):
         data = {"score_covariance": rough.score_covariance, "usual_variance": usual, "variance_unit": unit}
         return data, {"dispersion": np.zeros(1)}
 
-    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> Own:
+    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
         hidden = (slopes @ data["score_covariance"] @ slopes.T)[0, 0]
-        return Own(add_prior("dispersion", hidden, data["usual_variance"], data["variance_unit"]), np.zeros(0))
+        add_prior("dispersion", hidden, data["usual_variance"], data["variance_unit"])
 
 
 class ShapeTerm(Term):
     """For a gamma or negative binomial shape."""
 
-    variable = "dispersion"
+    names = ("dispersion",)
 
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
         return {"dispersion": Prior.of("outcome_shape", "log_normal", priors.log_shape_sd, priors.log_shape_mean)}

@@ -64,20 +64,17 @@ class FunctionTerm(Term):
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
         return {}, self.family.traced.unflatten(rough.dispersion)
 
-    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> Own:
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        self.family.traced.call(pt.dvector())
-        model = pm.modelcontext(None)
-        return Own(np.ones(1), pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self.names)]))
-
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self.family.outline.shapes)
 
-    def own_draws(self, values: Arrays, n: int, subjects: Subjects) -> Own:
-        return Own(np.ones(n), np.hstack([np.zeros((n, 0)), *(values[name] for name in self.names)]))
+    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
+        self.family.traced.call(self.family.traced.eta.type())
+
+    def own(self, model: Any, data: Arrays) -> Own:
+        import pytensor.tensor as pt
+
+        return Own(np.ones(1), pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self.names)]))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         if not self.names or not self.family.can_compute:

@@ -11,7 +11,7 @@ from misfit_bayes.kernel.nodes import normal_nodes
 from misfit_bayes.numerics.hazard import incidence_steps, random_walk
 from misfit_bayes.numerics.rejection import draw_under_tangent
 from misfit_bayes.priors import Prior, Priors
-from misfit_bayes.terms.base import Arrays, Given, Reported, Term, Variables
+from misfit_bayes.terms.base import Arrays, Given, Reported, SpannedTerm, Variables
 
 
 def _piece_causes(scaling: OutcomeScaling) -> np.ndarray:
@@ -66,14 +66,14 @@ def simulate_times(
     return np.minimum(first, leaving), np.where(first <= leaving, 1 + latent.argmin(axis=2), 0)
 
 
-class HazardTerm(Term):
+class HazardTerm(SpannedTerm):
     """`extra` holds each cause's log baseline in turn. An event lies in the interval that ends at its recorded time.
 
     Within that interval the causes' hazards keep their proportions. Without covariates or curves, the cumulative
     incidences are then those of Aalen and Johansen. With one cause, the integral has a quicker and adaptive rule.
     """
 
-    variable = "baseline_steps"
+    names = ("baseline_steps",)
 
     def rows(self, subjects: Subjects) -> Arrays:
         """The exposures to each piece are in all, and in the interval of any event."""

@@ -11,13 +11,13 @@ from misfit_bayes.kernel.codes import BINARY
 from misfit_bayes.kernel.nodes import normal_nodes
 from misfit_bayes.numerics.rejection import draw_under_tangent
 from misfit_bayes.priors import Prior, Priors
-from misfit_bayes.terms.base import Arrays, Given, OutcomeStart, Reported, Term, Variables
+from misfit_bayes.terms.base import Arrays, Given, OutcomeStart, Reported, SpannedTerm, Term, Variables
 
 
-class OrdinalTerm(Term):
+class OrdinalTerm(SpannedTerm):
     """`extra` holds the cutpoints. Since eta holds the intercept, the first is zero."""
 
-    variable = "cutpoint_gaps"
+    names = ("cutpoint_gaps",)
 
     def rows(self, subjects: Subjects) -> Arrays:
         return {"level": np.nan_to_num(pad(subjects.y)).astype(np.int64)[None]}
