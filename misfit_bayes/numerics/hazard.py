@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 _DEGREE = 2
 _HEAVY_TIES = 0.02
+_ROUNDING = 1e-12  # A saved time, computed again on another processor, may differ in its last digit.
 
 
 class LifeTable(NamedTuple):
@@ -86,11 +87,11 @@ class StepHazard:
 
     def last_seen(self, time: np.ndarray) -> np.ndarray:
         """As for Kaplan and Meier, a subject who leaves within an interval is known only to have reached its start."""
-        return np.maximum(self.times[np.searchsorted(self.times, time, side="right") - 1], 1e-12)
+        return np.maximum(self.times[np.searchsorted(self.times, time * (1 + _ROUNDING)) - 1], 1e-12)
 
     def interval_start(self, time: np.ndarray) -> np.ndarray:
         """An event is known to lie between this and its recorded time."""
-        return self.times[np.maximum(np.searchsorted(self.times, time) - 1, 0)]
+        return self.times[np.maximum(np.searchsorted(self.times, time * (1 - _ROUNDING)) - 1, 0)]
 
 
 @dataclass(frozen=True, eq=False)
