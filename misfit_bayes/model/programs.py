@@ -48,7 +48,7 @@ def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Array
 
 def make_programs(inputs: Inputs, changed: Changed | None) -> dict[str, Any]:
     """ "density" gives the log density and its gradient, and "variables" those in "names"."""
-    with pytensor.config.change_flags(floatX="float64"):
+    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
         if changed:
             return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
         model = write_model(inputs, shown=False)
