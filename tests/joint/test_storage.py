@@ -2,7 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 
 import arviz as az
@@ -44,14 +44,27 @@ def check(name, quantity, found, wanted):
 NUMBERS = json.loads((FORMAT_1.with_suffix("") / "numbers.json").read_text())
 
 
-@pytest.mark.parametrize("saved_again", [False, True])
+def opened(path, tmp_path, **options):
+    """The fit, once it is known that saving it again changes nothing of it."""
+    fit = mb.load(path, **options)
+    fit.save(tmp_path / "fit.nc")
+    again = mb.load(tmp_path / "fit.nc", **options)
+    xr.testing.assert_identical(again.idata, fit.idata)
+    pd.testing.assert_frame_equal(again.checks.table, fit.checks.table)
+    np.testing.assert_equal(*(state(each) for each in (again, fit)))
+    return fit
+
+
+def state(fit):
+    """All else that a fit is made from, as dicts of arrays and plain values."""
+    data = asdict(replace(fit.data, subjects=fit.data.subjects.tolist()))
+    parts = map(asdict, (fit.model, fit.scaling, fit.draws, replace(fit.checks, table=None)))
+    return [data, *parts, fit.sampler, fit.notes, fit.components_by_curve]
+
+
 @pytest.mark.parametrize("name", NUMBERS)
-def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, saved_again, tmp_path):
-    fit = mb.load(FORMAT_1.with_suffix("") / f"{name}.nc")
-    if saved_again:
-        fit.save(tmp_path / "fit.nc")
-        fit = mb.load(tmp_path / "fit.nc")
-    found = numbers(fit)
+def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, tmp_path):
+    found = numbers(opened(FORMAT_1.with_suffix("") / f"{name}.nc", tmp_path))
     for quantity, wanted in NUMBERS[name].items():
         if (name, quantity) == ("student_t", "log_likelihood visits"):
             # That release's Monte Carlo estimate was biased low. test_families.py checks the level of today's.
@@ -63,15 +76,9 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
 FORMAT_2 = Path(__file__).with_name("format_2")
 
 
-@pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.json")))
-def test_a_format_2_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, saved_again, tmp_path):
-    family = zero_inflated if name == "function" else None
-    fit = mb.load(FORMAT_2 / f"{name}.nc", family=family)
-    if saved_again:
-        fit.save(tmp_path / "fit.nc")
-        fit = mb.load(tmp_path / "fit.nc", family=family)
-    found = numbers(fit)
+def test_a_format_2_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, tmp_path):
+    found = numbers(opened(FORMAT_2 / f"{name}.nc", tmp_path, family=zero_inflated if name == "function" else None))
     for quantity, wanted in json.loads((FORMAT_2 / f"{name}.json").read_text()).items():
         check(name, quantity, found, wanted)
 
