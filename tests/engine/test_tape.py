@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import cache
 
 import numpy as np
 import pytensor
@@ -35,15 +36,20 @@ GRAPHS = {
 }
 
 
-def compare(graph, shape, cached=True):
+@cache
+def programmed(graph):
+    """Its program, which must serve every shape; and PyTensor's function."""
     x, data = pt.dmatrices(2)
     value = graph(x, data)
     outputs = [value, pytensor.grad(pt.sin(value).sum(), x)]
-    program, given = export([x, data], outputs, n_varying=1), np.random.default_rng(0).normal(size=(2, *shape))
+    function = pytensor.function([x, data], outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    return export([x, data], outputs, n_varying=1), function
+
+
+def compare(graph, shape, cached=True):
+    (program, function), given = programmed(graph), np.random.default_rng(0).normal(size=(2, *shape))
     program = json.loads(json.dumps(program)) if cached else pickle.loads(pickle.dumps(program))
-    wanted = np.concatenate(
-        pytensor.function([x, data], outputs, mode="FAST_COMPILE", on_unused_input="ignore")(*given), axis=None
-    )
+    wanted = np.concatenate(function(*given), axis=None)
     np.testing.assert_allclose(np.concatenate(run(program, given), axis=None), wanted, atol=1e-9, rtol=1e-9)
     tape = Tape(np.full(shape, 0.1))
     found = np.concatenate([tape.addresses(each) for each in run(program, [tape.input, given[1]])], axis=None)

@@ -1,6 +1,7 @@
 """The built model in PyMC's tools, and a changed one through the pipeline."""
 
 from dataclasses import replace
+from functools import cache
 
 import arviz as az
 import numpy as np
@@ -37,28 +38,36 @@ def changed(data):
     return mb.JointModel().fit(data, 1, model=model, progressbar=False)
 
 
+@cache
+def built(fit):
+    """The data, inputs and model of fewer subjects than the cached program was made from."""
+    data = fit.data.take(np.arange(90))
+    inputs = fit.model._prepare(data)[0]
+    return data, inputs, fit.model._build(inputs)
+
+
 @pytest.mark.parametrize("name", [name for name in CASES if name != "student_t"])
 def test_the_built_model_has_each_subjects_log_likelihood(fitted, name):
     fit = fitted(name)[1]
-    inputs, model = fit.model._prepare(fit.data)[0], fit.model.build(fit.data)
+    _, inputs, model = built(fit)
     variables = Writer(model, inputs).drawn_variables() | {"beta": model["beta"]}
     outputs = [*model.logp([model["outcome"], model["visits"]], sum=False)]
     outputs += model.replace_rvs_by_values(list(variables.values()))
     point = {name: start + 0.05 for name, start in model.initial_point().items()}
     outcome, visits, *values = model.compile_fn(outputs, inputs=model.value_vars, **PYTHON)(point)
     draws = inputs.unpack({name: value[None] for name, value in zip(variables, values, strict=True)})
-    wanted = [part[0, fit.problem.rank] for part in log_likelihood(fit.scores(draws), np.random.default_rng(0))]
+    parts = log_likelihood(fit.scores(draws, inputs.problem), np.random.default_rng(0))
+    wanted = [part[0, inputs.problem.rank] for part in parts]
     np.testing.assert_allclose(outcome, wanted[0], atol=1e-4)
     np.testing.assert_allclose(visits, wanted[1], atol=1e-5)
-    np.testing.assert_allclose(values[-1], fit.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
+    np.testing.assert_allclose(values[-1], inputs.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_sampler_has_the_density_that_pymc_gives_the_built_model(fitted, name):
     """Its program may have been made from other data, and reads the visits once where PyMC reads them twice."""
-    fit = fitted(name)[1]
-    data = fit.data.take(np.arange(90))
-    target, model = replace(Target.of(fit.model._prepare(data)[0]), resolution=1), fit.model.build(data)
+    _, inputs, model = built(fitted(name)[1])
+    target = replace(Target.of(inputs), resolution=1)
     logp, names = model.compile_logp(**PYTHON), [model.rvs_to_values[model[each]].name for each in target.point]
     wanted = [
         logp({each: at + step for each, at in zip(names, target.point.values(), strict=True)}) for step in (0, 0.1)
@@ -68,10 +77,9 @@ def test_the_sampler_has_the_density_that_pymc_gives_the_built_model(fitted, nam
 
 @pytest.mark.parametrize("name", CASES)
 def test_prior_predictive_sampling_gives_data_of_the_right_shape(fitted, name):
-    fit = fitted(name)[1]
-    model = fit.model.build(fit.data).copy()
-    drawn = pm.sample_prior_predictive(3, model, random_seed=1, compile_kwargs=PYTHON)["prior_predictive"]
-    assert dict(drawn.sizes) == {"chain": 1, "draw": 3, "subject": 100, "visit": fit.data.n_visits}
+    data, _, model = built(fitted(name)[1])
+    drawn = pm.sample_prior_predictive(3, model.copy(), random_seed=1, compile_kwargs=PYTHON)["prior_predictive"]
+    assert dict(drawn.sizes) == {"chain": 1, "draw": 3, "subject": 90, "visit": data.n_visits}
     assert drawn["visits"].std("draw").min() > 0
 
 
