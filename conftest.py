@@ -2,10 +2,12 @@
 
 import gc
 import os
+import pickle
 import warnings
 from functools import cache
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads would spin on the other worker's core.
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +15,8 @@ import pandas as pd
 import pytest
 
 import misfit_bayes as mb
+from misfit_bayes.atomic import write_file
+from misfit_bayes.inference.nuts import Plan
 from tests.cases import CASES, CHANGES
 
 gc.set_threshold(200_000)  # As the command line does.
@@ -37,8 +41,7 @@ def _tidy_up():
     gc.freeze()
 
 
-@cache
-def _fitted(name):
+def _fit_case(name):
     design, settings = CASES[name]
     simulated = mb.simulation.glm(n_subjects=100, random_seed=3, **design)
     if name in CHANGES:
@@ -49,9 +52,25 @@ def _fitted(name):
 
 
 @pytest.fixture(scope="session")
-def fitted():
-    """From the name of a case to its simulated data and a short fit."""
-    return _fitted
+def fitted(tmp_path_factory):
+    """From the name of a case to its simulated data and a short fit, which the workers of one run share."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+    @cache
+    def case(name):
+        if not (path := folder / f"{name}.pickle").exists():
+            write_file(path, pickle.dumps(_fit_case(name)))
+        return pickle.loads(path.read_bytes())
+
+    return case
+
+
+@pytest.fixture
+def brief_refits(monkeypatch):
+    """Each fit is one short round, for a test of what a step does with its fits."""
+    monkeypatch.setattr("misfit_bayes.inference.rounds.first_plan", lambda *_: Plan(40, 60))
+    monkeypatch.setattr("misfit_bayes.inference.rounds.next_step", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

@@ -47,6 +47,7 @@ def test_bad_input_gives_one_line(command, message, capsys):
     assert message in line
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_fit_then_predict(tmp_path, capsys):
     command = ["fit", "visits.csv", "--covariate", "arm", "--out", "out", "--seed", "1", "--imputations", "5"]
     assert main(command) == 0
@@ -62,6 +63,7 @@ def test_fit_then_predict(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_an_interrupted_run_keeps_its_fit_and_is_marked(tmp_path, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -88,6 +90,7 @@ def test_a_wide_file_with_blanks_and_a_transform_is_checked(base, capsys):
         assert text in "".join(capsys.readouterr())
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_competing_events_are_fitted_and_predicted(capsys):
     with_rival(1, 100).to_frame().to_csv("events.csv", index=False)
     options = "--event dead --competing transplanted --followup followup --landmark 1 --imputations 5 --seed 1"
@@ -96,6 +99,7 @@ def test_competing_events_are_fitted_and_predicted(capsys):
     assert "cumulative incidence of outcome = transplanted" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_periods_shapes_and_cross_validation_are_written(tmp_path):
     options = "--periods 0.1,0.5,0.9 --shape linear --cross-validate --compare-shapes --imputations 5 --seed 1"
     assert main(f"fit visits.csv --out out {options}".split()) == 0

@@ -41,12 +41,14 @@ def test_the_summary_says_what_the_joint_model_beats(on_pbc):
     assert mb.plot_calibration(on_pbc).get_ylabel() == "observed risk"
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_cross_validation_of_a_numeric_outcome():
     data = mb.simulation.linear(120, 5, random_seed=1).data
     table = mb.cross_validate(data, folds=2, random_seed=1).table.loc[["joint", "two-stage"]]
     assert table["rmse"].between(1, data.outcome.std()).all()
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_plain_regressions_of_your_own_folds_are_least_squares():
     simulated = mb.simulation.glm("gaussian", 120, 5, confounding=1.0, random_seed=1)
     table = simulated.to_frame()
@@ -69,6 +71,7 @@ def test_covariates_alone_without_covariates_predict_the_average(family):
     assert last.std() > alone.std()
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_survival_is_scored_at_each_horizon():
     data = with_rival(1, 150).data
     result = mb.cross_validate(data, folds=2, horizon=[3, 2], random_seed=1)

@@ -123,6 +123,7 @@ def test_compare_points_to_pool_which_then_works(fit):
     assert pooled.table.index.tolist() == ["Intercept", "score_1", "w"]
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_refits_keep_the_function(fit):
     assert mb.cross_validate(fit, folds=2, random_seed=1).table.loc["joint", "rmse"] < 450
     result = mb.sensitivity_analysis(
@@ -240,6 +241,7 @@ def test_trials_that_vary_by_subject_give_the_binomial_regression(binomial_fit, 
 
 
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+@pytest.mark.usefixtures("brief_refits")
 def test_columns_go_through_every_later_step(binomial_fit, trials, tmp_path):
     binomial_fit.save(tmp_path / "fit.nc")
     fit = mb.load(tmp_path / "fit.nc", family=binomial)

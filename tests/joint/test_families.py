@@ -168,6 +168,7 @@ def test_the_report_has_all_its_figures(fitted, name, count, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ordinal", "survival", "competing events"])
+@pytest.mark.usefixtures("brief_refits")
 def test_cross_validation_scores_risks(fitted, name):
     assert 0.55 < mb.cross_validate(fitted(name)[1], folds=2, random_seed=1).table["auc"].iloc[:2].min() < 1
 

@@ -108,6 +108,7 @@ def test_the_test_holds_its_size_when_a_confounder_is_blank():
     assert np.mean([rejects(seed) < 0.05 for seed in range(80)]) < 0.12
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_a_level_of_one_subject_can_be_cross_validated():
     table = mb.simulation.glm("binary", 80, random_seed=1).to_frame()
     table["site"] = np.where(table["subject"] == 1, "A", np.array(["B", "C"])[table["subject"] % 2])
