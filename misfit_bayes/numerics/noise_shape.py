@@ -49,7 +49,7 @@ def fit_noise_shape(
         error, leverage, _ = _errors(changing)
         score = splines.T @ (error**2 + leverage - 1) - penalty @ heights
         move = np.linalg.solve(2 * (splines.T * (1 - leverage) ** 2) @ splines + penalty, score)
-        heights = np.clip(heights + move - (splines @ move).mean(), -_LIMIT, _LIMIT)
+        heights = np.clip(heights + np.clip(move - (splines @ move).mean(), -0.3, 0.3), -_LIMIT, _LIMIT)
         changing.reweight(np.exp(-2 * splines @ heights))
         changing.step()
         constant.step()

@@ -161,8 +161,8 @@ def _fixed_knots(sample: Series, n: int) -> np.ndarray:
     `n` counts gross errors too. Which visits pass for those depends on the mean curve, and must not move every knot.
     """
     sites = sample.sites
-    count = int(np.clip(n // 40, _SMOOTH_KNOTS, _MOST_FIXED_KNOTS))
-    near_end = np.array([0.16, 0.36, 0.62]) / (count - 1)
+    count = max(min(n // 40, _MOST_FIXED_KNOTS), min(n // 15, _SMOOTH_KNOTS), 2)
+    near_end = np.array([0.16, 0.36, 0.62]) / max(count - 1, 2)
     shares = np.sort(np.r_[np.linspace(0, 1, count), near_end, 1 - near_end])
     knots, times = _nearest(sites, sites[0] + np.ptp(sites) * shares), np.sort(sample.time)
     slack = 1e-4  # Sites are rounded.
@@ -234,9 +234,11 @@ def _search(regression: _Regression, fixed: np.ndarray, start: np.ndarray, cycle
         if np.array_equal(knots, best.knots):
             break
         trial = regression.fit(knots, cycle)
-        if not trial.gain_over(best) > 0:
+        gain = trial.gain_over(best)
+        if gain > 0:
+            best = trial
+        if gain < 1:
             break
-        best = trial
     return best
 
 
@@ -284,7 +286,7 @@ def _first_search(regression: _Regression, fixed: np.ndarray) -> _Fit:
         if trial.gain_over(best) > 0:
             best = trial
     best = _search(regression, fixed, fixed, best.cycle)
-    return best if best.gain_over(plain) > 0 else plain
+    return best if best.gain_over(plain) > _KNOT_PRICE else plain
 
 
 def fit_trend(
@@ -311,10 +313,16 @@ def fit_trend(
         knots, gaps = (domain[0] + np.ptp(domain) * times for times in (curve.knots, curve.gaps))
         return NaturalSpline(knots, centre + size * curve.heights, gaps)
 
-    n_visits, basis, line = len(every.time), SplineBasis(size=6), rough(every).fit(every.sites[[0, -1]], Cycle())
-    sample = every.where(~every.gross(line.residual))
-    regression = rough(sample)
+    def screened(cycle: Cycle) -> _Regression:
+        line = rough(every).fit(every.sites[[0, -1]], cycle)
+        return rough(every.where(~every.gross(line.residual)))
+
+    n_visits, basis, regression = len(every.time), SplineBasis(size=6), screened(Cycle())
     first = _first_search(regression, fixed(regression))
+    if first.cycle.size:  # Its peaks may have looked like gross errors.
+        regression = screened(first.cycle)
+        first = _search(regression, fixed(regression), first.knots, first.cycle)
+    sample = regression.sample
 
     subjects = sample._replace(value=first.residual).thinned(_MOST_COVARIANCE_VISITS).mixed_model(basis, 3, steps=6)
     factors = basis(sample.time) @ subjects.loadings / subjects.noise_sd[0]
