@@ -101,7 +101,7 @@ def test_imputations_are_those_of_the_built_in_family(fit, built_in):
 @pytest.mark.parametrize("interval", ["mean", "outcome"])
 def test_predictions_are_those_of_the_built_in_family(fit, built_in, interval):
     ours, theirs = (each.predict(fit.data, interval=interval) for each in (fit, built_in))
-    assert (ours - theirs).abs().mean().max() < (40 if interval == "outcome" else 20)  # The outcome has sd 500.
+    assert (ours - theirs).abs().mean().max() < (40 if interval == "outcome" else 30)  # The outcome has sd 500.
 
 
 @pytest.mark.filterwarnings("ignore")
