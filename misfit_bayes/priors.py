@@ -28,6 +28,7 @@ _MEANINGS = {
     "shift_sd": "a covariate's effect on a score ~ Normal(0, shift_sd)",
     "outcome_scale": "Gaussian outcome's residual sd ~ Rayleigh(outcome_scale)",
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
+    "residual_scale": "sd of a residual on eta ~ HalfNormal(residual_scale); 0 for none, in any family",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
 
@@ -84,12 +85,13 @@ class Priors(Summarised):
     beta_detail: float = 1.5
     noise_chi: float = 2.0
     least_decay: float = 1.0
+    residual_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             signed = name.endswith(("_mean", "_decay"))
             finite = isinstance(value, Real) and np.isfinite(float(value))
-            if not (finite and (signed or value > 0 or (name == "beta_detail" and value == 0))):
+            if not (finite and (signed or value > 0 or (name in ("beta_detail", "residual_scale") and value == 0))):
                 raise InputError(
                     f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
                 )

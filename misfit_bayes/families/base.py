@@ -9,7 +9,7 @@ from scipy import special
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.coding import Coding
-from misfit_bayes.families.records import NUMPY, Maths, OutcomeScaling, PredictorSamples, Terms
+from misfit_bayes.families.records import NUMPY, Maths, OutcomeScaling, Own, PredictorSamples, Terms
 from misfit_bayes.numerics.rounding import snap
 from misfit_bayes.numerics.samples import even_normals, summarise
 
@@ -84,6 +84,10 @@ class Family(ABC):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, 600))
 
+    def residual_shift(self, own: Own) -> Any:
+        """What a residual on eta adds to the link of the outcome's mean. Intercepts and predictions include it."""
+        return 0 * own.residual_variance
+
     def check_computable(self) -> None:
         if not self.can_compute:
             raise InputError(
@@ -96,6 +100,7 @@ class Family(ABC):
         mean = self.mean(samples.eta[..., 0])
         if interval == "mean":
             return summarise(mean, prob)
-        result = summarise(self.quantile(special.ndtr(even_normals(1)), mean, samples.own.dispersion[:, None]), prob)
+        own = self.mean(samples.eta[..., 0] + samples.residual - self.residual_shift(samples.own)[:, None])
+        result = summarise(self.quantile(special.ndtr(even_normals(1)), own, samples.own.dispersion[:, None]), prob)
         result[:, 0] = mean.mean(axis=0)
         return result

@@ -146,7 +146,7 @@ class FunctionFamily(Family):
 
     def predict(self, samples: PredictorSamples, prob: float, interval: str, shift: float) -> np.ndarray:
         """Outcomes are simulated, so their interval has a Monte Carlo error, as has a mean without a formula."""
-        eta, extra, formula = np.ascontiguousarray(samples.eta[..., 0]), samples.own.extra, self.traced.mean
+        eta, extra, formula = samples.eta[..., 0] + samples.residual, samples.own.extra, self.traced.mean
         if formula is None and interval == "mean":
             raise InputError("PyMC has no formula for the mean of this distribution. Use interval='outcome'.")
         columns, draws = self.columns(samples.columns), zip(eta, extra, strict=True)

@@ -8,12 +8,15 @@ from scipy import special
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, as_numbers, refuse
-from misfit_bayes.families.records import NUMPY, Maths, OutcomeScaling, Terms
+from misfit_bayes.families.records import NUMPY, Maths, OutcomeScaling, Own, Terms
 from misfit_bayes.kernel.codes import GAMMA, NEGATIVE_BINOMIAL, POISSON
 from misfit_bayes.numerics.rounding import snap, snap_positive
 
 
 class LogLink(Family):
+    def residual_shift(self, own: Own) -> Any:
+        return own.residual_variance / 2
+
     def imputation_terms(self, data: Curves, y: np.ndarray) -> np.ndarray:
         """A covariate is about linear in the log of a large outcome."""
         logs = [np.log(y + np.nanmean(y) / 5)]

@@ -9,11 +9,13 @@ from scipy import special
 
 from misfit_bayes.kernel.calls import integrals
 from misfit_bayes.numerics.hazard import Hazard
+from misfit_bayes.numerics.samples import even_normals
 
 type Array = Any  # A NumPy array, or a PyTensor variable.
 # What a fit adds to a model's own names, and a user's variable therefore can't be called.
 POSTERIOR_NAMES = (
     *("variance", "eigenfunctions", "eigenvalues", "intercept", "covariate_effect", "loadings", "converged"),
+    *("eta_residual_sd", "eta_residual"),
     *("chain", "draw", "time", "curve", "component", "covariate", "subject", "visit"),
 )
 
@@ -71,15 +73,29 @@ class Own(NamedTuple):
     """A family's own parameters. As draws, `dispersion` is (draw,) and `extra` (draw, any); in the graph both are flat.
 
     The dispersion is 1 where there is none. `extra` is a log baseline hazard, cutpoints, or a function's variables.
+    `residual_sd` is that of a normal residual on eta: (draw, 1), or (draw, 0) where there is none.
     """
 
     dispersion: Array
     extra: Array
+    residual_sd: Array = np.zeros((1, 0))
+
+    @property
+    def residual_variance(self) -> Array:
+        return (self.residual_sd**2).sum(axis=-1)
 
 
 class PredictorSamples(NamedTuple):
-    """Draws of eta (sample, subject, predictor), and of the family's own parameters, in the user's units."""
+    """Draws of eta (sample, subject, predictor), and of the family's own parameters, in the user's units.
+
+    eta lacks any residual, but has the family's `residual_shift`.
+    """
 
     eta: np.ndarray
     own: Own
     columns: Mapping[str, np.ndarray] = {}
+
+    @property
+    def residual(self) -> np.ndarray:
+        """(sample, 1), on a coordinate that the samples of eta leave free."""
+        return np.sqrt(self.own.residual_variance)[:, None] * even_normals(1, skip=63)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from misfit_bayes.families.records import Subjects
 from misfit_bayes.inference.start import SPARE_DF, Start
 from misfit_bayes.model.inputs import WEIGHT_STRETCH, CentringInputs, GapInputs, GroupInputs, Inputs, LoadingInputs
 from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
@@ -93,12 +94,14 @@ def _gap_inputs(problem: Problem, spans: np.ndarray) -> GapInputs | None:
 
 class _RoughRegression(NamedTuple):
     """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's slopes c on the scores is about
-    exp(pull @ c - c @ information @ c / 2), with one `information` for all."""
+    exp(pull @ c - c @ information @ c / 2), with one `information` for all. The rest is for an `OutcomeStart`."""
 
     linear: np.ndarray
     information: np.ndarray
     pull: np.ndarray
     dispersion: Any
+    subjects: Subjects
+    eta: np.ndarray
 
 
 def _rough_regression(
@@ -126,9 +129,8 @@ def _rough_regression(
         informations.append(information[n_linear:, n_linear:])
         pulls.append(estimate[n_linear:])
     information = np.mean(informations, axis=0) + 1e-8 * np.eye(scores.shape[1])
-    return _RoughRegression(
-        np.array(linear), information, pulls @ (information + penalty[n_linear:, n_linear:]), dispersion
-    )
+    pull = pulls @ (information + penalty[n_linear:, n_linear:])
+    return _RoughRegression(np.array(linear), information, pull, dispersion, subjects, design @ estimate + offset)
 
 
 def _centring_inputs(
@@ -159,8 +161,8 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
     )
     rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
-    outcome_start = OutcomeStart(rough.dispersion, score_covariance)
-    term, fixed = problem.term.near(outcome_start), problem.priors(priors, start.n_components)
+    outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
+    term, fixed = problem.term.near(outcome_start, priors), problem.priors(priors, start.n_components)
     other, own_point = term.start(problem.outcomes(problem.case_subjects), outcome_start)
     loadings, (groups, spans) = _loading_inputs(problem, priors, start), _group_inputs(problem, start)
     point: dict[str, np.ndarray] = {

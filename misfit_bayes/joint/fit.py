@@ -186,7 +186,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         if root.shape[2] == 1:
             root = np.linalg.norm(root, axis=3, keepdims=True)
         eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
-        eta = self.units.predictor(eta.reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank])
+        eta = self.units.predictor(eta, scores.draws).reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank]
         own = (np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in self.units.own(scores.draws))
         return PredictorSamples(eta, Own(*own))
 

@@ -6,7 +6,7 @@ Each table maps a name in the file to an attribute in the code. To rename an att
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 VERSION_ATTRIBUTE, SETTINGS_ATTRIBUTE = "misfit_bayes_format", "misfit_bayes_settings"
 GROUPS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
 
@@ -28,7 +28,8 @@ class Names:
 MODEL = Names("family n_components priors n_basis noise prevalence shape")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
-    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay"
+    "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay "
+    "residual_scale"
 )
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
 CHECKS = Names("table divergences n_draws integration_error gave_up")
@@ -44,7 +45,8 @@ SCHEMA = Names(
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
 DRAWS = Names(
-    "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd"
+    "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd "
+    "residual_sd"
 )
 
 SCALING = Names("value_scale covariate_centre covariate_scale")
@@ -58,7 +60,7 @@ SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
 # What a file means by lacking a name.
 UNSET_MODEL = {"shape": "smooth"}
-UNSET_PRIORS = {"least_decay": -10.0}
+UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0}
 UNSET_SCHEMA = {
     "transforms": {},
     "wide": False,
@@ -73,4 +75,4 @@ UNSET_SCHEMA = {
 }
 UNSET_DATA = {"kept": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
-UNSET_DRAWS = ("covariate_slopes", "covariate_sd")  # Empty.
+UNSET_DRAWS = ("covariate_slopes", "covariate_sd", "residual_sd")  # Empty.

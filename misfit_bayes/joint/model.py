@@ -20,7 +20,7 @@ from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.start import fit_start
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.notes import cautions, choices, hints
+from misfit_bayes.joint.notes import cautions, choices, findings, hints
 from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
@@ -197,6 +197,7 @@ class JointModel(Settings):
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
             run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
             (kept, posterior, statistics), checks = run.sample(judge)
+        notes += findings(units, kept)
         if not checks.converged:
             causes = hints(data, kept, checks, changed is not None, self.noise)
             notes += causes

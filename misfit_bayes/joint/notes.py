@@ -48,6 +48,19 @@ def choices(inputs: Inputs, asked: bool, warned: list[str]) -> list[str]:
     ]
 
 
+def findings(units: Units, draws: Draws) -> list[str]:
+    """What the posterior shows of the model's assumptions."""
+    variance = units.own(draws).residual_variance
+    if variance.mean() <= 3 * variance.std():
+        return []
+    family = units.response.family
+    return [
+        f"The outcome varies more, or with longer tails, than {f'the {family.name} family' if family.built_in else 'your function'} "
+        f"allows. A normal residual on the linear predictor, of sd {format_number(np.sqrt(variance).mean(), 2)} "
+        "(eta_residual_sd), takes up this extra dispersion. Intervals and predictions allow for it."
+    ]
+
+
 def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
     """Causes of poor mixing that the checks can't see."""
     found = ["If the unchanged model converges, the cause is in your change."] if changed else []

@@ -49,7 +49,7 @@ def _curves(
     flat, lanes = move(lambda *each: np.concatenate(each, axis=None), *parts), n_blocks * WIDTH
     if flat.size != count_parameters(sizes):
         raise ValueError(_MISMATCH)
-    n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 2}[task]
+    n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 3}[task]
     n_chunks = 0 if task == PREDICTORS else -(-n_blocks // CHUNK)
     shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), (visits.scale.size * weighted,)]
     given = [*visits, flat, *rows, *[_UNUSED] * (3 - len(rows))]
@@ -80,12 +80,13 @@ def pullback(weighted: bool, *inputs: Any) -> list[Any]:
 
 
 def one_pass(likelihood: int, weighted: bool, *inputs: Any) -> list[Any]:
-    """The log likelihood of all visits and outcomes, for one linear predictor. Rows of y and of an offset come last.
+    """The log likelihood of all visits and outcomes, for one linear predictor. Rows come last: of y, and of what is
+    added to the predictor's mean and to its variance.
 
-    Its derivatives follow it, in `scale`, each parameter, y and the offset. That in y is for a grouped time only.
+    Its derivatives follow it, in `scale`, each parameter and each row. That in y is for a grouped time only.
     """
     terms, by_rows, *derivatives = _curves(ONE_PASS, inputs[:N_INPUTS], inputs[N_INPUTS:], likelihood, weighted)
-    return [reduce(np.add, terms, [0]), *derivatives, by_rows[:1], by_rows[1:]]
+    return [reduce(np.add, terms, [0]), *derivatives, by_rows[:1], by_rows[1:2], by_rows[2:]]
 
 
 def integrals(likelihood: int, y: Any, mean: Any, covariance: Any, dispersion: Any, nodes: Any) -> list[Any]:

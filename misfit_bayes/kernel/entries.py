@@ -74,11 +74,12 @@ def _curves(args: Any, sizes: Sizes, counter: int) -> float:
             elif task == ONE_PASS:
                 y, offset = load(pointer_at(args[7]), block), load(pointer_at(args[8]), block)
                 outcome, by_mean, by_variance, by_dispersion = integrate_block(
-                    sizes.likelihood, y, mean + offset, variance, p.dispersion[0]
+                    sizes.likelihood, y, mean + offset, variance + load(pointer_at(args[9]), block), p.dispersion[0]
                 )
                 result += outcome
                 store(out, block, by_dispersion)
                 store(out, sizes.n_blocks + block, by_mean)
+                store(out, 2 * sizes.n_blocks + block, by_variance)
                 add_to(split(work.sums, sizes, WIDTH).dispersion, 0, by_dispersion)
                 store(work.by_predictors, 0, by_mean)
                 store(work.by_predictors, 1, by_variance)

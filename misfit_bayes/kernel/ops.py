@@ -63,25 +63,28 @@ class Integrals(_Differentiable):
 
 class _OnePass(_Differentiable):
     def __init__(self, likelihood: int, weighted: bool) -> None:
-        super().__init__(calls.one_pass, [likelihood, weighted], [0, *_GRADIENT, 2, 2])
-        self.places = [_SCALE] * weighted + list(range(N_VISITS, N_INPUTS + 2))
+        super().__init__(calls.one_pass, [likelihood, weighted], [0, *_GRADIENT, 2, 2, 2])
+        self.places = [_SCALE] * weighted + list(range(N_VISITS, N_INPUTS + 3))
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        weight, places = _first_only(cotangents), [_SCALE, *range(N_VISITS, N_INPUTS + 2)]
+        weight, places = _first_only(cotangents), [_SCALE, *range(N_VISITS, N_INPUTS + 3)]
         return self.spread(inputs, {index: weight * each for index, each in zip(places, outputs[1:], strict=True)})
 
 
 def in_one_pass(log_density: Any) -> Any:
     """The same density, with the visits read once instead of twice.
 
-    It must be a plain sum of the visits' log densities, one row of `Integrals` over eta plus an offset, and terms that
-    hold neither.
+    It must be a plain sum of the visits' log densities, one row of `Integrals` over eta plus a normal offset, and
+    terms that hold neither.
     """
     nodes = list(applys_between([], [log_density]))
     (integral,) = (node for node in nodes if isinstance(node.op, Integrals))
-    y, mean, covariance = integral.inputs[:3]
-    given, zeros = covariance.owner, pt.zeros_like(y)
-    offset = graph_replace(mean, {given.outputs[1]: zeros})
-    total = _OnePass(integral.op.options[0], given.op.weighted)(*given.inputs, y, offset)[0]
+    y, *moments = integral.inputs[:3]
+    (given,), zeros = (
+        (node for node in applys_between([], moments) if isinstance(node.op, Predictors)),
+        pt.zeros_like(y),
+    )
+    offsets = graph_replace(moments, dict.fromkeys(given.outputs[1:], zeros))
+    total = _OnePass(integral.op.options[0], given.op.weighted)(*given.inputs, y, *offsets)[0]
     parts = [node.outputs[0] for node in nodes if isinstance(node.op, Predictors | Integrals)]
     return total + graph_replace(log_density, dict.fromkeys(parts, zeros[0]), strict=False)

@@ -157,5 +157,5 @@ class Inputs:
             "linear": part["linear_coefficients"].reshape(n, problem.n_predictors, -1),
             "beta_scale": np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         }
-        dispersion, extra = (values[name] for name in OWN)
-        return Draws(**fields, dispersion=dispersion[:, 0], extra=extra)
+        dispersion, extra, residual_sd = (values[name] for name in OWN)
+        return Draws(**fields, dispersion=dispersion[:, 0], extra=extra, residual_sd=residual_sd)

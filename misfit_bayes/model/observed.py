@@ -59,7 +59,7 @@ def _observe(
 
 
 def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
-    """Returns rows of each case's log density, and of the predictors' means and covariances given the visits."""
+    """Returns rows of each case's log density, and of eta's means and covariances given the visits."""
     problem, data, none = inputs.problem, inputs.units.data, pt.zeros(0)
     trend = problem.scaling.trends.at_visits(data)
 
@@ -96,7 +96,9 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
     of_covariates = [none if each is None else each for each in (p.covariates or ())[1:]]
     kernel = [weights, p.covariates.log_chances() if p.covariates else none, *p.for_kernel(own)]
     curves = [p.noise, weights, p.loadings.whole, p.mean, p.shift, *of_covariates]
-    return condition(derived.of(_observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)), *kernel)
+    visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
+    log_density, mean, covariance = condition(derived.of(visits), *kernel)
+    return [log_density, mean, covariance + own.residual_variance]
 
 
 def observed_outcome(units: Units) -> np.ndarray:
@@ -132,4 +134,11 @@ def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Arra
         drawn = term.simulate(problem, Own(own[0], own[1][None]), eta[None], level, rng)
         return scaling.centre + scaling.scale * drawn[0, known]
 
-    _observe("outcome", observed_outcome(inputs.units), "subject", [*given_visits, nodes, *own], logp, simulate)
+    _observe(
+        "outcome",
+        observed_outcome(inputs.units),
+        "subject",
+        [*given_visits, nodes, own.dispersion, own.extra],
+        logp,
+        simulate,
+    )

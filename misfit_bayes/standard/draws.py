@@ -41,6 +41,7 @@ class Draws:
     linear: np.ndarray  # (predictor, 1 + covariate)
     dispersion: np.ndarray  # (), and 1 for a family that has none
     extra: np.ndarray  # (any,): the family's further parameters
+    residual_sd: np.ndarray  # (1,), or (0,) if eta has no residual
     decay: np.ndarray  # (curve,)
     beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
     covariate_slopes: np.ndarray  # (any,), and `covariate_sd` (any,): the model of missing covariates, as in `Gaps`
@@ -59,7 +60,7 @@ class Draws:
 
     @property
     def of_family(self) -> Own:
-        return Own(self.dispersion, self.extra)
+        return Own(self.dispersion, self.extra, self.residual_sd)
 
     @property
     def of_covariates(self) -> CovariateDraws:

@@ -89,19 +89,30 @@ class Scores:
         """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
         return np.einsum("sqj,snjk->snqk", self._slopes, given.root)
 
+    def _whole_root(self, given: Conditional) -> np.ndarray:
+        """`predictor_root`, with a last column for any residual."""
+        root, sd = self.predictor_root(given), self.draws.residual_sd
+        return np.concatenate([root, np.broadcast_to(sd[:, None, None], (*root.shape[:3], sd.shape[1]))], axis=3)
+
+    def draw_predictor(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`predictor`, with a new draw of any residual."""
+        sd = self.draws.residual_sd
+        return self.predictor(scores) + rng.standard_normal((*scores.shape[:2], sd.shape[1])) @ sd[..., None]
+
     def log_outcome(self, given: Conditional) -> np.ndarray:
         """log p(outcome | visits), for each row of `given`."""
         subjects = self.problem.case_subjects
-        eta, root = self.predictor(given.mean, subjects), self.predictor_root(given)
+        eta, root = self.predictor(given.mean, subjects), self._whole_root(given)
         return self.problem.term.log_outcome(self.problem.outcomes(subjects), self.draws.of_family, eta, root)
 
     def draw_from(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
-        """With z = mean + root u, the term draws u given the outcome."""
+        """With z = mean + root u, the term draws u, and the normal behind any residual, given the outcome."""
         if gaps := self.problem.gaps:
             given = given.at(gaps.pick(given.log_density + (self.log_outcome(given) if with_outcome else 0), rng))
-        u, known = rng.standard_normal(given.root[:, :, 0].shape), np.flatnonzero(~np.isnan(self.problem.y))
+        size, known = given.root.shape[3], np.flatnonzero(~np.isnan(self.problem.y))
+        u = rng.standard_normal((*given.root.shape[:2], size + self.draws.residual_sd.shape[1]))
         if with_outcome and len(known):
-            eta, root = self.predictor(given.mean)[:, known], self.predictor_root(given)[:, known]
+            eta, root = self.predictor(given.mean)[:, known], self._whole_root(given)[:, known]
             subjects, own = self.problem.outcomes(known), self.draws.of_family
             u[:, known] = self.problem.term.condition_normals(u[:, known], subjects, own, eta, root, rng)
-        return given.mean + np.einsum("snjk,snk->snj", given.root, u)
+        return given.mean + np.einsum("snjk,snk->snj", given.root, u[..., :size])

@@ -96,11 +96,13 @@ class Units:
         """(draw, predictor, curve, function)."""
         return self._by_curve(draws.beta * self.slope / self.size)
 
-    def predictor(self, eta: np.ndarray) -> np.ndarray:
-        return self.scaling.outcome.eta_centre + self.slope * eta
+    def predictor(self, eta: np.ndarray, draws: Draws) -> np.ndarray:
+        """From (draw, ...), with the shift that makes up for any residual."""
+        shift = self.response.family.residual_shift(self.own(draws))
+        return self.scaling.outcome.eta_centre + (self.slope * eta.T + shift).T
 
     def own(self, draws: Draws) -> Own:
-        return Own(draws.dispersion * self.slope, draws.extra)
+        return Own(draws.dispersion * self.slope, draws.extra, draws.residual_sd * self.slope)
 
     def covariance_root(self, draws: Draws) -> np.ndarray:
         """R (draw, row, component), where R R' is the curves' covariance over all subjects."""
@@ -144,7 +146,7 @@ class Units:
         root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
         eigenvalues, vectors = self._aligned_components(draws, root)
         effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
-        intercept = self.predictor(draws.linear[..., 0]) - effects @ scaling.covariate_centre + intercept_shift
+        intercept = self.predictor(draws.linear[..., 0], draws) - effects @ scaling.covariate_centre + intercept_shift
         intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.outcome.exposure_scale)
         on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
@@ -163,6 +165,8 @@ class Units:
         level, levels = draws.linear[..., 0], self.response.levels
         own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
         variables |= own.arrays
+        if draws.residual_sd.size:
+            variables["eta_residual_sd"] = ((), self.own(draws).residual_sd[:, 0])
         coords |= own.coords
         arrays = {}
         for name, (dims, array) in variables.items():

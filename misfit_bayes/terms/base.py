@@ -29,10 +29,13 @@ class Given(NamedTuple):
 
 
 class OutcomeStart(NamedTuple):
-    """A rough dispersion, and the mean covariance of a subject's scores given the visits."""
+    """A rough dispersion; the mean covariance of a subject's scores given the visits; and the `subjects` who have an
+    outcome, with their rough `eta`."""
 
     dispersion: Any
     score_covariance: np.ndarray
+    subjects: Subjects
+    eta: np.ndarray
 
 
 class Reported(NamedTuple):
@@ -96,8 +99,8 @@ class Term:
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
         return {}
 
-    def near(self, start: OutcomeStart) -> "Term":
-        """The same term, for a likelihood whose integral needs rough values of its parameters."""
+    def near(self, start: OutcomeStart, priors: Priors) -> "Term":
+        """The term for these data and priors, if its variables or its integral depend on them."""
         return self
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
@@ -111,7 +114,7 @@ class Term:
 
     def own(self, model: Any, data: Arrays) -> Own:
         """From the variables of a PyMC model."""
-        return Own(model["dispersion"] if "dispersion" in self.names else np.ones(1), np.zeros(0))
+        return Own(model["dispersion"] if "dispersion" in self.names else np.ones(1), np.zeros(0), np.zeros(0))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         """By group, as `Prior.log_density` gives them."""
@@ -145,7 +148,7 @@ class Term:
         )
         terms = [
             self.log_likelihood(NUMPY, rows, Own(dispersion[None], extra), Given(mean, spread, nodes))[:n]
-            for dispersion, extra, mean, spread in zip(*draws, means, covariances, strict=True)
+            for dispersion, extra, mean, spread in zip(*draws[:2], means, covariances, strict=True)
         ]
         return np.where(np.isnan(subjects.y), 0.0, terms - self.log_unit(subjects))
 
@@ -195,7 +198,7 @@ class SpannedTerm(Term):
         return {"span": (span := self.span(subjects))}, {self.names[0]: np.zeros(span.shape[1])}
 
     def own(self, model: Any, data: Arrays) -> Own:
-        return Own(np.ones(1), data["span"] @ model[self.names[0]])
+        return Own(np.ones(1), data["span"] @ model[self.names[0]], np.zeros(0))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         prior = self.priors(subjects, priors)[self.names[0]]

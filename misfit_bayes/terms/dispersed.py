@@ -1,13 +1,37 @@
-"""Outcomes with a dispersion."""
+"""Outcomes whose spread about their mean is estimated.
+
+What the visits miss of a curve adds a normal error to eta. If the outcome's distribution lacks such an error of its
+own, a fit inflates beta until the curves supply it. So counts and gamma outcomes get a normal residual on eta.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from misfit_bayes.families.records import Array, Subjects
+from misfit_bayes.families.records import Array, Own, Subjects
 from misfit_bayes.priors import Prior, Priors
-from misfit_bayes.terms.base import Arrays, OutcomeStart, Term
+from misfit_bayes.terms.base import Arrays, OutcomeStart, Reported, Term, Variables
+
+RESIDUAL = "eta_residual"
+_SHARE_SD = 2.0  # Of the log odds of the share of a dispersion that is normal. The share is then about uniform.
+
+
+def total_variance(rough: OutcomeStart, usual: float, error: float) -> Arrays:
+    """The arrays that `add_sd` reads: eta's and the sd's variance together are about `usual`, give or take `error`."""
+    sizes = {"usual_variance": np.full(1, usual), "variance_unit": np.full(1, 2 * error)}
+    return {"score_covariance": rough.score_covariance, **sizes}
+
+
+def add_sd(name: str, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
+    """One that the data can hardly tell from what the visits miss; see `transforms.TotalVariance`."""
+    hidden = (slopes @ data["score_covariance"] @ slopes.T)[0, 0]
+    add_prior(name, hidden, data["usual_variance"], data["variance_unit"])
+
+
+def residual_prior(priors: Priors) -> Prior:
+    return Prior.of("eta_residual_sd", "chi", priors.residual_scale, df=1)
 
 
 class GaussianTerm(Term):
@@ -22,24 +46,86 @@ class GaussianTerm(Term):
         return sd, *self.family.terms(subjects.y, eta, sd)[1:]
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
-        """With what `transforms.TotalVariance` needs."""
-        usual = np.full(1, rough.dispersion**2)
-        unit = 2 * usual / np.sqrt(np.count_nonzero(~np.isnan(subjects.y)))
-        data = {"score_covariance": rough.score_covariance, "usual_variance": usual, "variance_unit": unit}
-        return data, {"dispersion": np.zeros(1)}
+        usual, count = rough.dispersion**2, np.count_nonzero(~np.isnan(subjects.y))
+        return total_variance(rough, usual, usual / np.sqrt(count)), {"dispersion": np.zeros(1)}
 
     def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
-        hidden = (slopes @ data["score_covariance"] @ slopes.T)[0, 0]
-        add_prior("dispersion", hidden, data["usual_variance"], data["variance_unit"])
+        add_sd("dispersion", add_prior, data, slopes)
 
 
-class ShapeTerm(Term):
-    """For a gamma or negative binomial shape."""
+@dataclass(frozen=True, eq=False)
+class PoissonTerm(Term):
+    has_residual: bool = False
 
-    names = ("dispersion",)
+    def near(self, start: OutcomeStart, priors: Priors) -> Term:
+        return replace(self, has_residual=priors.residual_scale > 0)
 
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
-        return {"dispersion": Prior.of("outcome_shape", "log_normal", priors.log_shape_sd, priors.log_shape_mean)}
+        return {RESIDUAL: residual_prior(priors)} if priors.residual_scale else {}
+
+    def start_terms(self, subjects: Subjects, eta: np.ndarray) -> tuple[Any, Array, Array]:
+        """Those of a negative binomial. The "dispersion" is the squared coefficient of variation beyond Poisson's."""
+        mean = self.family.mean(eta)
+        excess = max(((subjects.y - mean) ** 2 - mean) @ (1 + mean) ** -2.0 / ((mean / (1 + mean)) ** 2).sum(), 0)
+        return excess, (subjects.y - mean) / (1 + excess * mean), -mean / (1 + excess * mean)
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
-        return {}, {"dispersion": np.log([rough.dispersion])}
+        if not self.has_residual:
+            return {}, {}
+        usual = np.log1p(rough.dispersion)
+        error = ((usual + self.family.mean(-rough.eta)) ** -2.0).sum() ** -0.5
+        return total_variance(rough, usual, error), {RESIDUAL: np.zeros(1)}
+
+    def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
+        if self.has_residual:
+            add_sd(RESIDUAL, add_prior, data, slopes)
+
+    def own(self, model: Any, data: Arrays) -> Own:
+        return Own(np.ones(1), np.zeros(0), model[RESIDUAL] if self.has_residual else np.zeros(0))
+
+    def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
+        return {prior.group: prior.log_density(draws.residual_sd) for prior in self.priors(subjects, priors).values()}
+
+
+def _log_variation(draws: Own) -> np.ndarray:
+    """log(1 + the squared coefficient of variation of a subject's true mean), in which the two parts add up."""
+    return np.log1p(1 / draws.dispersion) + draws.residual_variance
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeTerm(Term):
+    """For a gamma or negative binomial shape.
+
+    The variable "dispersion" is the shape that would give the whole variance, and is what is reported. A share of that
+    variance is moved from the family's own gamma distribution to the residual.
+    """
+
+    has_residual: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("dispersion", RESIDUAL)[: 1 + self.has_residual]
+
+    def near(self, start: OutcomeStart, priors: Priors) -> Term:
+        return replace(self, has_residual=priors.residual_scale > 0)
+
+    def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
+        shape = {"dispersion": Prior.of("outcome_shape", "log_normal", priors.log_shape_sd, priors.log_shape_mean)}
+        return shape | ({RESIDUAL: Prior.of("eta_residual_sd", "normal", _SHARE_SD)} if priors.residual_scale else {})
+
+    def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
+        return {}, dict.fromkeys(self.names, np.zeros(1))
+
+    def own(self, model: Any, data: Arrays) -> Own:
+        if not self.has_residual:
+            return super().own(model, data)
+        whole, odds = np.log1p(1 / model["dispersion"]), np.exp(model[RESIDUAL])
+        return Own(1 / np.expm1(whole / (1 + odds)), np.zeros(0), np.sqrt(whole * odds / (1 + odds)))
+
+    def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
+        odds = draws.residual_sd**2 / np.log1p(1 / draws.dispersion[:, None])
+        values = {"dispersion": 1 / np.expm1(_log_variation(draws)), RESIDUAL: np.log(odds)}
+        return {prior.group: prior.log_density(values[name]) for name, prior in self.priors(subjects, priors).items()}
+
+    def variables(self, fitted: Reported) -> Variables:
+        return super().variables(fitted._replace(own=Own(1 / np.expm1(_log_variation(fitted.own)), fitted.own.extra)))

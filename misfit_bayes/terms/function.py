@@ -10,12 +10,14 @@ from misfit_bayes.engine.arithmetic import unflatten
 from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.records import Array, Maths, OutcomeScaling, Own, Subjects
 from misfit_bayes.families.user import rough
-from misfit_bayes.priors import Priors
+from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.terms.base import Arrays, Given, OutcomeStart, Reported, Term, Variables
+from misfit_bayes.terms.dispersed import RESIDUAL, add_sd, residual_prior, total_variance
 
 # The number of nodes; how far they must reach, in sds of eta given the visits; and within how many sds of the
 # integrand they are evenly spaced. The first suits an integrand that is nearly normal.
 RULES = np.array([[8, 0, 100], [11, 5, 2.5], [31, 6, 2.5], [75, 7, 2.5]])
+_CLEAR_SPREAD = 4.0  # A likelihood-ratio statistic that an outcome without any passes in 2% of data sets.
 
 
 def _units(scaling: OutcomeScaling) -> np.ndarray:
@@ -24,10 +26,16 @@ def _units(scaling: OutcomeScaling) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class FunctionTerm(Term):
-    """`extra` is the flat vector of the function's named variables. `rough_extra` places the integral's nodes."""
+    """`extra` is the flat vector of the function's named variables. `rough_extra` places the integral's nodes.
+
+    eta gets a residual only if the outcome shows a normal spread that the function's own variables can't make; `spread`
+    is then about its variance, and that one's error. Elsewhere the data could not tell a residual from those variables,
+    nor could beta gain by standing in for one.
+    """
 
     family: FunctionFamily
     rough_extra: Array = None
+    spread: tuple[float, float] | None = None
 
     def rows(self, subjects: Subjects) -> Arrays:
         """Of the subjects who have an outcome: `FunctionFamily.seen`, and the eta at which each one's is likeliest."""
@@ -58,11 +66,20 @@ class FunctionTerm(Term):
     def in_one_pass(self) -> bool:
         return False
 
-    def near(self, start: OutcomeStart) -> "FunctionTerm":
-        return FunctionTerm(self.family, self.family.traced.constrain(start.dispersion)[1])
+    def near(self, start: OutcomeStart, priors: Priors) -> "FunctionTerm":
+        traced, scaling, spread = self.family.traced, start.subjects.outcome_scaling, None
+        if priors.residual_scale:
+            seen, eta = self.family.seen(start.subjects.y, start.subjects.columns), scaling.eta_scale * start.eta
+            variance, statistic = rough.normal_spread(traced, seen, scaling.eta_centre + eta, scaling.eta_scale)
+            spread = (variance, variance / np.sqrt(statistic)) if statistic > _CLEAR_SPREAD else None
+        return FunctionTerm(self.family, traced.constrain(start.dispersion)[1], spread)
+
+    def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
+        return {RESIDUAL: residual_prior(priors)} if self.spread else {}
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
-        return {}, self.family.traced.unflatten(rough.dispersion)
+        point = self.family.traced.unflatten(rough.dispersion)
+        return (total_variance(rough, *self.spread), point | {RESIDUAL: np.zeros(1)}) if self.spread else ({}, point)
 
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -70,16 +87,20 @@ class FunctionTerm(Term):
 
     def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
         self.family.traced.call(self.family.traced.eta.type())
+        if self.spread:
+            add_sd(RESIDUAL, add_prior, data, slopes)
 
     def own(self, model: Any, data: Arrays) -> Own:
         import pytensor.tensor as pt
 
-        return Own(np.ones(1), pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self.names)]))
+        extra = pt.concatenate([pt.zeros(0), *(model[name].ravel() for name in self.names)])
+        return Own(np.ones(1), extra, model[RESIDUAL] if self.spread else np.zeros(0))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
-        if not self.names or not self.family.can_compute:
-            return {}
-        return {"outcome_parameters": np.array([self.family.traced.log_prior(extra) for extra in draws.extra])}
+        terms, prior = {}, residual_prior(priors)
+        if self.names and self.family.can_compute:
+            terms["outcome_parameters"] = np.array([self.family.traced.log_prior(extra) for extra in draws.extra])
+        return terms | ({prior.group: prior.log_density(draws.residual_sd)} if draws.residual_sd.size else {})
 
     def variables(self, fitted: Reported) -> Variables:
         variables, shapes = super().variables(fitted), self.family.outline.shapes

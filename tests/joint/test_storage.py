@@ -116,7 +116,7 @@ def test_bad_files_get_clear_messages(tmp_path):
         mb.load(path)
     path.write_bytes(content)
     with h5py.File(path, "r+") as file:
-        file.attrs["misfit_bayes_format"] = 3
+        file.attrs["misfit_bayes_format"] = 4
     with pytest.raises(mb.InputError, match="Upgrade"):
         mb.load(path)
     with pytest.raises(mb.InputError, match="Can't write"):

@@ -42,9 +42,9 @@ def visits(blocks, parameters, scale):
 
 
 def evaluate(blocks, family, y, parameters, scale, offset):
-    given = *visits(blocks, parameters, scale), pad(y, np.nan)[None], offset[None]
-    total, by_scale, *parts, by_y, by_offset = calls.one_pass(FAMILIES[family].kernel_code, True, *given)
-    return total, dict(zip(parameters, parts, strict=True)), by_scale, by_y[0], by_offset[0]
+    given = *visits(blocks, parameters, scale), pad(y, np.nan)[None], offset[:1], offset[1:]
+    total, by_scale, *parts, by_y, by_mean, by_variance = calls.one_pass(FAMILIES[family].kernel_code, True, *given)
+    return total, dict(zip(parameters, parts, strict=True)), by_scale, by_y[0], np.vstack([by_mean, by_variance])
 
 
 def predictors(blocks, parameters, scale):
@@ -80,7 +80,7 @@ def test_density_and_moments_equal_the_dense_normal(n_components):
         visits = stats.multivariate_normal(mean[:-1], covariance[:-1, :-1]).logpdf(value[mine]) if mine.any() else 0
         assert given.log_density[0, i] == pytest.approx(visits, abs=1e-10)
     constant = np.log(p["noise_sd"][curve]).sum() + (len(value) + N) * np.log(2 * np.pi) / 2
-    assert evaluate(blocks, "gaussian", y, p, blocks.scale, pad(np.zeros(N)))[0] - constant == pytest.approx(
+    assert evaluate(blocks, "gaussian", y, p, blocks.scale, pad(np.zeros((N, 2))).T)[0] - constant == pytest.approx(
         total, abs=1e-9
     )
 
@@ -91,7 +91,7 @@ def test_gradient_equals_finite_differences(family):
     y = rng.integers(0, 2 if family == "binary" else 6, N) + 0.5 * (family == "gamma")
     y = y / 6 if family == "survival" else y
     y[5] = np.nan
-    scale, offset = blocks.scale * rng.uniform(0.5, 2, blocks.scale.size), pad(rng.normal(size=N))
+    scale, offset = blocks.scale * rng.uniform(0.5, 2, blocks.scale.size), pad(rng.uniform(size=(N, 2))).T.copy()
     _, gradient, by_scale, by_y, by_offset = evaluate(blocks, family, y, p, scale, offset)
 
     def difference(array, index):
@@ -107,7 +107,7 @@ def test_gradient_equals_finite_differences(family):
             wanted = [difference(array, i) for i in range(array.size)]
             np.testing.assert_allclose(gradient[name].ravel(), wanted, atol=2e-4, rtol=1e-5, err_msg=name)
     np.testing.assert_allclose(by_scale[blocks.position], [difference(scale, i) for i in blocks.position], atol=1e-4)
-    np.testing.assert_allclose(by_offset[:N], [difference(offset, i) for i in range(N)], atol=1e-4)
+    np.testing.assert_allclose(by_offset.ravel(), [difference(offset, i) for i in range(offset.size)], atol=1e-4)
     if family == "survival":
         np.testing.assert_allclose(by_y[:N][y > 0], [difference(y, i) for i in np.flatnonzero(y > 0)], atol=1e-3)
 

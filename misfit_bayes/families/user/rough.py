@@ -6,6 +6,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 from scipy.optimize import minimize
 
 from misfit_bayes.errors import InputError
@@ -65,22 +66,39 @@ def is_location(traced: "Traced", seen: np.ndarray) -> bool:
     return near and bool(np.isclose(slopes[0, 0], slopes[1, 1]) or y > _BEYOND_ANY_LOG)
 
 
-def fit_parameters(
-    traced: "Traced", seen: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0
-) -> tuple[np.ndarray, float]:
-    """The mode of the function's variables, unconstrained, and of a shift of eta whose prior has this sd."""
+def _mode(
+    traced: "Traced", seen: np.ndarray, eta: np.ndarray, moves: np.ndarray, masses: np.ndarray, first: float
+) -> tuple[float, np.ndarray, float]:
+    """Where eta is moved by x times one of `moves`, with these chances, and x ~ Normal(0, 1) starts at `first`: the
+    mode of x and of the function's variables, unconstrained; and the log density there."""
     y = seen[0]
     used = np.argsort(y, kind="stable")[:: -(-len(y) // _MOST_SUBJECTS)]
 
     def loss(point: np.ndarray) -> float:
         prior, extra = traced.constrain(point[1:])
-        heights = _heights(traced, seen[:, used], eta[None, used] + shift_sd * point[0], extra)
+        heights = _heights(traced, seen[:, used], eta[used] + point[0] * moves[:, None], extra)
+        heights = np.logaddexp.reduce(heights + np.log(masses)[:, None])
         total = np.maximum(heights, -1e12).mean() + (prior - point[0] ** 2 / 2) / len(y)
         return float(np.arcsinh(np.nan_to_num(-total, nan=1e12)))  # Tames a start that is far out.
 
     with np.errstate(all="ignore"):
-        found = minimize(loss, np.r_[0.0, first_point(traced)], method="BFGS", options={"gtol": 1e-4, "maxiter": 50}).x
-    return found[1:], shift_sd * found[0]
+        found = minimize(loss, np.r_[first, first_point(traced)], method="BFGS", options={"gtol": 1e-4, "maxiter": 50})
+    return found.x[0], found.x[1:], -len(y) * np.sinh(found.fun)
+
+
+def fit_parameters(
+    traced: "Traced", seen: np.ndarray, eta: np.ndarray, shift_sd: float = 0.0
+) -> tuple[np.ndarray, float]:
+    """The mode of the function's variables, unconstrained, and of a shift of eta whose prior has this sd."""
+    shift, point, _ = _mode(traced, seen, eta, np.array([shift_sd]), np.ones(1), 0.0)
+    return point, shift_sd * shift
+
+
+def normal_spread(traced: "Traced", seen: np.ndarray, eta: np.ndarray, unit: float) -> tuple[float, float]:
+    """The variance of a normal error in eta, in this unit, that fits best; and its likelihood-ratio statistic."""
+    nodes, masses = special.roots_hermitenorm(15)
+    sd, _, with_spread = _mode(traced, seen, eta, unit * nodes, masses / masses.sum(), 0.3)
+    return sd**2, 2 * (with_spread - _mode(traced, seen, eta, np.zeros(1), np.ones(1), 0.0)[2])
 
 
 def null_level(traced: "Traced", seen: np.ndarray, offset: np.ndarray) -> float:
