@@ -12,6 +12,7 @@ from misfit_bayes.model.inputs import WEIGHT_STRETCH, CentringInputs, GapInputs,
 from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import BetaPrior
+from misfit_bayes.standard import waves
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import OutcomeStart
@@ -29,9 +30,13 @@ def _own_scores(problem: Problem, start: Start) -> np.ndarray:
 
 
 def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingInputs:
-    order, n_components, free = problem.roughness_order, start.n_components, _own_scores(problem, start)
+    order, n_components = np.where(problem.in_waves, 1, problem.roughness_order), start.n_components
+    free = _own_scores(problem, start) & block_diag(*problem.loading_spans).any(axis=0)[:, None]
     df = n_components if start.counts is None else n_components + SPARE_DF
-    row_df = free.sum(axis=1)  # Over how many entries a row's variance is spread.
+    df = max([df, *(len(times) + waves.SPARE_DF for times in problem.scaling.waves if len(times))])
+    # A covariate's prior is on the scores, so each one would favour a smaller variance of the curves, and more noise.
+    pivot_df = df - np.arange(n_components) + problem.covariates.shape[1] * problem.in_waves[start.pivots]
+    row_df = np.maximum(free.sum(axis=1), 1)  # Over how many entries a row's variance is spread.
     row_df[start.pivots] = df
     row_sd = priors.loading_sd(order, priors.decay_mean, row_df)
     diagonal = (start.pivots, np.arange(n_components))
@@ -48,7 +53,7 @@ def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingIn
         row_scale=priors.loading_sd(order, 0.0, row_df),
         decay_floor=np.full(problem.n_curves, priors.decay_floor),
         pivot_rows=start.pivots,
-        pivot_df=df - np.arange(n_components, dtype=float),
+        pivot_df=1.0 * pivot_df,
         pivot_information=pivots[0],
         pivot_pull=pivots[1],
         entry_rows=free_rows,
@@ -134,14 +139,16 @@ def _rough_regression(
 
 
 def _centring_inputs(
-    problem: Problem, beta: BetaPrior, start: Start, scores: np.ndarray, rough: _RoughRegression
+    units: Units, problem: Problem, start: Start, scores: np.ndarray, rough: _RoughRegression
 ) -> CentringInputs:
+    beta, known = units.beta_prior, np.nan_to_num(units.known_noise)
     information = start.loadings.T @ start.mean_information  # On a covariate's effect on the scores.
     whitening = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2 + 1e-6 * np.eye(len(information)))).T
     root = np.linalg.cholesky(rough.information)
     return CentringInputs(
-        noise_usual=start.noise_sd**2,
-        noise_unit=start.noise_information**-0.5,
+        known_noise=known,
+        noise_usual=np.where(known, 1.0, start.noise_sd**2),
+        noise_unit=np.where(known, 1.0, start.noise_information**-0.5),
         shift_root=start.mean_information @ whitening,
         shift_pull=problem.n_subjects * np.linalg.lstsq(problem.design, scores)[0][1:] @ whitening,
         beta_span=beta.span,
@@ -178,6 +185,8 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         **own_point,
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
+    if problem.in_waves.any():
+        other["loading_span"] = block_diag(*problem.loading_spans)
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)
@@ -189,7 +198,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         fixed | term.priors(problem, priors),
         loadings,
         groups,
-        _centring_inputs(problem, beta, start, given.mean[0], rough),
+        _centring_inputs(units, problem, start, given.mean[0], rough),
         _gap_inputs(problem, spans),
         other | {"nodes": term.rule(problem.n_predictors, 1)},
         spans,

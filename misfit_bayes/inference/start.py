@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, qr
@@ -9,6 +10,7 @@ from scipy.linalg import block_diag, qr
 from misfit_bayes.numerics.mixed import MixedModel, Visits
 from misfit_bayes.priors import Priors
 from misfit_bayes.standard.problem import Problem
+from misfit_bayes.standard.waves import likeliest_noise
 
 _MOST_SUBJECTS, _MOST_CELLS = 15_000, 5_000_000
 SPARE_DF = 2  # With scores of each curve's own, these keep their correlation matrix from being singular.
@@ -18,8 +20,8 @@ SPARE_DF = 2  # With scores of each curve's own, these keep their correlation ma
 class Start:
     """EM estimates, with the Fisher information of each loading.
 
-    Rows `pivots` of `loadings` form a lower-triangular matrix with a positive diagonal. If each curve has scores of its
-    own, `counts` says how many, and `free` has the other rows' loadings on those; otherwise `free` is `loadings`.
+    `free` is the loadings before any `Problem.loading_spans`. Its rows `pivots` form a lower-triangular matrix with a
+    positive diagonal. If each curve has scores of its own, `counts` says how many, and its other rows load on those.
     `noise_information` is that of each noise variance, and `mean_information` the mean's, times `loadings`.
     """
 
@@ -39,54 +41,86 @@ class Start:
         return self.loadings.shape[1]
 
 
-def _model(problem: Problem, priors: Priors, rank: int, robust: bool, curve: int | None, stride: int) -> MixedModel:
-    """Of one curve or of all, for every so many subjects."""
-    used = problem.subject % stride == 0
-    if curve is not None:
-        used &= problem.curve == curve
-    curves, n_curves = (problem.curve[used], problem.n_curves) if curve is None else (0 * problem.curve[used], 1)
-    visits = Visits(problem.subject[used] // stride, curves, problem.basis[used], problem.value[used])
-    loading_sd = priors.loading_sd(problem.roughness_order[: problem.n_basis], priors.decay_mean, rank)
-    design = np.ones((len(problem.counts[::stride]), 1))
-    return MixedModel(visits, design, n_curves, rank, loading_sd, priors.noise_df if robust else None)
+class _Fitter(NamedTuple):
+    """`known_noise` has each curve's noise sd, or NaN."""
+
+    problem: Problem
+    priors: Priors
+    robust: bool
+    known_noise: np.ndarray
+
+    def model(self, rank: int, curve: int | None, stride: int, span: np.ndarray | None = None) -> MixedModel:
+        """Of one curve or of all, for every so many subjects. With a `span`, its columns serve as the basis."""
+        problem, used = self.problem, self.problem.subject % stride == 0
+        if curve is not None:
+            used &= problem.curve == curve
+        curves, n_curves = (problem.curve[used], problem.n_curves) if curve is None else (0 * problem.curve[used], 1)
+        basis, order = problem.basis[used], problem.roughness_order[: problem.n_basis]
+        if span is not None:
+            basis, order = basis @ span, np.ones_like(order)
+        visits = Visits(problem.subject[used] // stride, curves, basis, problem.value[used])
+        design, df = np.ones((len(problem.counts[::stride]), 1)), self.priors.noise_df if self.robust else None
+        return MixedModel(
+            visits, design, n_curves, rank, self.priors.loading_sd(order, self.priors.decay_mean, rank), df
+        )
 
 
-def _fit_shared(problem: Problem, priors: Priors, count: int | None, robust: bool, curve: int | None = None) -> Start:
-    """Fit one curve, or all with shared scores; and choose the number of components unless it is given.
+def _settle(fit: MixedModel, noise_sd: np.ndarray | float, steps: int = 20) -> None:
+    """With the noise sd held, unless it is NaN."""
+    for _ in range(steps):
+        fit.step()
+        fit.noise_sd = np.where(np.isnan(noise_sd), fit.noise_sd, noise_sd)
+
+
+def _shown_components(fit: MixedModel, seen: np.ndarray, count: int | None, least: int) -> np.ndarray:
+    """The loadings of the best-seen components: `count`, or those that the visits of the `seen` subjects show.
 
     Let r_i be the share of a component's variance that subject i's visits explain. A component is kept if the
     Wald statistic of its variance, sqrt(sum r_i^2 / 2), is above 3, or, as small samples need, if r_i averages
-    over a quarter. At least four are kept, or three among more than three curves: a spare component costs only
-    time, since the prior shrinks it, while a missing one biases beta and narrows its band.
+    over a quarter. At `least` a few are kept: a spare component costs only time, since the prior shrinks it, while a
+    missing one biases beta and narrows its band.
     """
-    seen = problem.counts.any(axis=1) if curve is None else problem.counts[:, curve] > 0
-    stride = 1 if robust else -(-int(seen.sum()) // _MOST_SUBJECTS)
-    fit = _model(problem, priors, count or min(8, problem.n_basis), robust, curve, stride)
-    for _ in range(20):
-        fit.step()
-
-    covariance = fit.condition()[1][seen[::stride]]
+    covariance = fit.condition()[1][seen]
     rotation = np.linalg.eigh(covariance.mean(axis=0))[1]
     explained = 1 - ((covariance @ rotation) * rotation).sum(axis=1)
     shown = ((explained**2).sum(axis=0) / 2 > 3**2) | (explained.mean(axis=0) > 0.25)
-    least = 4 if problem.n_curves <= 3 else 3
-    fit.loadings = fit.loadings @ rotation[:, : count or max(least, np.count_nonzero(shown))]
+    return fit.loadings @ rotation[:, : count or max(least, np.count_nonzero(shown))]
+
+
+def _fit_shared(fitter: _Fitter, count: int | None, curve: int | None = None) -> Start:
+    """Fit one curve, or all with shared scores; and choose the number of components unless it is given."""
+    problem, known = fitter.problem, fitter.known_noise if curve is None else fitter.known_noise[curve]
+    seen = problem.counts.any(axis=1) if curve is None else problem.counts[:, curve] > 0
+    stride = 1 if fitter.robust else -(-int(seen.sum()) // _MOST_SUBJECTS)
+    times = np.zeros(0) if curve is None else problem.scaling.waves[curve]
+    span = problem.loading_spans[curve or 0] if len(times) else None
+    fit = fitter.model(len(times) or count or min(8, problem.n_basis), curve, stride, span)
+    _settle(fit, known)
+    if span is None:
+        fit.loadings = _shown_components(fit, seen[::stride], count, least=4 if problem.n_curves <= 3 else 3)
+    elif np.isnan(known):
+        _settle(fit, likeliest_noise(times, span @ fit.loadings, fit.noise_sd[0]), 10)
 
     # Pivot on the best-measured rows: a diagonal entry that could be zero would split the posterior in two.
     precision = np.sqrt(fit.information()[:, -1]) + 1e-9
     rotation, triangle, pivots = qr((fit.loadings * precision[:, None]).T, pivoting=True)
     fit.loadings = fit.loadings @ rotation * np.where(np.diag(triangle) < 0, -1, 1)
+    free, information = fit.loadings, fit.information()[:, :-1]
+    if span is not None:  # The rest is wanted on the usual basis.
+        spanned, fit = fit, fitter.model(len(times), curve, stride)
+        fit.loadings, fit.effects, fit.noise_sd = span @ free, spanned.effects @ span.T, spanned.noise_sd
+        fit.reweight(spanned.weights)
     return Start(
         loadings=fit.loadings,
-        free=fit.loadings,
+        free=free,
         pivots=pivots[: len(rotation)],
         counts=None,
         mean=fit.effects[0],
         noise_sd=fit.noise_sd,
-        loading_information=fit.information()[:, :-1] * stride,
+        loading_information=information * stride,
         noise_information=fit.noise_information() * stride,
         mean_information=fit.mean_information() * stride,
-        weights=fit.weights if robust else np.ones(len(problem.value)),
+        weights=fit.weights if fitter.robust else np.ones(len(problem.value)),
     )
 
 
@@ -102,11 +136,11 @@ def _correlation(whole: MixedModel, own: np.ndarray, df: int) -> np.ndarray:
     return root @ root.T
 
 
-def _fit_apart(problem: Problem, priors: Priors, counts: Sequence[int | None], robust: bool) -> Start:
+def _fit_apart(fitter: _Fitter, counts: Sequence[int | None]) -> Start:
     """Fit each curve alone, and then the correlation of all their scores."""
-    parts = [_fit_shared(problem, priors, count, robust, curve) for curve, count in enumerate(counts)]
+    problem, parts = fitter.problem, [_fit_shared(fitter, count, curve) for curve, count in enumerate(counts)]
     weights = np.ones(len(problem.value))
-    for curve, part in enumerate(parts if robust else []):
+    for curve, part in enumerate(parts if fitter.robust else []):
         weights[problem.curve == curve] = part.weights
 
     # A better-measured pivot goes earlier in the one triangle: every curve's first, then every second, and so on.
@@ -115,14 +149,18 @@ def _fit_apart(problem: Problem, priors: Priors, counts: Sequence[int | None], r
     own = block_diag(*(part.loadings for part in parts))[:, order]
 
     stride = -(-problem.n_subjects * own.size // _MOST_CELLS)
-    whole = _model(problem, priors, len(pivots), False, None, stride)
+    whole = fitter._replace(robust=False).model(len(pivots), None, stride)
     whole.reweight(weights[problem.subject % stride == 0])
     whole.effects[0] = np.concatenate([part.mean for part in parts])
     whole.noise_sd = np.concatenate([part.noise_sd for part in parts])
-    whole.loadings = own @ np.linalg.cholesky(_correlation(whole, own, len(pivots) + SPARE_DF))
+    mixing = np.linalg.cholesky(_correlation(whole, own, len(pivots) + SPARE_DF))
+    whole.loadings = own @ mixing
 
-    free, information = own.copy(), block_diag(*(part.loading_information for part in parts))[:, order]
-    free[pivots], information[pivots] = whole.loadings[pivots], whole.information()[pivots, :-1] * stride
+    free = block_diag(*(part.free for part in parts))[:, order]
+    information, known = block_diag(*(part.loading_information for part in parts))[:, order], whole.information()
+    in_waves = problem.in_waves[pivots, None]  # Their priors have no learnt scale, so a rough information will do.
+    free[pivots] = free[pivots] @ mixing
+    information[pivots] = np.where(in_waves, information[pivots].max(axis=1)[:, None], known[pivots, :-1] * stride)
     return Start(
         loadings=whole.loadings,
         free=free,
@@ -137,11 +175,12 @@ def _fit_apart(problem: Problem, priors: Priors, counts: Sequence[int | None], r
     )
 
 
-def fit_start(problem: Problem, priors: Priors, n_components: int | Sequence[int] | None, robust: bool) -> Start:
+def fit_start(
+    problem: Problem, priors: Priors, n_components: int | Sequence[int] | None, robust: bool, known_noise: np.ndarray
+) -> Start:
     """`n_components` is shared by all curves, or is one number for each. By default, each has as many as show."""
+    fitter = _Fitter(problem, priors, robust, known_noise)
     if isinstance(n_components, int):
-        return _fit_shared(problem, priors, n_components, robust)
+        return _fit_shared(fitter, n_components, 0 if problem.n_curves == 1 else None)
     counts: Sequence[int | None] = [None] * problem.n_curves if n_components is None else n_components
-    if problem.n_curves == 1:
-        return _fit_shared(problem, priors, counts[0], robust)
-    return _fit_apart(problem, priors, counts, robust)
+    return _fit_shared(fitter, counts[0], 0) if problem.n_curves == 1 else _fit_apart(fitter, counts)

@@ -25,7 +25,7 @@ class Names:
         return {attribute: stored[prefix + name] for name, attribute in self.attributes.items()}
 
 
-MODEL = Names("family n_components priors n_basis noise prevalence shape")
+MODEL = Names("family n_components priors n_basis noise prevalence shape noise_sd")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay "
@@ -55,11 +55,12 @@ OUTCOME_SCALING = Names(
 )
 SPLINE = Names("knots heights gaps")  # After "close_trend_0_", "smooth_trend_0_" and "noise_shape_0_", for curve 0.
 TREND = Names("covariance tied_knots shown_heights")  # After "smooth_trend_0_".
+WAVES = "waves_{}"  # With the curve's number. Without it, a curve has the usual model.
 STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for the first of competing events.
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
 # What a file means by lacking a name.
-UNSET_MODEL = {"shape": "smooth"}
+UNSET_MODEL = {"shape": "smooth", "noise_sd": None}
 UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0}
 UNSET_SCHEMA = {
     "transforms": {},

@@ -79,7 +79,8 @@ def _draw_prior(fit: Posterior, rng: np.random.Generator) -> Draws:
     find_room_for_pytensor()
     from misfit_bayes.model.model import draw_prior
 
-    start = fit_start(fit.problem, fit.model.priors, fit.components_by_curve or fit.n_components, robust=False)
+    count = fit.components_by_curve or fit.n_components
+    start = fit_start(fit.problem, fit.model.priors, count, False, fit.units.known_noise)
     return draw_prior(make_inputs(fit.units, fit.problem, start, "normal"), 500, rng)
 
 

@@ -1,6 +1,6 @@
 """Building and fitting the joint model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -70,6 +70,9 @@ class JointModel(Settings):
     change
         A function that takes the PyMC model and adds to it, or returns another, as `pm.do` does. It runs inside the
         model, at every fit and refit.
+    noise_sd
+        The sd of the measurement error, if you know it, on the scale of any transform; or a dict of these by curve.
+        It matters most with two to four fixed waves, which can't tell it from changes of the curve.
 
     Examples
     --------
@@ -83,31 +86,23 @@ class JointModel(Settings):
         """Each curve's `shape`, checked against these data."""
         return forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
 
-    def _asked(self, data: Curves) -> int | tuple[int, ...] | None:
-        asked = None if isinstance(self.n_components, str) else self.n_components
-        if isinstance(asked, tuple) and len(asked) != data.n_curves:
-            raise InputError(f"n_components has {len(asked)} numbers, for {data.n_curves} curves. Give one for each.")
-        count, most = (max(asked), self.n_basis) if isinstance(asked, tuple) else (asked, self.n_basis * data.n_curves)
-        if count and count > most:
-            raise InputError(f"{count} components need as many basis functions, and there are {most}. Raise n_basis.")
-        return asked
-
     def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:
         """With the fit's notes."""
-        response, robust = code_response(data, self.family), self.noise == "student_t"
+        response = code_response(data, self.family)
         check_fittable(data)
         check_copies(data)
         response.prevalence_shift(self.prevalence)
-        asked, basis = self._asked(data), SplineBasis(data.domain, self.n_basis)
         self.forms(data)  # A wrong shape is refused before any work.
-        scaling = Scaling.of(data, response, robust)
-        problem = Problem.of(data, response, scaling, self.n_basis)
-        start = fit_start(problem, self.priors, asked, robust)
-        units = Units(data, response, scaling, basis, self.priors, start.counts, self.shape)
+        scaling = Scaling.of(data, response, self)
+        problem, units = Problem.of(data, response, scaling, self.n_basis), Units(data, response, scaling, self)
+        start = fit_start(
+            problem, self.priors, self.asked_components(data), self.noise == "student_t", units.known_noise
+        )
+        units = replace(units, counts=start.counts)
         for caution in (warned := cautions(units)):
             warn(caution)
         inputs = make_inputs(units, problem, start, self.noise)
-        return inputs, choices(inputs, bool(asked), warned)
+        return inputs, choices(inputs, warned)
 
     @one_blas_thread()
     def build(self, data: Curves) -> "pm.Model":
@@ -158,7 +153,7 @@ class JointModel(Settings):
         tune
             Warm-up draws per chain. By default 100, or 60 for a large sample.
         target_accept
-            By default 0.8, or 0.95 for a curve with two or three fixed waves. It rises by itself if draws diverge.
+            By default 0.8. It rises by itself if draws diverge.
         cores
             How many to use; by default all. Beyond one for each chain, they share the subjects of a large data set.
         executor
@@ -168,9 +163,7 @@ class JointModel(Settings):
         draws = None if draws is None else check_count("draws", draws, 8, 1_000_000)
         tune = None if tune is None else check_count("tune", tune, 1, 1_000_000)
         chains = check_count("chains", chains, 1, 1000)
-        if target_accept is None:  # Where noise trades against the curves, long steps diverge.
-            target_accept = 0.95 if any(0 < each.blind_waves < 4 for each in data.designs) else 0.8
-        target_accept = check_probability("target_accept", target_accept)
+        target_accept = 0.8 if target_accept is None else check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
         if self.change and model is not None:
@@ -195,9 +188,10 @@ class JointModel(Settings):
         with progress, showing_compilation(progress):
             target, machines = Target.of(inputs, changed, threads=cores), Machines(cores, executor, progress)
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
-            run.inspect = lambda values: check_noise(data, np.median(values["noise"], axis=0))
+            run.inspect = lambda values: check_noise(
+                data, np.fmax(np.median(values["noise"], axis=0), 1 + units.known_noise)
+            )
             (kept, posterior, statistics), checks = run.sample(judge)
-        notes += findings(units, kept)
         if not checks.converged:
             causes = hints(data, kept, checks, changed is not None, self.noise)
             notes += causes
@@ -205,4 +199,6 @@ class JointModel(Settings):
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
-        return JointFit(self, data, units.scaling, kept, idata, settings, (*notes, *run.notes), checks, units.counts)
+        fit = JointFit(self, data, units.scaling, kept, idata, settings, (), checks, units.counts)
+        fit.notes = (*notes, *findings(fit), *run.notes)
+        return fit

@@ -1,13 +1,18 @@
 """What a fit says of its choices and of its data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from misfit_bayes.data.checks import exact_values, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import repeats
 from misfit_bayes.display import format_number
+from misfit_bayes.errors import warn
 from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.joint.posterior import Posterior
 from misfit_bayes.model.inputs import Inputs
+from misfit_bayes.parallel import stream
 from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scaling import Scaling
@@ -26,9 +31,8 @@ def cautions(units: Units) -> list[str]:
     return [caution for caution in found if caution not in data.notes]
 
 
-def choices(inputs: Inputs, asked: bool, warned: list[str]) -> list[str]:
-    """`asked` says whether the user gave the number of components."""
-    units = inputs.units
+def choices(inputs: Inputs, warned: list[str]) -> list[str]:
+    units, asked = inputs.units, inputs.units.settings.n_components != "auto"
     data, response, scaling = units.data, units.response, units.scaling
     each = f" ({' + '.join(map(str, units.counts))})" if units.counts else ""
     restrictions = [
@@ -48,17 +52,55 @@ def choices(inputs: Inputs, asked: bool, warned: list[str]) -> list[str]:
     ]
 
 
-def findings(units: Units, draws: Draws) -> list[str]:
-    """What the posterior shows of the model's assumptions."""
-    variance = units.own(draws).residual_variance
+def _extra_dispersion(fit: Posterior) -> list[str]:
+    variance, family = fit.units.own(fit.draws).residual_variance, fit.response.family
     if variance.mean() <= 3 * variance.std():
         return []
-    family = units.response.family
+    distribution = f"the {family.name} family" if family.built_in else "your distribution"
     return [
-        f"The outcome varies more, or with longer tails, than {f'the {family.name} family' if family.built_in else 'your function'} "
-        f"allows. A normal residual on the linear predictor, of sd {format_number(np.sqrt(variance).mean(), 2)} "
-        "(eta_residual_sd), takes up this extra dispersion. Intervals and predictions allow for it."
+        f"The outcome varies more, or with longer tails, than {distribution} allows. A normal residual on the linear "
+        f"predictor, of sd {format_number(np.sqrt(variance).mean(), 2)} (eta_residual_sd), takes up this extra "
+        "dispersion. Intervals and predictions allow for it."
     ]
+
+
+def _wave_notes(fit: Posterior) -> Iterator[str]:
+    units, names = fit.units, fit.data.schema.curves
+    sds, most = fit.draws.noise_sd.mean(axis=0) * units.noise_unit, units.most_noise(fit.draws.thin(200))
+    for curve, times in enumerate(fit.scaling.waves):
+        if len(times):
+            yield f"{names[curve]!r} is taken to run straight between its {len(times)} waves."
+        if np.isfinite(most[curve]) and np.isnan(units.known_noise[curve]):
+            yield (
+                f"The waves can't tell the noise of {names[curve]!r} from changes of the curve: any noise sd from 0 to "
+                f"{format_number(most[curve], 2)} fits them, and more noise means larger effects. The prior, that "
+                f"curves drift gradually, puts it near {format_number(sds[curve], 2)}. If you know it, give noise_sd. "
+                "sensitivity_analysis shows the effects over that range."
+            )
+
+
+def _doubted_noise(fit: Posterior) -> Iterator[str]:
+    """If the given noise sd is right, each draw of the standardised residuals has a mean square of 1."""
+    known = fit.model.known_noise(fit.data)
+    if np.isnan(known).all() or fit.model.noise != "normal":
+        return
+    parts, rng = map(fit.scores, fit.draws.thin(20).chunks(fit.data.n_visits)), stream(0)
+    squares = np.vstack([part.squared_residuals(part.draw(rng, with_outcome=False)) for part in parts]).mean(axis=0)
+    for curve in np.flatnonzero(~np.isnan(known)):
+        own = squares[fit.problem.curve == curve]
+        if abs(own.mean() - 1) > 3 * np.sqrt(2 / len(own)):
+            yield (
+                f"The visits of {fit.data.schema.curves[curve]!r} show {'more' if own.mean() > 1 else 'less'} noise "
+                f"than noise_sd={known[curve]:g}, so the effects may be far off. Check that it is on the scale of any "
+                "transform, and that it includes day-to-day variation; or leave it out."
+            )
+
+
+def findings(fit: Posterior) -> list[str]:
+    """What the posterior shows of the model's assumptions. It warns of those that fail."""
+    for doubt in (doubts := list(_doubted_noise(fit))):
+        warn(doubt)
+    return [*_wave_notes(fit), *doubts, *_extra_dispersion(fit)]
 
 
 def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
@@ -72,25 +114,12 @@ def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise:
         found.append(
             "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
         )
-    if data.n_curves == 1 and 1 < (count := len(data.designs[0].waves)) <= min(4, draws.loadings.shape[2]):
-        found.append(
-            f"With {count} waves, the outcome may show that the curves matter between them, but not how. "
-            f"n_components={count - 1} samples more easily, by assuming that the waves miss nothing."
-        )
     return found
 
 
 def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
     notes, factors = [], scaling.noise_factors(data)
     for curve, name in enumerate(data.schema.curves):
-        if 0 < (count := data.designs[curve].blind_waves) <= 4:
-            how = "can't" if count < 3 else "can hardly"
-            notes.append(
-                f"With {count} waves of {name!r}, noise and quick changes of the curve {how} be told apart. So "
-                "noise_sd, and with it the size of beta, owe something to the prior: both are too large if the "
-                "measurements are precise. If you know their error, give it as a share of the values' sd, as in "
-                "priors={'noise_scale': 0.25}."
-            )
         own, time = factors[data.visit_curve == curve], data.time[data.visit_curve == curve]
         if own.max() > 1.1 * own.min():
             notes.append(

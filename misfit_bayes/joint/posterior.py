@@ -10,7 +10,7 @@ import xarray as xr
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
-from misfit_bayes.numerics.basis import Basis, SplineBasis
+from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.labels import NOT_CONVERGED
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.problem import Problem
@@ -37,11 +37,8 @@ class Posterior[Model: Settings]:
     def __post_init__(self) -> None:
         self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
         self.converged = self.checks.converged
-        basis = SplineBasis(self.data.domain, self.model.n_basis)
-        self.basis: Basis = basis
-        self.units = Units(
-            self.data, self.response, self.scaling, basis, self.model.priors, self.components_by_curve, self.model.shape
-        )
+        self.units = Units(self.data, self.response, self.scaling, self.model, self.components_by_curve)
+        self.basis: Basis = self.units.basis
         beta = self.units.beta(self.draws)
         self.beta_draws = beta.reshape(self.sampler["chains"], -1, *beta.shape[1:])
 

@@ -71,7 +71,7 @@ def _hazard_prefixes(fields: dict[str, Any]) -> list[str]:
 def _scaling_fields(scaling: Scaling) -> dict[str, Any]:
     fields = names.SCALING.write(scaling) | names.OUTCOME_SCALING.write(scaling.outcome)
     for curve, parts in enumerate(zip(scaling.trends.by_curve, scaling.noise_shapes, strict=True)):
-        fields |= _curve_fields(curve, *parts)
+        fields |= _curve_fields(curve, *parts) | {names.WAVES.format(curve): scaling.waves[curve]}
     for prefix, hazard in zip(_hazard_prefixes(fields), scaling.outcome.hazards, strict=False):
         fields |= (names.STEP_HAZARD if isinstance(hazard, StepHazard) else names.SPLINE_HAZARD).write(hazard, prefix)
     return fields
@@ -97,6 +97,7 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
         trends=Trends(tuple(map(trend, curves))),
         noise_shapes=tuple(spline("noise_shape", curve) for curve in curves),
         outcome=OutcomeScaling(hazards=tuple(hazards), **names.OUTCOME_SCALING.read(fields)),
+        waves=tuple(fields.get(names.WAVES.format(curve), np.zeros(0)) for curve in curves),
         **names.SCALING.read(fields),
     )
 

@@ -52,13 +52,14 @@ class GroupInputs(NamedTuple):
 
 
 class CentringInputs(NamedTuple):
-    """`noise_usual` and `noise_unit` are about the noise variance and its standard error. The `beta_` arrays are a
-    `shapes.BetaPrior`.
+    """`noise_usual` and `noise_unit` are about the noise variance and its standard error. A `known_noise` other than
+    zero takes that variable's place, which no data then see. The `beta_` arrays are a `shapes.BetaPrior`.
 
     `shift_root`, (row, component), is a root of the information on a covariate's effect on the curves, and
     `slope_root`, (component, component), of that on the scores' slopes.
     """
 
+    known_noise: Array
     noise_usual: Array
     noise_unit: Array
     shift_root: Array
@@ -92,7 +93,7 @@ class GapInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`other` has the term's arrays and those of Student-t noise, and `spans` is as in `kernel.memory.Visits`.
+    """`other` has the arrays of the term, of waves and of Student-t noise. `spans` is as in `kernel.memory.Visits`.
 
     `point` is the unconstrained start of each free variable, latent ones last.
     """

@@ -62,22 +62,24 @@ class Loadings(NamedTuple):
         return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order], normaliser)
 
 
-def add_loadings(inputs: LoadingInputs, groups: GroupInputs | None, decay: Array) -> Loadings:
+def add_loadings(inputs: LoadingInputs, decay: Array) -> None:
     decay = inputs.decay_floor + pt.softplus(DECAY_BEND * (decay - inputs.decay_floor)) / DECAY_BEND
     row_sd = inputs.row_scale * pt.exp(-decay[inputs.row_curve] * inputs.row_log_order)
     pivot_sd, entry_sd = row_sd[inputs.pivot_rows], row_sd[inputs.entry_rows]
-    pivots = centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
-    entries = centred_normal("loading_entries", entry_sd, inputs.entry_information, inputs.entry_pull)
-    return arrange(inputs, groups, pivots, entries)
+    centred_chi("loading_pivots", inputs.pivot_df, pivot_sd, inputs.pivot_information, inputs.pivot_pull)
+    centred_normal("loading_entries", entry_sd, inputs.entry_information, inputs.entry_pull)
 
 
-def arrange(inputs: LoadingInputs, groups: GroupInputs | None, pivots: Array, entries: Array) -> Loadings:
+def arrange(inputs: LoadingInputs, groups: GroupInputs | None, span: Array, pivots: Array, entries: Array) -> Loadings:
+    """`span` is None unless a curve has the model of `standard.waves`."""
     matrix = pt.concatenate([pt.zeros(1), pivots, entries])[inputs.loading_index]
     if groups is None:
+        matrix = matrix if span is None else span @ matrix
         return Loadings(matrix, None, matrix, groups)
     triangle, group = matrix[inputs.pivot_rows], groups.score_group
     within = cholesky(triangle @ triangle.T * pt.eq(group[:, None], group))  # Each curve's own triangle.
     mixing = solve_triangular(within, triangle, lower=True)
     correlation = (1 - _OWN_SHARE) * (mixing @ mixing.T) + _OWN_SHARE * pt.eye(mixing.shape[0])
     own, mixing = matrix[inputs.pivot_rows].set(within), cholesky(correlation)
+    own = own if span is None else span @ own
     return Loadings(own, mixing, own @ mixing, groups)

@@ -75,11 +75,20 @@ class Writer:
         span = self.data["beta_span"]
         return parameters.reshape((-1, span.shape[0])) @ span.T
 
+    def _loadings(self) -> Loadings:
+        records = self.record(self.inputs.loadings), self.record(self.inputs.groups)
+        variables = self.model["loading_pivots"], self.model["loading_entries"]
+        return arrange(*records, self.data.get("loading_span"), *variables)
+
+    def _noise(self) -> Array:
+        return pt.where(self.data["known_noise"] > 0, self.data["known_noise"], self.model["noise"])
+
     def add_parameters(self) -> Parameters:
         """All but the term's own."""
         inputs, data, c = self.inputs, self.data, self.record(self.inputs.centring)
-        loadings = add_loadings(self.record(inputs.loadings), self.record(inputs.groups), self.add_prior("decay"))
-        mean, noise = self.add_prior("mean_coefficients"), self.add_prior("noise", 0.0, c.noise_usual, c.noise_unit)
+        add_loadings(self.record(inputs.loadings), self.add_prior("decay"))
+        mean, _ = self.add_prior("mean_coefficients"), self.add_prior("noise", 0.0, c.noise_usual, c.noise_unit)
+        loadings, noise = self._loadings(), self._noise()
         shift, size, covariates, weights = pt.zeros(0), loadings.whole.shape[1], None, None
         if "score_shift" in inputs.priors:
             sd, seen = data["score_shift_prior_sd"][:size], loadings.whole.T @ c.shift_root
@@ -96,8 +105,8 @@ class Writer:
 
     def drawn_variables(self) -> Arrays:
         """What `Inputs.unpack` reads, once the model has its parameters."""
-        model, record, groups = self.model, self.record(self.inputs.loadings), self.record(self.inputs.groups)
-        loadings = arrange(record, groups, model["loading_pivots"], model["loading_entries"]).whole
+        model = self.model
         variables = {name: model[name] for name in DRAWN if name in model.named_vars}
         variables |= zip(OWN, map(pt.as_tensor, self.inputs.term.own(model, self.data)), strict=True)
-        return variables | {"loadings": loadings, "beta_coefficients": self._spanned(model["beta_coefficients"])}
+        beta = self._spanned(model["beta_coefficients"])
+        return variables | {"loadings": self._loadings().whole, "noise": self._noise(), "beta_coefficients": beta}

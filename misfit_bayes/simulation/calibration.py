@@ -27,6 +27,7 @@ from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.scores import Scores
+from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 
 _RANKS, _BINS, _COMPONENTS = 100, 10, 4
@@ -52,13 +53,13 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     response = code_response(data, family)
     zero = NaturalSpline.constant(data.domain, 0.0)
     plain: dict[str, Any] = {"trends": Trends((Trend(zero, zero, np.zeros((2, 2))),)), "noise_shapes": (zero,)}
-    scaling = Scaling.of(data, response)
+    scaling = Scaling.of(data, response, Settings())
     scaling = replace(scaling, outcome=replace(scaling.outcome, baseline_level=np.zeros(1)), **plain)
     problem = Problem.of(data, response, scaling, 10)
-    units = Units(data, response, problem.scaling, SplineBasis(), priors)
+    units = Units(data, response, problem.scaling, Settings())
 
     def inputs_of(problem: Problem) -> Inputs:
-        return make_inputs(units, problem, fit_start(problem, priors, _COMPONENTS, robust=False), "normal")
+        return make_inputs(units, problem, fit_start(problem, priors, _COMPONENTS, False, units.known_noise), "normal")
 
     truth = draw_prior(inputs_of(problem), 1, rng)
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)

@@ -16,6 +16,7 @@ from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.standard.gaps import Gaps
 from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.waves import wave_span
 from misfit_bayes.terms.base import Term
 from misfit_bayes.terms.registry import term_of
 
@@ -107,6 +108,16 @@ class Problem(Subjects):
     def roughness_order(self) -> np.ndarray:
         """k for each row of the loadings: 1 ... n_basis, for each curve in turn."""
         return np.tile(np.arange(1.0, self.n_basis + 1), self.n_curves)
+
+    @cached_property
+    def loading_spans(self) -> list[np.ndarray]:
+        """Each curve's `waves.wave_span`."""
+        return [wave_span(times, self.n_basis) for times in self.scaling.waves]
+
+    @property
+    def in_waves(self) -> np.ndarray:
+        """Whether each row of the loadings is of a curve that has the model for waves."""
+        return np.repeat([len(times) > 0 for times in self.scaling.waves], self.n_basis)
 
     @property
     def value_unit(self) -> np.ndarray:

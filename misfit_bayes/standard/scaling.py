@@ -12,6 +12,8 @@ from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
 from misfit_bayes.numerics.noise_shape import fit_noise_shape
 from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Priors
+from misfit_bayes.standard.settings import Settings
+from misfit_bayes.standard.waves import wave_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,8 @@ class Scaling:
     """Centres and scales, fixed by the data that were fitted.
 
     The values' centre is their trend, and `value_scale` their spread about it, so no prior depends on the mean curve.
-    `noise_shapes` give the log of each curve's noise sd over its root mean square.
+    `noise_shapes` give the log of each curve's noise sd over its root mean square. `waves` are the times of each
+    curve that has the model of `standard.waves`, and empty for any other.
     """
 
     trends: Trends
@@ -28,18 +31,22 @@ class Scaling:
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
     outcome: OutcomeScaling
+    waves: tuple[np.ndarray, ...]
 
     @classmethod
-    def of(cls, data: Curves, response: Response, robust: bool = False) -> "Scaling":
-        """With `robust`, gross errors in the values don't inflate their scale."""
+    def of(cls, data: Curves, response: Response, settings: Settings) -> "Scaling":
+        """With Student-t noise, gross errors in the values don't inflate their scale. A known noise is constant."""
         trends = Trends.of(data, response)
         residuals = data.value - trends.at_visits(data)
         own = [data.visit_curve == curve for curve in range(data.n_curves)]
         values = [residuals[mine] for mine in own]
         shapes = [
-            fit_noise_shape(data.visit_subject[mine], data.time[mine], residuals[mine], data.domain) for mine in own
+            fit_noise_shape(data.visit_subject[mine], data.time[mine], residuals[mine], data.domain)
+            if np.isnan(known)
+            else NaturalSpline.constant(data.domain, 0.0)
+            for mine, known in zip(own, settings.known_noise(data), strict=True)
         ]
-        if robust:
+        if settings.noise == "student_t":
             values = [_winsorise(v) for v in values]
         return cls(
             trends,
@@ -48,6 +55,7 @@ class Scaling:
             data.covariate_centre,
             np.nanstd(data.covariates, axis=0),
             response.family.scaling(data, response.y),
+            wave_times(data, settings.own_components(data)),
         )
 
     def mean_sd(self, priors: Priors, basis: SplineBasis) -> np.ndarray:

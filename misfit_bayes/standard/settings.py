@@ -2,12 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, InputError, check_choice, check_count, check_probability
 from misfit_bayes.families.registry import FamilyChoice, check_family
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import ShapeChoice, Shapes, check_shape
+
+
+def _check_noise_sd(noise_sd: Any) -> Any:
+    if isinstance(noise_sd, Mapping):
+        return {str(curve): _check_noise_sd(sd) for curve, sd in noise_sd.items() if sd is not None}
+    if noise_sd is None:
+        return None
+    if isinstance(noise_sd, bool) or not isinstance(noise_sd, Real) or not 0 < float(noise_sd) < np.inf:
+        raise InputError(f"noise_sd must be a positive number, or a dict of them by curve; got {noise_sd!r}.")
+    return float(noise_sd)
 
 
 @dataclass(frozen=True, init=False)
@@ -22,6 +36,7 @@ class Settings:
     prevalence: float | None
     shape: Shapes
     change: Callable[[Any], Any] | None
+    noise_sd: float | dict[str, float] | None
 
     def __init__(
         self,
@@ -34,6 +49,7 @@ class Settings:
         prevalence: float | None = None,
         shape: ShapeChoice = "smooth",
         change: Callable[[Any], Any] | None = None,
+        noise_sd: float | Mapping[str, float] | None = None,
     ) -> None:
         if change is not None and not callable(change):
             raise InputError(
@@ -52,4 +68,30 @@ class Settings:
             prevalence=None if prevalence is None else check_probability("prevalence", prevalence),
             shape=check_shape(shape),
             change=change,
+            noise_sd=_check_noise_sd(noise_sd),
         )
+
+    def asked_components(self, data: Curves) -> int | tuple[int, ...] | None:
+        """`n_components`, checked against these data; None for "auto"."""
+        asked = None if isinstance(self.n_components, str) else self.n_components
+        if isinstance(asked, tuple) and len(asked) != data.n_curves:
+            raise InputError(f"n_components has {len(asked)} numbers, for {data.n_curves} curves. Give one for each.")
+        count, most = (max(asked), self.n_basis) if isinstance(asked, tuple) else (asked, self.n_basis * data.n_curves)
+        if count and count > most:
+            raise InputError(f"{count} components need as many basis functions, and there are {most}. Raise n_basis.")
+        return asked
+
+    def own_components(self, data: Curves) -> Sequence[int | None]:
+        """The number of scores that each curve is asked to have to itself."""
+        asked = self.asked_components(data)
+        if isinstance(asked, int):
+            return [asked] if data.n_curves == 1 else [0] * data.n_curves
+        return asked or [None] * data.n_curves
+
+    def known_noise(self, data: Curves) -> np.ndarray:
+        """Each curve's `noise_sd`, or NaN where it is to be estimated."""
+        names, given = data.schema.curves, self.noise_sd
+        by_curve = given if isinstance(given, dict) else dict.fromkeys(names, given)
+        for name in by_curve:
+            check_choice("A curve in noise_sd", name, names)
+        return np.array([by_curve.get(name) for name in names], dtype=float)

@@ -12,13 +12,16 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.records import Own
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
+from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.numerics.straighten import needless_bend
 from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import time_grid, with_categories, with_curves
-from misfit_bayes.shapes import BetaPrior, Form, Shapes, forms
+from misfit_bayes.shapes import BetaPrior, Form, forms
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.settings import Settings
+from misfit_bayes.standard.waves import most_noise
 from misfit_bayes.terms.base import Reported
 from misfit_bayes.terms.registry import term_of
 
@@ -33,14 +36,20 @@ class Units:
     data: Curves
     response: Response
     scaling: Scaling
-    basis: SplineBasis
-    priors: Priors
+    settings: Settings
     counts: tuple[int, ...] | None = None
-    shape: Shapes = "smooth"
+
+    @property
+    def priors(self) -> Priors:
+        return self.settings.priors
+
+    @cached_property
+    def basis(self) -> SplineBasis:
+        return SplineBasis(self.data.domain, self.settings.n_basis)
 
     @cached_property
     def forms(self) -> tuple[Form, ...]:
-        return forms(self.shape, self.basis, self.data)
+        return forms(self.settings.shape, self.basis, self.data)
 
     @cached_property
     def beta_prior(self) -> BetaPrior:
@@ -56,6 +65,19 @@ class Units:
         """The factor for each curve's noise sd."""
         trends, counts = self.scaling.trends.by_curve, self.data.visit_counts.sum(axis=0)
         return self.scaling.value_scale * [trend.noise_correction(n) for trend, n in zip(trends, counts, strict=True)]
+
+    @property
+    def known_noise(self) -> np.ndarray:
+        """Each curve's standardised noise sd if it was given, and otherwise NaN."""
+        return snap_positive(self.settings.known_noise(self.data) / self.noise_unit)
+
+    def most_noise(self, draws: Draws) -> np.ndarray:
+        """The largest noise sd that each curve's waves allow; NaN unless they are modelled as such, and blind to it."""
+        loadings, found = np.split(draws.loadings, self.data.n_curves, axis=1), np.full(self.data.n_curves, np.nan)
+        for curve, times in enumerate(self.scaling.waves):
+            if len(times) and self.data.designs[curve].blind_waves:
+                found[curve] = most_noise(times, loadings[curve], draws.noise_sd[:, curve]).mean()
+        return found * self.noise_unit
 
     def _by_curve(self, rows: np.ndarray) -> np.ndarray:
         return rows.reshape(*rows.shape[:-1], self.data.n_curves, self.basis.size)

@@ -1,0 +1,58 @@
+"""The model of a curve that everyone has measured at the same two to four times.
+
+The visits then fix the covariance S of the values at the waves, and nothing else. So the curve is taken to run straight
+between the waves, with a score for each. Any noise variance below the least eigenvalue of S fits equally well, and a
+prior on the curve's own covariance settles it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.numerics.basis import SplineBasis
+
+_MOST_WAVES = 4  # More waves than components show the noise.
+# The prior is worth this many subjects beyond the number of waves. With 3, the effects of a curve like a reading score
+# have intervals four times as wide as with known noise; with 12, those of straight lines cover 75%.
+SPARE_DF = 6
+
+
+def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, ...]:
+    """Each curve's, on [0, 1]; none if it has no such waves, or was asked to have another number of components."""
+    found = []
+    for design, count in zip(data.designs, counts, strict=True):
+        waves = (design.waves - data.domain[0]) / np.ptp(data.domain)
+        suits = 0 < len(waves) <= _MOST_WAVES and count in (None, len(waves))
+        found.append(np.r_[waves[0, 0], waves[1:-1].mean(axis=1), waves[-1, 1]].round(8) if suits else np.zeros(0))
+    return tuple(found)
+
+
+def _correlation(times: np.ndarray) -> np.ndarray:
+    """The centre of the prior: that of a process which drifts at random, with 0.37 between the domain's ends."""
+    return np.exp(-np.abs(times[:, None] - times))
+
+
+def wave_span(times: np.ndarray, n_basis: int) -> np.ndarray:
+    """A square matrix A, for which the curve's loadings are A T, and T has independent entries in its first rows."""
+    if not len(times):
+        return np.eye(n_basis)
+    basis = SplineBasis(size=n_basis)
+    nodes, weights = basis.quadrature()
+    lines = np.column_stack([np.interp(nodes, times, heights) for heights in np.linalg.cholesky(_correlation(times)).T])
+    return np.pad((basis(nodes).T * weights) @ lines, ((0, 0), (0, n_basis - len(times))))
+
+
+def most_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
+    """The largest noise sd that gives the same S as these loadings (..., function, score) and this noise sd (...)."""
+    at_waves = SplineBasis(size=loadings.shape[-2])(times) @ loadings
+    return np.sqrt(np.linalg.eigvalsh(at_waves @ at_waves.mT)[..., 0] + noise_sd**2)
+
+
+def likeliest_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: float) -> float:
+    """Of the noise sds that fit as well as this one, that which the prior favours."""
+    at_waves, df = SplineBasis(size=len(loadings))(times) @ loadings, len(times) + SPARE_DF
+    variances = np.linspace(0.1, 0.95, 18) * most_noise(times, loadings, np.array(noise_sd)) ** 2
+    own = at_waves @ at_waves.T + (noise_sd**2 - variances)[:, None, None] * np.eye(len(times))
+    traces = np.trace(np.linalg.solve(_correlation(times), own), axis1=1, axis2=2)
+    return float(np.sqrt(variances[((SPARE_DF - 3) * np.linalg.slogdet(own)[1] - df * traces).argmax()]))
