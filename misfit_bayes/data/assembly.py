@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells, checks
+from misfit_bayes.data.bursts import merged
 from misfit_bayes.data.clock import onto_edges, read_clock
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.design import are_copies
@@ -15,6 +16,7 @@ from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
 from misfit_bayes.data.followup import at_risk, check_status, clock_cautions, status_cautions, window_advice
 from misfit_bayes.data.kept import read_kept
+from misfit_bayes.data.limits import apply_limits, limits_by_curve
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
 from misfit_bayes.data.screening import Place
@@ -36,6 +38,7 @@ class Request(NamedTuple):
     domain: tuple[float, float] | None
     landmark: float | None
     transform: Any
+    limits: Any
     event: Any = None
     competing: Sequence[Any] = ()
     new: bool = False
@@ -126,7 +129,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     edges = [*(domain or ()), *([] if landmark is None else [landmark])]
     followup = None if clock.followup is None else onto_edges(clock.followup, edges[-1:])
     clock = clock._replace(time=onto_edges(clock.time, edges), followup=followup)
-    row, curve, value = measurements(table, schema, selection)
+    row, curve, value, side = measurements(table, schema, selection)
     subject, time, notes = roster.rows[id(table)][row], clock.time[row], list[str]()
     outcome = Outcomes(np.full(len(roster.labels), np.nan), None)
     if not new:
@@ -167,8 +170,10 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     if not new:
         schema = replace(schema, time_unit=clock.unit, no_event=outcome.others, ordered=outcome.ordered)
         notes += _coding_notes(schema, outcome.levels)
-    kept = np.flatnonzero(keep)
-    order = kept[np.lexsort((value[kept], time[kept], curve[kept], subject[kept]))]
+    schema = replace(schema, limits=limits_by_curve(request.limits, names))
+    value, side, recoded = apply_limits(schema.limits, names, curve, np.where(keep, value, np.nan), side)
+    kept, notes = np.flatnonzero(keep), notes + recoded
+    order = kept[np.lexsort((side[kept], value[kept], time[kept], curve[kept], subject[kept]))]
     if schema.drop_duplicates:
         copies = are_copies(subject[order], curve[order], time[order], value[order])
         drop(np.isin(np.arange(len(keep)), order[copies]), "a copy of another")
@@ -189,8 +194,12 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         landmark=landmark,
         schema=schema,
         kept=further,
+        censored=side[order] if side[order].any() else None,
         notes=tuple(dict.fromkeys([*(note for each in roster.tables for note in each.notes), *notes])),
     )
     data = data if stays.all() else data.take(np.flatnonzero(stays))
+    if schema.merge_within is not None:
+        data, first, doubts = merged(data, schema.merge_within)
+        order, roster.cautions = order[first], roster.cautions + doubts
     cautions = dict.fromkeys([*(caution for each in roster.tables for caution in each.cautions), *roster.cautions])
     return data, list(cautions), lambda visit: table.place(table.frame.index[row[order[visit]]])

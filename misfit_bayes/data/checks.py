@@ -91,7 +91,11 @@ def exact_values(data: Curves) -> list[str]:
         new_subject, n_subjects = np.diff(subject, prepend=-1) > 0, len(np.unique(subject))
         baselines = {f"at {data.schema.time} {figure(end)}": time == end for end in (time.min(), time.max())}
         for when, which in (baselines | {"at the first visit": new_subject}).items():
-            if which.sum() >= max(FEWEST_TO_JUDGE, 0.5 * n_subjects) and np.ptp(value[which]) < 1e-6 * value.std():
+            if (
+                which.sum() >= max(FEWEST_TO_JUDGE, 0.5 * n_subjects)
+                and np.ptp(value[which]) < 1e-6 * value.std()
+                and not data.sides[mine][which].any()
+            ):
                 found.append(
                     f"{name!r} is {figure(value[which][0])} for everyone {when}, as a change from baseline is, and "
                     "that is no measurement. Give the values as measured; or, to study the change itself, leave out "

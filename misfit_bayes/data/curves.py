@@ -14,6 +14,8 @@ from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions, figure, from_to
 from misfit_bayes.display import Block, Summarised, counted
 
+type Limits = tuple[float | None, float | None]
+
 YES, NO = ("1", "yes", "y", "true", "t"), ("0", "no", "n", "false", "f")
 
 
@@ -50,7 +52,7 @@ class Schema:
     `transforms` names the scale of each curve that has one. `no_event` are the outcome's levels that count as none.
     `ordered` says that the table itself declared an order for the outcome's levels.
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
-    `keep` has each further column's levels, or none for numbers.
+    `keep` has each further column's levels, or none for numbers. `limits` are on the scale of the measurements.
     """
 
     subject: str = "subject"
@@ -77,6 +79,8 @@ class Schema:
     ordered: bool = False
     second_subject: str | None = None
     keep: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    limits: dict[str, Limits] = field(default_factory=dict)
+    merge_within: float | None = None
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
@@ -111,6 +115,8 @@ class Curves(Summarised):
         Every row dropped and every recoding.
     kept
         The columns named in `keep`, (subject, column). Words are positions in their levels, and a blank is NaN.
+    censored
+        For each measurement, -1 if the true value is at most `value`, 1 if it is at least that, and otherwise 0.
     """
 
     subjects: pd.Index
@@ -129,6 +135,7 @@ class Curves(Summarised):
     schema: Schema = field(default_factory=Schema)
     notes: tuple[str, ...] = ()
     kept: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -147,6 +154,11 @@ class Curves(Summarised):
         """Measurements per subject and curve, (subject, curve)."""
         cell = self.visit_subject * self.n_curves + self.visit_curve
         return np.bincount(cell, minlength=self.n_subjects * self.n_curves).reshape(-1, self.n_curves)
+
+    @property
+    def sides(self) -> np.ndarray:
+        """`censored`, or zeros."""
+        return np.zeros(self.n_visits, dtype=np.int64) if self.censored is None else self.censored
 
     @cached_property
     def designs(self) -> tuple[Design, ...]:
@@ -204,6 +216,7 @@ class Curves(Summarised):
             visit_curve=self.visit_curve[keep],
             time=self.time[keep],
             value=self.value[keep],
+            censored=None if self.censored is None else self.censored[keep],
         )
 
     def take(self, positions: np.ndarray) -> "Curves":
@@ -223,13 +236,18 @@ class Curves(Summarised):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per measurement, before any transform, with the subject's outcome and encoded covariates."""
+        """A row per measurement, before any transform, with the subject's outcome and encoded covariates.
+
+        If any value is censored, a column `censored` says on which side, as the attribute does.
+        """
         schema, at, value = self.schema, self.visit_subject, self.measured
         table = pd.DataFrame({schema.subject: self.subjects[at], schema.time: self.time})
         if schema.curve:
             table[schema.curve] = np.array(schema.curves)[self.visit_curve]
         for curve, name in enumerate(schema.values):
             table[name] = value if schema.curve else np.where(self.visit_curve == curve, value, np.nan)
+        if self.sides.any():
+            table.insert(table.shape[1], "censored", self.sides, allow_duplicates=True)
         subjects = self.subject_table().rename(columns={name: f"{name}_subject" for name in table})
         return pd.concat([table, subjects.iloc[at].reset_index(drop=True)], axis=1)
 

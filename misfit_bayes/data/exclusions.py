@@ -15,6 +15,7 @@ _PROSE = {
     r"after the landmark.*": "came after the landmark",
     r"outside the domain": "lay outside the period analysed",
     r"a copy of another": "duplicated another record",
+    r"averaged with a neighbour.*": "went into the average of a burst of close visits",
     r"(.*) is blank": r"had no recorded \1",
 }
 

@@ -14,6 +14,7 @@ from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_do
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
+from misfit_bayes.data.limits import censoring_notes
 from misfit_bayes.data.novelty import novelty_cautions
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import mild_skew, screen_subjects
@@ -58,6 +59,8 @@ def read_curves(
     flags: Sequence[str] | None = None,
     drop_duplicates: bool = False,
     keep: Sequence[str] | None = None,
+    limits: Sequence[float | None] | Mapping[str, Sequence[float | None] | None] | None = None,
+    merge_within: float | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -108,6 +111,11 @@ def read_curves(
     keep
         Further columns with a value for each subject, such as a site or a number of trials. No regression uses them.
         They are for a family's function, for `folds` in `cross_validate`, and for your own analysis of imputations.
+    limits
+        The lower and upper limit of measurement, before any transform, as in (0.5, None); or a dict of these by curve.
+        A value at or beyond one means "this or beyond". A cell such as "<0.5" or ">750000" says so by itself.
+    merge_within
+        Average a subject's visits that follow each other within this time, such as those of one stay in hospital.
 
     Examples
     --------
@@ -127,6 +135,8 @@ def read_curves(
         raise InputError(BOTH_NEEDED)
     if landmark is not None and not (isinstance(landmark, Real) and np.isfinite(landmark)):
         raise InputError(f"landmark must be a number, on the clock of {time!r}; got {landmark!r}.")
+    if merge_within is not None and not (isinstance(merge_within, Real) and 0 <= float(merge_within) < np.inf):
+        raise InputError(f"merge_within must be a length of time, in the units of {time!r}; got {merge_within!r}.")
     if followup and exposure:
         raise InputError("exposure is for counts and followup for survival. Give only one of them.")
     values, covariate_names = _names(value), _names(covariates)
@@ -175,16 +185,19 @@ def read_curves(
         competing=bool(rivals),
         drop_duplicates=bool(drop_duplicates),
         keep=dict.fromkeys(_names(keep), ()),
+        merge_within=None if merge_within is None else float(merge_within),
         second_subject=labels[1] if len(labels) > 1 else None,
     )
     landmark = None if landmark is None else float(landmark)
-    request = Request(schema, _checked_domain(domain), landmark, transform, event, rivals)
+    request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
     cautions += [*checks.cautions(data), *screen(data, place), *screen_subjects(data)]
     for caution in cautions:
         warn(caution)
-    noted = replace(data, notes=(*data.notes, *checks.tallies(data), *mild_skew(data), *cautions))
+    noted = replace(
+        data, notes=(*data.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions)
+    )
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted
 
@@ -197,6 +210,8 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
             ("covariates", like.covariate_names, visits.covariate_names),
             ("covariate levels", like.schema.levels, visits.schema.levels),
             ("transform", like.schema.transforms, visits.schema.transforms),
+            ("limits", like.schema.limits, visits.schema.limits),
+            ("merge_within", like.schema.merge_within, visits.schema.merge_within),
             ("origin", like.schema.origin, visits.schema.origin),
             ("exposure", like.schema.exposure, visits.schema.exposure),
         ):
@@ -224,7 +239,9 @@ def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[s
         try:
             schema = replace(like.schema, options=options, followup=None)
             data, cautions, _ = assemble(
-                visits, subjects, Request(schema, like.domain, like.landmark, schema.transforms, new=True)
+                visits,
+                subjects,
+                Request(schema, like.domain, like.landmark, schema.transforms, schema.limits, new=True),
             )
         except InputError as error:
             errors.append(str(error))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from misfit_bayes.data.bursts import burst_cautions
 from misfit_bayes.data.checks import exact_values, gaps, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import figure, from_to
@@ -60,6 +61,7 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
     values = data.value[visits]
     if len(values) < _FEWEST_VALUES / 3:
         return []
+    censored = data.sides[visits]
     residuals, excess = values - _running(values, 50, "nearest"), _excess(values)
     ratio = tail_ratio(residuals) if len(values) >= _FEWEST_VALUES else 1.0
     if abs(np.log(ratio)) > np.log(_TAIL_RATIO) and np.log(tail_ratio(residuals, 0.15)) / np.log(ratio) < _BODY_SKEW:
@@ -67,7 +69,9 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
         distances = np.abs(residuals) / (_GROSS_SDS * np.quantile(np.abs(residuals), 0.68) or np.inf)
         if distances.max() > 1:
             ratio, excess = 1.0, distances
-    found = _skew(data, name, values, ratio)
+    found = (
+        [] if (censored * np.log(ratio) < 0).any() else _skew(data, name, values, ratio)
+    )  # A limit cuts a tail short.
     if ratio >= _TAIL_RATIO and values.min() >= 0:  # A long tail is no error.
         excess = np.minimum(excess, _excess(np.log(values + np.quantile(values, 0.05) + 1e-6 * values.max())))
     if (count := np.count_nonzero(excess > 1)) and ratio > 1 / _TAIL_RATIO:
@@ -84,7 +88,7 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
 
 def repeats(data: Curves, curve: int) -> list[str]:
     """Values that recur more often than measurements would."""
-    mine, name = data.visit_curve == curve, data.schema.curves[curve]
+    mine, name = (data.visit_curve == curve) & (data.sides == 0), data.schema.curves[curve]
     subject, time, values = data.visit_subject[mine], data.time[mine], data.value[mine]
     distinct, counts = np.unique(values, return_counts=True)
     shares, later = counts / len(values), (np.diff(subject) == 0) & (np.diff(time) > 0)
@@ -94,11 +98,12 @@ def repeats(data: Curves, curve: int) -> list[str]:
         return [f"{name!r} has only {len(distinct)} different values, and the model takes it to be continuous."]
     for end, side in ((0, "least"), (-1, "largest")):
         if shares[end] > max(_LIMIT_SHARE, 3 * np.delete(shares, end).max()):
+            limit = figure(data.on_users_scale(distinct[end], curve), 8)
+            pair = f"({limit}, None)" if end == 0 else f"(None, {limit})"
             return [
-                f"{shares[end]:.0%} of the values of {name!r} are its {side}, "
-                f"{figure(data.on_users_scale(distinct[end], curve), 4)}, as at a floor or a limit of detection. "
-                "The model has no such limit, and understates the noise. If they gather at one end of the domain, "
-                "narrow it; if that is a code for a missing value, use the missing option."
+                f"{shares[end]:.0%} of the values of {name!r} are its {side}, {limit}, as at a floor or a limit of "
+                f"detection. Taken as measured, they bias the effects. Read them as censored, by limits={pair} "
+                "(--limits); or if that is a code for a missing value, use the missing option."
             ]
     carried = np.mean(np.diff(values)[later] == 0)
     # Rounding alone makes steps of one unit about as common as steps of none.
@@ -137,6 +142,13 @@ def _emptiness(data: Curves, curve: int) -> list[str]:
     ]
 
 
+def _residuals(data: Curves, curve: int) -> np.ndarray:
+    """From the running median, in the visits' own order."""
+    mine = data.visit_curve == curve
+    order = np.argsort(data.time[mine], kind="stable")
+    return data.value[mine] - _running(data.value[mine][order], 50, "nearest")[np.argsort(order)]
+
+
 def screen(data: Curves, place: Place) -> list[str]:
     """Warnings, each with its cure. Clean data give none."""
     found = exact_values(data)
@@ -144,5 +156,5 @@ def screen(data: Curves, place: Place) -> list[str]:
     for curve in range(data.n_curves):
         found += [*_emptiness(data, curve), *_skew_and_gross(data, curve, place)]
         if not exact:
-            found += repeats(data, curve)
+            found += [*repeats(data, curve), *burst_cautions(data, curve, _residuals(data, curve))]
     return found + twin_curves(data)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.limits import take_signs
 from misfit_bayes.data.spelling import near_twins
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
@@ -56,13 +57,14 @@ def select_rows(table: Table, schema: Schema, new: bool) -> Selection:
     return Selection(names, curve)
 
 
-def measurements(table: Table, schema: Schema, selection: Selection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row, the curve and the value of each measurement."""
-    values = [cells.numbers(table.require(name, "value"), name) for name in schema.values]
+def measurements(table: Table, schema: Schema, selection: Selection) -> tuple[np.ndarray, ...]:
+    """The row, the curve, the value and the side of each measurement."""
+    sides = [take_signs(table.require(name, "value"), name) for name in schema.values]
+    values = [cells.numbers(table, name) for name in schema.values]
     if not schema.curve:
         curve, row = np.divmod(np.arange(len(values) * len(table.frame)), len(table.frame))
-        return row, curve, np.concatenate([each.to_numpy(float) for each in values])
+        return row, curve, np.concatenate([each.to_numpy(float) for each in values]), np.concatenate(sides)
     unnamed = values[0].notna() & (selection.curve == UNNAMED)
     table.refuse(schema.curve, unnamed, "names no curve. Fill it in, or delete the row.")
     row = np.flatnonzero(selection.curve != OTHER)
-    return row, selection.curve[row], values[0].to_numpy(float)[row]
+    return row, selection.curve[row], values[0].to_numpy(float)[row], sides[0][row]

@@ -1,0 +1,66 @@
+"""Bursts: visits so close together that they share an error, as those of one stay in hospital do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.exclusions import left_out
+from misfit_bayes.data.table import figure
+
+_CLOSE, _NEAR = 0.01, 0.25  # Shares of the domain.
+_FEWEST_PAIRS, _FEWEST_CLOSE = 30, 0.2  # Of either kind; and the close ones' share of all visits.
+
+
+def _steps(data: Curves) -> np.ndarray:
+    """The time from each visit to the subject's next of that curve, but for the last visit of all."""
+    same = (np.diff(data.visit_subject) == 0) & (np.diff(data.visit_curve) == 0)
+    return np.where(same, np.diff(data.time), np.inf)
+
+
+def merged(data: Curves, within: float) -> tuple[Curves, np.ndarray, list[str]]:
+    """With each run of visits, each within this time of the one before, as its average; which visits are the
+    runs' first; and any warning.
+
+    An average that holds a censored value is censored too.
+    """
+    first = np.r_[True, _steps(data) > within + 1e-9 * np.ptp(data.domain)][: data.n_visits]
+    if first.all():
+        return data, first, []
+    run = np.cumsum(first) - 1
+    time, value, side = (np.bincount(run, each) / np.bincount(run) for each in (data.time, data.value, data.sides))
+    longest = (data.time - data.time[first][run]).max()
+    note = left_out(int((~first).sum()), "visit", f"averaged with a neighbour within {figure(within)}")
+    censored = None if data.censored is None else np.sign(side).astype(np.int64)
+    data = replace(data.keep_visits(first), time=np.clip(time, *data.domain), value=value, censored=censored)
+    caution = (
+        f"merge_within={figure(within)} joins runs of visits that last up to {figure(longest, 3)}, so it averages away "
+        "changes of the curve. Give a shorter time."
+    )
+    return replace(data, notes=(*data.notes, note)), first, [caution] * bool(longest > _NEAR * np.ptp(data.domain))
+
+
+def burst_cautions(data: Curves, curve: int, residuals: np.ndarray) -> list[str]:
+    """`residuals` are those of this curve's visits from its running median.
+
+    Half the squared change between two visits is, on average, the noise variance plus what the curve adds in that
+    time. Extended back to no time at all, it should meet that of the closest pairs.
+    """
+    own = data.keep_visits(data.visit_curve == curve)
+    steps, halves = _steps(own) / np.ptp(data.domain), np.diff(residuals) ** 2 / 2
+    measured = (own.sides[1:] == 0) & (own.sides[:-1] == 0)
+    close, near = measured & (steps <= _CLOSE), measured & (steps > _CLOSE) & (steps <= _NEAR)
+    if close.sum() < max(_FEWEST_PAIRS, _FEWEST_CLOSE * own.n_visits) or near.sum() < _FEWEST_PAIRS:
+        return []
+    design = np.column_stack([np.ones(near.sum()), steps[near]])
+    weights = np.linalg.pinv(design)
+    nugget, errors = weights[0] @ halves[near], halves[near] - design @ (weights @ halves[near])
+    if np.ptp(steps[near]) < _CLOSE or nugget - 2 * np.linalg.norm(weights[0] * errors) < 1.5 * halves[close].mean():
+        return []
+    within = figure(_CLOSE * np.ptp(data.domain), 1)
+    return [
+        f"The visits of {data.schema.curves[curve]!r} come in bursts that share an error: those under {within} apart "
+        f"show a noise sd of {figure(np.sqrt(halves[close].mean()), 2)}, and others one of "
+        f"{figure(np.sqrt(nugget), 2)}. The fit would take the smaller, and shrink the effects. Average each burst by "
+        f"merge_within={within} (--merge-within)."
+    ]

@@ -1,0 +1,103 @@
+"""Values that are known only to lie at or beyond a limit, as lab results below a limit of detection are.
+
+A visit's *side* is -1 if its true value is at most the recorded one, 1 if it is at least that, and otherwise 0.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from misfit_bayes.data import cells
+from misfit_bayes.data.curves import Curves, Limits
+from misfit_bayes.data.table import Table, figure, listing
+from misfit_bayes.display import counted
+from misfit_bayes.errors import InputError
+
+_SIGN = "^([<>\u2264\u2265])=?\\s*(?=[-+\u2212.,\\d])"
+_SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
+
+
+def take_signs(table: Table, column: str) -> np.ndarray:
+    """Each row's side, from cells such as "<0.5". They lose their signs in the table."""
+    if pd.api.types.is_numeric_dtype(table.frame[column]):
+        return np.zeros(len(table.frame), dtype=np.int64)
+    text = cells.number_text(table, column)
+    signed = text[text.str.match("[<>\u2264\u2265]")]
+    sides = signed.str.extract(_SIGN)[0].dropna().map(_SIDES).astype(np.int64)
+    if len(sides):
+        table.frame[column] = table.frame[column].astype(object)
+        table.frame.loc[sides.index, column] = signed[sides.index].str.replace(r"^.=?\s*", "", regex=True)
+    return sides.reindex(table.frame.index, fill_value=0).to_numpy(np.int64)
+
+
+def _pair(limits: Any) -> Limits:
+    try:
+        low, high = (None if end is None or np.isinf(end) else float(end) for end in limits)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (-np.inf if low is None else low) < (np.inf if high is None else high):
+        raise InputError(
+            "limits must be the lower and the upper limit, with None for one that is absent, as in (0.5, None); or a "
+            f"dict of these by curve. Got {limits!r}."
+        )
+    return low, high
+
+
+def limits_by_curve(limits: Any, curves: tuple[str, ...]) -> dict[str, Limits]:
+    """From the user's `limits`, those of each curve that has any."""
+    if not isinstance(limits, Mapping):
+        return {} if limits is None else dict.fromkeys(curves, _pair(limits))
+    names = {name.casefold(): name for name in curves}
+    if stray := [name for name in limits if str(name).casefold() not in names]:
+        raise InputError(f"limits names {stray[0]!r}, but the curves are {listing(curves, 10)}.")
+    return {names[str(name).casefold()]: _pair(pair) for name, pair in limits.items() if pair is not None}
+
+
+def apply_limits(
+    limits: Mapping[str, Limits], names: tuple[str, ...], curve: np.ndarray, value: np.ndarray, side: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The values and sides once any value at or beyond a limit is that limit; and notes. A cell's own limit stands."""
+    value, side, notes = value.copy(), side.copy(), []
+    for name, pair in limits.items():
+        for direction, limit in zip((-1, 1), pair, strict=True):
+            if limit is None:
+                continue
+            at = (curve == names.index(name)) & (side == 0) & np.isclose(value, limit, rtol=2e-7, atol=0)
+            beyond = (curve == names.index(name)) & (side == 0) & ~at & (direction * (value - limit) > 0)
+            value[at | beyond], side[at | beyond] = limit, direction
+            if count := beyond.sum():
+                notes.append(
+                    f"{counted(count, 'value')} of {name!r} beyond the limit {figure(limit)} now count as at it."
+                )
+    return value, side, notes
+
+
+def censoring_notes(data: Curves) -> list[str]:
+    notes, values = [], data.measured
+    for curve, name in enumerate(data.schema.curves):
+        mine = data.visit_curve == curve
+        for direction, words in ((-1, "at most"), (1, "at least")):
+            if len(own := values[mine & (data.sides == direction)]):
+                limit = figure(own.min()) + (f" to {figure(own.max())}" if np.ptp(own) else "")
+                notes.append(
+                    f"{len(own):,} of the {mine.sum():,} values of {name!r} are censored: known only to be {words} "
+                    f"{limit}."
+                )
+    return notes
+
+
+def as_recorded(data: Curves, values: np.ndarray) -> np.ndarray:
+    """Simulated values (..., visit) of these visits, cut off at the limits.
+
+    A visit that was not censored takes its curve's commonest limit, unless its own value lies beyond that.
+    """
+    for direction, cut in ((-1, np.maximum), (1, np.minimum)):
+        censored, limits = data.sides == direction, np.full(data.n_visits, direction * np.inf)
+        for curve in np.unique(data.visit_curve[censored]):
+            mine = data.visit_curve == curve
+            commonest = pd.Series(data.value[mine & censored]).mode()[0]
+            limits[mine & (direction * (commonest - data.value) >= 0)] = commonest
+        values = cut(values, np.where(censored, data.value, limits))
+    return values
