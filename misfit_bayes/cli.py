@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -43,6 +43,19 @@ def _by_curve(given: list[str], flag: str, example: str) -> str | dict[str, str]
     if not all("=" in each for each in given):
         raise InputError(f"Give {flag} once for all curves, or as NAME={example} for each curve that needs one.")
     return {name: choice for name, _, choice in (each.rpartition("=") for each in given)} or None
+
+
+def _for_each(given: str | dict[str, str] | None, parse: Callable[[str], Any]) -> Any:
+    if isinstance(given, dict):
+        return {name: parse(text) for name, text in given.items()}
+    return None if given is None else parse(given)
+
+
+def _limits(text: str) -> tuple[float | None, ...]:
+    with suppress(ValueError):
+        low, high = (None if end.strip().lower() in ("", "none") else float(end) for end in text.split(","))
+        return low, high
+    raise InputError(f"--limits takes LOW,HIGH, of which one may be left out, as in '0.5,'; got {text!r}.")
 
 
 def _read(
@@ -81,11 +94,18 @@ def _read(
     wide: Annotated[bool, Option("--wide", help="A row per subject, with columns such as bmi_1 and bmi_2.")] = False,
     flag: Annotated[list[str] | None, Option(help="A column in which a blank means no; may be repeated.")] = None,
     drop_duplicates: Annotated[bool, Option("--drop-duplicates", help="Leave out copies of a visit.")] = False,
+    limits: Annotated[
+        list[str] | None, Option(help="Limits of measurement: LOW,HIGH or LOW, or ,HIGH; or NAME=LOW,HIGH for a curve.")
+    ] = None,
+    merge_within: Annotated[
+        float | None, Option(help="Average visits that follow each other within this time.")
+    ] = None,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
     options["subject"] = subject or "subject"
     options["transform"] = _by_curve(transform or [], "--transform", "log")
+    options["limits"] = _for_each(_by_curve(limits or [], "--limits", "0.5,"), _limits)
     with quiet():  # The notes, which are printed, repeat them.
         return mb.read_curves(options.pop("file"), **options)
 
@@ -134,12 +154,17 @@ def _numbers(text: str, flag: str) -> list[float]:
         raise InputError(f"{flag} takes numbers with commas between them, as in 0,1,3; got {text!r}.") from None
 
 
+def _noise_sd(text: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    raise InputError(f"--noise-sd takes a number, as in 0.3 or bili=0.3; got {text!r}.")
+
+
 def _shape(given: list[str]) -> Any:
     def one(text: str) -> str | list[float]:
         return _numbers(text, "--shape, unless it names one,") if any(map(str.isdigit, text)) else text
 
-    shape = _by_curve(given, "--shape", "last") or "smooth"
-    return one(shape) if isinstance(shape, str) else {name: one(text) for name, text in shape.items()}
+    return _for_each(_by_curve(given, "--shape", "last") or "smooth", one)
 
 
 @app.command()
@@ -180,6 +205,7 @@ def fit(
         int | None, Option(help="The joint model's components; by default chosen from the data.")
     ] = None,
     noise: Annotated[str, Option(help="normal or student_t.")] = "normal",
+    noise_sd: Annotated[list[str] | None, Option(help="The known measurement error; or NAME=SD for a curve.")] = None,
     prevalence: Annotated[float | None, Option(help="The population's event rate, for a case-control sample.")] = None,
     method: Annotated[
         str | None, Option(help="The two-stage method: MuC, MeC, MuU or MeU; by default one that suits the family.")
@@ -217,6 +243,7 @@ def fit(
     if horizon and not cross_validate:
         raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
     settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or [])}
+    settings["noise_sd"] = _for_each(_by_curve(noise_sd or [], "--noise-sd", "0.3"), _noise_sd)
     model = mb.JointModel(family, "auto" if components is None else components, **settings)
     two_stage = matching_two_stage(code_response(data, family).family.name, prevalence, n_imputations=imputations)
     most = 2 if components is None else max(components // data.n_curves, 1)

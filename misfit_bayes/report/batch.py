@@ -36,6 +36,7 @@ class Analysis:
         """Refuse now what a later step would refuse after the fit."""
         self.two_stage.check(data)
         self.model.forms(data)
+        self.model.known_noise(data)
         period_edges(data, self.periods)
         if self.cross_validate:
             plan_folds(data, code_response(data, self.model.family), 5, self.horizons, 0)
