@@ -221,6 +221,11 @@ class TwoStage:
         notes += model.trends.cautions(data) if model.trends else []
         if self._conditional and isinstance(response.family, LogLink):
             notes.append(f"{self.method} {LOG_LINK_CAUTION}")
+        if data.sides.any():
+            notes.append(
+                f"{self.method} takes the {np.count_nonzero(data.sides):,} censored values as measured at their limits, "
+                "which biases its effects. Only the joint model treats them as censored."
+            )
         for note in notes:
             warn(note)
         notes += model.trends.notes(data) if model.trends else []
