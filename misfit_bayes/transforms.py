@@ -157,6 +157,21 @@ class CubeRoot(Transform):
         return np.log(3) + pt.log(self.backward(value)) - pt.log1p(value**2) / 2
 
 
+class Softplus(Transform):
+    """Sample a positive variable through x, where it is a unit times softplus(2 x)."""
+
+    name = "softplus"
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return _inverse_softplus(value / _parameters(inputs)[0]) / 2
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return _parameters(inputs)[0] * pt.softplus(2 * value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(2 * _parameters(inputs)[0]) + 2 * value - pt.softplus(2 * value)
+
+
 def _variable(name: str, transform: Transform, logp: Any, dist: Any, *parameters: Any) -> Any:
     """A PyMC transform sees only its variable's parameters, so these end with whatever else it needs."""
 
@@ -212,6 +227,15 @@ def centred_chi(name: str, df: Any, sd: Any, information: Any, pull: Any) -> Any
 def residual_sd(name: str, df: Any, scale: Any, hidden: Any, usual: Any, unit: Any) -> Any:
     """Chi. With 2 df it is flat in the variance near zero. With 1 it favours zero, which few visits can't rule out."""
     return _variable(name, TotalVariance(), _chi_logp, _chi, df, scale, hidden, usual, unit)
+
+
+def positive_flat(name: str, unit: Any) -> Any:
+    """Latent data, whose whole density is in the likelihood. Draws from the prior don't use them."""
+
+    def dist(unit: Any, size: Any) -> Any:
+        return pm.HalfNormal.dist(unit, size=size)
+
+    return _variable(name, Softplus(), lambda value, _: pt.zeros_like(value), dist, unit)
 
 
 def unit_gamma(name: str, shape: Any, size: Any, stretch: float) -> Any:

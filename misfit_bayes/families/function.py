@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _TAKEN = (
     *POSTERIOR_NAMES, "beta", "mean", "noise_sd", "level", "rise", "outcome", "visits", "likelihood", "decay",
     "loading_pivots", "loading_entries", "mean_coefficients", "noise", "score_shift", "beta_scale", "beta_detail_scale",
-    "beta_coefficients", "linear_coefficients", "visit_weights", "covariate_slopes", "covariate_sd",
+    "beta_coefficients", "linear_coefficients", "visit_weights", "censored_depths", "covariate_slopes", "covariate_sd",
 )  # fmt: skip
 
 

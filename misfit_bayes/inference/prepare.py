@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.records import Subjects
-from misfit_bayes.inference.start import SPARE_DF, Start
+from misfit_bayes.families.response import Response
+from misfit_bayes.inference.start import SPARE_DF, Start, completed_values, fit_start
 from misfit_bayes.model.inputs import WEIGHT_STRETCH, CentringInputs, GapInputs, GroupInputs, Inputs, LoadingInputs
 from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import BetaPrior
 from misfit_bayes.standard import waves
 from misfit_bayes.standard.problem import Problem
+from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import OutcomeStart
+
+_DEPTH_UNIT = 0.5  # In noise sds. `transforms.Softplus` then makes a half-normal depth nearly a standard normal.
 
 
 def _centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,13 +165,12 @@ def _centring_inputs(
     )
 
 
-def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inputs:
-    """Gather the data, the priors and the start."""
+def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values: np.ndarray | None = None) -> Inputs:
+    """Gather the data, the priors and the start. `values` start any censored ones."""
     priors, beta = units.priors, units.beta_prior
     shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
-    given = problem.blocks.condition(
-        start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None]
-    )
+    values, curves = problem.value if values is None else values, (start.loadings, start.mean, start.noise_sd)
+    given = problem.blocks.condition(*(each[None] for each in curves), shift, start.weights[None], values[None])
     rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
@@ -191,6 +196,10 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)
         point["visit_weights"] = root - 1 / (4 * root)
+    if (censored := problem.side != 0).any():
+        other["depth_unit"] = unit = _DEPTH_UNIT * start.noise_sd[problem.curve[censored]]
+        depth = np.maximum(np.abs(values - problem.value)[censored] / unit, 0.1)
+        point["censored_depths"] = (depth + np.log(-np.expm1(-depth))) / 2
     return Inputs(
         units,
         problem,
@@ -204,3 +213,22 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str) -> Inp
         spans,
         point,
     )
+
+
+def prepare(data: Curves, response: Response, settings: Settings) -> Inputs:
+    """Where values are censored, the trend, the scales and the start come from data in which they are filled in."""
+    priors, filled = settings.priors, data
+
+    def standardised(source: Curves) -> Problem:
+        return Problem.of(source, response, Scaling.of(source, response, settings), settings.n_basis)
+
+    if data.sides.any():
+        rough = standardised(data)
+        filled = replace(data, value=rough.in_users_units(completed_values(rough, priors), data))
+    complete = standardised(filled)
+    units = Units(data, response, complete.scaling, settings)
+    asked, robust = settings.asked_components(data), settings.noise == "student_t"
+    problem = complete if filled is data else Problem.of(data, response, complete.scaling, settings.n_basis)
+    values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
+    start = fit_start(replace(problem, value=values), priors, asked, robust, units.known_noise)
+    return make_inputs(replace(units, counts=start.counts), problem, start, settings.noise, values)

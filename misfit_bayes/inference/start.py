@@ -8,6 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag, qr
 
 from misfit_bayes.numerics.mixed import MixedModel, Visits
+from misfit_bayes.numerics.rejection import draw_beyond
+from misfit_bayes.numerics.rounding import snap
+from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.waves import likeliest_noise
@@ -173,6 +176,25 @@ def _fit_apart(fitter: _Fitter, counts: Sequence[int | None]) -> Start:
         mean_information=whole.mean_information() * stride,
         weights=weights,
     )
+
+
+def completed_values(problem: Problem, priors: Priors) -> np.ndarray:
+    """`problem.value`, with a draw in place of each censored one, by stochastic EM of each curve alone."""
+    fitter, values, rng = _Fitter(problem, priors, False, np.zeros(0)), problem.value.copy(), stream(0)
+    for curve in np.unique(problem.curve[problem.side != 0]):
+        fit, mine = fitter.model(min(4, problem.n_basis), curve, 1), problem.curve == curve
+        censored = problem.side[mine] != 0
+        (subject, _, basis, limit), side = (each[censored] for each in fit.visits), problem.side[mine][censored]
+        for _ in range(30):
+            fit.step()
+            covariance = fit.condition()[1]
+            spread = np.linalg.cholesky(covariance) @ rng.standard_normal((*covariance.shape[:2], 1))
+            scores = (fit.scores(covariance) + spread[..., 0])[subject]
+            mean, sd = (basis * (fit.effects + scores @ fit.loadings.T)).sum(axis=1), fit.noise_sd[0]
+            fit.visits.value[censored] = mean + sd * draw_beyond((limit - mean) / sd, side, rng)
+            fit.reweight(fit.weights)
+        values[mine] = fit.visits.value
+    return snap(values)
 
 
 def fit_start(

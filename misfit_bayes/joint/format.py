@@ -36,11 +36,12 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes kept"
+    "followup landmark schema notes kept censored"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
-    "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep"
+    "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
+    "limits merge_within"
 )
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
@@ -73,7 +74,9 @@ UNSET_SCHEMA = {
     "ordered": False,
     "second_subject": None,
     "keep": {},
+    "limits": {},
+    "merge_within": None,
 }
-UNSET_DATA = {"kept": None}
+UNSET_DATA = {"kept": None, "censored": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd", "residual_sd")  # Empty.

@@ -1,12 +1,14 @@
 """The larger ArviZ groups: log likelihood, log prior, and prior and posterior predictive draws."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
+from misfit_bayes.data.limits import as_recorded
 from misfit_bayes.engine.cache import find_room_for_pytensor
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.inference.prepare import make_inputs
@@ -32,32 +34,40 @@ def _log_densities(scores: Scores, given: Conditional) -> tuple[np.ndarray, np.n
     return gaps.total(given.log_density + outcome) - visits, visits
 
 
+def _log_noise(residuals: np.ndarray, side: np.ndarray, sd: np.ndarray, df: float | None) -> np.ndarray:
+    """The log density of each visit with these standardised residuals; or if it is censored, the log of its chance."""
+    noise = stats.norm() if df is None else stats.t(df)
+    terms, censored = noise.logpdf(residuals) - np.log(sd), side != 0
+    terms[:, censored] = noise.logcdf(-side[censored] * residuals[:, censored])
+    return terms
+
+
 def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
 
-    With Student-t noise both are Monte Carlo estimates over the visits' weights w. The second uses Chib's identity: at
-    any scores z, p(visits) is p(visits | z) over the mean of p(visits | z, w) / p(visits | w).
+    If the visits have latent parts w, both are Monte Carlo estimates over those. The second uses Chib's identity: at any
+    scores z, p(visits) is p(visits | z) over the mean of p(values | z, w) / p(values | w), for the true values.
     """
     problem, df = scores.problem, scores.noise_df
 
     def by_subject(by_visit: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(problem.subject, row, problem.n_subjects) for row in by_visit])
 
-    jacobian = by_subject(np.log(problem.value_unit)[None])
-    if df is None:
+    jacobian = by_subject(np.log(problem.value_unit)[None] * (problem.side == 0))
+    if scores.is_exact:
         outcome, visits = _log_densities(scores, scores.given_visits(rng))
         return outcome, visits - jacobian
     chain = scores.gibbs(rng, with_outcome=False)
     samples = list(islice(chain, _GIBBS_SAMPLES))
     # From samples of its own: a point that is fitted to those that score it would lower every density.
-    point = np.mean([given.mean for given, _ in islice(chain, _GIBBS_SAMPLES)], axis=0)
-    outcomes, densities = zip(*(_log_densities(scores, given) for given, _ in samples), strict=True)
-    squares = scores.squared_residuals(point[:, problem.gaps.first] if problem.gaps else point)
-    student = -(df + 1) / 2 * np.log1p(squares / df) - special.betaln(df / 2, 0.5) - np.log(df) / 2
-    ratios = [
-        by_subject(-(weights * squares + np.log(2 * np.pi)) / 2 - student) - density
-        for (_, weights), density in zip(samples, densities, strict=True)
-    ]
+    point = np.mean([sweep.given.mean for sweep in islice(chain, _GIBBS_SAMPLES)], axis=0)
+    outcomes, densities = zip(*(_log_densities(scores, sweep.given) for sweep in samples), strict=True)
+    recorded = scores.residuals(point[:, problem.gaps.first] if problem.gaps else point)
+    at_point, ratios = _log_noise(recorded, problem.side, scores.noise_sd, df), []
+    for (_, weights, values), density in zip(samples, densities, strict=True):
+        squares = (recorded + (values - problem.value) / scores.noise_sd) ** 2
+        normal = -(weights * squares + np.log(2 * np.pi)) / 2 - np.log(scores.noise_sd)
+        ratios.append(by_subject(normal - at_point) - density)
     count = np.log(len(samples))
     return special.logsumexp(outcomes, axis=0) - count, count - special.logsumexp(ratios, axis=0) - jacobian
 
@@ -80,8 +90,9 @@ def _draw_prior(fit: Posterior, rng: np.random.Generator) -> Draws:
     from misfit_bayes.model.model import draw_prior
 
     count = fit.components_by_curve or fit.n_components
-    start = fit_start(fit.problem, fit.model.priors, count, False, fit.units.known_noise)
-    return draw_prior(make_inputs(fit.units, fit.problem, start, "normal"), 500, rng)
+    problem = replace(fit.problem, side=0 * fit.problem.side)  # Latent values have no prior of their own.
+    start = fit_start(problem, fit.model.priors, count, False, fit.units.known_noise)
+    return draw_prior(make_inputs(fit.units, problem, start, "normal"), 500, rng)
 
 
 def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -110,8 +121,8 @@ def replicate_data(
     parts = [simulate(fit.scores(chunk), rng, given_visits) for chunk in draws.chunks(len(problem.value))]
     outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
     outcome = scaling.outcome.centre + scaling.outcome.scale * outcome[:, problem.rank[~np.isnan(fit.response.y)]]
-    visits = (problem.value_unit * visits)[:, np.argsort(problem.visit_order)]
-    return outcome.astype(int) if problem.family.discrete else outcome, visits + scaling.trends.at_visits(fit.data)
+    visits = as_recorded(fit.data, problem.in_users_units(visits, fit.data))
+    return outcome.astype(int) if problem.family.discrete else outcome, visits
 
 
 def _group(chains: int, coords: dict[str, np.ndarray], **variables: tuple[tuple[str, ...], np.ndarray]) -> xr.Dataset:

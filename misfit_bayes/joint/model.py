@@ -1,6 +1,6 @@
 """Building and fitting the joint model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,9 +15,8 @@ from misfit_bayes.errors import ConvergenceWarning, InputError, check_count, che
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines
-from misfit_bayes.inference.prepare import make_inputs
+from misfit_bayes.inference.prepare import prepare
 from misfit_bayes.inference.rounds import Run
-from misfit_bayes.inference.start import fit_start
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.notes import cautions, choices, findings, hints
@@ -27,10 +26,7 @@ from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
 from misfit_bayes.shapes import Form, forms
 from misfit_bayes.standard.draws import Draws
-from misfit_bayes.standard.problem import Problem
-from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
-from misfit_bayes.standard.units import Units
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -93,15 +89,9 @@ class JointModel(Settings):
         check_copies(data)
         response.prevalence_shift(self.prevalence)
         self.forms(data)  # A wrong shape is refused before any work.
-        scaling = Scaling.of(data, response, self)
-        problem, units = Problem.of(data, response, scaling, self.n_basis), Units(data, response, scaling, self)
-        start = fit_start(
-            problem, self.priors, self.asked_components(data), self.noise == "student_t", units.known_noise
-        )
-        units = replace(units, counts=start.counts)
-        for caution in (warned := cautions(units)):
+        inputs = prepare(data, response, self)
+        for caution in (warned := cautions(inputs.units)):
             warn(caution)
-        inputs = make_inputs(units, problem, start, self.noise)
         return inputs, choices(inputs, warned)
 
     @one_blas_thread()

@@ -85,7 +85,7 @@ def _doubted_noise(fit: Posterior) -> Iterator[str]:
     if np.isnan(known).all() or fit.model.noise != "normal":
         return
     parts, rng = map(fit.scores, fit.draws.thin(20).chunks(fit.data.n_visits)), stream(0)
-    squares = np.vstack([part.squared_residuals(part.draw(rng, with_outcome=False)) for part in parts]).mean(axis=0)
+    squares = np.vstack([part.draw_residuals(rng) ** 2 for part in parts]).mean(axis=0)
     for curve in np.flatnonzero(~np.isnan(known)):
         own = squares[fit.problem.curve == curve]
         if abs(own.mean() - 1) > 3 * np.sqrt(2 / len(own)):

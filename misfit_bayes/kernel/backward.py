@@ -7,7 +7,7 @@ Fisher's identity, the gradient needs only E z and E z z' as that function tilts
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
-from misfit_bayes.kernel.codes import AHEAD
+from misfit_bayes.kernel.codes import AHEAD, BY_SCALE, BY_VALUE
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, n_parameters, span, split
 
 
@@ -65,7 +65,7 @@ def _score_prior(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: 
 
 @inline
 def _curve(
-    block: int, curve: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, by_scale: Any
+    block: int, curve: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, out: Any
 ) -> None:
     n_basis, n_scores, widest = sizes.n_basis, sizes.n_scores, sizes.widest
     (low, count), width = span(curve, sizes, visits), widest + 1
@@ -87,8 +87,10 @@ def _curve(
             squared_error -= load(rows, row + j) * entry
         store(work.by_rows, row + count, error * factor)
         squared_errors += squared_error
-        if sizes.wants_by_scale:
-            store(by_scale, slot, if_less(0.0, factor, 0.0 - squared_error / load(visits.scale, slot), 0.0))
+        if sizes.by_visit & BY_VALUE:
+            store(out[0], slot, 0.0 - error * factor)
+        if sizes.by_visit & BY_SCALE:
+            store(out[1], slot, if_less(0.0, factor, 0.0 - squared_error / load(visits.scale, slot), 0.0))
     add_to(sums.noise_sd, curve, squared_errors * inverse_sd)
     for j in range(count + 1):
         target, stride = advance(sums.loadings, WIDTH * (curve * n_basis * widest + j)), widest
@@ -108,17 +110,18 @@ def _curve(
 
 
 @inline
-def add_gradient(
-    block: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, by_scale: Any
-) -> None:
-    """`by_predictors` holds the function's derivatives in the means, and then, symmetric, in the covariances."""
+def add_gradient(block: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, out: Any) -> None:
+    """`by_predictors` holds the function's derivatives in the means, and then, symmetric, in the covariances.
+
+    `out` points at the derivatives in the visits' values, and at those in their scales.
+    """
     sums, n_predictors = split(work.sums, sizes, WIDTH), sizes.n_predictors
     add_to(sums.normaliser, 0, weight)
     _regression(block, n_predictors, sizes, visits, work, sums)
     _tilted_moments(weight, n_predictors, sizes.n_scores, work)
     _score_prior(block, sizes, visits, p, work, sums)
     for curve in range(sizes.n_curves):
-        _curve(block, curve, weight, sizes, visits, p, work, by_scale)
+        _curve(block, curve, weight, sizes, visits, p, work, out)
 
 
 @inline

@@ -84,10 +84,10 @@ class Blocks:
     def visits(self, spans: np.ndarray) -> Visits:
         return Visits(spans, self.edges, self.basis, self.value, self.scale, self.covariates)
 
-    def _scale(self, weights: np.ndarray) -> np.ndarray:
-        scale = self.scale.copy()
-        scale[self.position] = np.sqrt(weights)
-        return scale
+    def _placed(self, by_visit: np.ndarray) -> np.ndarray:
+        placed = np.zeros(len(self.scale))
+        placed[self.position] = by_visit
+        return placed
 
     def condition(
         self,
@@ -96,16 +96,19 @@ class Blocks:
         noise_sd: np.ndarray,
         shift: np.ndarray,
         weights: np.ndarray | None = None,
+        values: np.ndarray | None = None,
     ) -> Conditional:
         """Condition the scores on the visits, for each parameter draw in the first axis.
 
         `weights`, (draw, visit), multiply the visits' precisions; the log density then lacks sum(log w) / 2.
+        `values`, of the same shape, take the place of the visits' own.
         """
         n_draws, size = len(loadings), loadings.shape[-1]
         parts = (loadings, mean, noise_sd, shift, np.zeros((n_draws, 2)))
         flat = np.hstack([part.reshape(n_draws, part[0].size) for part in parts])
-        scales = [self.scale] * n_draws if weights is None else map(self._scale, weights)
-        results = scores(self.visits(np.tile([0, size], (self.n_curves, 1))), flat, scales)
+        scales = [self.scale] * n_draws if weights is None else map(self._placed, np.sqrt(weights))
+        placed = [self.value] * n_draws if values is None else map(self._placed, values)
+        results = scores(self.visits(np.tile([0, size], (self.n_curves, 1))), flat, placed, scales)
         log_density, moments = map(np.array, zip(*results, strict=True))
         moments = np.moveaxis(moments, -1, 2).reshape(n_draws, -1, size + 1, size)[:, : self.n_subjects]
         constants = np.log(np.sqrt(2 * np.pi) * noise_sd) @ self.counts.T

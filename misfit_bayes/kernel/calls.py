@@ -12,7 +12,7 @@ from misfit_bayes.engine.arithmetic import call, move, reduce, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries
-from misfit_bayes.kernel.codes import CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
+from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE, CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, count_parameters
 
 N_VISITS, N_INPUTS = len(Visits._fields), len(Visits._fields) + len(Parameters._fields)
@@ -32,40 +32,43 @@ def used_entries() -> list[Loop]:
     return list(_ENTRIES.values())
 
 
-def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, weighted: bool = False) -> Sizes:
+def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, by_visit: int = 0) -> Sizes:
     spans, (n_blocks, n_covariates, _) = visits.spans, visits.covariates.shape
     curves = len(spans), visits.basis.shape[1], spans.sum(axis=1).max(), spans[:, 1].max()
     most_slots = np.diff(visits.edges[:: len(spans)]).max()
-    return Sizes(n_blocks, likelihood, n_predictors, 0, task, *curves, n_covariates, most_slots, weighted)
+    return Sizes(n_blocks, likelihood, n_predictors, 0, task, *curves, n_covariates, most_slots, by_visit)
 
 
 def _curves(
-    task: int, inputs: Sequence[Any], rows: Sequence[Any] = (), likelihood: int = 0, weighted: bool = False
+    task: int, inputs: Sequence[Any], rows: Sequence[Any] = (), likelihood: int = 0, by_visit: int = 0
 ) -> list[Any]:
-    """The row of log densities, the task's own output, the derivatives in `scale`, and those in each parameter."""
+    """The row of log densities, the task's own output, and the derivatives in `value`, `scale` and each parameter."""
     visits, parts = Visits(*inputs[:N_VISITS]), Parameters(*inputs[N_VISITS:])
     n_predictors, n_blocks = parts.slopes.shape[0], len(visits.covariates)
-    sizes = _sizes(visits, task, n_predictors, likelihood, weighted)
+    sizes = _sizes(visits, task, n_predictors, likelihood, by_visit)
     flat, lanes = move(lambda *each: np.concatenate(each, axis=None), *parts), n_blocks * WIDTH
     if flat.size != count_parameters(sizes):
         raise ValueError(_MISMATCH)
     n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 3}[task]
     n_chunks = 0 if task == PREDICTORS else -(-n_blocks // CHUNK)
-    shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), (visits.scale.size * weighted,)]
+    by_visit_shapes = [(visits.scale.size * bool(by_visit & part),) for part in (BY_VALUE, BY_SCALE)]
+    shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), *by_visit_shapes]
     given = [*visits, flat, *rows, *[_UNUSED] * (3 - len(rows))]
-    log_density, out, gradients, by_scale = call(_entry("curves"), given, shapes, sizes)
+    log_density, out, gradients, *of_visits = call(_entry("curves"), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
-    return [log_density, out, by_scale, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in parts])]
+    return [log_density, out, *of_visits, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in parts])]
 
 
-def scores(visits: Visits, parameters: np.ndarray, scales: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
-    """For each draw of the flat parameters, up to `normaliser`, and of `scale`: the row of the visits' log densities,
-    and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
+def scores(
+    visits: Visits, parameters: np.ndarray, values: Iterable[np.ndarray], scales: Iterable[np.ndarray]
+) -> Iterator[list[np.ndarray]]:
+    """For each draw of the flat parameters, up to `normaliser`, and of `value` and `scale`: the row of the visits'
+    log densities, and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
     sizes, n_blocks = _sizes(visits, SCORES), len(visits.covariates)
     shapes = [(n_blocks * WIDTH,), (n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
-    for flat, scale in zip(parameters, scales, strict=True):
-        yield call(_entry("curves"), [*visits._replace(scale=scale), flat, *[_UNUSED] * 3], shapes, sizes)
+    for flat, value, scale in zip(parameters, values, scales, strict=True):
+        yield call(_entry("curves"), [*visits._replace(value=value, scale=scale), flat, *[_UNUSED] * 3], shapes, sizes)
 
 
 def predictors(*inputs: Any) -> list[Any]:
@@ -74,18 +77,18 @@ def predictors(*inputs: Any) -> list[Any]:
     return [log_density, moments[:size], moments[size:]]
 
 
-def pullback(weighted: bool, *inputs: Any) -> list[Any]:
+def pullback(by_visit: int, *inputs: Any) -> list[Any]:
     """From a function's derivatives in the results of `predictors`, which come last, to those in its arguments."""
-    return _curves(PULLBACK, inputs[:N_INPUTS], inputs[N_INPUTS:], weighted=weighted)[2:]
+    return _curves(PULLBACK, inputs[:N_INPUTS], inputs[N_INPUTS:], by_visit=by_visit)[2:]
 
 
-def one_pass(likelihood: int, weighted: bool, *inputs: Any) -> list[Any]:
+def one_pass(likelihood: int, by_visit: int, *inputs: Any) -> list[Any]:
     """The log likelihood of all visits and outcomes, for one linear predictor. Rows come last: of y, and of what is
     added to the predictor's mean and to its variance.
 
-    Its derivatives follow it, in `scale`, each parameter and each row. That in y is for a grouped time only.
+    Its derivatives follow it, in `value`, `scale`, each parameter and each row. That in y is for grouped times only.
     """
-    terms, by_rows, *derivatives = _curves(ONE_PASS, inputs[:N_INPUTS], inputs[N_INPUTS:], likelihood, weighted)
+    terms, by_rows, *derivatives = _curves(ONE_PASS, inputs[:N_INPUTS], inputs[N_INPUTS:], likelihood, by_visit)
     return [reduce(np.add, terms, [0]), *derivatives, by_rows[:1], by_rows[1:2], by_rows[2:]]
 
 

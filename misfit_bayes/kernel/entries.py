@@ -85,7 +85,7 @@ def _curves(args: Any, sizes: Sizes, counter: int) -> float:
                 store(work.by_predictors, 1, by_variance)
             store(log_density, block, result)
             if task >= PULLBACK:
-                add_gradient(block, weight, sizes, visits, p, work, pointer_at(args[13]))
+                add_gradient(block, weight, sizes, visits, p, work, (pointer_at(args[13]), pointer_at(args[14])))
         if task >= PULLBACK:
             flush(chunk, sizes, work, pointer_at(args[12]))
     return owner[-1]

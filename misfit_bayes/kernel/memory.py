@@ -22,7 +22,7 @@ class Sizes(NamedTuple):
     widest: int = 0
     n_covariates: int = 0
     most_slots: int = 0
-    wants_by_scale: int = 0
+    by_visit: int = 0
 
 
 class Visits(NamedTuple):

@@ -10,9 +10,14 @@ from pytensor.graph.traversal import applys_between
 from misfit_bayes.engine.ops import Operation
 from misfit_bayes.kernel import calls
 from misfit_bayes.kernel.calls import N_INPUTS, N_VISITS
+from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
 
-_SCALE = 4  # Its place among the inputs.
-_GRADIENT = [1, 2, 1, 1, 2, 2, 2, 1, 1, 1]  # The dimensions of `scale` and of each parameter.
+_VISIT_PLACES = {BY_VALUE: 3, BY_SCALE: 4}  # Among the inputs.
+_GRADIENT = [1, 1, 2, 1, 1, 2, 2, 2, 1, 1, 1]  # The dimensions of `value`, `scale` and each parameter.
+
+
+def _places(n_inputs: int, by_visit: int = BY_VALUE + BY_SCALE) -> list[int]:
+    return [place for part, place in _VISIT_PLACES.items() if by_visit & part] + list(range(N_VISITS, n_inputs))
 
 
 class _Differentiable(Operation):
@@ -34,21 +39,21 @@ def _first_only(cotangents: list[Any]) -> Any:
 
 
 class Predictors(_Differentiable):
-    """If the visits are `weighted`, their `scale` is a parameter too."""
+    """`by_visit` says whether the visits' `value` or `scale` is a parameter too."""
 
-    __props__ = ("name", "weighted")
+    __props__ = ("name", "by_visit")
 
-    def __init__(self, weighted: bool) -> None:
+    def __init__(self, by_visit: int) -> None:
         super().__init__(calls.predictors, [], [1, 2, 2])
-        self.weighted, self.places = weighted, [_SCALE] * weighted + list(range(N_VISITS, N_INPUTS))
+        self.by_visit, self.places = by_visit, _places(N_INPUTS, by_visit)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         given = [
             pt.zeros_like(output) if isinstance(each.type, DisconnectedType) else each
             for output, each in zip(outputs, cotangents, strict=True)
         ]
-        found = Operation(calls.pullback, [self.weighted], _GRADIENT)(*inputs, *given)
-        return self.spread(inputs, dict(zip([_SCALE, *range(N_VISITS, N_INPUTS)], found, strict=True)))
+        found = Operation(calls.pullback, [self.by_visit], _GRADIENT)(*inputs, *given)
+        return self.spread(inputs, dict(zip(_places(N_INPUTS), found, strict=True)))
 
 
 class Integrals(_Differentiable):
@@ -62,12 +67,12 @@ class Integrals(_Differentiable):
 
 
 class _OnePass(_Differentiable):
-    def __init__(self, likelihood: int, weighted: bool) -> None:
-        super().__init__(calls.one_pass, [likelihood, weighted], [0, *_GRADIENT, 2, 2, 2])
-        self.places = [_SCALE] * weighted + list(range(N_VISITS, N_INPUTS + 3))
+    def __init__(self, likelihood: int, by_visit: int) -> None:
+        super().__init__(calls.one_pass, [likelihood, by_visit], [0, *_GRADIENT, 2, 2, 2])
+        self.places = _places(N_INPUTS + 3, by_visit)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        weight, places = _first_only(cotangents), [_SCALE, *range(N_VISITS, N_INPUTS + 3)]
+        weight, places = _first_only(cotangents), _places(N_INPUTS + 3)
         return self.spread(inputs, {index: weight * each for index, each in zip(places, outputs[1:], strict=True)})
 
 
@@ -85,6 +90,6 @@ def in_one_pass(log_density: Any) -> Any:
         pt.zeros_like(y),
     )
     offsets = graph_replace(moments, dict.fromkeys(given.outputs[1:], zeros))
-    total = _OnePass(integral.op.options[0], given.op.weighted)(*given.inputs, y, *offsets)[0]
+    total = _OnePass(integral.op.options[0], given.op.by_visit)(*given.inputs, y, *offsets)[0]
     parts = [node.outputs[0] for node in nodes if isinstance(node.op, Predictors | Integrals)]
     return total + graph_replace(log_density, dict.fromkeys(parts, zeros[0]), strict=False)

@@ -21,7 +21,7 @@ from misfit_bayes.terms.base import Arrays, Term
 DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain ones to users.
 DRAWN = (*FIELDS, "beta_scale", "beta_detail_scale")  # The variables that `Inputs.unpack` reads, if a model has them.
 OWN = tuple(f"own/{field}" for field in Own._fields)  # And the term's `Own`, by names that no variable may have.
-LATENT = ("visit_weights",)
+LATENT = ("visit_weights", "censored_depths")
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 
 
@@ -114,6 +114,11 @@ class Inputs:
     def weighted(self) -> bool:
         """Whether each visit has a weight of its own, which makes its noise Student-t."""
         return "visit_weights" in self.point
+
+    @property
+    def censored(self) -> bool:
+        """Whether any visit has a latent value, at some depth beyond its limit."""
+        return "censored_depths" in self.point
 
     @cached_property
     def data(self) -> Arrays:

@@ -44,13 +44,15 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     """The arrays of `kernel.memory.Visits`, and those of the terms that the kernel leaves out of a subject's density.
 
     `tallies` has each curve's number of visits, and then their squares that no curve can explain. The kernel's visit at
-    each of `position` is the problem's visit `source`.
+    each of `position` is the problem's visit `source`, and that at each of `censored_position` has the latent
+    depth `depth_source`.
     """
     counts, basis, value, spare = problem.counts, problem.basis, problem.value, np.zeros(problem.counts.shape)
-    if reduce := not weighted and counts.max() > problem.n_basis:
+    if reduce := not (weighted or problem.side.any()) and counts.max() > problem.n_basis:
         counts, basis, value, spare = reduce_visits(counts, basis, value)
     source = np.arange(len(value))
-    constant = -np.bincount(problem.subject, np.log(np.sqrt(2 * np.pi) * problem.value_unit), problem.n_subjects)
+    unit = np.where(problem.side, 1, problem.value_unit)  # A latent value has the standardised one.
+    constant = -np.bincount(problem.subject, np.log(np.sqrt(2 * np.pi) * unit), problem.n_subjects)
     if gaps := problem.gaps:
         blocks, source = _by_case(gaps, counts, basis, value)
         firsts = spans.sum(axis=1).max() + np.arange(len(gaps.amounts))
@@ -67,6 +69,10 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     }
     if weighted:
         rows |= {"position": blocks.position[source >= 0], "source": source[source >= 0], "owner": problem.subject}
+    if problem.side.any():
+        own = (source >= 0) & (problem.side[source] != 0)
+        rows |= {"censored_position": blocks.position[own], "side": 1.0 * problem.side[source[own]]}
+        rows["depth_source"] = (np.cumsum(problem.side != 0) - 1)[source[own]]
     return blocks.visits(spans)._asdict() | rows | _case_rows(problem)
 
 

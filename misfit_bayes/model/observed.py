@@ -8,8 +8,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from misfit_bayes.data.limits import as_recorded
 from misfit_bayes.engine.ops import PythonOp
 from misfit_bayes.families.records import Array, Maths, Own
+from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.kernel.ops import Integrals, Predictors
 from misfit_bayes.model.covariates import sum_over_cases
@@ -67,11 +69,16 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
         standard = snap((value - trend) / problem.scaling.value_scale[data.visit_curve])[problem.visit_order]
         return visit_rows(replace(problem, value=standard / problem.noise_factor), inputs.spans, inputs.weighted)
 
-    def condition(rows: Arrays, weights: Array, chances: Array, *parameters: Array) -> list[Array]:
+    def condition(rows: Arrays, weights: Array, depths: Array, chances: Array, *parameters: Array) -> list[Array]:
         visits = Visits(*(rows[name] for name in Visits._fields))
         if inputs.weighted:
             visits = visits._replace(scale=visits.scale[rows["position"]].set(pt.sqrt(weights)[rows["source"]]))
-        log_density, *moments = Predictors(inputs.weighted)(*visits, *parameters)
+        if inputs.censored:
+            beyond = rows["side"] * depths[rows["depth_source"]]
+            visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
+        log_density, *moments = Predictors(BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted)(
+            *visits, *parameters
+        )
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
     def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:
@@ -90,12 +97,12 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
             scores = rng.normal(problem.covariates @ rest[0])
         sd = noise[problem.curve] / np.sqrt(weights if inputs.weighted else 1)
         values = rng.normal(problem.at_visits(mean + scores @ loadings.T), sd)
-        return (values * problem.value_unit)[np.argsort(problem.visit_order)] + trend
+        return as_recorded(data, problem.in_users_units(values, data))
 
-    derived, weights = Rows(derive, inputs.visit_rows), p.weights if inputs.weighted else none
+    derived = Rows(derive, inputs.visit_rows)
     of_covariates = [none if each is None else each for each in (p.covariates or ())[1:]]
-    kernel = [weights, p.covariates.log_chances() if p.covariates else none, *p.for_kernel(own)]
-    curves = [p.noise, weights, p.loadings.whole, p.mean, p.shift, *of_covariates]
+    kernel = [p.weights, p.depths, p.covariates.log_chances() if p.covariates else none, *p.for_kernel(own)]
+    curves = [p.noise, p.weights, p.loadings.whole, p.mean, p.shift, *of_covariates]
     visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
     log_density, mean, covariance = condition(derived.of(visits), *kernel)
     return [log_density, mean, covariance + own.residual_variance]

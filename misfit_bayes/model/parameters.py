@@ -12,11 +12,12 @@ from misfit_bayes.model.covariates import CovariateModel
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
 from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.transforms import projected_normal, residual_sd, unit_gamma
+from misfit_bayes.transforms import positive_flat, projected_normal, residual_sd, unit_gamma
 
 
 class Parameters(NamedTuple):
-    """As in `Draws`. `weights` multiply the visits' precisions, and are None for normal noise."""
+    """As in `Draws`. `weights` multiply the visits' precisions, and are empty for normal noise.
+    `depths` are how far the censored values lie beyond their limits."""
 
     loadings: Loadings
     mean: Array
@@ -26,6 +27,7 @@ class Parameters(NamedTuple):
     linear: Array
     covariates: CovariateModel | None
     weights: Array
+    depths: Array
 
     def for_kernel(self, own: Own) -> KernelParameters:
         part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
@@ -89,7 +91,8 @@ class Writer:
         add_loadings(self.record(inputs.loadings), self.add_prior("decay"))
         mean, _ = self.add_prior("mean_coefficients"), self.add_prior("noise", 0.0, c.noise_usual, c.noise_unit)
         loadings, noise = self._loadings(), self._noise()
-        shift, size, covariates, weights = pt.zeros(0), loadings.whole.shape[1], None, None
+        shift = weights = depths = pt.zeros(0)
+        size, covariates = loadings.whole.shape[1], None
         if "score_shift" in inputs.priors:
             sd, seen = data["score_shift_prior_sd"][:size], loadings.whole.T @ c.shift_root
             shift = projected_normal("score_shift", sd, seen, c.shift_pull)
@@ -100,8 +103,10 @@ class Writer:
             covariates = CovariateModel(self.record(inputs.gaps), slopes, sd)
         if inputs.weighted:
             weights = unit_gamma("visit_weights", data["weight_shape"], data["n_visits"], WEIGHT_STRETCH)
+        if inputs.censored:
+            depths = positive_flat("censored_depths", data["depth_unit"])
         shift = shift.reshape((c.shift_pull.shape[0], size))
-        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights)
+        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths)
 
     def drawn_variables(self) -> Arrays:
         """What `Inputs.unpack` reads, once the model has its parameters."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 type LogDensity = Callable[[np.ndarray, Any], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
@@ -55,3 +56,8 @@ def draw_under_tangent(
         tangent = height[pending] + ((u - near_mode[pending]) * slope[pending]).sum(axis=1)
         pending = pending[log_likelihood(u, pending)[0] - tangent < -rng.standard_exponential(len(pending))]
     return result
+
+
+def draw_beyond(limit: np.ndarray, side: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Standard normal numbers, given that each is below its limit (side -1) or above it (side 1)."""
+    return -side * special.ndtri_exp(special.log_ndtr(-side * limit) - rng.standard_exponential(limit.shape))

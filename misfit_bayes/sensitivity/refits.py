@@ -30,7 +30,7 @@ def _outlier_evidence(base: JointFit, seed: int) -> tuple[bool, str]:
     """If the noise is Gaussian, each draw of the residuals is a normal sample, whose kurtosis is 3 +- sqrt(24 / n)."""
     rng = stream(seed, 5)
     parts = [base.scores(chunk) for chunk in base.draws.thin(50).chunks(base.data.n_visits)]
-    squares = np.concatenate([part.squared_residuals(part.draw(rng)) for part in parts])
+    squares = np.concatenate([part.draw_residuals(rng) ** 2 for part in parts])
     for curve, name in enumerate(base.data.schema.curves):
         own = squares[:, base.problem.curve == curve]
         kurtosis = np.mean((own**2).mean(axis=1) / own.mean(axis=1) ** 2)

@@ -32,6 +32,7 @@ class Problem(Subjects):
     The kernel needs the first; the second makes results independent of the subjects' labels.
     `order` gives each subject's position in the `Curves`, and `visit_order` each visit's.
     A visit's `value` and `basis` are divided by its `noise_factor`, which leaves each curve's noise constant.
+    `side` is as `Curves.censored`.
     `covariates` has zero where one is missing, and `gaps` is None if none is.
     """
 
@@ -46,6 +47,7 @@ class Problem(Subjects):
     basis: np.ndarray
     value: np.ndarray
     noise_factor: np.ndarray
+    side: np.ndarray
     covariates: np.ndarray
     gaps: Gaps | None
 
@@ -80,6 +82,7 @@ class Problem(Subjects):
             basis=SplineBasis(size=n_basis)(time[visits]) / factor[:, None],
             value=value[visits] / factor,
             noise_factor=factor,
+            side=data.sides[visits],
             covariates=np.nan_to_num(covariates[order]),
             gaps=_gaps(data, covariates, order) if data.lacks_covariates else None,
         )
@@ -161,6 +164,10 @@ class Problem(Subjects):
             "covariate_sd": Prior.of("missing_covariates", "half_normal", np.full(n_amounts, priors.covariate_sd)),
         }
         return {name: prior for name, prior in found.items() if prior.sd.size}
+
+    def in_users_units(self, values: np.ndarray, data: Curves) -> np.ndarray:
+        """From (..., visit) like `value`, to values like those of the `data` that this was made from."""
+        return (values * self.value_unit)[..., np.argsort(self.visit_order)] + self.scaling.trends.at_visits(data)
 
     def at_visits(self, coefficients: np.ndarray) -> np.ndarray:
         """Each subject's curves, (..., subject, curve * function), at that subject's visits."""

@@ -35,14 +35,17 @@ class Scaling:
 
     @classmethod
     def of(cls, data: Curves, response: Response, settings: Settings) -> "Scaling":
-        """With Student-t noise, gross errors in the values don't inflate their scale. A known noise is constant."""
+        """With Student-t noise, gross errors in the values don't inflate their scale.
+
+        Noise is constant if it is known, and if values are censored, since the limit would pass for less noise.
+        """
         trends = Trends.of(data, response)
         residuals = data.value - trends.at_visits(data)
         own = [data.visit_curve == curve for curve in range(data.n_curves)]
         values = [residuals[mine] for mine in own]
         shapes = [
             fit_noise_shape(data.visit_subject[mine], data.time[mine], residuals[mine], data.domain)
-            if np.isnan(known)
+            if np.isnan(known) and not data.sides[mine].any()
             else NaturalSpline.constant(data.domain, 0.0)
             for mine, known in zip(own, settings.known_noise(data), strict=True)
         ]

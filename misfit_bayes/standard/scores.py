@@ -2,32 +2,51 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.numerics.rejection import draw_beyond
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.problem import Problem
 
 _BURN_IN = 20
+# Censored values and scores hold each other in place if the noise is small. So those values first count as if they had
+# these further errors, in sds of all values, which let the scores move in long steps.
+_BLURS = np.geomspace(1, 0.03, _BURN_IN - 5)
+
+
+class Sweep(NamedTuple):
+    """The scores `given` the visits, if those have these `weights` and true `values`, (draw, visit)."""
+
+    given: Conditional
+    weights: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
     """The subjects of `problem` under each of `draws`. Results are (draw, subject, ...), in the problem's order.
 
-    With Gaussian noise every draw is exact. With Student-t noise (`noise_df`), each visit has a latent weight
-    too, and a short Gibbs run alternates between weights and scores. If covariates are missing, the scores are followed
-    by what is added to those, and a `Conditional` has a row for each case; see `Gaps`.
+    With Gaussian noise and no censoring, every draw is exact. With Student-t noise (`noise_df`) each visit has a latent
+    weight, and a censored visit has a latent value; a short Gibbs run then alternates between these and the scores. If
+    covariates are missing, the scores are followed by what is added to those, and a `Conditional` has a row for each
+    case; see `Gaps`.
     """
 
     problem: Problem
     draws: Draws
     noise_df: float | None
 
-    def _given(self, weights: np.ndarray | None) -> Conditional:
+    @property
+    def is_exact(self) -> bool:
+        return self.noise_df is None and not self.problem.side.any()
+
+    def _given(self, weights: np.ndarray | None = None, values: np.ndarray | None = None) -> Conditional:
         d, gaps = self.draws, self.problem.gaps
-        given = self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights)
+        given = self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights, values)
         return gaps.condition(given, d.shift, d.of_covariates) if gaps else given
 
     def curves(self, scores: np.ndarray) -> np.ndarray:
@@ -41,31 +60,51 @@ class Scores:
             values[..., gaps.columns] += scores[..., self.draws.loadings.shape[2] :]
         return values
 
-    def squared_residuals(self, scores: np.ndarray) -> np.ndarray:
-        """In units of the noise scale, (draw, visit)."""
-        residuals = self.problem.value - self.problem.at_visits(self.curves(scores))
-        return (residuals / self.draws.noise_sd[:, self.problem.curve]) ** 2
+    def residuals(self, scores: np.ndarray) -> np.ndarray:
+        """Of the recorded values, in units of the noise scale, (draw, visit)."""
+        return (self.problem.value - self.problem.at_visits(self.curves(scores))) / self.noise_sd
 
-    def gibbs(self, rng: np.random.Generator, with_outcome: bool) -> Iterator[tuple[Conditional, np.ndarray]]:
-        """The scores given the visits and the visits' weights, and those weights, for successive draws of them."""
-        if self.noise_df is None:
-            given = self._given(None)
-            while True:
-                yield given, np.ones(1)
-        weights = np.tile(9 / np.maximum(self.problem.value**2, 9), (len(self.draws), 1))
-        sweep = 0
-        while True:
-            given, sweep = self._given(weights), sweep + 1
-            if sweep > _BURN_IN:
-                yield given, weights
-            squares = self.squared_residuals(self.draw_from(given, rng, with_outcome))
-            weights = 2 * rng.standard_gamma((self.noise_df + 1) / 2, squares.shape) / (self.noise_df + squares)
+    @property
+    def noise_sd(self) -> np.ndarray:
+        return self.draws.noise_sd[:, self.problem.curve]
+
+    def _uncensored(self, residuals: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """With a draw of the true residual in place of each censored one."""
+        censored, residuals = np.flatnonzero(self.problem.side), residuals.copy()
+        root = np.sqrt(weights[:, censored])
+        residuals[:, censored] = draw_beyond(residuals[:, censored] * root, self.problem.side[censored], rng) / root
+        return residuals
+
+    def draw_residuals(self, rng: np.random.Generator) -> np.ndarray:
+        """Those of the true values, under Gaussian noise, (draw, visit)."""
+        return self._uncensored(residuals := self.residuals(self.draw(rng)), np.ones(residuals.shape), rng)
+
+    def gibbs(self, rng: np.random.Generator, with_outcome: bool) -> Iterator[Sweep]:
+        """Successive draws of the visits' latent parts."""
+        problem, df = self.problem, self.noise_df
+        values = np.tile(problem.value, (len(self.draws), 1))
+        weights = np.ones(values.shape) if df is None else 9 / np.maximum(values**2, 9)
+        for sweep in count():
+            blur = _BLURS[sweep] * (problem.side != 0) if sweep < len(_BLURS) else 0
+            blurred = weights / (1 + weights * (blur / self.noise_sd) ** 2)
+            given = self._given(blurred, values)
+            if sweep >= _BURN_IN:
+                yield Sweep(given, weights, values)
+            recorded = self.residuals(self.draw_from(given, rng, with_outcome))
+            residuals = self._uncensored(recorded, blurred, rng)
+            values = problem.value + (residuals - recorded) * self.noise_sd
+            if df is not None:
+                squares = residuals**2 * (blurred / weights)
+                weights = 2 * rng.standard_gamma((df + 1) / 2, squares.shape) / (df + squares)
+
+    def _conditional(self, rng: np.random.Generator, with_outcome: bool) -> Conditional:
+        return self._given() if self.is_exact else next(self.gibbs(rng, with_outcome)).given
 
     def given_visits(self, rng: np.random.Generator) -> Conditional:
-        return next(self.gibbs(rng, with_outcome=False))[0]
+        return self._conditional(rng, with_outcome=False)
 
     def draw(self, rng: np.random.Generator, with_outcome: bool = True) -> np.ndarray:
-        return self.draw_from(next(self.gibbs(rng, with_outcome))[0], rng, with_outcome)
+        return self.draw_from(self._conditional(rng, with_outcome), rng, with_outcome)
 
     def draw_unseen(self, rng: np.random.Generator) -> np.ndarray:
         """Those of new subjects with the same covariates."""

@@ -7,6 +7,7 @@ from scipy import linalg, stats
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.kernel import calls
 from misfit_bayes.kernel.blocks import Blocks, pad
+from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
 
 N, CURVES, K, P = 37, 2, 5, 2
 
@@ -43,8 +44,16 @@ def visits(blocks, parameters, scale):
 
 def evaluate(blocks, family, y, parameters, scale, offset):
     given = *visits(blocks, parameters, scale), pad(y, np.nan)[None], offset[:1], offset[1:]
-    total, by_scale, *parts, by_y, by_mean, by_variance = calls.one_pass(FAMILIES[family].kernel_code, True, *given)
-    return total, dict(zip(parameters, parts, strict=True)), by_scale, by_y[0], np.vstack([by_mean, by_variance])
+    total, by_value, by_scale, *parts, by_y, by_mean, by_variance = calls.one_pass(
+        FAMILIES[family].kernel_code, BY_VALUE + BY_SCALE, *given
+    )
+    return (
+        total,
+        dict(zip(parameters, parts, strict=True)),
+        (by_value, by_scale),
+        by_y[0],
+        np.vstack([by_mean, by_variance]),
+    )
 
 
 def predictors(blocks, parameters, scale):
@@ -92,7 +101,7 @@ def test_gradient_equals_finite_differences(family):
     y = y / 6 if family == "survival" else y
     y[5] = np.nan
     scale, offset = blocks.scale * rng.uniform(0.5, 2, blocks.scale.size), pad(rng.uniform(size=(N, 2))).T.copy()
-    _, gradient, by_scale, by_y, by_offset = evaluate(blocks, family, y, p, scale, offset)
+    _, gradient, (by_value, by_scale), by_y, by_offset = evaluate(blocks, family, y, p, scale, offset)
 
     def difference(array, index):
         values = []
@@ -107,6 +116,8 @@ def test_gradient_equals_finite_differences(family):
             wanted = [difference(array, i) for i in range(array.size)]
             np.testing.assert_allclose(gradient[name].ravel(), wanted, atol=2e-4, rtol=1e-5, err_msg=name)
     np.testing.assert_allclose(by_scale[blocks.position], [difference(scale, i) for i in blocks.position], atol=1e-4)
+    wanted = [difference(blocks.value, i) for i in blocks.position]
+    np.testing.assert_allclose(by_value[blocks.position], wanted, atol=1e-4)
     np.testing.assert_allclose(by_offset.ravel(), [difference(offset, i) for i in range(offset.size)], atol=1e-4)
     if family == "survival":
         np.testing.assert_allclose(by_y[:N][y > 0], [difference(y, i) for i in np.flatnonzero(y > 0)], atol=1e-3)
@@ -129,7 +140,7 @@ def test_scores_of_each_curves_own_give_what_the_same_shared_scores_give():
 def test_the_pullback_equals_finite_differences(grouped):
     (blocks, p), rng = two_predictors(grouped), np.random.default_rng(3)
     weights = rng.normal(size=predictors(blocks, p, blocks.scale).shape)
-    parts = calls.pullback(True, *visits(blocks, p, blocks.scale), weights[0], weights[1:3], weights[3:])[1:]
+    parts = calls.pullback(0, *visits(blocks, p, blocks.scale), weights[0], weights[1:3], weights[3:])[2:]
     gradient = np.concatenate(parts, axis=None)
     for name in p:
         move = {each: rng.normal(size=array.shape) * (each == name) for each, array in p.items()}
