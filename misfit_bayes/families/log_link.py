@@ -48,6 +48,11 @@ class Poisson(Counts):
     def constant(self, y: Any, dispersion: Any, maths: Maths = NUMPY) -> Any:
         return -maths.gammaln(y + 1)
 
+    @staticmethod
+    def excess_variation(y: np.ndarray, mean: np.ndarray) -> float:
+        """About the c for which the counts' variance is mean + c mean^2."""
+        return max(float(((y - mean) ** 2 - mean) @ (1 + mean) ** -2.0 / ((mean / (1 + mean)) ** 2).sum()), 0.0)
+
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         from scipy.stats import poisson
 

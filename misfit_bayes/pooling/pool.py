@@ -64,15 +64,16 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     data = imputations.data
     outcome, common = regression_of(imputations.response, data), imputations.projection(count)
     fits, own_fits, projections, baselines = [], [], [], []
+    sandwich = imputations.means_only or outcome.needs_sandwich
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
         covariates = imputations.covariates(m) - data.covariate_centre
         design = outcome.design(covariates, curves @ common)
-        fits.append(outcome.fit(design, sandwich=imputations.means_only))
+        fits.append(outcome.fit(design, sandwich))
         baselines.append(outcome.baseline(design, fits[-1]))
         if imputations.own_components:
             projections.append(block_diag(*imputations.own_components(m)[..., :count]))
-            own_fits.append(outcome.fit(outcome.design(covariates, curves @ projections[-1])))
+            own_fits.append(outcome.fit(outcome.design(covariates, curves @ projections[-1]), sandwich))
     if imputations.model_errors:
         changed = (outcome.design(covariates, (curves + error) @ common) for error in imputations.model_errors())
         spread = np.cov([outcome.fit(each).coefficients.ravel() for each in changed], rowvar=False)

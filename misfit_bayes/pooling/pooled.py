@@ -149,7 +149,8 @@ class Pooled(Predictor):
     def _interval_caveat(self, interval: str) -> str:
         source = self.imputations
         # The residuals of outcome-blind means hold the curves' uncertainty, if the family has a dispersion to take it.
-        absorbed = interval == "outcome" and not source.used_outcome and self.response.family.dispersion_name
+        dispersed = self.response.family.dispersion_name or self.regression.needs_sandwich
+        absorbed = interval == "outcome" and not source.used_outcome and dispersed
         return "the uncertainty of the curves" if source.means_only and not absorbed else ""
 
     @cached_property

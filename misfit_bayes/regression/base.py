@@ -44,6 +44,7 @@ class Outcome:
     n_predictors: int
 
     has_intercept = True
+    needs_sandwich = False  # Even where the design holds draws of the curves.
 
     @property
     def sample_size(self) -> float:

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import optimize
 
-from misfit_bayes.regression.base import Maximum, Outcome
+from misfit_bayes.families.log_link import Poisson
+from misfit_bayes.families.records import Own
+from misfit_bayes.regression.base import Maximum, Outcome, Regression
 
 
 class LeastSquares(Outcome):
@@ -25,6 +27,20 @@ class LogLinearRegression(Outcome):
         leverage = np.minimum(-bend * (influence * basis).sum(axis=1), 0.99)
         usual = max((slope**2).sum() / -bend.sum(), 1.0) * -bend
         return (influence.T * (slope**2 / (1 - leverage) + leverage * usual)) @ influence
+
+
+class PoissonRegression(LogLinearRegression):
+    """Its errors and predictions allow for counts that vary more than Poisson's, as most do."""
+
+    needs_sandwich = True
+
+    def baseline(self, design: np.ndarray, fit: Regression) -> np.ndarray:
+        """The variance of a normal residual on eta."""
+        mean = self.likelihood.mean(design @ fit.coefficients[0] + self.offset)
+        return np.log1p([Poisson.excess_variation(self.y, mean)])
+
+    def own_samples(self, dispersion: float, baseline: np.ndarray) -> Own:
+        return super().own_samples(dispersion, baseline)._replace(residual_sd=np.sqrt(baseline[None]))
 
 
 class GammaRegression(LogLinearRegression):

@@ -7,7 +7,7 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.regression.base import Outcome
 from misfit_bayes.regression.cox import CoxRegression
-from misfit_bayes.regression.glm import GammaRegression, LeastSquares, LogLinearRegression, NegativeBinomialRegression
+from misfit_bayes.regression.glm import GammaRegression, LeastSquares, NegativeBinomialRegression, PoissonRegression
 from misfit_bayes.regression.levels import MultinomialRegression, ProportionalOdds
 
 NO_REGRESSION = (
@@ -17,7 +17,7 @@ NO_REGRESSION = (
 _REGRESSIONS: dict[str, type[Outcome]] = {
     "gaussian": LeastSquares,
     "binary": Outcome,
-    "poisson": LogLinearRegression,
+    "poisson": PoissonRegression,
     "negative_binomial": NegativeBinomialRegression,
     "gamma": GammaRegression,
     "categorical": MultinomialRegression,

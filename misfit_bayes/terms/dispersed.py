@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from misfit_bayes.families.log_link import Poisson
 from misfit_bayes.families.records import Array, Own, Subjects
 from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.terms.base import Arrays, OutcomeStart, Reported, Term, Variables
@@ -66,7 +67,7 @@ class PoissonTerm(Term):
     def start_terms(self, subjects: Subjects, eta: np.ndarray) -> tuple[Any, Array, Array]:
         """Those of a negative binomial. The "dispersion" is the squared coefficient of variation beyond Poisson's."""
         mean = self.family.mean(eta)
-        excess = max(((subjects.y - mean) ** 2 - mean) @ (1 + mean) ** -2.0 / ((mean / (1 + mean)) ** 2).sum(), 0)
+        excess = Poisson.excess_variation(subjects.y, mean)
         return excess, (subjects.y - mean) / (1 + excess * mean), -mean / (1 + excess * mean)
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
