@@ -15,9 +15,9 @@ from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
 from misfit_bayes.results.effects import CoefficientEstimate
-from misfit_bayes.results.labels import outcome_label
+from misfit_bayes.results.labels import effect_labels, outcome_label
 from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, measure
-from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity, effect_labels
+from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity
 
 
 def effect_panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:

@@ -62,6 +62,14 @@ def outcome_label(data: Curves, response: Response, category: str | None = None)
     return f"{label} (against {response.levels[0]})" if response.predicted_levels else label
 
 
+def effect_labels(table: pd.DataFrame) -> pd.Series:
+    """Each row's effect in words, as in "the level effect of bili for death"."""
+    labels = "the " + table["effect"].str.removesuffix(" +1") + " effect"
+    for column, word in (("curve", " of "), ("category", " for ")):
+        labels += word + table[column] if column in table else ""
+    return labels
+
+
 def _head(table: pd.DataFrame, line: str) -> None:
     """In the header, so that the columns stay as they always are."""
     header = str(table.columns.name or "")

@@ -14,9 +14,9 @@ from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, MAX_IMPUTATIONS, chec
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
-from misfit_bayes.results.labels import mark, warning_unless
+from misfit_bayes.results.labels import effect_labels, mark, warning_unless
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion, signed
-from misfit_bayes.sensitivity.refits import CompleteCases, Refit, VisitFrequency
+from misfit_bayes.sensitivity.refits import CompleteCases, NoiseRange, Refit, VisitFrequency
 from misfit_bayes.sensitivity.reweighting import OutcomeBlind, PowerScale
 from misfit_bayes.sensitivity.scenario import CannotRun, Context, Finding, Scenario
 
@@ -24,14 +24,16 @@ LARGE_SHIFT, LARGE_RATIO = 0.5, 1.5
 
 
 def _other_components(fit: JointFit) -> list[Scenario]:
-    """One fewer and two more; for each curve, if each has its own."""
-    k, j = fit.model.n_basis, fit.n_components
+    """One fewer and two more; for each curve, if each has its own. A curve in waves has all that it can show."""
+    k, free = fit.model.n_basis, [not len(times) for times in fit.scaling.waves]
     if each := fit.components_by_curve:
-        options = [tuple(count - (count > 3) for count in each), tuple(min(count + 2, k) for count in each)]
-        return [Refit(f"{sum(counts)} components", n_components=counts) for counts in options if counts != each]
+        fewer = tuple(count - (count > 3 and own) for count, own in zip(each, free, strict=True))
+        more = tuple(min(count + 2 * own, k) for count, own in zip(each, free, strict=True))
+        return [Refit(f"{sum(counts)} components", n_components=counts) for counts in (fewer, more) if counts != each]
+    j = fit.n_components
     counts = [j - 1] if j > 3 else []
     counts.append(min(max(j + 2, 4), k * fit.data.n_curves, MAX_COMPONENTS))
-    return [Refit(f"{count} components", n_components=count) for count in counts if count != j]
+    return [Refit(f"{count} components", n_components=count) for count in counts if count != j and all(free)]
 
 
 def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
@@ -42,19 +44,12 @@ def _standard(fit: JointFit) -> dict[str, list[Scenario]]:
         "basis": [Refit(f"{size} basis functions", n_basis=size) for size in sizes if size != k],
         "priors": [PowerScale()],
         "noise": [Refit("Student-t noise", noise="student_t") if normal else Refit("Gaussian noise", noise="normal")],
+        "waves": [NoiseRange()],
         "visits": [VisitFrequency()],
         "missing": [CompleteCases()],
         "outcome": [OutcomeBlind()],
         "delta": [DeltaShift()],
     }
-
-
-def effect_labels(table: pd.DataFrame) -> pd.Series:
-    """Each row's effect in words, as in "the level effect of bili for death"."""
-    labels = "the " + table["effect"].str.removesuffix(" +1") + " effect"
-    for column, word in (("curve", " of "), ("category", " for ")):
-        labels += word + table[column] if column in table else ""
-    return labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,6 +137,8 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
         return f"Imputed without the outcome, {change}; a pull towards zero is expected, and is no fault."
     if rows["conclusion_changed"].any():
         change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
+    if finding.kind == "waves":
+        return f"With {finding.scenario} ({finding.evidence}), {change}."
     if finding.kind == "missing":
         return (
             f"With the complete cases only ({finding.evidence}), {change}. They are biased if blanks depend on the "
@@ -190,8 +187,8 @@ def sensitivity_analysis(
     Parameters
     ----------
     scenarios
-        Any of "components", "basis", "priors", "noise", "visits", "missing", "outcome" and "delta" (by default all that
-        apply), and objects from `mb.sensitivity`, such as `Refit` and `DeltaShift`.
+        Any of "components", "basis", "priors", "noise", "waves", "visits", "missing", "outcome" and "delta" (by default
+        all that apply), and objects from `mb.sensitivity`, such as `Refit` and `DeltaShift`.
     extra
         Scenarios to add to those.
     n_imputations, n_components
@@ -210,7 +207,8 @@ def sensitivity_analysis(
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     standard, chosen = _standard(fit), list[Scenario]()
-    usual = [name for name in standard if name != "missing" or fit.data.lacks_covariates]
+    applies = {"missing": fit.data.lacks_covariates, "waves": np.isfinite(fit.units.most_noise(fit.draws[:1])).any()}
+    usual = [name for name in standard if applies.get(name, True)]
     for items in (usual if scenarios is None else scenarios, extra):
         for item in [items] if isinstance(items, str | Scenario) else items:
             chosen += [item] if isinstance(item, Scenario) else standard[check_choice("A scenario", item, standard)]

@@ -1,13 +1,16 @@
 """Scenarios that fit the model again."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from misfit_bayes.data.checks import check_fittable
 from misfit_bayes.data.covariates import for_subset
-from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.display import format_number
+from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import stream
@@ -50,6 +53,7 @@ class Refit(Scenario):
 
     def __init__(self, name: str, **settings: Any) -> None:
         kinds = {"noise": "noise", "n_components": "components", "n_basis": "basis", "priors": "priors"}
+        kinds["noise_sd"] = "noise"
         if not settings:
             raise InputError(f"Refit needs a setting to change: {', '.join(kinds)}.")
         for setting in settings:
@@ -69,11 +73,43 @@ class Refit(Scenario):
         same = tuple(min(count, size) for count in each) if each else min(base.n_components, size * base.data.n_curves)
         fit = context.refit(n_components=settings.pop("n_components", same), **settings)
         misfit, evidence = False, ""
-        if fit.model.noise == base.model.noise:
+        if (fit.model.noise, fit.model.noise_sd) == (base.model.noise, base.model.noise_sd):
             misfit, evidence = _noise_evidence(base, fit)
-        elif fit.model.noise == "student_t":
+        elif (base.model.noise, fit.model.noise) == ("normal", "student_t"):
             misfit, evidence = _outlier_evidence(base, context.seed)
         return [Finding(self.kind, self.name, fit.effects(), converged=fit.converged, misfit=misfit, evidence=evidence)]
+
+
+@dataclass(frozen=True)
+class NoiseRange(Scenario):
+    """Hold the noise sd of each curve in a few waves at these `shares` of the most that the waves allow.
+
+    The visits fit about equally well at each, so they can't choose; what you know of the measurements can.
+    """
+
+    shares: Sequence[float] = (0.1, 0.5, 0.75, 0.9)
+    title = "the range of the noise"
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.shares) != 1 or not len(self.shares):
+            raise InputError("shares must be a list of numbers between 0 and 1.")
+        for share in self.shares:
+            check_probability("Each of shares", share)
+
+    def run(self, context: Context) -> list[Finding]:
+        base, names = context.fit, context.fit.data.schema.curves
+        most, given = base.units.most_noise(base.draws.thin(200)), base.model.known_noise(base.data)
+        if np.isnan(most).all():
+            raise CannotRun("no curve has the model for two to four waves")
+        findings, known = [], {name: sd for name, sd in zip(names, given, strict=True) if np.isfinite(sd)}
+        for curve, share in product(np.flatnonzero(np.isfinite(most)), self.shares):
+            sd, label = share * most[curve], base.data.curve_label(names[curve])
+            fit = context.refit(noise_sd=known | {names[curve]: sd})
+            name, evidence = f"a noise sd of {format_number(sd, 2)} in {label}", f"{share:.0%} of what the waves allow"
+            findings.append(
+                Finding("waves", name, fit.effects(), converged=fit.converged, what_if=True, evidence=evidence)
+            )
+        return findings
 
 
 @dataclass(frozen=True)
