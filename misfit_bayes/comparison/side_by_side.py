@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from misfit_bayes.comparison.disagreement import disagreement
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.registry import FAMILIES
@@ -46,6 +47,11 @@ class Comparison(Summarised):
         return {"posterior": fit, "projected posterior": projected, "pooled": self.pooled, "two-stage": self.two_stage}
 
     @cached_property
+    def cautions(self) -> list[str]:
+        """What to say if the joint model and the outcome-blind estimate disagree by more than chance."""
+        return disagreement(self.fit, self.two_stage, self.fit.sampler["random_seed"])
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each method and each of the level effect, the rise effect and beta at three times."""
         times = np.linspace(*self.fit.data.domain, 3)
@@ -79,9 +85,8 @@ class Comparison(Summarised):
         whole, part = (self.estimates[name].effects() for name in ("posterior", "projected posterior"))
         lossy = []
         if ((whole["estimate"] - part["estimate"]).abs() > whole["sd"])[whole["sd"] > 0].any():
-            lossy.append(
-                "That projection moves an effect by over one sd. Trust the first column, or raise n_components."
-            )
+            cure = "" if self.cautions else " Trust the first column, or raise n_components."
+            lossy.append(f"That projection moves an effect by over one sd.{cure}")
         if any(form.description for form in fit.forms):
             lossy.append("The pooled and two-stage regressions leave beta's shape free, unlike the joint model.")
         if any(isinstance(form, End) for form in fit.forms):
@@ -96,6 +101,7 @@ class Comparison(Summarised):
             *fit.checks.advice,
             self._side_by_side(),
             f"Each is the {measure(fit.response)}, with its 95% interval. {SUMMARY_KEY}",
+            *self.cautions,
             *caution,
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
             "all of beta.",
