@@ -64,11 +64,27 @@ def _model_sentence(fit: JointFit) -> str:
         outcome += f", in the order {' < '.join(response.levels)}"
     model = wording(response.family).model.rstrip(",")
     sentence = f"We related the outcome ({outcome}) to the whole trajectory by {model}"
+    if fit.draws.residual_sd.size:
+        sentence += ", with a normal residual on the linear predictor for any extra dispersion"
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"
     if schema.covariates:
         sentence += f", adjusted for {in_words(schema.covariates)}, which could also shift the trajectories"
     return f"{sentence}."
+
+
+def _measurement_sentences(fit: JointFit) -> Iterator[str]:
+    data = fit.data
+    for curve, (name, noise_sd) in enumerate(zip(data.schema.curves, fit.model.known_noise(data), strict=True)):
+        if count := np.count_nonzero(data.sides[data.visit_curve == curve]):
+            yield f"We treated {counted(count, 'value')} of {name} at or beyond a limit of measurement as censored."
+        if count := len(fit.scaling.waves[curve]):
+            yield (
+                f"We took {name} to be linear between its {count} waves, with a Wishart prior, centred on an "
+                "exponential correlation, for the covariance of its true values there."
+            )
+        if np.isfinite(noise_sd):
+            yield f"The sd of the measurement error of {data.curve_label(name)} was fixed at {noise_sd:g}."
 
 
 def _comparison_sentences(comparison: Comparison) -> list[str]:
@@ -136,6 +152,7 @@ def methods_paragraph(
             for name, form in zip(schema.curves, fit.forms, strict=True)
             if form.description
         ),
+        *_measurement_sentences(fit),
         _missing_sentence(data),
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {", ".join(changed)}' if changed else ''}.",
