@@ -45,8 +45,8 @@ def _log_noise(residuals: np.ndarray, side: np.ndarray, sd: np.ndarray, df: floa
 def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
 
-    If the visits have latent parts w, both are Monte Carlo estimates over those. The second uses Chib's identity: at any
-    scores z, p(visits) is p(visits | z) over the mean of p(values | z, w) / p(values | w), for the true values.
+    If the visits have latent parts w, both are Monte Carlo estimates over those. The second uses Chib's identity: at
+    any scores z, p(visits) is p(visits | z) over the mean of p(values | z, w) / p(values | w), for the true values.
     """
     problem, df = scores.problem, scores.noise_df
 

@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from misfit_bayes.data.bursts import merged
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.categorical import category_probabilities
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.simulation.designs import TIME, Simulated, matern, simulated_curves
+from misfit_bayes.simulation.misread import censored_below, in_bursts
 
 type Shape = Callable[[np.ndarray], np.ndarray]
 
@@ -54,7 +57,14 @@ AXES: dict[str, tuple[str, ...]] = {
     "size": ("120", "300", "800"),
     "mean": tuple(_MEANS),
     "covariance": tuple(_COVARIANCES),
-    "visits": ("two", "one to nine", "fixed waves", "early, with dropout", "more if the outcome is high"),
+    "visits": (
+        "two",
+        "one to nine",
+        "fixed waves",
+        "uneven waves",
+        "early, with dropout",
+        "more if the outcome is high",
+    ),
     "noise": tuple(_NOISES),
     "noise change": tuple(_NOISE_CHANGES),
     "beta": tuple(_BETAS),
@@ -63,6 +73,10 @@ AXES: dict[str, tuple[str, ...]] = {
     "hazard": tuple(HAZARDS),
     "competing event": ("none", "one"),
     "missing covariates": ("none", "a tenth, at random", "a quarter, more if the outcome is high"),
+    "strength": ("weak", "strong"),
+    "dispersion": ("as modelled", "overdispersed"),
+    "censored values": ("none", "a tenth", "four tenths"),
+    "bursts": ("none", "merged"),
 }
 # Levels are equally likely, except that survival must fill five hazards, and that slow fits are rarer.
 _WEIGHTS = {
@@ -71,6 +85,8 @@ _WEIGHTS = {
     "curves": {"2": 0.25},
     "competing event": {"one": 0.7},
     "missing covariates": {"none": 2.5},
+    "censored values": {"none": 5.0},
+    "bursts": {"none": 5.0},
 }
 
 
@@ -84,6 +100,8 @@ def draw_design(rng: np.random.Generator) -> dict[str, str]:
         del design["hazard"], design["competing event"]
     if design["covariates"] == "none":
         del design["missing covariates"]
+    if not isinstance(FAMILIES[design["family"]], LogLink):
+        del design["dispersion"]
     return design
 
 
@@ -105,8 +123,8 @@ def _with_blanks(covariates: np.ndarray, pattern: str, severity: np.ndarray, rng
 def _visits(pattern: str, severity: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Each visit's subject and time."""
     n = len(severity)
-    if pattern == "fixed waves":  # A tenth of the later visits are missed.
-        waves = np.linspace(0, 1, rng.integers(3, 7))
+    if pattern.endswith("waves"):  # A tenth of the later visits are missed.
+        waves = np.linspace(0, 1, rng.integers(3, 7)) ** (2 if pattern == "uneven waves" else 1)
         subject, wave = np.nonzero((rng.random((n, len(waves))) > 0.1) | (waves == 0))
         return subject, waves[wave]
     last = np.ones(n)
@@ -141,8 +159,18 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
         return 1.0 * (chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1), np.zeros(0)
     if family == "binary":
         eta = eta + special.logit(rng.choice([0.1, 0.3, 0.5]))
+    if design.get("dispersion") == "overdispersed":  # By a log-normal factor, or else by a gamma one.
+        eta = eta + (rng.normal(0, 0.7, len(eta)) if rng.random() < 0.5 else np.log(rng.gamma(2, 0.5, len(eta))))
     mean = FAMILIES[family].mean(eta + 0.5 * isinstance(FAMILIES[family], LogLink))
     return FAMILIES[family].example(level, mean), np.zeros(0)
+
+
+def _as_measured(data: Curves, design: Mapping[str, str], rng: np.random.Generator) -> Curves:
+    """With each visit as the average of a burst of three; and with the lowest values of each curve censored."""
+    if design["bursts"] == "merged":
+        data = merged(in_bursts(data, rng), 0.0)[0]
+    share = {"none": 0, "a tenth": 0.1, "four tenths": 0.4}[design["censored values"]]
+    return censored_below(data, share) if share else data
 
 
 def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
@@ -157,6 +185,7 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     curves += 0.4 * covariates[:, :1].sum(axis=1)[:, None, None] * (0.5 + TIME)
     beta = np.zeros((n_curves, len(TIME)))
     beta[0] = rng.choice([-1, 1]) * rng.uniform(0.5, 1.25) * _BETAS[design["beta"]](TIME)
+    beta *= 2 if design["strength"] == "strong" else 1
     eta = np.trapezoid((curves * beta).sum(axis=1), TIME) + covariates @ effects
     y, followup = _outcome(design, eta, rng)
 
@@ -180,4 +209,4 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     if competing := design.get("competing event") == "one":
         data = replace(data, outcome_levels=("0", "1", "2"), schema=replace(data.schema, competing=True))
     betas = np.stack([beta, -0.5 * beta]) if competing or design["family"] == "categorical" else beta[None]
-    return Simulated(data, betas, curves + mean(TIME), eta)
+    return Simulated(_as_measured(data, design, rng), betas, curves + mean(TIME), eta)

@@ -26,11 +26,13 @@ def saved(request):
 
 def problem_of(data, robust=False):
     response = code_response(data)
-    return Problem.of(data, response, Scaling.of(data, response, robust), 10)
+    return Problem.of(
+        data, response, Scaling.of(data, response, mb.JointModel(noise="student_t" if robust else "normal")), 10
+    )
 
 
 def components(data):
-    return start.fit_start(problem_of(data), mb.Priors(), None, robust=False)
+    return start.fit_start(problem_of(data), mb.Priors(), None, False, np.full(data.n_curves, np.nan))
 
 
 class Density:
