@@ -194,7 +194,7 @@ def tallies(data: Curves) -> list[str]:
         lacking[f"no {name!r}; it is imputed, as missing at random"] = count
     found += [(count, "subject has", "subjects have", text) for text, count in lacking.items()]
     designs = [
-        f"{name!r} was measured in {len(planned)} waves. Between them, results rest on smoothness."
+        f"{name!r} was measured in {len(planned)} waves. Between them, results rest on an assumed shape."
         for curve, name in enumerate(data.schema.curves)
         if len(planned := data.designs[curve].waves) and gaps(data, curve)
     ]

@@ -11,11 +11,12 @@ import pandas as pd
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Curves, Limits
-from misfit_bayes.data.table import Table, figure, listing
+from misfit_bayes.data.table import Table, figure, from_to, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
 _SIGN = "^([<>\u2264\u2265])=?\\s*(?=[-+\u2212.,\\d])"
+_LONG_RUN = 30  # Even if four fifths are censored, so many in a row are rare.
 _SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
 
 
@@ -101,3 +102,20 @@ def as_recorded(data: Curves, values: np.ndarray) -> np.ndarray:
             limits[mine & (direction * (commonest - data.value) >= 0)] = commonest
         values = cut(values, np.where(censored, data.value, limits))
     return values
+
+
+def censoring_cautions(data: Curves, curve: int) -> list[str]:
+    """Of a period in which nothing but censored values was seen."""
+    mine, name = data.visit_curve == curve, data.schema.curves[curve]
+    time, censored = data.time[mine], data.sides[mine] != 0
+    measured = np.unique(time[~censored])
+    blind = time[censored & ~np.isin(time, measured)]
+    stretch = np.searchsorted(measured, blind)
+    counts = np.bincount(stretch, minlength=1)
+    if counts.max() < max(_LONG_RUN, 0.05 * len(time)):
+        return []
+    ends = blind[stretch == counts.argmax()]
+    return [
+        f"All {counts.max():,} values of {name!r} at {data.schema.time} {from_to(ends.min(), ends.max())} are "
+        "censored. The curves there are a guess, and the fit may not converge. Leave that period out, by domain."
+    ]

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from misfit_bayes.data.bursts import burst_cautions
 from misfit_bayes.data.checks import exact_values, gaps, twin_curves
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.limits import censoring_cautions
 from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 
@@ -15,7 +16,8 @@ _NEIGHBOURS, _FEWEST_VALUES = 41, 60
 _GROSS_SDS = 6.0  # Beyond the 10th or 90th percentile of a visit's neighbours in time.
 _TAIL_RATIO = 2.5  # Of the longer tail to the shorter. It is so for log-normal values whose log has an sd of 0.47.
 _BODY_SKEW = 0.2  # The log of that ratio within the middle 70%, over that of the tails. Log-normal values have 0.53.
-_CARRIED_SHARE, _LIMIT_SHARE = 0.25, 0.15
+_LEAST_REACH = 1.0  # Half the range, in normal sds, that limits must leave for skew to be judged.
+_CARRIED_SHARE, _LIMIT_SHARE = 0.25, 0.05
 
 type Place = Callable[[int], str]  # Names the file and row of a visit.
 
@@ -29,6 +31,16 @@ def tail_ratio(values: np.ndarray, tail: float = 0.025) -> float:
     """The length of the upper tail over that of the lower."""
     low, middle, high = np.quantile(values, [tail, 0.5, 1 - tail])
     return float((high - middle) / (middle - low)) if low < middle < high else 1.0
+
+
+def _uncut_ratio(residuals: np.ndarray, sides: np.ndarray) -> float:
+    """`tail_ratio`, as the quantiles that no limit cuts suggest it. `sides` are in order of time."""
+    shares = (ndimage.uniform_filter1d(1.0 * (sides == side), _NEIGHBOURS).max() for side in (-1, 1))
+    lowest, highest = special.ndtri(np.clip(list(shares), 0.025, 1)) * [1, -1]
+    if (reach := (highest - lowest) / 2) < _LEAST_REACH:
+        return 1.0
+    low, middle, high = np.quantile(residuals, special.ndtr(np.linspace(lowest, highest, 3)))
+    return float(((high - middle) / (middle - low)) ** (special.ndtri(0.975) / reach)) if low < middle < high else 1.0
 
 
 def _excess(values: np.ndarray) -> np.ndarray:
@@ -55,13 +67,13 @@ def _skew(data: Curves, name: str, values: np.ndarray, ratio: float) -> list[str
     ]
 
 
-def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
+def _skew_and_gross(data: Curves, curve: int, place: Place, has_floor: bool) -> list[str]:
+    """A floor or ceiling that was not declared would pass for skew."""
     visits, name = np.flatnonzero(data.visit_curve == curve), data.schema.curves[curve]
     visits = visits[np.argsort(data.time[visits], kind="stable")]
     values = data.value[visits]
     if len(values) < _FEWEST_VALUES / 3:
         return []
-    censored = data.sides[visits]
     residuals, excess = values - _running(values, 50, "nearest"), _excess(values)
     ratio = tail_ratio(residuals) if len(values) >= _FEWEST_VALUES else 1.0
     if abs(np.log(ratio)) > np.log(_TAIL_RATIO) and np.log(tail_ratio(residuals, 0.15)) / np.log(ratio) < _BODY_SKEW:
@@ -69,9 +81,9 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
         distances = np.abs(residuals) / (_GROSS_SDS * np.quantile(np.abs(residuals), 0.68) or np.inf)
         if distances.max() > 1:
             ratio, excess = 1.0, distances
-    found = (
-        [] if (censored * np.log(ratio) < 0).any() else _skew(data, name, values, ratio)
-    )  # A limit cuts a tail short.
+    if data.sides[visits].any():
+        ratio = _uncut_ratio(residuals, data.sides[visits]) if len(values) >= _FEWEST_VALUES else 1.0
+    found = [] if has_floor else _skew(data, name, values, ratio)
     if ratio >= _TAIL_RATIO and values.min() >= 0:  # A long tail is no error.
         excess = np.minimum(excess, _excess(np.log(values + np.quantile(values, 0.05) + 1e-6 * values.max())))
     if (count := np.count_nonzero(excess > 1)) and ratio > 1 / _TAIL_RATIO:
@@ -86,25 +98,33 @@ def _skew_and_gross(data: Curves, curve: int, place: Place) -> list[str]:
     return found
 
 
+def _floor(data: Curves, curve: int) -> list[str]:
+    values = data.value[(data.visit_curve == curve) & (data.sides == 0)]
+    distinct, counts = np.unique(values, return_counts=True)
+    for end, side in ((0, "least"), (-1, "largest")) if len(values) >= _FEWEST_VALUES and len(distinct) > 1 else ():
+        if counts[end] > max(_LIMIT_SHARE * len(values), 3 * np.delete(counts, end).max()):
+            limit = f"{data.on_users_scale(distinct[end], curve):.8g}"
+            pair, name = f"({limit}, None)" if end == 0 else f"(None, {limit})", data.schema.curves[curve]
+            return [
+                f"{counts[end] / len(values):.0%} of the values of {name!r} are its {side}, {limit}, as at a floor or "
+                "a limit of detection. Taken as measured, they bias the effects. Read them as censored, by limits="
+                f"{f'{{{name!r}: {pair}}}' if data.n_curves > 1 else pair} (--limits); or if that is a code for a "
+                "missing value, use the missing option."
+            ]
+    return []
+
+
 def repeats(data: Curves, curve: int) -> list[str]:
     """Values that recur more often than measurements would."""
     mine, name = (data.visit_curve == curve) & (data.sides == 0), data.schema.curves[curve]
     subject, time, values = data.visit_subject[mine], data.time[mine], data.value[mine]
-    distinct, counts = np.unique(values, return_counts=True)
-    shares, later = counts / len(values), (np.diff(subject) == 0) & (np.diff(time) > 0)
+    distinct, later = np.unique(values), (np.diff(subject) == 0) & (np.diff(time) > 0)
     if len(values) < _FEWEST_VALUES or not later.any():
         return []
     if len(distinct) < 5:
         return [f"{name!r} has only {len(distinct)} different values, and the model takes it to be continuous."]
-    for end, side in ((0, "least"), (-1, "largest")):
-        if shares[end] > max(_LIMIT_SHARE, 3 * np.delete(shares, end).max()):
-            limit = figure(data.on_users_scale(distinct[end], curve), 8)
-            pair = f"({limit}, None)" if end == 0 else f"(None, {limit})"
-            return [
-                f"{shares[end]:.0%} of the values of {name!r} are its {side}, {limit}, as at a floor or a limit of "
-                f"detection. Taken as measured, they bias the effects. Read them as censored, by limits={pair} "
-                "(--limits); or if that is a code for a missing value, use the missing option."
-            ]
+    if floor := _floor(data, curve):
+        return floor
     carried = np.mean(np.diff(values)[later] == 0)
     # Rounding alone makes steps of one unit about as common as steps of none.
     steps = np.abs(np.diff(np.searchsorted(distinct, values)))[later]
@@ -154,7 +174,8 @@ def screen(data: Curves, place: Place) -> list[str]:
     found = exact_values(data)
     exact = bool(found)
     for curve in range(data.n_curves):
-        found += [*_emptiness(data, curve), *_skew_and_gross(data, curve, place)]
+        found += [*_emptiness(data, curve), *censoring_cautions(data, curve)]
+        found += _skew_and_gross(data, curve, place, has_floor=bool(_floor(data, curve)))
         if not exact:
             found += [*repeats(data, curve), *burst_cautions(data, curve, _residuals(data, curve))]
     return found + twin_curves(data)
