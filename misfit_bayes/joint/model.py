@@ -18,8 +18,9 @@ from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.prepare import prepare
 from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.target import Target
+from misfit_bayes.joint.findings import findings
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.notes import cautions, choices, findings, hints
+from misfit_bayes.joint.notes import cautions, choices, hints
 from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis

@@ -1,18 +1,13 @@
 """What a fit says of its choices and of its data."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from misfit_bayes.data.checks import exact_values, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import repeats
 from misfit_bayes.display import format_number
-from misfit_bayes.errors import warn
 from misfit_bayes.inference.checks import Diagnostics
-from misfit_bayes.joint.posterior import Posterior
 from misfit_bayes.model.inputs import Inputs
-from misfit_bayes.parallel import stream
 from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scaling import Scaling
@@ -46,61 +41,11 @@ def choices(inputs: Inputs, warned: list[str]) -> list[str]:
         *restrictions,
         *scaling.trends.notes(data),
         *warned,
+        *inputs.term.notes,
         *response.family.scaling_notes(scaling.outcome),
         *_noise_notes(data, scaling),
         *(regression_of(response, data).notes if response.family.built_in else []),
     ]
-
-
-def _extra_dispersion(fit: Posterior) -> list[str]:
-    variance, family = fit.units.own(fit.draws).residual_variance, fit.response.family
-    if variance.mean() <= 3 * variance.std():
-        return []
-    distribution = f"the {family.name} family" if family.built_in else "your distribution"
-    return [
-        f"The outcome varies more, or with longer tails, than {distribution} allows. A normal residual on the linear "
-        f"predictor, of sd {format_number(np.sqrt(variance).mean(), 2)} (eta_residual_sd), takes up this extra "
-        "dispersion. Intervals and predictions allow for it."
-    ]
-
-
-def _wave_notes(fit: Posterior) -> Iterator[str]:
-    units, names = fit.units, fit.data.schema.curves
-    sds, most = fit.draws.noise_sd.mean(axis=0) * units.noise_unit, units.most_noise(fit.draws.thin(200))
-    for curve, times in enumerate(fit.scaling.waves):
-        if len(times):
-            yield f"{names[curve]!r} is taken to run straight between its {len(times)} waves."
-        if np.isfinite(most[curve]) and np.isnan(units.known_noise[curve]):
-            yield (
-                f"The waves can't tell the noise of {names[curve]!r} from changes of the curve: any noise sd from 0 to "
-                f"{format_number(most[curve], 2)} fits them, and more noise means larger effects. The prior, that "
-                f"curves drift gradually, puts it near {format_number(sds[curve], 2)}. If you know it, give noise_sd. "
-                "sensitivity_analysis shows the effects over that range."
-            )
-
-
-def _doubted_noise(fit: Posterior) -> Iterator[str]:
-    """If the given noise sd is right, each draw of the standardised residuals has a mean square of 1."""
-    known = fit.model.known_noise(fit.data)
-    if np.isnan(known).all() or fit.model.noise != "normal":
-        return
-    parts, rng = map(fit.scores, fit.draws.thin(20).chunks(fit.data.n_visits)), stream(0)
-    squares = np.vstack([part.draw_residuals(rng) ** 2 for part in parts]).mean(axis=0)
-    for curve in np.flatnonzero(~np.isnan(known)):
-        own = squares[fit.problem.curve == curve]
-        if abs(own.mean() - 1) > 3 * np.sqrt(2 / len(own)):
-            yield (
-                f"The visits of {fit.data.schema.curves[curve]!r} show {'more' if own.mean() > 1 else 'less'} noise "
-                f"than noise_sd={known[curve]:g}, so the effects may be far off. Check that it is on the scale of any "
-                "transform, and that it includes day-to-day variation; or leave it out."
-            )
-
-
-def findings(fit: Posterior) -> list[str]:
-    """What the posterior shows of the model's assumptions. It warns of those that fail."""
-    for doubt in (doubts := list(_doubted_noise(fit))):
-        warn(doubt)
-    return [*_wave_notes(fit), *doubts, *_extra_dispersion(fit)]
 
 
 def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:

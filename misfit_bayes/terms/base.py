@@ -59,11 +59,12 @@ class Variables(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`names` are its own variables in the PyMC model."""
+    """`names` are its own variables in the PyMC model, and `notes` what a fit should say of it."""
 
     family: Family
 
     names: ClassVar[tuple[str, ...]] = ()
+    notes: ClassVar[tuple[str, ...]] = ()
     longest_newton_step: ClassVar[float] = 1.0  # In eta, on the way to its mode given the outcome.
 
     # The likelihood, written once for NumPy and for PyTensor.

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from misfit_bayes.families.log_link import Poisson
-from misfit_bayes.families.records import Array, Own, Subjects
+from misfit_bayes.families.records import Array, Maths, Own, Subjects
+from misfit_bayes.kernel.blocks import pad
 from misfit_bayes.priors import Prior, Priors
-from misfit_bayes.terms.base import Arrays, OutcomeStart, Reported, Term, Variables
+from misfit_bayes.terms.base import Arrays, Given, OutcomeStart, Reported, Term, Variables
 
 RESIDUAL = "eta_residual"
+_HEAVY_KURTOSIS = 2.0  # In excess of 3. Normal errors reach it only if the subjects' variances differ vastly.
 _SHARE_SD = 2.0  # Of the log odds of the share of a dispersion that is normal. The share is then about uniform.
 
 
@@ -52,6 +54,38 @@ class GaussianTerm(Term):
 
     def add_variables(self, add_prior: Callable[..., Array], data: Arrays, slopes: Array) -> None:
         add_sd("dispersion", add_prior, data, slopes)
+
+    def near(self, start: OutcomeStart, priors: Priors) -> Term:
+        squares = (start.subjects.y - start.eta) ** 2
+        excess = (squares**2).mean() / squares.mean() ** 2 - 3
+        heavy = excess > max(_HEAVY_KURTOSIS, 4 * np.sqrt(24 / len(squares)))
+        return EvenGaussianTerm(self.family) if heavy and priors.residual_scale else self
+
+
+class EvenGaussianTerm(GaussianTerm):
+    """For heavy tails: every subject gets the average variance of eta given the visits.
+
+    With each one's own, a fit bends beta until the far-out outcomes belong to those whose visits miss most. A Student-t
+    outcome would stop that too, but would no longer estimate the effect on the mean.
+    """
+
+    notes = (
+        "The outcome has heavier tails than a normal distribution. So that far-out outcomes can't bend beta, the fit "
+        "gives all subjects the same variance. Intervals for new outcomes still take the errors to be normal; consider "
+        "a transform of the outcome, or another family.",
+    )
+
+    def rows(self, subjects: Subjects) -> Arrays:
+        known = pad(1.0 * ~np.isnan(subjects.y))
+        return super().rows(subjects) | {"share": known / known.sum()}
+
+    def log_likelihood(self, maths: Maths, rows: Arrays, own: Own, given: Given) -> Array:
+        even = 0 * given.mean + (given.covariance * rows["share"]).sum()
+        return super().log_likelihood(maths, rows, own, given._replace(covariance=even))
+
+    @property
+    def in_one_pass(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True, eq=False)
