@@ -158,18 +158,24 @@ class CubeRoot(Transform):
 
 
 class Softplus(Transform):
-    """Sample a positive variable through x, where it is a unit times softplus(2 x)."""
+    """Sample a positive variable through x, where it is a unit times softplus(2 x + usual / unit).
+
+    Far above zero it thus moves along with `usual`.
+    """
 
     name = "softplus"
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return _inverse_softplus(value / _parameters(inputs)[0]) / 2
+        unit, usual = _parameters(inputs)
+        return (_inverse_softplus(value / unit) - usual / unit) / 2
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return _parameters(inputs)[0] * pt.softplus(2 * value)
+        unit, usual = _parameters(inputs)
+        return unit * pt.softplus(2 * value + usual / unit)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(2 * _parameters(inputs)[0]) + 2 * value - pt.softplus(2 * value)
+        unit, usual = _parameters(inputs)
+        return pt.log(2 * unit) + (2 * value + usual / unit) - pt.softplus(2 * value + usual / unit)
 
 
 def _variable(name: str, transform: Transform, logp: Any, dist: Any, *parameters: Any) -> Any:
@@ -229,13 +235,13 @@ def residual_sd(name: str, df: Any, scale: Any, hidden: Any, usual: Any, unit: A
     return _variable(name, TotalVariance(), _chi_logp, _chi, df, scale, hidden, usual, unit)
 
 
-def positive_flat(name: str, unit: Any) -> Any:
+def positive_flat(name: str, unit: Any, usual: Any) -> Any:
     """Latent data, whose whole density is in the likelihood. Draws from the prior don't use them."""
 
-    def dist(unit: Any, size: Any) -> Any:
+    def dist(unit: Any, usual: Any, size: Any) -> Any:
         return pm.HalfNormal.dist(unit, size=size)
 
-    return _variable(name, Softplus(), lambda value, _: pt.zeros_like(value), dist, unit)
+    return _variable(name, Softplus(), lambda value, *_: pt.zeros_like(value), dist, unit, usual)
 
 
 def unit_gamma(name: str, shape: Any, size: Any, stretch: float) -> Any:

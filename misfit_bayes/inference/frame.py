@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from misfit_bayes.inference.bend import KNOT_STEP, Bend
 from misfit_bayes.inference.target import Target
 
 _NEAR_ONE = 1.4  # Directions whose scaled curvature is within this factor of 1 are left as they are.
+_PINNED = 1e10  # A curvature that holds a parameter in place.
+_RIDGE_END, _MOST_KNOTS = 8.0, 20  # A fall in log density that draws seldom reach; and the knots on either side.
 
 
 class Frame(NamedTuple):
@@ -84,3 +87,38 @@ def laplace_frame(target: Target) -> Frame:
         if arrived:
             break
     return frame
+
+
+def _ridge(target: Target, frame: Frame, axis: int) -> Bend:
+    """Through the modes of the other parameters, at values of this one on either side of the frame's centre."""
+    points, best = [frame.centre], target(frame.centre)[0]
+    for direction in (-1, 1):
+        here, move = frame.centre, direction * KNOT_STEP * (np.arange(len(frame.centre)) == axis)
+        for _ in range(_MOST_KNOTS):
+            found = _climb(target, frame._replace(centre=here + move))[0]
+            here, move, height = found, found - here, target(found)[0]
+            points.append(found)
+            if (best := max(best, height)) - height > _RIDGE_END:
+                break
+    offsets = (np.array(points) - target.start)[:, : target.n_global]
+    knots, offsets[:, target.ridges] = np.array(points)[:, axis], 0
+    return Bend.through(axis, knots, offsets)
+
+
+def straightened(target: Target) -> Target:
+    """With the other parameters measured from their modes given each of the target's `ridges`.
+
+    A linear frame can't follow such a ridge, which is the thinner the larger the sample.
+    """
+    if not target.ridges:
+        return target
+    centre = target.start
+    for _ in range(2):
+        pinned = curvature(target, centre)
+        pinned[target.ridges, :] = pinned[:, target.ridges] = 0
+        pinned[target.ridges, target.ridges] = _PINNED
+        frame = Frame.of(centre, pinned, 0.5)
+        centre = _climb(target, frame)[0]
+    target = target.starting_at(centre)
+    bends = [_ridge(target, frame._replace(centre=centre), axis) for axis in target.ridges]
+    return target.bent(Bend(*map(np.hstack, zip(*bends, strict=True))))

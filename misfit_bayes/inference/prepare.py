@@ -19,7 +19,7 @@ from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
-from misfit_bayes.terms.base import OutcomeStart
+from misfit_bayes.terms.base import Arrays, OutcomeStart
 
 _DEPTH_UNIT = 0.5  # In noise sds. `transforms.Softplus` then makes a half-normal depth nearly a standard normal.
 
@@ -40,8 +40,8 @@ def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingIn
     free = _own_scores(problem, start) & block_diag(*problem.loading_spans).any(axis=0)[:, None]
     df = n_components if start.counts is None else n_components + SPARE_DF
     df = max([df, *(len(times) + waves.SPARE_DF for times in problem.scaling.waves if len(times))])
-    # A covariate's prior is on the scores, so each one would favour a smaller variance of the curves, and more noise.
-    pivot_df = df - np.arange(n_components) + problem.covariates.shape[1] * problem.in_waves[start.pivots]
+    # The priors on the outcome's and each covariate's slopes would favour curves that vary less, and so more noise.
+    pivot_df = df - np.arange(n_components) + (1 + problem.covariates.shape[1]) * problem.in_waves[start.pivots]
     row_df = np.maximum(free.sum(axis=1), 1)  # Over how many entries a row's variance is spread.
     row_df[start.pivots] = df
     row_sd = priors.loading_sd(order, priors.decay_mean, row_df)
@@ -154,7 +154,7 @@ def _centring_inputs(
     return CentringInputs(
         known_noise=known,
         noise_usual=np.where(known, 1.0, start.noise_sd**2),
-        noise_unit=np.where(known, 1.0, start.noise_information**-0.5),
+        noise_unit=np.where(known, 1.0, np.where(units.blind, start.noise_sd**2 / 2, start.noise_information**-0.5)),
         shift_root=start.mean_information @ whitening,
         shift_pull=problem.n_subjects * np.linalg.lstsq(problem.design, scores)[0][1:] @ whitening,
         beta_span=beta.span,
@@ -163,6 +163,32 @@ def _centring_inputs(
         slope_root=root,
         slope_pull=np.linalg.solve(root, rough.pull.T).T,
     )
+
+
+def _wave_inputs(problem: Problem, start: Start, rough: _RoughRegression) -> Arrays:
+    """Along the noise's range, the data fix the outcome's covariance with the waves, and not its slopes on the scores.
+
+    So the root of the information on those slopes gains (L - `loading_start`)' `slope_drift`.
+    """
+    information = start.loadings.T @ start.mean_information + 1e-6 * np.eye(start.n_components)
+    drift = start.mean_information @ np.linalg.solve(information, np.linalg.cholesky(rough.information))
+    return {
+        "loading_span": block_diag(*problem.loading_spans),
+        "loading_start": start.loadings,
+        "slope_drift": problem.in_waves[:, None] * drift,
+    }
+
+
+def _depth_inputs(problem: Problem, start: Start, values: np.ndarray) -> tuple[Arrays, np.ndarray]:
+    """With the depths' start. Where most values are censored they follow the mean curve, which they would else pin."""
+    censored = problem.side != 0
+    side, curve, limit = problem.side[censored], problem.curve[censored], problem.value[censored]
+    by_mean = np.einsum("v,vc,vk->vck", side, np.eye(problem.n_curves)[curve], problem.basis[censored])
+    by_mean, unit = by_mean.reshape(len(side), -1), _DEPTH_UNIT * start.noise_sd[curve]
+    by_mean *= np.clip((by_mean @ start.mean - side * limit) / 2, 0, 1)[:, None]
+    depth = np.maximum(np.abs(values[censored] - limit) / unit, 0.1)
+    arrays = {"depth_unit": unit, "depth_by_mean": by_mean, "depth_zero": by_mean @ start.mean}
+    return arrays, (depth + np.log(-np.expm1(-depth))) / 2
 
 
 def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values: np.ndarray | None = None) -> Inputs:
@@ -191,15 +217,14 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
     if problem.in_waves.any():
-        other["loading_span"] = block_diag(*problem.loading_spans)
+        other |= _wave_inputs(problem, start, rough)
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)
         point["visit_weights"] = root - 1 / (4 * root)
-    if (censored := problem.side != 0).any():
-        other["depth_unit"] = unit = _DEPTH_UNIT * start.noise_sd[problem.curve[censored]]
-        depth = np.maximum(np.abs(values - problem.value)[censored] / unit, 0.1)
-        point["censored_depths"] = (depth + np.log(-np.expm1(-depth))) / 2
+    if problem.side.any():
+        arrays, point["censored_depths"] = _depth_inputs(problem, start, values)
+        other |= arrays
     return Inputs(
         units,
         problem,
@@ -215,20 +240,24 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     )
 
 
+def _standardised(data: Curves, response: Response, settings: Settings) -> Problem:
+    return Problem.of(data, response, Scaling.of(data, response, settings), settings.n_basis)
+
+
+def filled_in(data: Curves, response: Response, settings: Settings) -> Curves:
+    """With a rough draw in place of each censored value."""
+    if not data.sides.any():
+        return data
+    rough = _standardised(data, response, settings)
+    return replace(data, value=rough.in_users_units(completed_values(rough, settings.priors), data))
+
+
 def prepare(data: Curves, response: Response, settings: Settings) -> Inputs:
     """Where values are censored, the trend, the scales and the start come from data in which they are filled in."""
-    priors, filled = settings.priors, data
-
-    def standardised(source: Curves) -> Problem:
-        return Problem.of(source, response, Scaling.of(source, response, settings), settings.n_basis)
-
-    if data.sides.any():
-        rough = standardised(data)
-        filled = replace(data, value=rough.in_users_units(completed_values(rough, priors), data))
-    complete = standardised(filled)
+    complete = _standardised(filled_in(data, response, settings), response, settings)
     units = Units(data, response, complete.scaling, settings)
-    asked, robust = settings.asked_components(data), settings.noise == "student_t"
-    problem = complete if filled is data else Problem.of(data, response, complete.scaling, settings.n_basis)
+    problem = Problem.of(data, response, complete.scaling, settings.n_basis) if data.sides.any() else complete
     values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
-    start = fit_start(replace(problem, value=values), priors, asked, robust, units.known_noise)
+    asked, robust = settings.asked_components(data), settings.noise == "student_t"
+    start = fit_start(replace(problem, value=values), settings.priors, asked, robust, units.known_noise)
     return make_inputs(replace(units, counts=start.counts), problem, start, settings.noise, values)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from misfit_bayes.inference.checks import Diagnostics
-from misfit_bayes.inference.frame import Frame, curvature, laplace_frame
+from misfit_bayes.inference.frame import Frame, curvature, laplace_frame, straightened
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
 from misfit_bayes.inference.policy import QUICK_STEPS, Round, first_plan, next_step
 from misfit_bayes.inference.target import FINEST, Target
@@ -60,6 +60,7 @@ class Run:
 
     def _frame(self) -> tuple[Frame, Chain]:
         """With a short pilot chain. If that needs many gradients a draw, it also improves the frame."""
+        self.target = straightened(self.target)
         frame, here, after = laplace_frame(self.target), replace(self.machines, executor=None), None
         self.inspect(self.target.variables(frame.centre[None]))
         all_framed = self.target.n_global == len(frame.centre)

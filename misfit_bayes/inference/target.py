@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from misfit_bayes.engine.arithmetic import unflatten
+from misfit_bayes.engine.arithmetic import move, unflatten
 from misfit_bayes.engine.cache import compiling, find_room_for_pytensor, fingerprint, remember
 from misfit_bayes.engine.loops import on_threads
 from misfit_bayes.engine.program import run
 from misfit_bayes.engine.tape import Cells, Player, Tape
+from misfit_bayes.inference.bend import Bend
 from misfit_bayes.kernel.calls import OPERATIONS, used_entries
 from misfit_bayes.kernel.codes import CHUNK
 from misfit_bayes.model.inputs import LATENT, Inputs
@@ -49,7 +50,8 @@ class Target:
     """`point` starts each free variable. The first `n_global` parameters belong to no one subject or visit, and
     `variables` needs the first `n_kept`.
 
-    `rule` gives the integral's nodes at a `resolution`. The numbers don't depend on `threads`.
+    `rule` gives the integral's nodes at a `resolution`. The numbers don't depend on `threads`. `ridges` are the
+    positions of parameters that the data leave free, and which a `bend` may make the others follow.
     """
 
     programs: dict[str, Any]
@@ -60,6 +62,8 @@ class Target:
     rule: Callable[[int], np.ndarray]
     resolution: int = 0
     threads: int = 1
+    ridges: tuple[int, ...] = ()
+    bend: Bend | None = None
     _recorded: dict[Any, Any] = field(default_factory=dict)  # Shared with the copies that `replace` makes.
 
     @classmethod
@@ -71,7 +75,16 @@ class Target:
         n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
         n_kept = sum(start.size for start in point.values()) if changed else n_global
         rule = partial(inputs.term.rule, inputs.problem.n_predictors)
-        return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads)
+        owners = np.repeat(list(point), [start.size for start in point.values()])
+        ridges = tuple(at for curve, at in enumerate(np.flatnonzero(owners == "noise")) if inputs.units.blind[curve])
+        return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads, ridges=ridges)
+
+    def starting_at(self, start: np.ndarray) -> "Target":
+        parts = unflatten(start, [each.shape for each in self.point.values()])
+        return replace(self, point=dict(zip(self.point, parts, strict=True)))
+
+    def bent(self, bend: Bend) -> "Target":
+        return replace(self, bend=bend, _recorded={})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_player"} | {"_recorded": {}}
@@ -89,9 +102,13 @@ class Target:
         """A program's outputs end to end, and their shapes."""
         if (key := (name, self.resolution)) not in self._recorded:
             tape = Tape(self.start)
-            free = unflatten(tape.input, [start.shape for start in self.point.values()])
+            point = self.bend.apply(tape.input) if self.bend else tape.input
+            free = unflatten(point, [start.shape for start in self.point.values()])
             arrays = self.arrays | {"nodes": self.rule(self.resolution)}
             outputs = run(self.programs[name], [*free, *arrays.values()], OPERATIONS)
+            if self.bend and name == "density":
+                gradient = move(lambda *each: np.concatenate(each, axis=None), *outputs[1:])
+                outputs = [outputs[0], self.bend.pull_back(tape.input, gradient)]
             flat = tape.copy(np.concatenate([tape.addresses(each) for each in outputs], axis=None))
             self._recorded[key] = flat, [each.shape for each in outputs]
         return self._recorded[key]

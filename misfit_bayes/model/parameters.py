@@ -69,7 +69,10 @@ class Writer:
     def _beta(self, loadings: Array) -> Array:
         c = self.record(self.inputs.centring)
         scales = [self.add_prior(name) for name in ("beta_scale", "beta_detail_scale") if name in self.inputs.priors]
-        sd, seen = pt.concatenate(scales)[c.beta_group] * c.beta_sd, c.beta_span.T @ loadings @ c.slope_root
+        root = c.slope_root
+        if "slope_drift" in self.data:
+            root += (loadings - self.data["loading_start"]).T @ self.data["slope_drift"]
+        sd, seen = pt.concatenate(scales)[c.beta_group] * c.beta_sd, c.beta_span.T @ loadings @ root
         return self._spanned(projected_normal("beta_coefficients", sd, seen, c.slope_pull))
 
     def _spanned(self, parameters: Array) -> Array:
@@ -104,7 +107,9 @@ class Writer:
         if inputs.weighted:
             weights = unit_gamma("visit_weights", data["weight_shape"], data["n_visits"], WEIGHT_STRETCH)
         if inputs.censored:
-            depths = positive_flat("censored_depths", data["depth_unit"])
+            depths = positive_flat(
+                "censored_depths", data["depth_unit"], data["depth_by_mean"] @ mean - data["depth_zero"]
+            )
         shift = shift.reshape((c.shift_pull.shape[0], size))
         return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths)
 

@@ -80,7 +80,7 @@ def _measurement_sentences(fit: JointFit) -> Iterator[str]:
             yield f"We treated {counted(count, 'value')} of {name} at or beyond a limit of measurement as censored."
         if count := len(fit.scaling.waves[curve]):
             yield (
-                f"We took {name} to be linear between its {count} waves, with a Wishart prior, centred on an "
+                f"We took {name} to be nearly linear between its {count} waves, with a Wishart prior, centred on an "
                 "exponential correlation, for the covariance of its true values there."
             )
         if np.isfinite(noise_sd):

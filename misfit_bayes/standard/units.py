@@ -71,6 +71,12 @@ class Units:
         """Each curve's standardised noise sd if it was given, and otherwise NaN."""
         return snap_positive(self.settings.known_noise(self.data) / self.noise_unit)
 
+    @property
+    def blind(self) -> np.ndarray:
+        """Whether each curve has the model for waves, and nothing but the prior to settle its noise."""
+        pairs = zip(self.scaling.waves, self.data.designs, strict=True)
+        return np.array([len(times) > 0 and each.blind_waves > 0 for times, each in pairs]) & np.isnan(self.known_noise)
+
     def most_noise(self, draws: Draws) -> np.ndarray:
         """The largest noise sd that each curve's waves allow; NaN unless they are modelled as such, and blind to it."""
         loadings, found = np.split(draws.loadings, self.data.n_curves, axis=1), np.full(self.data.n_curves, np.nan)

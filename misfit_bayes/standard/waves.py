@@ -1,11 +1,12 @@
 """The model of a curve that everyone has measured at the same two to four times.
 
-The visits then fix the covariance S of the values at the waves, and nothing else. So the curve is taken to run straight
-between the waves, with a score for each. Any noise variance below the least eigenvalue of S fits equally well, and a
-prior on the curve's own covariance settles it.
+The visits then fix the covariance S of the values at the waves, and nothing else. So the curve has a score for each wave,
+and is taken to run nearly straight between them. Any noise variance below the least eigenvalue of S fits equally well,
+and a prior on the curve's own covariance settles it.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.numerics.basis import SplineBasis
 
 _MOST_WAVES = 4  # More waves than components show the noise.
-# The prior is worth this many subjects beyond the number of waves. With 3, the effects of a curve like a reading score
-# have intervals four times as wide as with known noise; with 12, those of straight lines cover 75%.
+# The prior is worth this many subjects beyond the number of waves. Fewer widen the intervals towards large effects, and
+# more cover too little where curves are straight lines.
 SPARE_DF = 6
+# How far a curve bows from the straight line across the whole domain, in sds of the values. It shrinks with the square
+# of the gap. No visit shows it, so it only widens the intervals, by what the straight lines would leave out.
+_BOW = 0.2
 
 
 def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, ...]:
@@ -29,8 +33,8 @@ def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, 
 
 
 def _correlation(times: np.ndarray) -> np.ndarray:
-    """The centre of the prior: that of a process which drifts at random, with 0.37 between the domain's ends."""
-    return np.exp(-np.abs(times[:, None] - times))
+    """The centre of the prior: that of a process which drifts at random, with 0.29 between the domain's ends."""
+    return np.exp(-1.25 * np.abs(times[:, None] - times))
 
 
 def wave_span(times: np.ndarray, n_basis: int) -> np.ndarray:
@@ -39,8 +43,10 @@ def wave_span(times: np.ndarray, n_basis: int) -> np.ndarray:
         return np.eye(n_basis)
     basis = SplineBasis(size=n_basis)
     nodes, weights = basis.quadrature()
-    lines = np.column_stack([np.interp(nodes, times, heights) for heights in np.linalg.cholesky(_correlation(times)).T])
-    return np.pad((basis(nodes).T * weights) @ lines, ((0, 0), (0, n_basis - len(times))))
+    lines = [np.interp(nodes, times, heights) for heights in np.linalg.cholesky(_correlation(times)).T]
+    bows = [4 * _BOW * np.maximum((nodes - start) * (end - nodes), 0) for start, end in pairwise(times)]
+    span = (basis(nodes).T * weights) @ np.column_stack([*lines, *bows][:n_basis])
+    return np.pad(span, ((0, 0), (0, n_basis - span.shape[1])))
 
 
 def most_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
@@ -55,4 +61,4 @@ def likeliest_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: float) ->
     variances = np.linspace(0.1, 0.95, 18) * most_noise(times, loadings, np.array(noise_sd)) ** 2
     own = at_waves @ at_waves.T + (noise_sd**2 - variances)[:, None, None] * np.eye(len(times))
     traces = np.trace(np.linalg.solve(_correlation(times), own), axis1=1, axis2=2)
-    return float(np.sqrt(variances[((SPARE_DF - 3) * np.linalg.slogdet(own)[1] - df * traces).argmax()]))
+    return float(np.sqrt(variances[((SPARE_DF - 2) * np.linalg.slogdet(own)[1] - df * traces).argmax()]))
