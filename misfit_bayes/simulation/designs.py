@@ -34,6 +34,14 @@ def matern(smoothness: float = 2.5, length: float = 0.5) -> np.ndarray:
     return np.r_[1.0, by_lag][np.abs(np.subtract.outer(*[np.arange(len(TIME))] * 2))]
 
 
+COVARIANCES: dict[str, Callable[[], np.ndarray]] = {
+    "smooth": matern,
+    "rough": lambda: matern(0.5),
+    "straight lines": lambda: 0.75 + 3 * np.outer(TIME - 0.5, TIME - 0.5),
+    "fanning": lambda: matern() * np.outer(0.3 + 1.3 * TIME, 0.3 + 1.3 * TIME),
+}
+
+
 @cache
 def _paper_process() -> tuple[np.ndarray, np.ndarray]:
     return matern(), covariance_root(matern())

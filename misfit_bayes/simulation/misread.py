@@ -78,22 +78,23 @@ def _misfit(seed: int, outcome: str) -> dict[str, float]:
     }
 
 
-def in_waves(seed: int, waves: str, noise_sd: float, explained: float, n_subjects: int = 400) -> Simulated:
+def in_waves(seed: int, waves: str, noise_sd: float, explained: float, curves: str = "smooth") -> Simulated:
     """The curve explains this share of a Gaussian outcome's variance."""
-    seen = np.tile(np.isin(np.arange(len(TIME)), _WAVES[waves]), (n_subjects, 1))
-    simulated = designs.glm("gaussian", n_subjects, seen, betas=[1.0], noise_variance=noise_sd**2, random_seed=seed)
-    y = stream(seed, 1).normal(simulated.eta, np.sqrt(designs.matern().mean() * (1 / explained - 1)))
+    seen, covariance = np.tile(np.isin(np.arange(len(TIME)), _WAVES[waves]), (400, 1)), designs.COVARIANCES[curves]()
+    design: dict[str, Any] = {"betas": [1.0], "covariance": covariance, "noise_variance": noise_sd**2}
+    simulated = designs.glm("gaussian", len(seen), seen, random_seed=seed, **design)
+    y = stream(seed, 1).normal(simulated.eta, np.sqrt(covariance.mean() * (1 / explained - 1)))
     return replace(simulated, data=replace(simulated.data, outcome=y))
 
 
-def _waves(seed: int, waves: str, noise_sd: float, explained: float) -> dict[str, float]:
-    simulated = in_waves(seed, waves, noise_sd, explained)
+def _waves(seed: int, waves: str, noise_sd: float, explained: float, curves: str) -> dict[str, float]:
+    simulated = in_waves(seed, waves, noise_sd, explained, curves)
     return _effects(fit_alone(simulated.data, seed, noise_sd=noise_sd if "noise_sd" in waves else None), simulated)
 
 
-def censored_below(data: Curves, share: float) -> Curves:
-    """With this share of each curve's values known only to lie at or below a limit."""
-    limit = pd.Series(data.value).groupby(data.visit_curve).transform("quantile", share).to_numpy()
+def censored_below(data: Curves, share: float, drift: Any = 0.0) -> Curves:
+    """With this share of each curve's values known only to lie at or below a limit, which moves by `drift`."""
+    limit = pd.Series(data.value - drift).groupby(data.visit_curve).transform("quantile", share).to_numpy() + drift
     return replace(data, value=np.maximum(data.value, limit), censored=-1 * (data.value <= limit))
 
 
@@ -133,8 +134,11 @@ STUDIES = (
         "waves",
         _waves,
         [
-            {"waves": waves, "noise_sd": noise_sd, "explained": explained}
-            for waves, noise_sd, explained in product(_WAVES, (0.2, 0.7), (0.1, 0.6))
+            dict(zip(("waves", "noise_sd", "explained", "curves"), cell, strict=True))
+            for cell in (
+                *product(_WAVES, (0.2, 0.7), (0.1, 0.6), ["smooth"]),
+                *product(["three"], (0.2, 0.7), [0.6], ["rough", "straight lines"]),
+            )
         ],
         40,
         description="the level effect with two to four fixed waves",

@@ -12,7 +12,7 @@ from misfit_bayes.families.categorical import category_probabilities
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.numerics.basis import covariance_root
-from misfit_bayes.simulation.designs import TIME, Simulated, matern, simulated_curves
+from misfit_bayes.simulation.designs import COVARIANCES, TIME, Simulated, simulated_curves
 from misfit_bayes.simulation.misread import censored_below, in_bursts
 
 type Shape = Callable[[np.ndarray], np.ndarray]
@@ -22,12 +22,6 @@ _MEANS: dict[str, Shape] = {
     "growing": lambda t: 14 * t**0.6,
     "falling sharply": lambda t: 20 * np.exp(-15 * t),
     "cyclic": lambda t: 3 * np.sin(6 * np.pi * t),
-}
-_COVARIANCES: dict[str, Callable[[], np.ndarray]] = {
-    "smooth": matern,
-    "rough": lambda: matern(0.5),
-    "straight lines": lambda: 0.75 + 3 * np.outer(TIME - 0.5, TIME - 0.5),
-    "fanning": lambda: matern() * np.outer(0.3 + 1.3 * TIME, 0.3 + 1.3 * TIME),
 }
 _NOISES = {"low": 0.2, "medium": 0.5, "high": 1.0}
 _NOISE_CHANGES: dict[str, Shape] = {
@@ -56,7 +50,7 @@ AXES: dict[str, tuple[str, ...]] = {
     "family": tuple(FAMILIES),
     "size": ("120", "300", "800"),
     "mean": tuple(_MEANS),
-    "covariance": tuple(_COVARIANCES),
+    "covariance": tuple(COVARIANCES),
     "visits": (
         "two",
         "one to nine",
@@ -166,11 +160,17 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
 
 
 def _as_measured(data: Curves, design: Mapping[str, str], rng: np.random.Generator) -> Curves:
-    """With each visit as the average of a burst of three; and with the lowest values of each curve censored."""
+    """With each visit as the average of a burst of three; and with the lowest values of each curve censored.
+
+    The limit is constant while the mean is within 1 of its median, and follows it beyond. So the censored share varies
+    over time, but no period is wholly censored.
+    """
     if design["bursts"] == "merged":
         data = merged(in_bursts(data, rng), 0.0)[0]
     share = {"none": 0, "a tenth": 0.1, "four tenths": 0.4}[design["censored values"]]
-    return censored_below(data, share) if share else data
+    mean = _MEANS[design["mean"]](data.time)
+    drift = mean - np.clip(mean - np.median(mean), -1, 1)
+    return censored_below(data, share, drift) if share else data
 
 
 def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
@@ -180,7 +180,7 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     effects = np.array([0.5, 0.4, -0.3, 0.0])[: covariates.shape[1]]
     mixing = covariance_root(0.6 + 0.4 * np.eye(n_curves))
     curves = (
-        mixing @ rng.standard_normal((n, n_curves, len(TIME))) @ covariance_root(_COVARIANCES[design["covariance"]]())
+        mixing @ rng.standard_normal((n, n_curves, len(TIME))) @ covariance_root(COVARIANCES[design["covariance"]]())
     )
     curves += 0.4 * covariates[:, :1].sum(axis=1)[:, None, None] * (0.5 + TIME)
     beta = np.zeros((n_curves, len(TIME)))
