@@ -38,6 +38,9 @@ def add_curves(
     the number by which the outcome was divided. With the names of several `causes`, the result is (cause, subject).
 
     The curves share all scores, unless `anchors` gives each one's rows for `own_loadings`.
+
+    A column `censored` is -1 where the true value is at most the recorded one, and 1 where it is at least that. The
+    trend and the priors' scale then come from a column `guess`, which has a likely value in place of each of those.
     """
     if anchors:
         n_components = sum(map(len, anchors.values())) + 2
@@ -69,9 +72,9 @@ def add_curves(
         with pm.Model(name if len(values) > 1 else ""):
             seen = table[name].notna().to_numpy()
             time, value = table["time"][seen].to_numpy(), table[name][seen].to_numpy()
-            trend = fit_trend(subject[seen], time, value, domain, known)
-            residual = value - trend.close(time)
-            scale = residual.std()
+            guess = table.get("guess", table[name])[seen].to_numpy()
+            trend = fit_trend(subject[seen], time, guess, domain, known)
+            residual, scale = value - trend.close(time), np.std(guess - trend.close(time))
             decay = pm.Normal("decay", PRIORS.decay_mean, PRIORS.decay_sd)
             decay = PRIORS.decay_floor + pt.softplus(DECAY_BEND * (decay - PRIORS.decay_floor)) / DECAY_BEND
             if anchors:
@@ -90,8 +93,13 @@ def add_curves(
                 pm.Deterministic(f"{prefix}beta", grid @ b * outcome_scale / (scale * length), dims="time")
 
             fitted = basis[seen] @ m + pt.sum((basis[seen] @ loadings) * z[subject[seen]], axis=1)
-            shape = np.exp(fit_noise_shape(subject[seen], time, residual, domain)(time))
-            pm.Normal("visits", fitted, noise * shape, observed=residual / scale)
+            if "censored" in table:
+                side, recorded = table["censored"][seen].to_numpy(), residual / scale
+                lower, upper = np.where(side < 0, recorded, -np.inf), np.where(side > 0, recorded, np.inf)
+                pm.Censored("visits", pm.Normal.dist(fitted, noise), lower, upper, observed=recorded)
+            else:
+                shape = np.exp(fit_noise_shape(subject[seen], time, residual, domain)(time))
+                pm.Normal("visits", fitted, noise * shape, observed=residual / scale)
 
             # The other identified quantities. Like beta, they are in the user's units.
             pm.Deterministic("mean", trend.smooth(times) + scale * (grid @ m), dims="time")

@@ -13,9 +13,11 @@ import pymc as pm
 from arviz_stats.base import array_stats
 
 import misfit_bayes as mb
+from misfit_bayes.families.registry import code_response
+from misfit_bayes.inference.prepare import filled_in
 from misfit_bayes.simulation.cohorts import with_rival
 
-FAMILIES = ("gaussian", "binary", "survival", "competing", "several curves")
+FAMILIES = ("gaussian", "binary", "survival", "competing", "several curves", "censored")
 COMPONENTS = dict.fromkeys(FAMILIES, 3) | {"several curves": [2, 2]}  # A list is what the default chooses.
 QUANTITIES = ("beta", "mean", "variance", "noise_sd")
 SCRIPTS, STORED = Path(__file__).parents[2] / "models", Path(__file__).parents[1] / "reference/explicit_posteriors.json"
@@ -30,6 +32,13 @@ def data_and_script(family):
         curve, row = np.divmod(mb.JointModel(n_components=COMPONENTS[family])._prepare(data)[0].loadings.pivot_rows, 10)
         anchors = {name: row[curve == index] for index, name in enumerate(values)}
         return data, importlib.import_module("gaussian").build(table, values=values, anchors=anchors)
+    if family == "censored":  # Below a limit that differs by subject, and above one that does not.
+        table = mb.simulation.glm("gaussian", 60, 4, random_seed=2).to_frame()
+        value, least = table["value"], np.where(table["subject"] % 2, -0.3, -0.8)
+        cells = np.select([value < least, value > 1.5], [[f"<{each}" for each in least], ">1.5"], value.astype(str))
+        data = mb.read_curves(table.assign(value=cells))
+        table = data.to_frame().assign(guess=filled_in(data, code_response(data), mb.JointModel()).value)
+        return data, importlib.import_module("gaussian").build(table, n_components=3)
     values, design, reading, options = ["value"], {}, {}, {"n_components": 3}
     if family == "survival":
         values, design = ["x1", "x2"], {"betas": [1.0, 0.0], "confounding": 0.5}
