@@ -45,9 +45,10 @@ def disagreement(fit: JointFit, two_stage: Pooled, seed: int) -> list[str]:
     if two_stage.separated or not (gaps > _CLEAR_GAP).any():
         return []
     row = [gaps.idxmax()]
+    effect = effect_labels(ours.loc[row]).iloc[0]
     joint, other = (printed(in_steps(each.loc[row], fit.data, fit.response))[0] for each in (ours, blind))
     return [
-        f"The joint model and the outcome-blind estimate (MeU) disagree by more than chance on "
-        f"{effect_labels(ours)[row[0]]}: the {measure(fit.response)} is {joint} against {other}. Find the cause before "
+        f"The joint model and the outcome-blind estimate (MeU) disagree by more than chance on {effect}: the "
+        f"{measure(fit.response)} is {joint} against {other}. Find the cause before "
         f"you trust either. It is likely to be {'; or '.join(_causes(fit))}."
     ]

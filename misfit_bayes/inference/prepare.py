@@ -195,8 +195,10 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     """Gather the data, the priors and the start. `values` start any censored ones."""
     priors, beta = units.priors, units.beta_prior
     shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
-    values, curves = problem.value if values is None else values, (start.loadings, start.mean, start.noise_sd)
-    given = problem.blocks.condition(*(each[None] for each in curves), shift, start.weights[None], values[None])
+    values = problem.value if values is None else values
+    given = problem.blocks.condition(
+        start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None], values[None]
+    )
     rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)

@@ -76,7 +76,9 @@ class Target:
         n_kept = sum(start.size for start in point.values()) if changed else n_global
         rule = partial(inputs.term.rule, inputs.problem.n_predictors)
         owners = np.repeat(list(point), [start.size for start in point.values()])
-        ridges = tuple(at for curve, at in enumerate(np.flatnonzero(owners == "noise")) if inputs.units.blind[curve])
+        ridges = tuple(
+            int(at) for curve, at in enumerate(np.flatnonzero(owners == "noise")) if inputs.units.blind[curve]
+        )
         return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads, ridges=ridges)
 
     def starting_at(self, start: np.ndarray) -> "Target":

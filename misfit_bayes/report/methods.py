@@ -78,9 +78,9 @@ def _measurement_sentences(fit: JointFit) -> Iterator[str]:
     for curve, (name, noise_sd) in enumerate(zip(data.schema.curves, fit.model.known_noise(data), strict=True)):
         if count := np.count_nonzero(data.sides[data.visit_curve == curve]):
             yield f"We treated {counted(count, 'value')} of {name} at or beyond a limit of measurement as censored."
-        if count := len(fit.scaling.waves[curve]):
+        if n_waves := len(fit.scaling.waves[curve]):
             yield (
-                f"We took {name} to be nearly linear between its {count} waves, with a Wishart prior, centred on an "
+                f"We took {name} to be nearly linear between its {n_waves} waves, with a Wishart prior, centred on an "
                 "exponential correlation, for the covariance of its true values there."
             )
         if np.isfinite(noise_sd):

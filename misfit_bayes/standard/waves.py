@@ -1,8 +1,8 @@
 """The model of a curve that everyone has measured at the same two to four times.
 
-The visits then fix the covariance S of the values at the waves, and nothing else. So the curve has a score for each wave,
-and is taken to run nearly straight between them. Any noise variance below the least eigenvalue of S fits equally well,
-and a prior on the curve's own covariance settles it.
+The visits then fix the covariance S of the values at the waves, and nothing else. So the curve has a score for each
+wave, and is taken to run nearly straight between them. Any noise variance below the least eigenvalue of S fits equally
+well, and a prior on the curve's own covariance settles it.
 """
 
 from collections.abc import Sequence
