@@ -97,7 +97,7 @@ def test_binary_outcomes_say_which_level_is_the_event(base, codes, dtype):
             {"covariates": ["a"]},
             "row 1, column 'a': '>90'",
         ),
-        ({"value": lambda t: t["value"].astype(str).mask(t.index == 2, "<0.5")}, {}, "row 3, column 'value': '<0.5'"),
+        ({"value": lambda t: t["value"].astype(str).mask(t.index == 2, "~0.5")}, {}, "row 3, column 'value': '~0.5'"),
         ({"value": lambda t: t["value"].mask(t.index == 2, np.inf)}, {}, "row 3, column 'value': 'inf'"),
         ({"subject": lambda t: t["subject"].mask(t.index == 2)}, {}, "row 3.*names no subject"),
         ({}, {"time": "age"}, "no column 'age'.*'subject', 'time', 'value', 'outcome'"),
