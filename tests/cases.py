@@ -6,6 +6,11 @@ import numpy as np
 
 import misfit_bayes as mb
 
+
+def three_waves(rng, curves, y):
+    return np.tile(np.isin(np.arange(100), [0, 40, 99]), (len(y), 1))
+
+
 CASES = {
     "gaussian": ({"family": "gaussian", "confounding": 0.5}, {}),
     "binary": ({"family": "binary"}, {"prevalence": 0.05}),
@@ -20,6 +25,8 @@ CASES = {
     "one component": ({"family": "gaussian"}, {"n_components": 1}),
     "missing covariates": ({"family": "gaussian", "confounding": 0.5}, {}),
     "competing events": ({"family": "survival", "betas": [1.0], "censoring": 0.6}, {}),
+    "waves": ({"family": "gaussian", "confounding": 0.5, "n_visits": three_waves}, {}),
+    "censored": ({"family": "gaussian", "betas": [1.0]}, {"noise_sd": 0.7}),
 }
 
 
@@ -38,4 +45,10 @@ def _with_rival(simulated):
     return replace(simulated, data=data, beta=np.outer([1, 0], simulated.beta))
 
 
-CHANGES = {"missing covariates": _with_blanks, "competing events": _with_rival}
+def _with_limits(simulated):
+    table = simulated.to_frame()
+    table["value"] = table["value"].astype(str).mask(table["value"] > 2, ">2")
+    return replace(simulated, data=mb.read_curves(table, limits=(-0.7, None), merge_within=0.015, domain=(0, 1)))
+
+
+CHANGES = {"missing covariates": _with_blanks, "competing events": _with_rival, "censored": _with_limits}

@@ -85,7 +85,7 @@ def test_less_noise_speaks_against_the_base_if_the_fall_is_clear_and_matters(fal
 @pytest.mark.parametrize(("n", "kurtosis", "heavy"), [(100, 4, False), (100_000, 10 / 3, False), (1000, 4, True)])
 def test_tails_are_heavy_if_the_excess_is_clear_and_matters(n, kurtosis, heavy):
     squares = 1.0 * (np.arange(n) < n / kurtosis)[None]
-    scores = SimpleNamespace(draw=lambda _: None, squared_residuals=lambda _: squares)
+    scores = SimpleNamespace(draw_residuals=lambda _: np.sqrt(squares))
     fit = saved("gaussian")
     fit = SimpleNamespace(data=fit.data, draws=fit.draws, scores=lambda _: scores, problem=SimpleNamespace())
     fit.problem.curve = np.zeros(n)

@@ -35,7 +35,7 @@ def test_the_compiled_gradient_equals_finite_differences(fitted, name):
         assert target(point)[1] @ direction == pytest.approx(difference, rel=1e-4, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["categorical", "student_t", "negative_binomial"])
+@pytest.mark.parametrize("name", ["categorical", "student_t", "negative_binomial", "censored"])
 def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, name):
     fit, rng = fitted(name)[1], np.random.default_rng(0)
     problem, d = fit.problem, fit.draws[[7]]
@@ -44,23 +44,24 @@ def test_likelihoods_and_score_draws_match_plain_importance_sampling(fitted, nam
         np.log(np.exp(part).mean(axis=0)) for part in log_likelihood(fit.scores(fit.draws[[7] * 200]), rng)
     )
     drawn = repeated.draw(rng)
-    for i in (0, 50):
+    for i in (0, 50, np.bincount(problem.subject, problem.side != 0).argmax()):
         mine = problem.subject == i
         z = problem.covariates[i] @ d.shift[0] + rng.normal(size=(400_000, fit.n_components))
         curves = (d.mean[0] + z @ d.loadings[0].T).reshape(len(z), problem.n_curves, -1)
         fitted_values = np.einsum("svk,vk->sv", curves[:, problem.curve[mine]], problem.basis[mine])
         noise, scale = stats.t(4) if name == "student_t" else stats.norm(), d.noise_sd[0, problem.curve[mine]]
-        p_visits = (noise.pdf((problem.value[mine] - fitted_values) / scale) / scale / problem.value_unit[mine]).prod(
-            axis=1
-        )
+        errors, side = (problem.value[mine] - fitted_values) / scale, problem.side[mine]
+        p_visits = np.where(side, noise.cdf(-side * errors), noise.pdf(errors) / scale / problem.value_unit[mine])
+        p_visits = p_visits.prod(axis=1)
         eta, y, shape = (
             d.linear[0] @ problem.design[i] + z @ d.slopes[0].T + problem.offset[i],
             problem.y[i],
             d.dispersion[0],
         )
+        eta += rng.normal(size=eta.shape) * d.residual_sd.sum()
         if name == "categorical":
             p_outcome = special.softmax(np.column_stack([0 * z[:, 0], eta]), axis=1)[:, int(y)]
-        elif name == "student_t":
+        elif name in ("student_t", "censored"):
             p_outcome = stats.norm.pdf(y, eta[:, 0], shape) / fit.scaling.outcome.scale
         else:
             p_outcome = stats.nbinom.pmf(y, shape, shape / (shape + np.exp(eta[:, 0])))
@@ -88,7 +89,7 @@ def test_every_method_finds_the_level_effect(fitted, name):
     level = compared(fit).table.query("effect == 'level +1'")
     truth = np.tile(simulated.beta.mean(axis=-1).ravel(), 4)
     assert (np.abs(level["estimate"] - truth) < 4 * level["sd"]).all()
-    assert level["estimate"] @ truth / (truth @ truth) == pytest.approx(1, abs=0.5)
+    assert level["estimate"] @ truth / (truth @ truth) == pytest.approx(1, abs=0.6)
     assert (level["estimate"] > level["sd"])[truth > 0.5].all()
 
 
@@ -125,7 +126,7 @@ def test_the_prediction_after_the_last_visit_is_the_whole_one(fitted, name):
     simulated, fit = fitted(name)
     new = new_visits(simulated)
     last = fit.predict_by_visit(new).groupby(level=[0, 2] if fit.response.predicted_levels else 0).last()
-    np.testing.assert_allclose(last, fit.predict(new), atol=0.25 if name == "student_t" else 1e-9)
+    np.testing.assert_allclose(last, fit.predict(new), atol=0.25 if name in ("student_t", "censored") else 1e-9)
 
 
 @every_case

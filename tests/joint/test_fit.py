@@ -49,6 +49,7 @@ def test_the_intercept_and_beta_give_the_linear_predictor_in_the_users_units(fit
         + np.trapezoid(curves * posterior["beta"].values, posterior["time"])
         + np.log(fit.data.exposure)
     )
+    eta -= float(posterior["eta_residual_sd"]) ** 2 / 2  # The intercept is that of the mean count.
     np.testing.assert_allclose(eta, scores.predictor(z)[0, fit.problem.rank, 0], atol=0.01)
 
 

@@ -38,7 +38,7 @@ def components(data):
 class Density:
     """A standard normal in three dimensions, unless the first lies beyond a cliff."""
 
-    n_global, start, resolution = 3, np.zeros(3), 0
+    n_global, start, resolution, ridges = 3, np.zeros(3), 0, ()
 
     def __call__(self, x):
         return -x @ x / 2 - 1e4 * (x[0] > 0.5), -x

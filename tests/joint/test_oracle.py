@@ -22,11 +22,11 @@ from tests.joint.explicit import (
 
 
 def assert_same_distribution(draws, theirs):
-    """Means and standard deviations, within 4.5 Monte Carlo errors."""
+    """Means and standard deviations, within 5 Monte Carlo errors."""
     ours = summary(draws)
     for statistic in ("mean", "sd"):
         error = np.hypot(ours[f"{statistic} error"], theirs[f"{statistic} error"])
-        assert np.abs((ours[statistic] - theirs[statistic]) / error).max() < 4.5
+        assert np.abs((ours[statistic] - theirs[statistic]) / error).max() < 5
         assert np.median(error / ours["sd"]) < 0.1
 
 

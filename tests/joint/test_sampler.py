@@ -99,16 +99,6 @@ def test_reducing_long_records_changes_no_density():
     np.testing.assert_allclose(reduced(point)[1], whole(point)[1], atol=1e-6)
 
 
-@pytest.mark.parametrize("count", [2, 3])
-def test_waves_converge_and_are_taken_for_a_design(count):
-    data = mb.read_curves(in_waves(count).to_frame())
-    fit = mb.JointModel().fit(data, 1, progressbar=False)
-    assert fit.converged
-    assert "be told apart" in repr(fit)
-    assert f"in {count} waves" in repr(data)
-    assert "There is a gap" not in repr(data)
-
-
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
 @pytest.mark.parametrize(
     ("change", "message"),
@@ -158,15 +148,6 @@ def test_the_checks_are_those_of_arviz(chains):
     split = draws if chains > 1 else np.stack([draws[0, :150], draws[0, -150:]])
     assert found["r_hat"] == pytest.approx(array_stats.rhat(split, chain_axis=0, draw_axis=1).max())
     assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
-
-
-@pytest.mark.parametrize(("times", "wanted"), [([0, 99], 0.95), (range(0, 100, 20), 0.8)])
-def test_few_waves_begin_with_shorter_steps(times, wanted):
-    seen = np.isin(np.arange(100), times)
-    data = mb.simulation.glm("gaussian", 50, lambda _, x, y: np.tile(seen, (len(y), 1)), random_seed=1).data
-    with pytest.warns(mb.ConvergenceWarning):
-        fit = mb.JointModel().fit(data, 1, draws=20, chains=1, progressbar=False)
-    assert fit.sampler["target_accept"] == wanted
 
 
 def test_short_trajectories_give_the_posterior_of_whole_ones(monkeypatch):
