@@ -28,7 +28,7 @@ _MEANINGS = {
     "shift_sd": "a covariate's effect on a score ~ Normal(0, shift_sd)",
     "outcome_scale": "Gaussian outcome's residual sd ~ Rayleigh(outcome_scale)",
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
-    "residual_scale": "sd of a residual on eta ~ HalfNormal(residual_scale); 0 for none, in any family",
+    "residual_scale": "extra sd of eta ~ HalfNormal(residual_scale); 0 for no guard against misfit, in any family",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
 

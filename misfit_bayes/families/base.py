@@ -85,8 +85,12 @@ class Family(ABC):
         return np.exp(np.minimum(eta, 600))
 
     def residual_shift(self, own: Own) -> Any:
-        """What a residual on eta adds to the link of the outcome's mean. Intercepts and predictions include it."""
+        """What a residual, or extra zeros, add to the link of the mean. Intercepts and predictions include it."""
         return 0 * own.residual_variance
+
+    def outcomes(self, level: np.ndarray, mean: np.ndarray, draws: Own) -> np.ndarray:
+        """`quantile`, (draw, subject), under a fit's draws."""
+        return self.quantile(level, mean, draws.dispersion[:, None])
 
     def check_computable(self) -> None:
         if not self.can_compute:
@@ -101,6 +105,6 @@ class Family(ABC):
         if interval == "mean":
             return summarise(mean, prob)
         own = self.mean(samples.eta[..., 0] + samples.residual - self.residual_shift(samples.own)[:, None])
-        result = summarise(self.quantile(special.ndtr(even_normals(1)), own, samples.own.dispersion[:, None]), prob)
+        result = summarise(self.outcomes(special.ndtr(even_normals(1)), own, samples.own), prob)
         result[:, 0] = mean.mean(axis=0)
         return result

@@ -13,9 +13,14 @@ from misfit_bayes.kernel.codes import GAMMA, NEGATIVE_BINOMIAL, POISSON
 from misfit_bayes.numerics.rounding import snap, snap_positive
 
 
+def excess_variation(y: np.ndarray, mean: np.ndarray) -> float:
+    """About the c for which the variance of counts is mean + c mean^2."""
+    return max(float(((y - mean) ** 2 - mean) @ (1 + mean) ** -2.0 / ((mean / (1 + mean)) ** 2).sum()), 0.0)
+
+
 class LogLink(Family):
     def residual_shift(self, own: Own) -> Any:
-        return own.residual_variance / 2
+        return own.residual_variance / 2 + np.log1p(-own.extra.sum(axis=-1))
 
     def imputation_terms(self, data: Curves, y: np.ndarray) -> np.ndarray:
         """A covariate is about linear in the log of a large outcome."""
@@ -24,7 +29,13 @@ class LogLink(Family):
 
 
 class Counts(LogLink):
+    """Draws that have a residual are those of a negative binomial, and their `extra` is any share of extra zeros."""
+
     takes_exposure = True
+
+    def outcomes(self, level: np.ndarray, mean: np.ndarray, draws: Own) -> np.ndarray:
+        family, zeros = NegativeBinomial() if draws.residual_sd.size else self, draws.extra.sum(axis=1, keepdims=True)
+        return family.quantile(np.maximum((level - zeros) / (1 - zeros), 1e-300), mean, draws.dispersion[:, None])
 
     def code(self, data: Curves, values: np.ndarray) -> Coding:
         coding = as_numbers(data, values)
@@ -47,11 +58,6 @@ class Poisson(Counts):
 
     def constant(self, y: Any, dispersion: Any, maths: Maths = NUMPY) -> Any:
         return -maths.gammaln(y + 1)
-
-    @staticmethod
-    def excess_variation(y: np.ndarray, mean: np.ndarray) -> float:
-        """About the c for which the counts' variance is mean + c mean^2."""
-        return max(float(((y - mean) ** 2 - mean) @ (1 + mean) ** -2.0 / ((mean / (1 + mean)) ** 2).sum()), 0.0)
 
     def quantile(self, level: np.ndarray, mean: np.ndarray, dispersion: Any) -> np.ndarray:
         from scipy.stats import poisson

@@ -6,24 +6,30 @@ import numpy as np
 
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import warn
-from misfit_bayes.families.log_link import Counts
-from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.joint.posterior import Posterior
 from misfit_bayes.parallel import stream
 
 _CLEAR = 3.0  # Standard errors.
+_EXTRAS = {
+    "extra_dispersion": "The counts vary more than Poisson's: their variance is about mean + {} mean^2.",
+    "extra_zeros": "There are extra zeros: a share of about {} of the counts is zero whatever the curves are.",
+    "eta_residual_sd": "The outcome has extra dispersion, or long tails, as if eta had a normal residual of sd {}.",
+}
 
 
-def _extra_dispersion(fit: Posterior) -> list[str]:
-    variance, family = fit.units.own(fit.draws).residual_variance, fit.response.family
-    if variance.mean() <= _CLEAR * variance.std():
-        return []
-    distribution = f"the {family.name} family" if family.built_in else "your distribution"
-    return [
-        f"The outcome varies more, or with longer tails, than {distribution} allows. A normal residual on the linear "
-        f"predictor, of sd {format_number(np.sqrt(variance).mean(), 2)} (eta_residual_sd), takes up this extra "
-        "dispersion. Intervals and predictions allow for it."
-    ]
+def _extras(fit: Posterior) -> Iterator[str]:
+    posterior = fit.idata["posterior"]
+    for name, text in _EXTRAS.items():
+        draws = posterior[name].to_numpy() if name in posterior else np.zeros(1)
+        size = draws**2 if name.endswith("_sd") else draws
+        if size.mean() > _CLEAR * size.std():
+            yield f"{text.format(format_number(draws.mean(), 2))} Intervals and predictions allow for it ({name})."
+
+
+def _two_waves(fit: Posterior) -> Iterator[str]:
+    for name, times, blind in zip(fit.data.schema.curves, fit.scaling.waves, fit.units.blind, strict=True):
+        if blind and len(times) == 2:
+            yield f"Two waves can't identify the effects of {name!r}: their size is largely the prior's. Give noise_sd."
 
 
 def _wave_notes(fit: Posterior) -> Iterator[str]:
@@ -35,8 +41,9 @@ def _wave_notes(fit: Posterior) -> Iterator[str]:
         if units.blind[curve]:
             yield (
                 f"The waves can't tell the noise of {names[curve]!r} from changes of the curve: any noise sd from 0 to "
-                f"{format_number(most[curve], 2)} fits them, and more noise means larger effects. The prior, that "
-                f"curves drift gradually, puts it near {format_number(sds[curve], 2)}. If you know it, give noise_sd. "
+                f"{format_number(most[curve], 2)} fits them, and more noise means larger effects. It comes out near "
+                f"{format_number(sds[curve], 2)} by assumption: that it is the same at each wave, that curves drift "
+                "gradually, and any shape or change that you gave. If you know it, give noise_sd. "
                 "sensitivity_analysis shows the effects over that range."
             )
 
@@ -58,21 +65,8 @@ def _doubted_noise(fit: Posterior) -> Iterator[str]:
             )
 
 
-def _extra_zeros(fit: Posterior) -> Iterator[str]:
-    if not isinstance(fit.response.family, Counts):
-        return
-    y = fit.response.y[~np.isnan(fit.response.y)]
-    copies = replicate_data(fit, fit.draws.thin(20), stream(0), given_visits=True)[0]
-    zeros, expected = np.mean(y == 0), np.mean(copies == 0)
-    if zeros - expected > _CLEAR * np.sqrt(zeros * (1 - zeros) / len(y)):
-        yield (
-            f"{zeros:.0%} of the counts are zero, where the model expects {expected:.0%}. That can shrink the effects "
-            "by a tenth. Give the family as a function, with pm.ZeroInflatedPoisson or pm.ZeroInflatedNegativeBinomial."
-        )
-
-
 def findings(fit: Posterior) -> list[str]:
     """Notes, and a warning for each assumption that fails."""
-    for doubt in (doubts := [*_doubted_noise(fit), *_extra_zeros(fit)]):
+    for doubt in (doubts := [*_doubted_noise(fit), *_two_waves(fit)]):
         warn(doubt)
-    return [*_wave_notes(fit), *doubts, *_extra_dispersion(fit)]
+    return [*_wave_notes(fit), *doubts, *_extras(fit)]

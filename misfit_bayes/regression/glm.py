@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from misfit_bayes.families.log_link import Poisson
+from misfit_bayes.families.log_link import excess_variation
 from misfit_bayes.families.records import Own
 from misfit_bayes.regression.base import Maximum, Outcome, Regression
 
@@ -35,12 +35,11 @@ class PoissonRegression(LogLinearRegression):
     needs_sandwich = True
 
     def baseline(self, design: np.ndarray, fit: Regression) -> np.ndarray:
-        """The variance of a normal residual on eta."""
-        mean = self.likelihood.mean(design @ fit.coefficients[0] + self.offset)
-        return np.log1p([Poisson.excess_variation(self.y, mean)])
+        return np.array([excess_variation(self.y, self.likelihood.mean(design @ fit.coefficients[0] + self.offset))])
 
     def own_samples(self, dispersion: float, baseline: np.ndarray) -> Own:
-        return super().own_samples(dispersion, baseline)._replace(residual_sd=np.sqrt(baseline[None]))
+        """Those of a negative binomial, whose residual is zero."""
+        return super().own_samples(1 / (baseline[0] + 1e-6), baseline)._replace(residual_sd=np.zeros((1, 1)))
 
 
 class GammaRegression(LogLinearRegression):

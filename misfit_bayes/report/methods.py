@@ -65,7 +65,7 @@ def _model_sentence(fit: JointFit) -> str:
     model = wording(response.family).model.rstrip(",")
     sentence = f"We related the outcome ({outcome}) to the whole trajectory by {model}"
     if fit.draws.residual_sd.size:
-        sentence += ", with a normal residual on the linear predictor for any extra dispersion"
+        sentence += ", allowing for extra dispersion" + " and zeros" * ("extra_zeros" in fit.idata["posterior"])
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"
     if schema.covariates:

@@ -186,7 +186,7 @@ class Term:
         self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Standardised outcomes (draw, subject), from uniform numbers `level` of that shape."""
-        return self.family.quantile(level, self.family.mean(eta[..., 0]), draws.dispersion[:, None])
+        return self.family.outcomes(level, self.family.mean(eta[..., 0]), draws)
 
 
 class SpannedTerm(Term):

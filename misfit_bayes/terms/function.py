@@ -12,12 +12,17 @@ from misfit_bayes.families.records import Array, Maths, OutcomeScaling, Own, Sub
 from misfit_bayes.families.user import rough
 from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.terms.base import Arrays, Given, OutcomeStart, Reported, Term, Variables
-from misfit_bayes.terms.dispersed import RESIDUAL, add_sd, residual_prior, total_variance
+from misfit_bayes.terms.gaussian import add_sd, total_variance
 
 # The number of nodes; how far they must reach, in sds of eta given the visits; and within how many sds of the
 # integrand they are evenly spaced. The first suits an integrand that is nearly normal.
 RULES = np.array([[8, 0, 100], [11, 5, 2.5], [31, 6, 2.5], [75, 7, 2.5]])
+RESIDUAL = "eta_residual"
 _CLEAR_SPREAD = 4.0  # A likelihood-ratio statistic that an outcome without any passes in 2% of data sets.
+
+
+def _residual_prior(priors: Priors) -> Prior:
+    return Prior.of("eta_residual_sd", "chi", priors.residual_scale, df=1)
 
 
 def _units(scaling: OutcomeScaling) -> np.ndarray:
@@ -75,7 +80,7 @@ class FunctionTerm(Term):
         return FunctionTerm(self.family, traced.constrain(start.dispersion)[1], spread)
 
     def priors(self, subjects: Subjects, priors: Priors) -> dict[str, Prior]:
-        return {RESIDUAL: residual_prior(priors)} if self.spread else {}
+        return {RESIDUAL: _residual_prior(priors)} if self.spread else {}
 
     def start(self, subjects: Subjects, rough: OutcomeStart) -> tuple[Arrays, Arrays]:
         point = self.family.traced.unflatten(rough.dispersion)
@@ -97,7 +102,7 @@ class FunctionTerm(Term):
         return Own(np.ones(1), extra, model[RESIDUAL] if self.spread else np.zeros(0))
 
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
-        terms, prior = {}, residual_prior(priors)
+        terms, prior = {}, _residual_prior(priors)
         if self.names and self.family.can_compute:
             terms["outcome_parameters"] = np.array([self.family.traced.log_prior(extra) for extra in draws.extra])
         return terms | ({prior.group: prior.log_density(draws.residual_sd)} if draws.residual_sd.size else {})

@@ -2,15 +2,16 @@
 
 from misfit_bayes.families.base import Family
 from misfit_bayes.terms.base import Term
-from misfit_bayes.terms.dispersed import GaussianTerm, PoissonTerm, ShapeTerm
+from misfit_bayes.terms.dispersed import CountTerm, PoissonTerm, ShapeTerm
 from misfit_bayes.terms.function import FunctionTerm
+from misfit_bayes.terms.gaussian import GaussianTerm
 from misfit_bayes.terms.hazard import HazardTerm
 from misfit_bayes.terms.levels import MultinomialTerm, OrdinalTerm
 
 _TERMS: dict[str, type[Term]] = {
     "gaussian": GaussianTerm,
     "poisson": PoissonTerm,
-    "negative_binomial": ShapeTerm,
+    "negative_binomial": CountTerm,
     "gamma": ShapeTerm,
     "categorical": MultinomialTerm,
     "ordinal": OrdinalTerm,

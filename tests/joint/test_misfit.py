@@ -5,9 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import misfit_bayes as mb
+from misfit_bayes.families.log_link import NegativeBinomial
+from misfit_bayes.families.records import OutcomeScaling, Own, Subjects
 from misfit_bayes.simulation.misread import OUTCOMES, censored_below, with_outcome
+from misfit_bayes.terms.dispersed import CountTerm
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 SHORT = {"chains": 2, "draws": 300, "progressbar": False}
@@ -27,8 +31,8 @@ def assert_unbent(fit):
 
 def test_overdispersed_counts_leave_beta_alone_and_are_noted(counts):
     assert_unbent(counts)
-    assert counts.parameters().loc["eta_residual_sd", "estimate"] == pytest.approx(0.8, abs=0.15)
-    assert "extra dispersion" in repr(counts)
+    assert counts.parameters().loc["extra_dispersion", "estimate"] == pytest.approx(1 / 1.5, abs=0.15)
+    assert "vary more than Poisson" in repr(counts)
     assert not mb.compare(counts, n_imputations=10).cautions
 
 
@@ -62,7 +66,7 @@ def test_compare_names_censoring_as_a_cause():
 
 def test_true_poisson_counts_get_no_note():
     fit = mb.JointModel("poisson").fit(with_outcome(1, "Poisson").data, 1, **SHORT)
-    assert fit.parameters().loc["eta_residual_sd", "estimate"] < 0.2
+    assert fit.parameters().loc["extra_dispersion", "estimate"] < 0.04
     assert not any("dispersion" in note or "zero" in note for note in fit.notes)
 
 
@@ -80,9 +84,34 @@ def test_a_far_out_gaussian_outcome_leaves_beta_alone():
     assert "heavier tails" in repr(fit)
 
 
-def test_extra_zeros_draw_a_warning():
-    with pytest.warns(mb.MisfitWarning, match="ZeroInflatedPoisson"):
-        mb.JointModel("poisson").fit(with_outcome(1, "zero-inflated", 1500).data, 1, **SHORT)
+@pytest.fixture(scope="module")
+def inflated():
+    data = with_outcome(1, "Poisson", 400).data
+    rng = np.random.default_rng(1)
+    y = rng.poisson(5 * data.outcome) * (rng.random(400) < 0.6)
+    return mb.JointModel("poisson").fit(replace(data, outcome=1.0 * y), 1, **SHORT)
+
+
+def test_extra_zeros_leave_beta_and_the_predicted_mean_alone(inflated):
+    assert_unbent(inflated)
+    y, table = inflated.data.outcome, inflated.predict(inflated.data)
+    assert inflated.parameters().loc["extra_zeros", "estimate"] == pytest.approx(0.45, abs=0.08)
+    assert "extra zeros" in repr(inflated)
+    assert table["estimate"].mean() == pytest.approx(y.mean(), rel=0.15)
+    assert (table["lower"] == 0).all()
+    copies = inflated.add_groups("posterior_predictive", "log_prior")["posterior_predictive"]["outcome"]
+    assert float((copies == 0).mean()) == pytest.approx(np.mean(y == 0), abs=0.03)
+
+
+def test_a_zero_is_extra_as_often_as_a_fine_grid_says():
+    term, z = CountTerm(NegativeBinomial()), np.linspace(-8, 8, 4001)
+    subjects, n = Subjects(np.zeros(1), np.zeros(1), OutcomeScaling(np.zeros(1)), {}), 4000
+    own, mean = Own(np.full(n, 3.0), np.full((n, 1), 0.1), np.zeros((n, 1))), np.full((n, 1), 1.0)
+    weights = stats.norm.pdf(z) * (0.1 + 0.9 * stats.nbinom.pmf(0, 3, 3 / (3 + np.exp(1 + z))))
+    found = term.log_outcome(subjects, own, mean[..., None], mean[..., None, None])
+    assert found[0, 0] == pytest.approx(np.log(np.trapezoid(weights, z)), abs=1e-5)
+    drawn = term.draw_predictor(subjects, own, mean, mean, np.random.default_rng(1))
+    assert drawn.mean() == pytest.approx(np.average(z, weights=weights), abs=0.05)
 
 
 def test_a_function_gets_a_residual_only_if_it_lacks_the_spread():
