@@ -24,6 +24,7 @@ _TAKEN = (
     *POSTERIOR_NAMES, "beta", "mean", "noise_sd", "level", "rise", "outcome", "visits", "likelihood", "decay",
     "loading_pivots", "loading_entries", "mean_coefficients", "noise", "score_shift", "beta_scale", "beta_detail_scale",
     "beta_coefficients", "linear_coefficients", "visit_weights", "censored_depths", "covariate_slopes", "covariate_sd",
+    "unequal_noise",
 )  # fmt: skip
 
 

@@ -165,15 +165,21 @@ def _centring_inputs(
     )
 
 
-def _wave_inputs(problem: Problem, start: Start, rough: _RoughRegression) -> Arrays:
+def _wave_inputs(units: Units, problem: Problem, start: Start, rough: _RoughRegression) -> Arrays:
     """Along the noise's range, the data fix the outcome's covariance with the waves, and not its slopes on the scores.
 
     So the root of the information on those slopes gains (L - `loading_start`)' `slope_drift`.
     """
     information = start.loadings.T @ start.mean_information + 1e-6 * np.eye(start.n_components)
     drift = start.mean_information @ np.linalg.solve(information, np.linalg.cholesky(rough.information))
+    misreadings, own = [], np.split(start.loadings, problem.n_curves)
+    for curve, times in enumerate(problem.scaling.waves):
+        for each in waves.unequal_noise(times, own[curve], start.noise_sd[curve]) if len(times) else []:
+            misreadings.append(np.kron(np.diag(units.blind * (np.arange(problem.n_curves) == curve)), each))
+    span = block_diag(*problem.loading_spans)
     return {
-        "loading_span": block_diag(*problem.loading_spans),
+        "loading_span": span,
+        "span_changes": (misreadings @ span).reshape(len(misreadings), -1),
         "loading_start": start.loadings,
         "slope_drift": problem.in_waves[:, None] * drift,
     }
@@ -219,7 +225,8 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
     if problem.in_waves.any():
-        other |= _wave_inputs(problem, start, rough)
+        other |= _wave_inputs(units, problem, start, rough)
+        point["unequal_noise"] = np.zeros(len(other["span_changes"]))
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)

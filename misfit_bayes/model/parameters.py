@@ -83,7 +83,9 @@ class Writer:
     def _loadings(self) -> Loadings:
         records = self.record(self.inputs.loadings), self.record(self.inputs.groups)
         variables = self.model["loading_pivots"], self.model["loading_entries"]
-        return arrange(*records, self.data.get("loading_span"), *variables)
+        if (span := self.data.get("loading_span")) is not None:
+            span += (self.model["unequal_noise"] @ self.data["span_changes"]).reshape(span.shape)
+        return arrange(*records, span, *variables)
 
     def _noise(self) -> Array:
         return pt.where(self.data["known_noise"] > 0, self.data["known_noise"], self.model["noise"])
@@ -92,6 +94,8 @@ class Writer:
         """All but the term's own."""
         inputs, data, c = self.inputs, self.data, self.record(self.inputs.centring)
         add_loadings(self.record(inputs.loadings), self.add_prior("decay"))
+        if "span_changes" in data:
+            pm.Normal("unequal_noise", shape=data["span_changes"].shape[:1])
         mean, _ = self.add_prior("mean_coefficients"), self.add_prior("noise", 0.0, c.noise_usual, c.noise_unit)
         loadings, noise = self._loadings(), self._noise()
         shift = weights = depths = pt.zeros(0)

@@ -17,9 +17,10 @@ _MOST_WAVES = 4  # More waves than components show the noise.
 # The prior is worth this many subjects beyond the number of waves. Fewer widen the intervals towards large effects, and
 # more cover too little where curves are straight lines.
 SPARE_DF = 6
-# How far a curve bows from the straight line across the whole domain, in sds of the values. It shrinks with the square
-# of the gap. No visit shows it, so it only widens the intervals, by what the straight lines would leave out.
+# How far a curve bows from a straight line through the first and last wave, in sds of the values. It shrinks with the
+# square of the gap. No visit shows it, so it only widens the intervals, by what the straight lines would leave out.
 _BOW = 0.2
+_UNEQUAL = 0.7  # The prior sd of a wave's further noise variance, as a share of the most that it could have.
 
 
 def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, ...]:
@@ -33,20 +34,43 @@ def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, 
 
 
 def _correlation(times: np.ndarray) -> np.ndarray:
-    """The centre of the prior: that of a process which drifts at random, with 0.29 between the domain's ends."""
-    return np.exp(-1.25 * np.abs(times[:, None] - times))
+    """The centre of the prior: that of a process which drifts at random, with 0.29 between the first and last wave."""
+    return np.exp(-1.25 * np.abs(times[:, None] - times) / np.ptp(times))
+
+
+def _shapes(times: np.ndarray, n_basis: int) -> list[np.ndarray]:
+    """Coefficients (function, shape) of three kinds: lines between the waves, for independent scores; a bow of height 1
+    across each gap; and slopes before the first wave and after the last. Only the lines are seen at the waves."""
+    basis = SplineBasis(size=n_basis)
+    (time, weights), at_waves = basis.quadrature(), basis(times)
+    lines = [np.interp(time, times, heights) for heights in np.linalg.cholesky(_correlation(times)).T]
+    bows = [4 * np.maximum((time - start) * (end - time), 0) / (end - start) ** 2 for start, end in pairwise(times)]
+    slopes = [np.maximum(distance, 0) / np.ptp(times) for distance in (times[0] - time, time - times[-1])]
+    project, unseen = basis(time).T * weights, np.eye(n_basis) - np.linalg.pinv(at_waves) @ at_waves
+    return [project @ np.transpose(lines), *(unseen @ project @ np.transpose(each) for each in (bows, slopes))]
 
 
 def wave_span(times: np.ndarray, n_basis: int) -> np.ndarray:
     """A square matrix A, for which the curve's loadings are A T, and T has independent entries in its first rows."""
     if not len(times):
         return np.eye(n_basis)
-    basis = SplineBasis(size=n_basis)
-    nodes, weights = basis.quadrature()
-    lines = [np.interp(nodes, times, heights) for heights in np.linalg.cholesky(_correlation(times)).T]
-    bows = [4 * _BOW * np.maximum((nodes - start) * (end - nodes), 0) for start, end in pairwise(times)]
-    span = (basis(nodes).T * weights) @ np.column_stack([*lines, *bows][:n_basis])
-    return np.pad(span, ((0, 0), (0, n_basis - span.shape[1])))
+    lines, bows, slopes = _shapes(times, n_basis)
+    heights = _BOW * (np.diff(times) / np.ptp(times)) ** 2
+    return np.hstack([lines, bows * heights, slopes, np.zeros((n_basis, n_basis))])[:, :n_basis]
+
+
+def unequal_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: float) -> np.ndarray:
+    """For each wave, the matrix (function, function) by which a curve might be misread, if that wave had more noise.
+
+    What the other waves can't predict of a wave may all be noise. Where that variance exceeds the least such, the curve
+    nearby follows the wave's surprise less than the lines say, or else more. The change vanishes at the waves, so no
+    visit objects to it, and it widens the intervals about as a noise sd for each wave would.
+    """
+    at_waves = SplineBasis(size=len(loadings))(times)
+    precision = np.linalg.inv(at_waves @ loadings @ loadings.T @ at_waves.T + noise_sd**2 * np.eye(len(times)))
+    bows = 0.75 * _shapes(times, len(loadings))[1]  # With the area of a line that falls from 1 to 0 across the gap.
+    nearby, own = np.pad(bows, ((0, 0), (1, 0))) + np.pad(bows, ((0, 0), (0, 1))), 1 / np.diag(precision)
+    return np.einsum("w,fw,wg->wfg", _UNEQUAL * (own - own.min()), nearby, precision @ at_waves)
 
 
 def most_noise(times: np.ndarray, loadings: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
