@@ -28,6 +28,20 @@ def _data(source: Any) -> Curves:
     return data
 
 
+def _draw_visits(axes: Any, visits: Curves, marker: str, **look: Any) -> list[Any]:
+    """A censored value is a hollow triangle, which points to where the true one lies. Returns each kind's handle."""
+    handles = []
+    for side, shape, label in ((0, marker, "visits"), (-1, "v", "at most"), (1, "^", "at least")):
+        if (which := visits.sides == side).any():
+            hollow = {"markerfacecolor": "none", "markersize": look["markersize"] + 2} if side else {}
+            handles += axes.plot(visits.time[which], visits.measured[which], shape, label=label, **look | hollow)
+    return handles
+
+
+def _censored(handles: list[Any]) -> list[Any]:
+    return list({each.get_label(): each for each in handles if each.get_label() != "visits"}.values())
+
+
 def plot_visit_counts(data: Curves, *, curve: str | None = None, ax: Any = None) -> Any:
     """How many subjects have each number of visits; the table is `data.visit_counts`.
 
@@ -70,17 +84,17 @@ def plot_trajectories(data: Curves, *, most: int = 60, curve: str | None = None,
     data, most = _data(data), check_count("most", most, 1, 100_000)
     panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
-        handles = []
+        handles, points = [], []
         for index, (name, members) in enumerate(_outcome_groups(data).items()):
             shown = data.take(np.random.default_rng(0).permutation(np.flatnonzero(members))[:most])
             shown = shown.keep_visits(shown.visit_curve == data.schema.curves.index(key["curve"]))
             starts = np.flatnonzero(np.diff(shown.visit_subject)) + 1
             lines = np.split(np.column_stack([shown.time, shown.measured]), starts)
             axes.add_collection(LineCollection(lines, linewidth=0.7, alpha=0.55, **style(index)))
-            axes.plot(shown.time, shown.measured, ".", markersize=3, alpha=0.6, color=style(index)["color"])
+            points += _draw_visits(axes, shown, ".", markersize=3, alpha=0.6, color=style(index)["color"])
             handles += axes.plot([], [], label=f"{name} ({shown.n_subjects:,} of {members.sum():,})", **style(index))
         label_values(axes, data, key["curve"])
-        add_legend(axes, handles, data.schema.outcome)
+        add_legend(axes, handles + _censored(points), data.schema.outcome)
     return panels.finish()
 
 
@@ -107,7 +121,7 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
         index = data.schema.curves.index(key["curve"])
         visits, trend = np.flatnonzero(data.visit_curve == index), fit.scaling.trends.by_curve[index]
         visits = visits[:: -(-len(visits) // 2000)]
-        axes.plot(data.time[visits], data.measured[visits], ".", color=GREY, markersize=2, alpha=0.35)
+        points = _draw_visits(axes, data.keep_visits(visits), ".", color=GREY, markersize=2, alpha=0.35)
         band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
         if trend.tied_knots:
             band = (band - trend.shown(band["time"].to_numpy())).interp(time=fine_times(fit))
@@ -116,7 +130,7 @@ def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax
         name = "typical value" if key["curve"] in data.schema.transforms else "mean"
         line = draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")
         label_values(axes, data, key["curve"])
-        add_legend(axes, [line])
+        add_legend(axes, [line, *_censored(points)])
     return panels.finish(fit.converged)
 
 
@@ -164,8 +178,7 @@ def plot_imputations(
         index = data.schema.curves.index(key["curve"])
         shown = data.on_users_scale(curves[:, index], index)
         lines = axes.plot(time, shown.T, color=COLOURS[0], linewidth=0.8, alpha=0.45, label="imputed curves")
-        mine = own.visit_curve == index
-        points = axes.plot(own.time[mine], own.measured[mine], "o", color="black", label="visits")
+        points = _draw_visits(axes, own.keep_visits(own.visit_curve == index), "o", color="black", markersize=6)
         add_legend(axes, [lines[0], *points])
         axes.set(xlabel=data.schema.time, ylabel=key["curve"], title=f"{data.schema.subject} {subject}")
     return panels.finish(imputations.converged)
