@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.design import FEW_WAVES
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.table import figure
+from misfit_bayes.display import counted
 
 _CLOSE, _NEAR = 0.01, 0.25  # Shares of the domain.
 _FEWEST_PAIRS, _FEWEST_CLOSE = 30, 0.2  # Of either kind; and the close ones' share of all visits.
@@ -22,7 +24,7 @@ def merged(data: Curves, within: float) -> tuple[Curves, np.ndarray, list[str]]:
     """With each run of visits, each within this time of the one before, as its average; which visits are the
     runs' first; and any warning.
 
-    An average that holds a censored value is censored too.
+    An average is censored if most of its values are, on one side. Otherwise it is nearer to a measurement.
     """
     first = np.r_[True, _steps(data) > within + 1e-9 * np.ptp(data.domain)][: data.n_visits]
     if first.all():
@@ -31,13 +33,27 @@ def merged(data: Curves, within: float) -> tuple[Curves, np.ndarray, list[str]]:
     time, value, side = (np.bincount(run, each) / np.bincount(run) for each in (data.time, data.value, data.sides))
     longest = (data.time - data.time[first][run]).max()
     note = left_out(int((~first).sum()), "visit", f"averaged with a neighbour within {figure(within)}")
-    censored = None if data.censored is None else np.sign(side).astype(np.int64)
+    censored = None if data.censored is None else np.rint(side).astype(np.int64)
     data = replace(data.keep_visits(first), time=np.clip(time, *data.domain), value=value, censored=censored)
     caution = (
         f"merge_within={figure(within)} joins runs of visits that last up to {figure(longest, 3)}, so it averages away "
         "changes of the curve. Give a shorter time."
     )
     return replace(data, notes=(*data.notes, note)), first, [caution] * bool(longest > _NEAR * np.ptp(data.domain))
+
+
+def _replicate_cautions(own: Curves, curve: int, steps: np.ndarray) -> list[str]:
+    """Waves give no other pairs by which to judge the close ones. In a few waves, even one pair settles the noise."""
+    length = np.ptp(own.domain)
+    n_waves = len(merged(own, _CLOSE * length)[0].designs[curve].waves)
+    if not n_waves or (n_waves > FEW_WAVES and len(steps) < _FEWEST_CLOSE * own.n_visits):
+        return []
+    return [
+        f"The noise of {own.schema.curves[curve]!r} will rest on {counted(len(steps), 'repeat')} of a measurement "
+        "within a wave. If repeats share an error, as those of one day or one sample do, that is too small, and "
+        f"shrinks the effects. Average them by merge_within={_CLOSE * length if steps.any() else 0:.2g} "
+        "(--merge-within), unless their errors are independent."
+    ]
 
 
 def burst_cautions(data: Curves, curve: int, residuals: np.ndarray) -> list[str]:
@@ -50,6 +66,8 @@ def burst_cautions(data: Curves, curve: int, residuals: np.ndarray) -> list[str]
     steps, halves = _steps(own) / np.ptp(data.domain), np.diff(residuals) ** 2 / 2
     measured = (own.sides[1:] == 0) & (own.sides[:-1] == 0)
     close, near = measured & (steps <= _CLOSE), measured & (steps > _CLOSE) & (steps <= _NEAR)
+    if close.any() and (at_waves := _replicate_cautions(own, curve, steps[close])):
+        return at_waves
     if close.sum() < max(_FEWEST_PAIRS, _FEWEST_CLOSE * own.n_visits) or near.sum() < _FEWEST_PAIRS:
         return []
     design = np.column_stack([np.ones(near.sum()), steps[near]])
@@ -57,7 +75,7 @@ def burst_cautions(data: Curves, curve: int, residuals: np.ndarray) -> list[str]
     nugget, errors = weights[0] @ halves[near], halves[near] - design @ (weights @ halves[near])
     if np.ptp(steps[near]) < _CLOSE or nugget - 2 * np.linalg.norm(weights[0] * errors) < 1.5 * halves[close].mean():
         return []
-    within = figure(_CLOSE * np.ptp(data.domain), 1)
+    within = f"{_CLOSE * np.ptp(data.domain):.2g}"
     return [
         f"The visits of {data.schema.curves[curve]!r} come in bursts that share an error: those under {within} apart "
         f"show a noise sd of {figure(np.sqrt(halves[close].mean()), 2)}, and others one of "

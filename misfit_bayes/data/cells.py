@@ -80,8 +80,8 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
     raise AssertionError
 
 
-def numbers(table: Table, column: str) -> pd.Series:
-    """Finite numbers, and NaN where a cell is missing."""
+def numbers(table: Table, column: str, is_limit: np.ndarray | bool = False) -> pd.Series:
+    """Finite numbers, and NaN where a cell is missing. A limit of measurement is never a code for that."""
     cells = table.frame[column]
     if types.is_timedelta64_dtype(cells):
         table.notes.append(f"{column!r} holds durations, which were turned into days.")
@@ -101,7 +101,7 @@ def numbers(table: Table, column: str) -> pd.Series:
                 text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
         result = text.astype("float64[pyarrow]").astype(float).reindex(cells.index)
     table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
-    result = result.mask(_coded_missing(table, column, result))
+    result = result.mask(_coded_missing(table, column, result.mask(result.notna() & is_limit)))
     _check_labelled_codes(table, column, result)
     return result
 

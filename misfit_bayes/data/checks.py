@@ -125,7 +125,7 @@ def check_noise(data: Curves, noise: np.ndarray) -> None:
         unknown = (
             "Its values lie exactly on smooth curves, as when rows are repeated, or values interpolated, carried "
             "forward, centred on a subject's mean or computed from a formula. Give each measurement once, as it "
-            "was made."
+            "was made; drop_duplicates leaves copies out."
         )
         raise InputError(
             f"The noise of {data.schema.curves[noise.argmin()]!r} falls to zero, so the model can't be fitted. "

@@ -6,6 +6,7 @@ import numpy as np
 
 _MOST_WAVES, BETWEEN_WAVES = 12, 0.05  # The second is a share of the domain.
 FEWEST_TO_JUDGE = 10
+FEW_WAVES = 4  # More waves than a curve has components show the noise.
 
 
 def are_copies(subject: np.ndarray, curve: np.ndarray, time: np.ndarray, value: np.ndarray) -> np.ndarray:

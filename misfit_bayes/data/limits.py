@@ -17,6 +17,7 @@ from misfit_bayes.errors import InputError
 
 _SIGN = "^([<>\u2264\u2265])=?\\s*(?=[-+\u2212.,\\d])"
 _LONG_RUN = 30  # Even if four fifths are censored, so many in a row are rare.
+_MARKS = "[<>\u2264\u2265]|(blo?[dq]|bdl|[lu]?lo[dq]|nd|not detected|undetect\\w+)$"
 _SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
 
 
@@ -25,8 +26,13 @@ def take_signs(table: Table, column: str) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(table.frame[column]):
         return np.zeros(len(table.frame), dtype=np.int64)
     text = cells.number_text(table, column)
-    signed = text[text.str.match("[<>\u2264\u2265]")]
-    sides = signed.str.extract(_SIGN)[0].dropna().map(_SIDES).astype(np.int64)
+    signed = text[text.str.match(_MARKS, case=False)]
+    signs = signed.str.extract(_SIGN)[0]
+    advice = (
+        "has no limit. Write it as in '<0.5'. To blank it would leave out just the extreme values, and bias the fit."
+    )
+    table.refuse(column, signs.isna(), advice)
+    sides = signs.map(_SIDES).astype(np.int64)
     if len(sides):
         table.frame[column] = table.frame[column].astype(object)
         table.frame.loc[sides.index, column] = signed[sides.index].str.replace(r"^.=?\s*", "", regex=True)
@@ -35,7 +41,8 @@ def take_signs(table: Table, column: str) -> np.ndarray:
 
 def _pair(limits: Any) -> Limits:
     try:
-        low, high = (None if end is None or np.isinf(end) else float(end) for end in limits)
+        pairs = zip(limits, (-np.inf, np.inf), strict=True)
+        low, high = (None if end is None or end == absent else float(end) for end, absent in pairs)
     except (TypeError, ValueError):
         low = high = np.nan
     if not (-np.inf if low is None else low) < (np.inf if high is None else high):
@@ -67,11 +74,12 @@ def apply_limits(
                 continue
             at = (curve == names.index(name)) & (side == 0) & np.isclose(value, limit, rtol=2e-7, atol=0)
             beyond = (curve == names.index(name)) & (side == 0) & ~at & (direction * (value - limit) > 0)
-            value[at | beyond], side[at | beyond] = limit, direction
             if count := beyond.sum():
                 notes.append(
-                    f"{counted(count, 'value')} of {name!r} beyond the limit {figure(limit)} now count as at it."
+                    f"{counted(count, 'value')} of {name!r} beyond the limit {figure(limit)}, as far as "
+                    f"{figure(direction * (direction * value[beyond]).max())}, now count as at it."
                 )
+            value[at | beyond], side[at | beyond] = limit, direction
     return value, side, notes
 
 

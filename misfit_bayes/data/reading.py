@@ -135,7 +135,9 @@ def read_curves(
         raise InputError(BOTH_NEEDED)
     if landmark is not None and not (isinstance(landmark, Real) and np.isfinite(landmark)):
         raise InputError(f"landmark must be a number, on the clock of {time!r}; got {landmark!r}.")
-    if merge_within is not None and not (isinstance(merge_within, Real) and 0 <= float(merge_within) < np.inf):
+    if merge_within is not None and (
+        merge_within is True or not isinstance(merge_within, Real) or not 0 <= float(merge_within) < np.inf
+    ):
         raise InputError(f"merge_within must be a length of time, in the units of {time!r}; got {merge_within!r}.")
     if followup and exposure:
         raise InputError("exposure is for counts and followup for survival. Give only one of them.")

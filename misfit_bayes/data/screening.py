@@ -76,13 +76,16 @@ def _skew_and_gross(data: Curves, curve: int, place: Place, has_floor: bool) -> 
         return []
     residuals, excess = values - _running(values, 50, "nearest"), _excess(values)
     ratio = tail_ratio(residuals) if len(values) >= _FEWEST_VALUES else 1.0
-    if abs(np.log(ratio)) > np.log(_TAIL_RATIO) and np.log(tail_ratio(residuals, 0.15)) / np.log(ratio) < _BODY_SKEW:
+    if (sides := data.sides[visits]).any():
+        ratio = _uncut_ratio(residuals, sides) if len(values) >= _FEWEST_VALUES else 1.0
+        if np.count_nonzero(sides == 0) < _FEWEST_VALUES / 3:
+            return []
+        visits, values, excess = visits[sides == 0], values[sides == 0], _excess(values[sides == 0])
+    elif abs(np.log(ratio)) > np.log(_TAIL_RATIO) and np.log(tail_ratio(residuals, 0.15)) / np.log(ratio) < _BODY_SKEW:
         # The tail is long but the body is even, so the tail is a batch of errors.
         distances = np.abs(residuals) / (_GROSS_SDS * np.quantile(np.abs(residuals), 0.68) or np.inf)
         if distances.max() > 1:
             ratio, excess = 1.0, distances
-    if data.sides[visits].any():
-        ratio = _uncut_ratio(residuals, data.sides[visits]) if len(values) >= _FEWEST_VALUES else 1.0
     found = [] if has_floor else _skew(data, name, values, ratio)
     if ratio >= _TAIL_RATIO and values.min() >= 0:  # A long tail is no error.
         excess = np.minimum(excess, _excess(np.log(values + np.quantile(values, 0.05) + 1e-6 * values.max())))

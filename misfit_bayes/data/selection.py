@@ -60,7 +60,7 @@ def select_rows(table: Table, schema: Schema, new: bool) -> Selection:
 def measurements(table: Table, schema: Schema, selection: Selection) -> tuple[np.ndarray, ...]:
     """The row, the curve, the value and the side of each measurement."""
     sides = [take_signs(table.require(name, "value"), name) for name in schema.values]
-    values = [cells.numbers(table, name) for name in schema.values]
+    values = [cells.numbers(table, name, side != 0) for name, side in zip(schema.values, sides, strict=True)]
     if not schema.curve:
         curve, row = np.divmod(np.arange(len(values) * len(table.frame)), len(table.frame))
         return row, curve, np.concatenate([each.to_numpy(float) for each in values]), np.concatenate(sides)

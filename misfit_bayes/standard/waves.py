@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.design import FEW_WAVES
 from misfit_bayes.numerics.basis import SplineBasis
 
-_MOST_WAVES = 4  # More waves than components show the noise.
 # The prior is worth this many subjects beyond the number of waves. Fewer widen the intervals towards large effects, and
 # more cover too little where curves are straight lines.
 SPARE_DF = 6
@@ -28,7 +28,7 @@ def wave_times(data: Curves, counts: Sequence[int | None]) -> tuple[np.ndarray, 
     found = []
     for design, count in zip(data.designs, counts, strict=True):
         waves = (design.waves - data.domain[0]) / np.ptp(data.domain)
-        suits = 0 < len(waves) <= _MOST_WAVES and count in (None, len(waves))
+        suits = 0 < len(waves) <= FEW_WAVES and count in (None, len(waves))
         found.append(np.r_[waves[0, 0], waves[1:-1].mean(axis=1), waves[-1, 1]].round(8) if suits else np.zeros(0))
     return tuple(found)
 

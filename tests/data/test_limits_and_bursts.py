@@ -6,6 +6,7 @@ import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.data.reading import read_new
+from tests.cases import three_waves
 
 
 def simulated(n_visits=4, noise_variance=0.25):
@@ -51,6 +52,8 @@ def test_each_curve_may_have_its_own_limits(base):
         ({"limits": 0.5}, "lower and the upper"),
         ({"limits": (2, 1)}, "lower and the upper"),
         ({"limits": {"bili": (0, 1)}}, "limits names 'bili'"),
+        ({"limits": (np.inf, 2)}, "lower and the upper"),
+        ({"merge_within": True}, "length of time"),
         ({"merge_within": -1}, "length of time"),
     ],
 )
@@ -111,3 +114,34 @@ def test_close_visits_with_errors_of_their_own_draw_no_warning():
 def test_merging_much_of_the_domain_warns():
     with pytest.warns(mb.MisfitWarning, match="Give a shorter time"):
         mb.read_curves(simulated(), merge_within=0.3)
+
+
+@pytest.mark.parametrize(("copies", "lag", "cure"), [(20, 0, "0"), (600, 0.003, "0.01")])
+def test_repeats_within_waves_draw_a_warning(copies, lag, cure):
+    table = mb.simulation.glm("gaussian", 200, three_waves, random_seed=1).to_frame()
+    again = table[:copies].assign(time=lambda t: t["time"] + lag, value=lambda t: t["value"] + np.sin(t.index) / 20)
+    with pytest.warns(mb.MisfitWarning, match=rf"{copies} repeats.*merge_within={cure} "):
+        mb.read_curves(pd.concat([table, again]))
+
+
+def test_an_average_is_censored_if_most_of_its_values_are(base):
+    stays = pd.DataFrame({"subject": [98] * 3 + [99] * 3, "time": 0.5, "value": ["<9", "<9", "9.3", "<9", "10", "11"]})
+    data = mb.read_curves(pd.concat([base.astype({"value": str}), stays]), merge_within=0)
+    np.testing.assert_allclose(np.c_[data.value, data.censored][-2:], [[9.1, -1], [10, 0]])
+
+
+@pytest.mark.parametrize("cell", ["<LOD", "BLQ", "nd"])
+def test_a_mark_without_its_limit_is_refused(base, cell):
+    with pytest.raises(mb.InputError, match=f"row 1.*{cell}.*has no limit"):
+        mb.read_curves(base.assign(value=[cell, *base["value"][1:]]))
+
+
+def test_a_limit_is_no_code_for_a_missing_value(base):
+    data = mb.read_curves(base.assign(value=["<9", "9", *base["value"][2:]]), missing=["value=9"])
+    assert (data.n_visits, data.censored.sum()) == (len(base) - 1, -1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_mostly_censored_values_make_no_other_look_gross():
+    table = simulated()
+    assert mb.read_curves(table, limits=(table["value"].quantile(0.65), None)).censored.mean() < -0.6
