@@ -37,7 +37,8 @@ def _wave_notes(fit: Posterior) -> Iterator[str]:
     sds, most = fit.draws.noise_sd.mean(axis=0) * units.noise_unit, units.most_noise(fit.draws.thin(200))
     for curve, times in enumerate(fit.scaling.waves):
         if len(times):
-            yield f"{names[curve]!r} is taken to run nearly straight between its {len(times)} waves."
+            beyond = ", and to drift from its level there before and after them" if np.ptp(times) < 0.99 else ""
+            yield f"{names[curve]!r} is taken to run nearly straight between its {len(times)} waves{beyond}."
         if units.blind[curve]:
             yield (
                 f"The waves can't tell the noise of {names[curve]!r} from changes of the curve: any noise sd from 0 to "

@@ -323,7 +323,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
                 labels = ", ".join(str(array[dim].to_numpy()[i]) for dim, i in zip(array.dims[2:], index, strict=True))
                 values = array.to_numpy()[(..., *index)].ravel()
                 mean, lower, upper = summarise(values, check_probability("prob", prob))
-                rows[f"{name}[{labels}]" if labels else name] = (mean, values.std(ddof=1), lower, upper)
+                rows[f"{name}[{labels}]" if labels else name] = (mean, (values - values[0]).std(ddof=1), lower, upper)
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "lower", "upper"])
         return mark(table.rename_axis("term"), self.converged)
 

@@ -179,12 +179,11 @@ class JointModel(Settings):
         with progress, showing_compilation(progress):
             target, machines = Target.of(inputs, changed, threads=cores), Machines(cores, executor, progress)
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
-            run.inspect = lambda values: check_noise(
-                data, np.fmax(np.median(values["noise"], axis=0), 1 + units.known_noise)
-            )
+            is_known = np.isfinite(units.known_noise)
+            run.inspect = lambda values: check_noise(data, np.where(is_known, 1, np.median(values["noise"], axis=0)))
             (kept, posterior, statistics), checks = run.sample(judge)
         if not checks.converged:
-            causes = hints(data, kept, checks, changed is not None, self.noise)
+            causes = hints(data, kept, checks, changed is not None, self)
             notes += causes
             warn(" ".join([checks.verdict, *checks.advice, *causes]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings

@@ -11,6 +11,7 @@ from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scaling import Scaling
+from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 
 
@@ -48,14 +49,14 @@ def choices(inputs: Inputs, warned: list[str]) -> list[str]:
     ]
 
 
-def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, noise: str) -> list[str]:
+def hints(data: Curves, draws: Draws, checks: Diagnostics, changed: bool, settings: Settings) -> list[str]:
     """Causes of poor mixing that the checks can't see."""
     found = ["If the unchanged model converges, the cause is in your change."] if changed else []
     repeated = [text for curve in range(data.n_curves) for text in repeats(data, curve)]
     found += repeated
-    if noise == "normal" and not repeated and checks.blames_curves:
+    if settings.noise == "normal" and not repeated and checks.blames_curves:
         found.append("If far-out values are real, try noise='student_t'.")
-    if np.median(draws.noise_sd, axis=0).min() < 0.02:
+    if (np.median(draws.noise_sd, axis=0) < 0.02)[np.isnan(settings.known_noise(data))].any():
         found.append(
             "The noise is all but zero, as if values had been interpolated or computed. Give them as measured."
         )

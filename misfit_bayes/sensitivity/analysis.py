@@ -9,7 +9,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
-from misfit_bayes.display import Block, Summarised, counted
+from misfit_bayes.display import Block, Summarised, counted, format_number
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, MAX_IMPUTATIONS, check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
@@ -138,7 +138,13 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     if rows["conclusion_changed"].any():
         change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
     if finding.kind == "waves":
-        return f"With {finding.scenario} ({finding.evidence}), {change}."
+        levels = rows[rows["effect"] == "level +1"]
+        ends = levels[["estimate", "lower", "upper"]].map(format_number).to_numpy()
+        said = [
+            f"{label} is {at} ({low} to {high})"
+            for label, (at, low, high) in zip(labels[levels.index], ends, strict=True)
+        ]
+        return f"With {finding.scenario} ({finding.evidence}), {' and '.join(said)}, per unit on the linear predictor."
     if finding.kind == "missing":
         return (
             f"With the complete cases only ({finding.evidence}), {change}. They are biased if blanks depend on the "

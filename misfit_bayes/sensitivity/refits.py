@@ -100,7 +100,7 @@ class NoiseRange(Scenario):
         base, names = context.fit, context.fit.data.schema.curves
         most, given = base.units.most_noise(base.draws.thin(200)), base.model.known_noise(base.data)
         if np.isnan(most).all():
-            raise CannotRun("no curve has the model for two to four waves")
+            raise CannotRun("no curve is in two to four waves without repeats")
         findings, known = [], {name: sd for name, sd in zip(names, given, strict=True) if np.isfinite(sd)}
         for curve, share in product(np.flatnonzero(np.isfinite(most)), self.shares):
             sd, label = share * most[curve], base.data.curve_label(names[curve])

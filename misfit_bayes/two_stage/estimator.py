@@ -223,7 +223,7 @@ class TwoStage:
             notes.append(f"{self.method} {LOG_LINK_CAUTION}")
         if data.sides.any():
             notes.append(
-                f"{self.method} takes the {np.count_nonzero(data.sides):,} censored values as measured at their "
+                f"{self.method} takes censored values as measured at their "
                 "limits, which biases its effects. Only the joint model treats them as censored."
             )
         for note in notes:

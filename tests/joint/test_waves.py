@@ -1,5 +1,7 @@
 """The model for two to four waves, and a known noise."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -34,12 +36,25 @@ def test_the_fit_states_its_assumptions_and_the_noises_range(fit):
 
 def test_the_sensitivity_analysis_runs_from_least_squares_to_its_correction(fit):
     scenario = mb.sensitivity.NoiseRange([0.05, 0.8])
-    table = mb.sensitivity_analysis(fit, [scenario], progressbar=False).table
-    low, high = table.query("kind == 'waves' and effect == 'level +1'")["estimate"]
+    result = mb.sensitivity_analysis(fit, [scenario], progressbar=False)
+    low, high = result.table.query("kind == 'waves' and effect == 'level +1'")["estimate"]
     plain = sm.OLS(fit.data.outcome, sm.add_constant(fit.data.value.reshape(-1, 3))).fit().params[1:].sum()
     assert low == pytest.approx(plain, abs=0.04)
     assert high == pytest.approx(corrected(fit.data, 0.8 * fit.units.most_noise(fit.draws)[0]), abs=0.04)
     assert high > 1.1 * low
+    assert "(80% of what the waves allow), the level effect is 1." in result.sentences[-1]
+
+
+def test_two_waves_are_called_unidentified():
+    with pytest.warns(mb.MisfitWarning, match="Two waves can't identify"):
+        mb.JointModel().fit(in_waves(1, "two, with noise_sd", 0.3, 0.1).data, 1, progressbar=False)
+
+
+def test_one_noisier_wave_widens_the_intervals_enough():
+    data = in_waves(1, "three", 0.3, 0.6).data
+    noisy = data.value + (data.time == 0) * np.random.default_rng(1).normal(size=data.n_visits)
+    table = mb.JointModel().fit(replace(data, value=noisy), 1, progressbar=False).effects()
+    assert ((table["lower"] < [1, 0]) & (table["upper"] > [1, 0])).all()
 
 
 def test_a_known_noise_corrects_two_waves():
