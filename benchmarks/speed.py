@@ -3,8 +3,9 @@
     python benchmarks/speed.py [--data DATA] [--only PART ...] [--before CHECKOUT]
 
 DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz, real/framingham.csv,
-landmark/pbc7.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets stand in, and the
-fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part `before` times this one.
+studies/star.csv, landmark/pbc7.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets
+stand in, and the fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part
+`before` times this one.
 The parts `ten_curves` and `million` are long, and run only if they are named.
 """
 
@@ -19,6 +20,8 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -224,22 +227,30 @@ def threads(folder):
         yield {"cores": cores, **described(*fits[-1]), "speed-up": fits[0][1] / fits[-1][1], "same draws": same}
 
 
+def star(folder):
+    """The STAR pupils, beside a simulated set with as many subjects, visits and covariates, and least squares."""
+    import statsmodels.formula.api as smf
+
+    table, covariates = pd.read_csv(folder / "studies/star.csv"), ["sex", "ses", "cltype"]
+    data = mb.read_curves(table, "id", "grade", "read", "math3", covariates)
+    twin = mb.simulation.glm("gaussian", data.n_subjects, data.visit_counts[:, 0], random_seed=1).data
+    twin = replace(twin, covariates=np.nan_to_num(data.covariates), covariate_names=data.covariate_names)
+    pupils = table.pivot(index="id", columns="grade", values="read").add_prefix("read")
+    pupils = pupils.join(table.groupby("id")[["math3", *covariates]].first())
+    plain = smf.ols("math3 ~ read0 + read1 + read2 + sex + ses + cltype", pupils).fit()
+    plain_width = np.ptp(plain.t_test("read0 + read1 + read2").conf_int())
+    warm_up(data), warm_up(twin)
+    for seed in (1, 2, 3):
+        (result, seconds), (_, usual) = (timed(partial(fit, each, seed), time.process_time) for each in (data, twin))
+        level = result.effects().iloc[0][["estimate", "lower", "upper"]]
+        ratios = {"cost": seconds / usual, "width over least squares'": (level["upper"] - level["lower"]) / plain_width}
+        yield {"data": "STAR", "converged": result.converged, "CPU s": seconds, **level, **ratios}
+
+
 def waves(folder):
-    """Twenty simulated sets each of 200 subjects seen at the same times; and the Framingham teaching data."""
-    for count in (2, 3, 4):
-        seen, rows = np.isin(np.arange(100), np.linspace(0, 99, count).round()), []
-        for seed in range(20):
-            design = {"betas": [1.0], "noise_variance": 0.09, "random_seed": seed}
-            data = mb.simulation.glm(
-                "binary", 200, lambda _, x, y, seen=seen: np.tile(seen, (len(y), 1)), **design
-            ).data
-            warm_up(data)
-            result, seconds = timed(lambda data=data, seed=seed: fit(data, seed))
-            level = result.effects().iloc[0]
-            checks = {"restarted": result.sampler["restarts"] > 0, "level covered": level["lower"] < 1 < level["upper"]}
-            rows.append(described(result, seconds) | checks | {"level": level["estimate"]})
-        yield {"data": f"{count} waves, means", **pd.DataFrame(rows).mean()}
+    """Real cohorts in three waves."""
     if folder is not None:
+        yield from star(folder)
         for name, more in {"Framingham": [], "with education, 96 blank": ["educ"]}.items():
             covariates = ["age", "sex", "smoker", *more]
             data = mb.read_curves(folder / "real/framingham.csv", covariates=covariates, categorical=more)
