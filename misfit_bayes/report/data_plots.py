@@ -31,7 +31,7 @@ def _data(source: Any) -> Curves:
 def _draw_visits(axes: Any, visits: Curves, marker: str, **look: Any) -> list[Any]:
     """A censored value is a hollow triangle, which points to where the true one lies. Returns each kind's handle."""
     handles = []
-    for side, shape, label in ((0, marker, "visits"), (-1, "v", "at most"), (1, "^", "at least")):
+    for side, shape, label in ((0, marker, "visits"), (-1, "v", "censored below"), (1, "^", "censored above")):
         if (which := visits.sides == side).any():
             hollow = {"markerfacecolor": "none", "markersize": look["markersize"] + 2} if side else {}
             handles += axes.plot(visits.time[which], visits.measured[which], shape, label=label, **look | hollow)

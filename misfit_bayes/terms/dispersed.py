@@ -121,7 +121,7 @@ class CountTerm(ShapeTerm):
         if not self.extra_zeros:
             return plain
         plain += maths.log(1 - own.extra[0])
-        return maths.where(rows["is_zero"], maths.log(own.extra[0] + maths.exp(plain)), plain)
+        return maths.where(rows["is_zero"], maths.log(own.extra[0] + maths.exp(plain * rows["is_zero"])), plain)
 
     @property
     def in_one_pass(self) -> bool:

@@ -86,16 +86,15 @@ def test_a_far_out_gaussian_outcome_leaves_beta_alone():
 
 @pytest.fixture(scope="module")
 def inflated():
-    data = with_outcome(1, "Poisson", 400).data
-    rng = np.random.default_rng(1)
-    y = rng.poisson(5 * data.outcome) * (rng.random(400) < 0.6)
-    return mb.JointModel("poisson").fit(replace(data, outcome=1.0 * y), 1, **SHORT)
+    simulated, rng = with_outcome(1, "Poisson", 390), np.random.default_rng(1)
+    y = rng.poisson(30 * np.exp(simulated.eta)) * (rng.random(390) < 0.6)
+    return mb.JointModel("poisson").fit(replace(simulated.data, outcome=1.0 * y), 1, **SHORT)
 
 
 def test_extra_zeros_leave_beta_and_the_predicted_mean_alone(inflated):
     assert_unbent(inflated)
     y, table = inflated.data.outcome, inflated.predict(inflated.data)
-    assert inflated.parameters().loc["extra_zeros", "estimate"] == pytest.approx(0.45, abs=0.08)
+    assert inflated.parameters().loc["extra_zeros", "estimate"] == pytest.approx(0.4, abs=0.06)
     assert "extra zeros" in repr(inflated)
     assert table["estimate"].mean() == pytest.approx(y.mean(), rel=0.15)
     assert (table["lower"] == 0).all()
@@ -105,7 +104,7 @@ def test_extra_zeros_leave_beta_and_the_predicted_mean_alone(inflated):
 
 def test_a_zero_is_extra_as_often_as_a_fine_grid_says():
     term, z = CountTerm(NegativeBinomial()), np.linspace(-8, 8, 4001)
-    subjects, n = Subjects(np.zeros(1), np.zeros(1), OutcomeScaling(np.zeros(1)), {}), 4000
+    subjects, n = Subjects(*np.zeros((3, 1)), OutcomeScaling(np.zeros(1)), {}), 4000
     own, mean = Own(np.full(n, 3.0), np.full((n, 1), 0.1), np.zeros((n, 1))), np.full((n, 1), 1.0)
     weights = stats.norm.pdf(z) * (0.1 + 0.9 * stats.nbinom.pmf(0, 3, 3 / (3 + np.exp(1 + z))))
     found = term.log_outcome(subjects, own, mean[..., None], mean[..., None, None])
