@@ -1,6 +1,7 @@
 """The numbers that a saved fit must keep giving.
 
 `format_1/numbers.json` holds them as commit c2e2d1e gave them, and `format_2/` as 6adbe58 did.
+`format_3/` has the fits whose models that format added.
 """
 
 import numpy as np

@@ -32,6 +32,8 @@ def test_format_1_still_opens_whole():
 
 
 def check(name, quantity, found, wanted):
+    if quantity.endswith("middle"):
+        return
     if quantity.startswith("prior"):  # A median of fresh draws, which now come from the PyMC model.
         low, high = found[f"{quantity} middle"]
         assert low <= wanted[0] <= high, quantity
@@ -73,13 +75,13 @@ def test_a_format_1_fit_of_every_family_and_option_gives_the_numbers_that_it_gav
             check(name, quantity, found, wanted)
 
 
-FORMAT_2 = Path(__file__).with_name("format_2")
-
-
-@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_2.glob("*.json")))
-def test_a_format_2_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(name, tmp_path):
-    found = numbers(opened(FORMAT_2 / f"{name}.nc", tmp_path, family=zero_inflated if name == "function" else None))
-    for quantity, wanted in json.loads((FORMAT_2 / f"{name}.json").read_text()).items():
+@pytest.mark.parametrize(
+    "path", sorted(FORMAT_1.parent.glob("format_[23]/*.nc")), ids=lambda path: f"{path.parent.name} {path.stem}"
+)
+def test_a_later_fit_of_every_family_and_option_gives_the_numbers_that_it_gave(path, tmp_path):
+    name = path.stem
+    found = numbers(opened(path, tmp_path, family=zero_inflated if name == "function" else None))
+    for quantity, wanted in json.loads(path.with_suffix(".json").read_text()).items():
         check(name, quantity, found, wanted)
 
 

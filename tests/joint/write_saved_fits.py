@@ -65,6 +65,13 @@ def _function():
     return mb.JointModel(zero_inflated).fit(_glm("poisson").data, 1, **_SMALL)
 
 
+def _extra_zeros():
+    data = _glm("poisson", betas=[0.5]).data
+    return mb.JointModel("poisson").fit(
+        replace(data, outcome=(9 + data.outcome) * (np.arange(60) % 3 > 0)), 1, **_SMALL
+    )
+
+
 def _changed():
     import pymc as pm
 
@@ -76,6 +83,7 @@ def _changed():
 
 FITS = {name.replace(" ", "_"): partial(_case, name) for name in CASES}
 FITS |= {"shapes": _shapes, "seasons": _seasons, "wide": _wide, "function": _function, "changed": _changed}
+FITS["extra_zeros"] = _extra_zeros
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MisfitWarning)
