@@ -49,6 +49,6 @@ def disagreement(fit: JointFit, two_stage: Pooled, seed: int) -> list[str]:
     joint, other = (printed(in_steps(each.loc[row], fit.data, fit.response))[0] for each in (ours, blind))
     return [
         f"The joint model and the outcome-blind estimate (MeU) disagree by more than chance on {effect}: the "
-        f"{measure(fit.response)} is {joint} against {other}. Find the cause before "
-        f"you trust either. It is likely to be {'; or '.join(_causes(fit))}."
+        f"{measure(fit.response)} is {joint} against {other}. Find the cause before you trust either. "
+        f"It is likely to be {'; or '.join(_causes(fit))}."
     ]

@@ -28,9 +28,7 @@ def take_signs(table: Table, column: str) -> np.ndarray:
     text = cells.number_text(table, column)
     signed = text[text.str.match(_MARKS, case=False)]
     signs = signed.str.extract(_SIGN)[0]
-    advice = (
-        "has no limit. Write it as in '<0.5'. To blank it would leave out just the extreme values, and bias the fit."
-    )
+    advice = "has no limit. Write it as in '<0.5'. Blanks in place of just the extreme values would bias the fit."
     table.refuse(column, signs.isna(), advice)
     sides = signs.map(_SIDES).astype(np.int64)
     if len(sides):

@@ -76,9 +76,8 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
         if inputs.censored:
             beyond = rows["side"] * depths[rows["depth_source"]]
             visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
-        log_density, *moments = Predictors(BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted)(
-            *visits, *parameters
-        )
+        by_visit = BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted
+        log_density, *moments = Predictors(by_visit)(*visits, *parameters)
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
     def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:
@@ -141,11 +140,5 @@ def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Arra
         drawn = term.simulate(problem, Own(own[0], own[1][None]), eta[None], level, rng)
         return scaling.centre + scaling.scale * drawn[0, known]
 
-    _observe(
-        "outcome",
-        observed_outcome(inputs.units),
-        "subject",
-        [*given_visits, nodes, own.dispersion, own.extra],
-        logp,
-        simulate,
-    )
+    parameters = [*given_visits, nodes, own.dispersion, own.extra]
+    _observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)
