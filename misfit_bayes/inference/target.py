@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,10 +76,10 @@ class Target:
         n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
         n_kept = sum(start.size for start in point.values()) if changed else n_global
         rule = partial(inputs.term.rule, inputs.problem.n_predictors)
-        owners = np.repeat(list(point), [start.size for start in point.values()])
-        ridges = tuple(
-            int(at) for curve, at in enumerate(np.flatnonzero(owners == "noise")) if inputs.units.blind[curve]
-        )
+        sizes = [start.size for start in point.values()]
+        places = dict(zip(point, accumulate(sizes, initial=0), strict=False))
+        blind = np.flatnonzero(inputs.units.blind).tolist() if "noise" in point else []
+        ridges = tuple(places["noise"] + curve for curve in blind)
         return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads, ridges=ridges)
 
     def starting_at(self, start: np.ndarray) -> "Target":
