@@ -7,6 +7,7 @@ import pandas as pd
 
 from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.data.covariates import completed, with_amount
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
 from misfit_bayes.numerics.basis import covariance_root
@@ -183,9 +184,7 @@ def _model_error(
 def _for_least_squares(data: Curves) -> Curves:
     """The test does not rely on the outcome's model, so this serves for a user's own. An exposure is adjusted for."""
     if data.exposure is not None and np.nanstd(data.exposure) > 0:
-        exposure = np.nan_to_num(data.exposure, nan=np.nanmean(data.exposure))
-        names = (*data.covariate_names, "exposure")
-        data = replace(data, covariates=np.column_stack([data.covariates, exposure]), covariate_names=names)
+        data = with_amount(data, "exposure", np.nan_to_num(data.exposure, nan=np.nanmean(data.exposure)))
     return replace(data, exposure=None, outcome_levels=None)
 
 
@@ -211,9 +210,9 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
         response = code_response(data, "gaussian")
     outcome = regression_of(response, data)
     n = _IMPUTATIONS if data.lacks_covariates else 1
-    completed, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
+    sources, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
     ones, centre = np.ones(data.n_subjects), data.covariate_centre
-    designs = [np.column_stack([ones, (completed(m) - centre) / sd]) for m in range(n)]
+    designs = [np.column_stack([ones, (completed(data, sources(m)).covariates - centre) / sd]) for m in range(n)]
     model = average([estimate(data, design) for design in designs[:3]])
     tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
     for design in designs:

@@ -43,7 +43,7 @@ def fit(table):
 
 def test_the_summary_gives_ratios_for_stated_comparisons(fit):
     summary = fit.summary(prob=0.9)
-    assert summary["comparison"].tolist() == [
+    assert summary["comparison"].str.removesuffix(", given the curve").tolist() == [
         *("twice as high throughout", "has a ratio of last to first value twice as large"),
         *("metal [old] against graft", "stentless against graft", "1 higher", "10000 higher", "2 against 1"),
     ]

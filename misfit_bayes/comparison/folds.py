@@ -27,7 +27,7 @@ def _from_column(data: Curves, name: str) -> pd.Series:
     name = next((each for each in (*data.columns, *data.schema.covariates) if each.casefold() == name.casefold()), name)
     if name in data.columns:
         return data.kept_labels(name).astype(object).convert_dtypes()
-    found = {each.name: data.covariates[:, each.columns] for each in variables(data)}
+    found = {each.name: data.plain.covariates[:, each.columns] for each in variables(data)}
     if name not in found:
         raise InputError(
             f"folds names {name!r}, which was not read. Read the data with keep=[{name!r}], or give "

@@ -84,11 +84,21 @@ class _Regression:
 
 @dataclass(frozen=True, eq=False)
 class CovariateImputer:
-    """For the fitted `data`, and for new subjects like them."""
+    """For the `fitted` data, and for new subjects like them. With a formula, it imputes the formula's variables."""
 
-    data: Curves
+    fitted: Curves
     response: Response
     _for_new: dict[tuple[bytes, str], _Regression] = field(default_factory=dict)
+
+    @cached_property
+    def data(self) -> Curves:
+        return self.fitted.plain
+
+    def _within_formula(self, sources: np.ndarray, blank: np.ndarray) -> np.ndarray:
+        """Beyond the known values, a spline or a log might not be defined."""
+        if not self.fitted.schema.formula:
+            return sources
+        return np.where(blank, np.clip(sources, *np.nanquantile(self.data.covariates, [0, 1], axis=0)), sources)
 
     @cached_property
     def _curves(self) -> tuple[CurveModel, np.ndarray, np.ndarray]:
@@ -116,7 +126,7 @@ class CovariateImputer:
 
     def _design(self, covariates: np.ndarray, used: np.ndarray, rest: np.ndarray) -> np.ndarray:
         centre, sd = self.data.covariate_centre[used], np.nanstd(self.data.covariates[:, used], axis=0)
-        return np.column_stack([np.ones(len(rest)), (covariates[:, used] - centre) / sd, rest])
+        return np.column_stack([np.ones(len(rest)), (covariates[:, used] - centre) / np.where(sd > 0, sd, 1), rest])
 
     def _redraw(
         self, covariates: np.ndarray, variable: Variable, who: np.ndarray, terms: np.ndarray, rng: np.random.Generator
@@ -145,13 +155,13 @@ class CovariateImputer:
         return np.array(drawn)
 
     def by_imputation(self, n: int, seed: int) -> Callable[[int], np.ndarray]:
-        """A map from 0 ... n - 1 to the completed covariates of the fitted subjects."""
+        """A map from 0 ... n - 1 to the fitted subjects' completed `Curves.sources`."""
         blanks = self._blanks(n, seed) if self.data.lacks_covariates else np.zeros((n, 0))
 
         def completed(m: int) -> np.ndarray:
             covariates = self.data.covariates.copy()
             covariates[np.isnan(covariates)] = blanks[m]
-            return covariates
+            return self._within_formula(covariates, np.isnan(self.data.covariates))
 
         return completed
 
@@ -165,7 +175,7 @@ class CovariateImputer:
     def completions(self, new: Curves) -> np.ndarray:
         """(completion, subject, column), given the visits and the other covariates. They don't depend on who else is
         new, since all subjects share the same evenly spread quantiles."""
-        covariates, scores = np.repeat(new.covariates, N_COMPLETIONS, axis=0), self._scores(new)
+        covariates, scores = np.repeat(new.plain.covariates, N_COMPLETIONS, axis=0), self._scores(new)
         scores, every = np.repeat(scores, N_COMPLETIONS, axis=0), variables(self.data)
         quantiles = np.tile(special.ndtr(even_normals(len(every), count=N_COMPLETIONS)), (new.n_subjects, 1))
         for each, levels in zip(every, quantiles.T, strict=True):
@@ -177,4 +187,5 @@ class CovariateImputer:
                     self._for_new[key] = _Regression.of(each, self._design(fitted, pattern, own_scores), fitted)
                 design = self._design(covariates[rows], pattern, scores[rows])
                 covariates[np.ix_(rows, each.columns)] = self._for_new[key].values(design, levels[rows])
-        return covariates.reshape(new.n_subjects, N_COMPLETIONS, -1).swapaxes(0, 1)
+        completed = covariates.reshape(new.n_subjects, N_COMPLETIONS, -1).swapaxes(0, 1)
+        return self._within_formula(completed, np.isnan(new.plain.covariates))

@@ -28,12 +28,12 @@ def check_fittable(data: Curves) -> None:
         if np.ptp(data.time[mine]) == 0:
             raise InputError(f"Every visit of {name!r} has the same {schema.time!r}. A curve needs at least two times.")
     for each in variables(data) if data.lacks_covariates else []:
-        if (count := np.count_nonzero(~np.isnan(data.covariates[:, each.columns[0]]))) < FEWEST_TO_JUDGE:
+        if (count := np.count_nonzero(~np.isnan(data.plain.covariates[:, each.columns[0]]))) < FEWEST_TO_JUDGE:
             raise InputError(
                 f"The covariate {each.name!r} is known for {counted(count, 'subject')}, which is too few. Leave it out."
             )
     if data.lacks_covariates:
-        _check_twin_amounts(data)
+        _check_twin_amounts(data.plain)
     centred = np.nan_to_num(data.covariates - data.covariate_centre)
     constant = np.nanmax(data.covariates, axis=0) == np.nanmin(data.covariates, axis=0)
     if constant.any():

@@ -1,11 +1,18 @@
-"""The encoded covariates as variables: which columns belong together, and which are missing."""
+"""The covariates as variables: which columns belong together, which are missing, and what a formula makes of them.
+
+A variable's columns are among `Curves.sources`. Without a formula, those are the encoded covariates themselves.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.formula import Formula
+from misfit_bayes.display import format_number
+from misfit_bayes.errors import InputError
 
 
 class Variable(NamedTuple):
@@ -22,6 +29,7 @@ class Variable(NamedTuple):
 
 def variables(data: Curves) -> list[Variable]:
     """A number with only two values, such as a sex coded 1 and 2, counts as having levels."""
+    data = data.plain
     owners = {f"{name}[{level}]": name for name, levels in data.schema.levels.items() for level in levels}
     positions, found = dict[str, list[int]](), []
     for position, column in enumerate(data.covariate_names):
@@ -35,21 +43,106 @@ def variables(data: Curves) -> list[Variable]:
     return found
 
 
+def variable_named(data: Curves, name: object, role: str) -> Variable:
+    """`role` is the option or method that was given this name."""
+    found = {each.name.casefold(): each for each in variables(data)}
+    if str(name).casefold() not in found:
+        known = f"those are {', '.join(each.name for each in found.values())}" if found else "there are none"
+        raise InputError(f"{role} names {name!r}, which is not a covariate; {known}. Read the data with it as one.")
+    return found[str(name).casefold()]
+
+
+def levels_of(data: Curves, variable: Variable) -> dict[str, np.ndarray]:
+    """The variable's `options` by their names, the reference first."""
+    if variable.name not in data.schema.levels:
+        return {format_number(option[0], 6): option for option in variable.options}
+    coded = [data.plain.covariate_names[column][len(variable.name) + 1 : -1] for column in variable.columns]
+    names = [next(level for level in data.schema.levels[variable.name] if level not in coded), *coded]
+    every = zip(names, np.eye(len(names))[:, 1:], strict=True)
+    return {name: option for name, option in every if (variable.options == option).all(axis=1).any()}
+
+
+def columns_of(data: Curves, variable: Variable) -> np.ndarray:
+    """Those of the encoded covariates that depend on it."""
+    if not (formula := data.schema.formula):
+        return variable.columns
+    return np.flatnonzero([variable.name in formula.uses[name] for name in data.covariate_names])
+
+
+def enters_plainly(data: Curves, variable: Variable) -> bool:
+    """Whether it has its own columns and no others: no spline, transform or interaction."""
+    own = [data.plain.covariate_names[column] for column in variable.columns]
+    return own == [data.covariate_names[column] for column in columns_of(data, variable)]
+
+
+def _as_table(data: Curves, sources: np.ndarray) -> pd.DataFrame:
+    """With a column for each variable."""
+    columns, first = {}, 0
+    for name in data.schema.covariates:
+        levels = data.schema.levels.get(name)
+        own = sources[:, first : (first := first + (len(levels) - 1 if levels else 1))]
+        codes = np.nan_to_num(own @ np.arange(1, 1 + own.shape[1]), nan=-1)
+        columns[name] = pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)) if levels else own[:, 0]
+    return pd.DataFrame(columns)
+
+
+def encoded(data: Curves, sources: np.ndarray) -> np.ndarray:
+    """The encoded covariates of any subjects whose variables have these values."""
+    formula = data.schema.formula
+    return formula.design(_as_table(data, sources), data.covariate_names) if formula else sources
+
+
+def with_sources(data: Curves, sources: np.ndarray) -> Curves:
+    """The same subjects, with other values of their variables."""
+    return replace(data, covariates=encoded(data, sources), sources=sources if data.schema.formula else None)
+
+
+def completed(data: Curves, sources: np.ndarray) -> Curves:
+    """With any blanks taken from these."""
+    return with_sources(data, sources) if data.lacks_covariates else data
+
+
+def _novel_columns(data: Curves, subset: np.ndarray | slice) -> Curves:
+    """Without the columns that, in these subjects, are a sum of a constant and those before them."""
+    values = data.covariates[subset]
+    span, kept = np.ones((len(values), 1)) / np.sqrt(len(values)), list[int]()
+    for position, column in enumerate(values.T):
+        column = np.nan_to_num(column, nan=np.nansum(column) / max(np.isfinite(column).sum(), 1))
+        rest = column - span @ (span.T @ column)
+        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
+            span, kept = np.column_stack([span, rest / np.linalg.norm(rest)]), [*kept, position]
+    names = tuple(data.covariate_names[position] for position in kept)
+    return replace(data, covariates=data.covariates[:, kept], covariate_names=names)
+
+
+def with_formula(data: Curves, formula: Formula) -> Curves:
+    """From data without one, whose covariates are the formula's variables."""
+    formula = formula.fitted(_as_table(data, data.covariates))
+    whole = replace(data, covariate_names=tuple(formula.uses), schema=replace(data.schema, formula=formula))
+    kept = _novel_columns(with_sources(whole, data.covariates), slice(None))
+    notes = [
+        f"The formula's column {name} is left out, since the intercept and the columns before it add up to it."
+        for name in formula.uses
+        if name not in kept.covariate_names
+    ]
+    return replace(kept, notes=(*data.notes, *notes))
+
+
+def with_amount(data: Curves, name: str, values: np.ndarray) -> Curves:
+    """With one more covariate."""
+    more = replace(data, covariate_names=(*data.covariate_names, name))
+    if old := data.schema.formula:
+        formula = Formula(f"{old.text} + `{name}`", old.state, {**old.uses, name: (name,)})
+        more = replace(more, schema=replace(data.schema, formula=formula, covariates=(*data.schema.covariates, name)))
+    return with_sources(more, np.column_stack([data.plain.covariates, values]))
+
+
 def missing_counts(data: Curves) -> dict[str, int]:
     """The number of subjects who lack each covariate that some do."""
     if not data.lacks_covariates:
         return {}
-    counts = np.isnan(data.covariates).sum(axis=0)
+    counts = np.isnan(data.plain.covariates).sum(axis=0)
     return {each.name: int(counts[each.columns[0]]) for each in variables(data) if counts[each.columns[0]]}
-
-
-def filled_in(data: Curves, values: np.ndarray) -> np.ndarray:
-    """The covariates with their blanks taken from `values`, and each level exactly as it is coded."""
-    values = values.copy()
-    for each in variables(data):
-        if len(each.options):
-            values[:, each.columns] = each.options[each.level_of(values)]
-    return np.where(np.isnan(data.covariates), values, data.covariates)
 
 
 def for_subset(data: Curves, subset: np.ndarray) -> Curves:
@@ -57,7 +150,7 @@ def for_subset(data: Curves, subset: np.ndarray) -> Curves:
 
     A covariate that is constant among them is left out. A level that none of them has becomes missing.
     """
-    covariates, kept = data.covariates.copy(), []
+    covariates, kept = data.plain.covariates.copy(), []
     for each in variables(data):
         values = covariates[:, each.columns]
         seen = np.unique(values[subset & ~np.isnan(values[:, 0])], axis=0)
@@ -68,4 +161,6 @@ def for_subset(data: Curves, subset: np.ndarray) -> Curves:
             kept += list(used[len(used) == len(seen) :])  # Without the reference level, the next takes its place.
         elif len(seen) > 1:
             kept += list(each.columns)
+    if data.schema.formula:
+        return _novel_columns(with_sources(data, covariates), subset)
     return replace(data, covariates=covariates[:, kept], covariate_names=tuple(data.covariate_names[j] for j in kept))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from misfit_bayes.data.design import Design
 from misfit_bayes.data.exclusions import Exclusion, exclusions_in
+from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions, figure, from_to
 from misfit_bayes.display import Block, Summarised, counted
@@ -53,6 +54,7 @@ class Schema:
     `ordered` says that the table itself declared an order for the outcome's levels.
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
     `keep` has each further column's levels, or none for numbers. `limits` are on the scale of the measurements.
+    With a `formula`, `covariates` are its variables.
     """
 
     subject: str = "subject"
@@ -81,6 +83,7 @@ class Schema:
     keep: dict[str, tuple[str, ...]] = field(default_factory=dict)
     limits: dict[str, Limits] = field(default_factory=dict)
     merge_within: float | None = None
+    formula: Formula | None = None
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
@@ -117,6 +120,8 @@ class Curves(Summarised):
         The columns named in `keep`, (subject, column). Words are positions in their levels, and a blank is NaN.
     censored
         For each measurement, -1 if the true value is at most `value`, 1 if it is at least that, and otherwise 0.
+    sources
+        With a formula: its variables, encoded as the covariates would be without it. `covariates` is then its design.
     """
 
     subjects: pd.Index
@@ -136,6 +141,7 @@ class Curves(Summarised):
     notes: tuple[str, ...] = ()
     kept: np.ndarray | None = None
     censored: np.ndarray | None = None
+    sources: np.ndarray | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -181,6 +187,17 @@ class Curves(Summarised):
         values, levels = self.columns[name], self.schema.keep[name]
         codes = np.nan_to_num(values, nan=-1).astype(int) if levels else values
         return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels)) if levels else values)
+
+    @property
+    def plain(self) -> "Curves":
+        """The same data without any formula, whose variables are then the covariates."""
+        if self.sources is None:
+            return self
+        names, levels = list[str](), self.schema.levels
+        for name in self.schema.covariates:
+            names += [f"{name}[{level}]" for level in levels[name][1:]] if name in levels else [name]
+        schema = replace(self.schema, formula=None)
+        return replace(self, covariates=self.sources, covariate_names=tuple(names), sources=None, schema=schema)
 
     @property
     def lacks_covariates(self) -> bool:
@@ -233,6 +250,7 @@ class Curves(Summarised):
             exposure=None if self.exposure is None else self.exposure[positions],
             followup=None if self.followup is None else self.followup[positions],
             kept=None if self.kept is None else self.kept[positions],
+            sources=None if self.sources is None else self.sources[positions],
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -269,7 +287,9 @@ class Curves(Summarised):
         An outcome of two words, or with a named event, is 1 for the event and otherwise 0; but one such as `alive`
         keeps its meaning, and the event then has a column of its own, "alive = 0". An outcome of more words keeps them.
         """
-        columns = self._outcome_columns() | dict(zip(self.covariate_names, self.covariates.T, strict=True))
+        columns = self._outcome_columns()
+        for each in (self.plain, self):
+            columns |= zip(each.covariate_names, each.covariates.T, strict=True)
         if self.exposure is not None:
             columns[str(self.schema.exposure)] = self.exposure
         if self.followup is not None and self.landmark is not None:
@@ -303,11 +323,12 @@ class Curves(Summarised):
                     }
                 )
         start, stop = self.domain
+        covariates = self.schema.formula.text if self.schema.formula else ", ".join(self.schema.covariates)
         return [
             f"{counted(self.n_subjects, 'subject')} and {counted(self.n_visits, 'visit')}, with {self.schema.time!r} "
             f"from {from_to(start, stop, 6)}",
             pd.DataFrame(rows),
             f"Outcome {self.schema.outcome!r}: {self._describe_outcome()}.",
-            *([f"Covariates: {', '.join(self.schema.covariates)}."] if self.schema.covariates else []),
+            *([f"Covariates: {covariates}."] if covariates else []),
             *self.notes,
         ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from misfit_bayes.data.checks import far_from
+from misfit_bayes.data.covariates import enters_plainly, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.design import BETWEEN_WAVES
 from misfit_bayes.data.table import figure, from_to, listing
@@ -69,12 +70,26 @@ def _unusual(name: str, values: np.ndarray, who: np.ndarray, usual: np.ndarray, 
     ]
 
 
+def _beyond_formula(new: Curves, fitted: Curves) -> list[str]:
+    found = []
+    for each in variables(fitted) if fitted.schema.formula else []:
+        values, usual = new.covariates[:, each.columns[0]], fitted.plain.covariates[:, each.columns[0]]
+        beyond = (values < np.nanmin(usual)) | (values > np.nanmax(usual))
+        if beyond.any() and not len(each.options) and not enters_plainly(fitted, each):
+            found.append(
+                f"{each.name!r} is outside its fitted range, {from_to(np.nanmin(usual), np.nanmax(usual))}, for "
+                f"{listing(new.subjects[beyond])}. The formula is extrapolated there."
+            )
+    return found
+
+
 def novelty_cautions(new: Curves, fitted: Curves) -> list[str]:
+    """`new` lacks any formula."""
     found = _squeezed_times(new, fitted)
     for curve, name in enumerate(new.schema.curves):
         mine, usual = new.visit_curve == curve, fitted.value[fitted.visit_curve == curve]
         found += _unseen_times(new, fitted, curve)
         found += _unusual(new.curve_label(name), new.value[mine], new.visit_subject[mine], usual, new, coded=False)
-    for name, values, usual in zip(new.covariate_names, new.covariates.T, fitted.covariates.T, strict=True):
+    for name, values, usual in zip(new.covariate_names, new.covariates.T, fitted.plain.covariates.T, strict=True):
         found += _unusual(name, values, np.arange(new.n_subjects), usual, new, coded=True)
-    return found
+    return found + _beyond_formula(new, fitted)

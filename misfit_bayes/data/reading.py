@@ -11,9 +11,10 @@ import pandas as pd
 
 from misfit_bayes.data import checks
 from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_domain
-from misfit_bayes.data.covariates import missing_counts
+from misfit_bayes.data.covariates import missing_counts, with_formula, with_sources
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
+from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.limits import censoring_notes
 from misfit_bayes.data.novelty import novelty_cautions
 from misfit_bayes.data.screening import screen
@@ -61,6 +62,7 @@ def read_curves(
     keep: Sequence[str] | None = None,
     limits: Sequence[float | None] | Mapping[str, Sequence[float | None] | None] | None = None,
     merge_within: float | None = None,
+    formula: str | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -116,6 +118,9 @@ def read_curves(
         A value at or beyond one means "this or beyond". A cell such as "<0.5" or ">750000" says so by itself.
     merge_within
         Average a subject's visits that follow each other within this time, such as those of one stay in hospital.
+    formula
+        In place of `covariates`, with splines and interactions, as in "cr(age, df=4) + arm * sex". It can call cr and
+        bs (splines), poly, center, scale, C, Treatment, I, exp, sqrt, abs, minimum, maximum, and log and its kin.
 
     Examples
     --------
@@ -142,6 +147,10 @@ def read_curves(
     if followup and exposure:
         raise InputError("exposure is for counts and followup for survival. Give only one of them.")
     values, covariate_names = _names(value), _names(covariates)
+    if terms := None if formula is None else Formula(formula):
+        if covariate_names:
+            raise InputError("Give either covariates or a formula. Add those covariates to the formula, with +.")
+        covariate_names, categorical = terms.variables, (*_names(categorical), *terms.categorical)
     if not values or (curve and len(values) > 1) or (curves and not curve):
         raise InputError("Give one or more value columns; or one, with curve naming the column that says which curve.")
     if len({name.casefold() for name in _names(curves)}) < len(_names(curves)):
@@ -200,6 +209,7 @@ def read_curves(
     noted = replace(
         data, notes=(*data.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions)
     )
+    noted = with_formula(noted, terms) if terms else noted
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted
 
@@ -209,7 +219,7 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
     if isinstance(visits, Curves):
         for name, ours, theirs in (
             ("curves", like.schema.curves, visits.schema.curves),
-            ("covariates", like.covariate_names, visits.covariate_names),
+            ("covariates", like.plain.covariate_names, visits.plain.covariate_names),
             ("covariate levels", like.schema.levels, visits.schema.levels),
             ("transform", like.schema.transforms, visits.schema.transforms),
             ("limits", like.schema.limits, visits.schema.limits),
@@ -224,13 +234,16 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
         if other := [name for name, own in visits.schema.keep.items() if like.schema.keep.get(name, own) != own]:
             raise InputError(f"The new data have other levels of {listing(other)}. Pass the table itself instead.")
         inside_domain(visits.time, like.domain, "error", True)
-        data = replace(visits, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
+        data = replace(visits.plain, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
         cautions: list[str] = []
     else:
         data, cautions = _read_like(visits, subjects, like)
     for message in (*cautions, *novelty_cautions(data, like)):
         warn(message)
-    return data
+    if not (formula := like.schema.formula):
+        return data
+    schema = replace(data.schema, formula=formula)
+    return with_sources(replace(data, covariate_names=like.covariate_names, schema=schema), data.covariates)
 
 
 def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[str]]:
@@ -239,7 +252,7 @@ def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[s
     visits, subjects = rereadable(visits), rereadable(subjects)
     for options in dict.fromkeys([FileOptions(missing=fitted.missing), fitted]):
         try:
-            schema = replace(like.schema, options=options, followup=None)
+            schema = replace(like.schema, options=options, followup=None, formula=None)
             data, cautions, _ = assemble(
                 visits,
                 subjects,

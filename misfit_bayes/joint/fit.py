@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
-from misfit_bayes.data.covariates import filled_in
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
@@ -136,8 +135,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
 
         def covariates(m: int) -> np.ndarray:
             scores, z = drawn(m)
-            standard = scores.covariates(z)[0, self.problem.rank]
-            return filled_in(self.data, self.scaling.covariate_centre + self.scaling.covariate_scale * standard)
+            assert self.problem.gaps
+            completed = self.problem.gaps.completed(scores.covariates(z)[0], self.scaling)
+            return completed[self.problem.rank]
 
         repeats = []
         if n > total:
@@ -332,8 +332,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         table = self.parameters().reset_index()
         return table[~table["term"].str.startswith("covariate_effect[")]
 
-    def _covariate_effects(self, prob: float) -> np.ndarray:
-        draws = self.idata["posterior"]["covariate_effect"].to_numpy()
+    def _covariate_effects(self, weights: np.ndarray, prob: float) -> np.ndarray:
+        draws = self.idata["posterior"]["covariate_effect"].to_numpy() @ weights.T
         return summarise(draws.reshape(len(self.draws), -1), prob).reshape(self.response.n_predictors, -1, 3)
 
     def _summary(self) -> list[Block]:

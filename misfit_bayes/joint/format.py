@@ -36,13 +36,14 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes kept censored"
+    "followup landmark schema notes kept censored sources"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
     "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
-    "limits merge_within"
+    "limits merge_within formula"
 )
+FORMULA = Names("text state uses")
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
 DRAWS = Names(
@@ -76,7 +77,8 @@ UNSET_SCHEMA = {
     "keep": {},
     "limits": {},
     "merge_within": None,
+    "formula": None,
 }
-UNSET_DATA = {"kept": None, "censored": None}
+UNSET_DATA = {"kept": None, "censored": None, "sources": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = ("covariate_slopes", "covariate_sd", "residual_sd")  # Empty.

@@ -14,6 +14,7 @@ import xarray as xr
 from misfit_bayes.atomic import write_file
 from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.function import FunctionFamily, Outline
@@ -149,6 +150,7 @@ def _check_function(fit: Posterior, stored: dict[str, Any]) -> None:
 
 def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     schema = names.SCHEMA.write(fit.data.schema) | {"options": names.FILE_OPTIONS.write(fit.data.schema.options)}
+    schema["formula"] = schema["formula"] and names.FORMULA.write(schema["formula"])
     data: dict[str, Any] = names.DATA.write(fit.data) | {"schema": schema}
     # As bytes in an array, the labels may be any text and of any number; an attribute's size is limited.
     labels = np.frombuffer(json.dumps(data.pop("subjects").tolist()).encode(), np.uint8)
@@ -186,7 +188,9 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
         _from_format_1(settings, draws, scaling)
     draws = dict.fromkeys(names.UNSET_DRAWS, np.zeros((len(draws["mean"]), 0))) | draws
     options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
-    schema = Schema(**names.SCHEMA.read(names.UNSET_SCHEMA | data["schema"] | {"options": options}))
+    stored = names.UNSET_SCHEMA | data["schema"] | {"options": options}
+    stored["formula"] = stored["formula"] and Formula(**names.FORMULA.read(stored["formula"]))  # Which checks it.
+    schema = Schema(**names.SCHEMA.read(stored))
     subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)
     model = settings["model"] | {"priors": names.PRIORS.read(names.UNSET_PRIORS | settings["model"]["priors"])}
     model["family"] = _family(model["family"], function)

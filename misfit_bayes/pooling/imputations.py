@@ -1,7 +1,7 @@
 """Completed data sets, from either estimator."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted
 from misfit_bayes.errors import MAX_COMPONENTS, InputError, check_count, warn
@@ -74,7 +75,8 @@ class Imputations(Summarised):
     trends
         `mean` and `draw` hold their projection on `basis`, and `curves` adds the rest.
     imputed_covariates
-        If any are missing, maps 0 ... n - 1 to the completed ones that go with that imputation; see `covariates`.
+        If any are missing, maps 0 ... n - 1 to the completed ones that go with that imputation; with a formula, its
+        variables. See `covariates`.
 
     Examples
     --------
@@ -109,9 +111,13 @@ class Imputations(Summarised):
     def __len__(self) -> int:
         return self.n
 
+    def completed(self, m: int) -> Curves:
+        """The data, with the covariates of imputation m."""
+        return completed(self.data, self.imputed_covariates(m)) if self.imputed_covariates else self.data
+
     def covariates(self, m: int) -> np.ndarray:
         """The encoded covariates of imputation m, from 0, with any blanks filled in; (subject, covariate)."""
-        return self.imputed_covariates(m) if self.imputed_covariates else self.data.covariates
+        return self.completed(m).covariates
 
     def projection(self, n_components: int) -> np.ndarray:
         """The matrix from all curves' coefficients, end to end, to their first scores, end to end."""
@@ -170,7 +176,7 @@ class Imputations(Summarised):
                 f"In these tables {outcome!r} is 0 for the event, as its name says. To model the event, use {event!r}."
             )
         for m in range(self.n):
-            subjects = replace(self.data, covariates=self.covariates(m)).subject_table().reset_index()
+            subjects = self.completed(m).subject_table().reset_index()
             scores = pd.DataFrame(self._scores(m).reshape(len(subjects), -1), columns=names)
             yield mark(pd.concat([subjects, scores], axis=1), self.converged)
 

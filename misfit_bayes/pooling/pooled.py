@@ -112,9 +112,9 @@ class Pooled(Predictor):
         uncentred = replace(self.rubin, estimates=estimates, within=change @ self.rubin.within @ change.T)
         return mark(uncentred.table, self.converged, self.caution)
 
-    def _covariate_effects(self, prob: float) -> np.ndarray:
+    def _covariate_effects(self, weights: np.ndarray, prob: float) -> np.ndarray:
         positions = self._positions[:, int(self.regression.has_intercept) :][:, : len(self.data.covariate_names)]
-        pooled = self.rubin.combine(np.eye(len(self.rubin.names))[positions], prob)
+        pooled = self.rubin.combine(weights @ np.eye(len(self.rubin.names))[positions], prob)
         return np.stack([pooled["estimate"], pooled["lower"], pooled["upper"]], axis=-1)
 
     def test(self, method: str = "wald", curve: str | None = None) -> HypothesisTest:

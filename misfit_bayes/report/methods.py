@@ -69,7 +69,8 @@ def _model_sentence(fit: JointFit) -> str:
     if schema.exposure:
         sentence += f", with the exposure {schema.exposure}"
     if schema.covariates:
-        sentence += f", adjusted for {in_words(schema.covariates)}, which could also shift the trajectories"
+        terms = f"the terms {schema.formula.text}" if schema.formula else in_words(schema.covariates)
+        sentence += f", adjusted for {terms}, which could also shift the trajectories"
     return f"{sentence}."
 
 

@@ -232,17 +232,19 @@ class CoefficientEstimate(Summarised):
         imposed = any(form.description for form in self.forms)
         return "Timing is assumed, by shape" if imposed else ""
 
-    def _covariate_effects(self, prob: float) -> np.ndarray | None:
-        """Estimates and intervals (predictor, covariate, 3), unless this is an estimate of beta alone."""
+    def _covariate_effects(self, weights: np.ndarray, prob: float) -> np.ndarray | None:
+        """Estimates and intervals (predictor, row, 3) of these combinations (row, covariate) of the covariates'
+        effects, unless this is an estimate of beta alone."""
         return None
 
     def _summary_table(self, prob: float, with_covariates: bool) -> pd.DataFrame:
         labels, weights = curve_rows(self.data, self.forms, self.effect_weights()[0])
         estimate, _, lower, upper = self._interval(weights[None], prob, False)
         values = np.stack([estimate, lower, upper], axis=-1)[:, 0]
-        if with_covariates and self.data.covariate_names and (effects := self._covariate_effects(prob)) is not None:
-            more, sizes = covariate_rows(self.data)
-            labels, values = pd.concat([labels, more], ignore_index=True), np.hstack([values, sizes[:, None] * effects])
+        if with_covariates and self.data.covariate_names:
+            more, weights = covariate_rows(self.data)
+            if (effects := self._covariate_effects(weights, prob)) is not None:
+                labels, values = pd.concat([labels, more], ignore_index=True), np.hstack([values, effects])
         return summary_table(labels, values, self.data, self.response)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.curves.covariates import N_COMPLETIONS, CovariateImputer
+from misfit_bayes.data.covariates import with_sources
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import format_number
@@ -47,14 +47,16 @@ class Predictor(CoefficientEstimate):
 
     def _over_completions(self, new: Curves, sample: Callable[[Curves], tuple[Any, ...]]) -> tuple[Any, ...]:
         """What `sample` gives. In its first part, (sample, subject, ...), blanks take each completion in turn."""
-        lacking = np.flatnonzero(np.isnan(new.covariates).any(axis=1))
-        filled = np.where(np.isnan(new.covariates), self.data.covariate_centre, new.covariates)
-        values, *rest = sample(replace(new, covariates=filled))
-        if len(lacking):
-            few = new.take(lacking)
-            for first, covariates in enumerate(self._imputer.completions(few)):
-                own = np.arange(N_SAMPLES)[first == _COMPLETION]
-                values[np.ix_(own, lacking)] = sample(replace(few, covariates=covariates))[0][own]
+        if not new.lacks_covariates:
+            return sample(new)
+        lacking, filled = np.flatnonzero(np.isnan(new.covariates).any(axis=1)), new.plain.covariates.copy()
+        few = new.take(lacking)
+        completions = self._imputer.completions(few)
+        filled[lacking] = completions[0]
+        values, *rest = sample(with_sources(new, filled))
+        for first, sources in enumerate(completions[1:], start=1):
+            own = np.arange(N_SAMPLES)[first == _COMPLETION]
+            values[np.ix_(own, lacking)] = sample(with_sources(few, sources))[0][own]
         return values, *rest
 
     def _samples(self, new: Curves) -> PredictorSamples:

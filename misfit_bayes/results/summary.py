@@ -5,14 +5,15 @@ import pandas as pd
 
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block, format_number
+from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
+from misfit_bayes.results.comparisons import comparisons, mean_design
 from misfit_bayes.results.labels import outcome_label
-from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, measure, printed, round_step
+from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, measure, printed
 from misfit_bayes.shapes import Form, Steps, Zero, period_names
 
 SUMMARY_KEY = "A rise is at the same average, and each effect is with the other terms held equal."
-_PLAIN_SPREADS = (0.25, 50.0)  # A covariate whose sd lies between these is reported for one unit, as is usual.
+_DIRECT = "A covariate's is its direct effect, without what it does through the curves; mediation adds that."
 
 
 def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
@@ -24,35 +25,28 @@ def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tu
     labels, weights, clock = [], [], data.schema.time
     for curve, ((name, step), form) in enumerate(zip(curve_steps(data).items(), forms, strict=True)):
         if isinstance(form, Steps):
-            comparisons = [f"{step.higher} from {clock} {period}" for period in period_names(form.edges)]
+            words = [f"{step.higher} from {clock} {period}" for period in period_names(form.edges)]
             rows = np.eye(data.n_curves)[curve, :, None] * form.over(form.edges)[:, None]
         else:
-            comparisons = [f"{step.higher} {form.when(clock)}", *[step.steeper] * form.has_rise]
-            rows = effects[curve, : len(comparisons)]
+            words = [f"{step.higher} {form.when(clock)}", *[step.steeper] * form.has_rise]
+            rows = effects[curve, : len(words)]
         assumed = " (taken to have no effect)" * isinstance(form, Zero)
-        labels += [(name, comparison + assumed) for comparison in comparisons]
+        labels += [(name, comparison + assumed) for comparison in words]
         weights.append(step.size * rows)
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.concatenate(weights)
 
 
 def covariate_rows(data: Curves) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each encoded covariate's term and comparison, and the size of that difference."""
-    labels, sizes = [], []
+    """Each row's term and comparison, and its weights (row, encoded covariate).
+
+    Where a formula has interactions, a comparison is averaged over the subjects' other covariates.
+    """
+    labels, weights = [], []
     for each in variables(data):
-        if each.name in data.schema.levels:
-            coded = [data.covariate_names[column][len(each.name) + 1 : -1] for column in each.columns]
-            reference = next(level for level in data.schema.levels[each.name] if level not in coded)
-            own = [(f"{level} against {reference}", 1.0) for level in coded]
-        elif len(each.options) == 2:
-            low, high = each.options[:, 0]
-            own = [(f"{format_number(high, 6)} against {format_number(low, 6)}", high - low)]
-        else:
-            spread = np.nanstd(data.covariates[:, each.columns])
-            size = 1.0 if _PLAIN_SPREADS[0] <= spread < _PLAIN_SPREADS[1] else round_step(spread)
-            own = [(f"{format_number(size)} higher", size)]
-        labels += [(each.name, comparison) for comparison, _ in own]
-        sizes += [size for _, size in own]
-    return pd.DataFrame(labels, columns=["term", "comparison"]), np.array(sizes)
+        reference, others = comparisons(data, each)
+        labels += [(each.name, f"{words}, given the curve{'s' * (data.n_curves > 1)}") for words in others]
+        weights += [mean_design(data, each, value) - mean_design(data, each, reference) for value in others.values()]
+    return pd.DataFrame(labels, columns=["term", "comparison"]), np.array(weights)
 
 
 def summary_table(labels: pd.DataFrame, values: np.ndarray, data: Curves, response: Response) -> pd.DataFrame:
@@ -69,4 +63,5 @@ def summary_blocks(table: pd.DataFrame) -> list[Block]:
     """A `summary`, for print."""
     shown = table[["outcome"] * (table["outcome"].nunique() > 1) + ["term", "comparison"]].copy()
     shown[f"{table['measure'].iloc[0]} (95% interval)"] = printed(table)
-    return [shown, SUMMARY_KEY]
+    has_covariates = table["comparison"].str.contains(", given the curve").any()
+    return [shown, " ".join([SUMMARY_KEY, *[_DIRECT] * bool(has_covariates)])]

@@ -159,7 +159,7 @@ class DeltaShift(Scenario):
         usual = sd * np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
         deltas = sorted(set(map(float, usual if self.deltas is None else self.deltas)))
         if base.n * shift.size < 2e7:  # Drawn together, since both come from one draw of the scores.
-            kept = [(base.draw(m), base.covariates(m)) for m in range(base.n)]
+            kept = [(base.draw(m), base.completed(m).plain.covariates) for m in range(base.n)]
             base = replace(base, draw=lambda m: kept[m][0], imputed_covariates=lambda m: kept[m][1])
 
         @cache

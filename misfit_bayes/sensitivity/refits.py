@@ -1,14 +1,14 @@
 """Scenarios that fit the model again."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from misfit_bayes.data.checks import check_fittable
-from misfit_bayes.data.covariates import for_subset
+from misfit_bayes.data.covariates import for_subset, with_amount
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.joint.fit import JointFit
@@ -120,10 +120,7 @@ class VisitFrequency(Scenario):
 
     def run(self, context: Context) -> list[Finding]:
         base, name = context.fit, self.title
-        frequency = np.log1p(base.data.visit_counts.sum(axis=1))
-        covariates = np.column_stack([base.data.covariates, frequency])
-        names = (*base.data.covariate_names, "log(1 + visits)")
-        data = replace(base.data, covariates=covariates, covariate_names=names)
+        data = with_amount(base.data, "log(1 + visits)", np.log1p(base.data.visit_counts.sum(axis=1)))
         try:
             check_fittable(data)
         except InputError:

@@ -2,7 +2,8 @@
 
 The covariates that anyone lacks are regressed in turn on the complete ones and on those before them: first those with
 levels, by multinomial logits, and then amounts, with normal errors. A missing amount is then one more normal score. A
-subject who lacks levels is a mixture over "cases", one for each combination of them.
+subject who lacks levels is a mixture over "cases", one for each combination of them. So is one who lacks an amount
+that a formula bends or multiplies: such an amount is modelled by its bins, and imputed as a bin's mean.
 """
 
 from dataclasses import dataclass
@@ -10,12 +11,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from misfit_bayes.data.covariates import Variable
+from misfit_bayes.data.covariates import Variable, columns_of, encoded, enters_plainly, variables
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
 from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.standard.scaling import Scaling
 
+_BINS = 8
 _MOST_CASES, _MOST_CASES_EACH = 20_000, 20  # The limit in all is the larger of these, with the second per subject.
 
 
@@ -26,46 +31,80 @@ class CovariateDraws(NamedTuple):
     sd: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Gaps:
-    """`covariates` (subject, column) and the variables' options are standardised, with NaN where one is missing."""
+class Levelled(NamedTuple):
+    """A variable that is summed over: its `options` among the sources, each subject's `level` among those, and the
+    encoded covariates that depend on it."""
 
-    covariates: np.ndarray
-    with_levels: tuple[Variable, ...]
-    amounts: np.ndarray  # Their columns.
+    variable: Variable
+    level: np.ndarray
+    columns: np.ndarray
 
     @classmethod
-    def of(cls, covariates: np.ndarray, variables: list[Variable]) -> "Gaps":
-        lacking = [each for each in variables if np.isnan(covariates[:, each.columns[0]]).any()]
-        with_levels = tuple(each for each in lacking if len(each.options))
-        choices = [np.where(np.isnan(covariates[:, each.columns[0]]), len(each.options), 1.0) for each in with_levels]
-        if (total := np.prod(choices, axis=0).sum()) > max(_MOST_CASES, _MOST_CASES_EACH * len(covariates)):
-            raise InputError(
-                f"The blanks in {listing([each.name for each in with_levels])} can be filled in {total:,.0f} ways, too "
-                "many to sum over. Merge levels, or leave out the covariate or the subjects with the most blanks."
-            )
-        amounts = [each.columns[0] for each in lacking if not len(each.options)]
-        return cls(covariates, with_levels, np.array(amounts, dtype=np.int64))
-
-    @cached_property
-    def _cases(self) -> tuple[np.ndarray, np.ndarray]:
-        subject, filled = np.arange(len(self.covariates)), self.covariates
-        for each in self.with_levels:
-            blank = np.isnan(filled[:, each.columns[0]])
-            copies = np.where(blank, len(each.options), 1)
-            subject, filled = np.repeat(subject, copies), np.repeat(filled, copies, axis=0)
-            filled[np.ix_(np.repeat(blank, copies), each.columns)] = np.tile(each.options, (blank.sum(), 1))
-        return subject, filled
+    def of(cls, data: Curves, variable: Variable, sources: np.ndarray) -> "Levelled":
+        values = sources[:, variable.columns[0]]
+        if not len(variable.options):
+            bins = np.searchsorted(np.nanquantile(values, np.arange(1, _BINS) / _BINS), values)
+            means = pd.Series(values).groupby(bins).mean().dropna()
+            variable = variable._replace(options=means.to_numpy()[:, None])
+        return cls(variable, np.where(np.isnan(values), -1, variable.level_of(sources)), columns_of(data, variable))
 
     @property
-    def subject(self) -> np.ndarray:
-        """Each case's subject, in order."""
-        return self._cases[0]
+    def n_levels(self) -> int:
+        return len(self.variable.options)
 
-    @property
-    def filled(self) -> np.ndarray:
-        """Each case's covariates, (case, column), in which only amounts are still missing."""
-        return self._cases[1]
+
+def _cases(with_levels: list[Levelled], sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each case's subject, its sources, and whether it has each level past the first."""
+    choices = [np.where(each.level < 0, each.n_levels, 1.0) for each in with_levels]
+    if (total := np.prod(choices, axis=0).sum()) > max(_MOST_CASES, _MOST_CASES_EACH * len(sources)):
+        raise InputError(
+            f"The blanks in {listing([each.variable.name for each in with_levels])} can be filled in {total:,.0f} "
+            "ways, too many to sum over. Merge levels, or leave out the covariate or the subjects with the most blanks."
+        )
+    subject, chosen = np.arange(len(sources)), np.zeros((len(sources), 0))
+    for each in with_levels:
+        copies = np.where(each.level[subject] < 0, each.n_levels, 1)
+        subject, sources, chosen = (np.repeat(part, copies, axis=0) for part in (subject, sources, chosen))
+        level = each.level[subject]
+        blank = level < 0
+        level[blank] = np.arange(blank.sum()) % each.n_levels
+        sources[np.ix_(blank, each.variable.columns)] = each.variable.options[level[blank]]
+        chosen = np.hstack([chosen, level[:, None] == np.arange(1, each.n_levels)])
+    return subject, sources, chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """`covariates` (subject, column) are standardised, with NaN where one is missing. `amounts` are columns of those.
+
+    Each case has its `subject`; its covariates, `filled`, in which only amounts are still missing; those as the user's
+    `sources`; and whether it has each level past the first, `chosen` (case, logit).
+    """
+
+    covariates: np.ndarray
+    with_levels: tuple[Levelled, ...]
+    amounts: np.ndarray
+    amount_sources: np.ndarray
+    subject: np.ndarray
+    filled: np.ndarray
+    sources: np.ndarray
+    chosen: np.ndarray
+
+    @classmethod
+    def of(cls, data: Curves, order: np.ndarray, scaling: Scaling) -> "Gaps":
+        """For the subjects in this order."""
+        sources, with_levels, amounts = data.plain.covariates[order], [], []
+        for each in variables(data):
+            if not np.isnan(sources[:, each.columns[0]]).any():
+                continue
+            if len(each.options) or not enters_plainly(data, each):
+                with_levels.append(Levelled.of(data, each, sources))
+            else:
+                amounts.append((columns_of(data, each)[0], each.columns[0]))
+        subject, sources, chosen = _cases(with_levels, sources)
+        covariates, filled = map(scaling.standard_covariates, (data.covariates[order], encoded(data, sources)))
+        columns, among_sources = np.array(amounts, dtype=np.int64).reshape(-1, 2).T
+        return cls(covariates, tuple(with_levels), columns, among_sources, subject, filled, sources, chosen)
 
     @cached_property
     def first(self) -> np.ndarray:
@@ -74,27 +113,30 @@ class Gaps:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """Those that anyone lacks, in the order in which they are modelled. Levels have one for each logit."""
-        return np.concatenate([*(each.columns for each in self.with_levels), self.amounts])
+        """Those that anyone lacks, with the amounts last."""
+        return pd.unique(np.concatenate([*(each.columns for each in self.with_levels), self.amounts]))
 
     @cached_property
     def free(self) -> np.ndarray:
-        """Which of an intercept and all columns predict each of `columns`, (1 + column, modelled)."""
-        turn = np.full(1 + self.covariates.shape[1], -1)
+        """Which of an intercept and all columns predict each logit, and then each amount; (1 + column, modelled)."""
+        turn, sizes = np.full(1 + self.covariates.shape[1], -1), [each.n_levels - 1 for each in self.with_levels]
         for number, columns in enumerate([*(each.columns for each in self.with_levels), *self.amounts]):
             turn[1 + columns] = number
-        return turn[:, None] < turn[1 + self.columns]
-
-    @cached_property
-    def chosen(self) -> np.ndarray:
-        """Whether each case has each level past the first, (case, logit)."""
-        parts = [each.level_of(self.filled)[:, None] == np.arange(1, len(each.options)) for each in self.with_levels]
-        return np.hstack([np.zeros((len(self.subject), 0)), *parts])
+        return turn[:, None] < np.repeat(np.arange(len(sizes) + len(self.amounts)), sizes + [1] * len(self.amounts))
 
     @cached_property
     def owners(self) -> np.ndarray:
         """Which variable each logit belongs to, (variable, logit)."""
-        return np.repeat(np.eye(len(self.with_levels)), [len(each.columns) for each in self.with_levels], axis=1)
+        return np.repeat(np.eye(len(self.with_levels)), [each.n_levels - 1 for each in self.with_levels], axis=1)
+
+    def completed(self, covariates: np.ndarray, scaling: Scaling) -> np.ndarray:
+        """The sources, in the user's units, behind a draw of all subjects' covariates."""
+        distances = np.nansum((covariates[self.subject] - self.filled) ** 2, axis=1)
+        sources = self.sources[self._best(-distances[None])[0]]
+        drawn = (scaling.covariate_centre + scaling.covariate_scale * covariates)[:, self.amounts]
+        known = sources[:, self.amount_sources]
+        sources[:, self.amount_sources] = np.where(np.isnan(known), drawn, known)
+        return sources
 
     def _prior(self, model: CovariateDraws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log density of each case's covariates with missing amounts at zero, (draw, case); its slope in the
@@ -151,11 +193,13 @@ class Gaps:
         """The log of each subject's sum over cases, which are in the last axis."""
         return np.logaddexp.reduceat(log_values, self.first, axis=-1)
 
-    def pick(self, log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A case for each draw and subject, from weights (draw, case)."""
-        keys = np.maximum(log_weights, -1e300) + rng.gumbel(size=log_weights.shape)
+    def _best(self, keys: np.ndarray) -> np.ndarray:
         best = keys == np.maximum.reduceat(keys, self.first, axis=1)[:, self.subject]
         return np.maximum.reduceat(best * np.arange(len(self.subject)), self.first, axis=1)
+
+    def pick(self, log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A case for each draw and subject, from weights (draw, case)."""
+        return self._best(np.maximum(log_weights, -1e300) + rng.gumbel(size=log_weights.shape))
 
     def draw_unseen(self, shift: np.ndarray, model: CovariateDraws, rng: np.random.Generator) -> np.ndarray:
         """Scores and additions, as from `condition`, of new subjects with the same known covariates."""

@@ -1,11 +1,10 @@
 """The standardised problem that the sampler sees."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.records import Subjects
@@ -19,10 +18,6 @@ from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.waves import wave_span
 from misfit_bayes.terms.base import Term
 from misfit_bayes.terms.registry import term_of
-
-
-def _gaps(data: Curves, covariates: np.ndarray, order: np.ndarray) -> Gaps:
-    return Gaps.of(covariates[order], variables(replace(data, covariates=covariates)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +51,7 @@ class Problem(Subjects):
         n = data.n_subjects
         time = snap((data.time - data.domain[0]) / np.ptp(data.domain))
         value = snap((data.value - scaling.trends.at_visits(data)) / scaling.value_scale[data.visit_curve])
-        covariates = snap((data.covariates - scaling.covariate_centre) / scaling.covariate_scale)
+        covariates = scaling.standard_covariates(data.covariates)
         y = response.family.standardise(response.y, scaling.outcome)
         offset, followup = np.zeros(n), np.ones(n)
         if data.exposure is not None:
@@ -84,7 +79,7 @@ class Problem(Subjects):
             noise_factor=factor,
             side=data.sides[visits],
             covariates=np.nan_to_num(covariates[order]),
-            gaps=_gaps(data, covariates, order) if data.lacks_covariates else None,
+            gaps=Gaps.of(data, order, scaling) if data.lacks_covariates else None,
         )
 
     @property

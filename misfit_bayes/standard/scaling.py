@@ -61,6 +61,9 @@ class Scaling:
             wave_times(data, settings.own_components(data)),
         )
 
+    def standard_covariates(self, encoded: np.ndarray) -> np.ndarray:
+        return snap((encoded - self.covariate_centre) / self.covariate_scale)
+
     def mean_sd(self, priors: Priors, basis: SplineBasis) -> np.ndarray:
         """The prior sd of the model's correction to the trend, (row,). It is wide enough to undo the trend's error."""
         errors = np.array([trend.coefficient_sd(basis) for trend in self.trends.by_curve])

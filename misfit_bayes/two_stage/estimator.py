@@ -12,6 +12,7 @@ from misfit_bayes.association import association_test
 from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check_count, check_probability, warn
@@ -151,7 +152,7 @@ class TwoStage:
             outcome, known = [_outcome_design(data, response, self.parameters is None)], ~np.isnan(response.y)
 
         def design_of(m: int) -> np.ndarray:
-            return np.column_stack([np.ones(data.n_subjects), covariates(m), *outcome])
+            return np.column_stack([np.ones(data.n_subjects), completed(data, covariates(m)).covariates, *outcome])
 
         design = design_of(0)
         fitted, unknown = data.take(np.flatnonzero(known)), data.take(np.flatnonzero(~known))

@@ -26,7 +26,7 @@ def plain_draws(fit, d, subject, rng, n=400_000):
     known_w, known_v = problem.gaps.covariates[subject]
     logit, intercept, slope = d.covariate_slopes[0]
     chosen = rng.random(n) < special.expit(logit)
-    v, weight = level.options[1 * chosen, 0], np.ones(n)
+    v, weight = fit.scaling.standard_covariates(level.variable.options)[1 * chosen, 1], np.ones(n)
     w = rng.normal(intercept + slope * v, d.covariate_sd[0, 0])
     if not np.isnan(known_v):
         weight *= v == known_v

@@ -363,7 +363,7 @@ def test_values_whose_sd_is_just_under_one_are_reported_for_one():
 
 def test_age_is_reported_by_the_year_and_income_by_thousands():
     data = with_covariates(simulated(), np.random.default_rng(1).normal(0, [12, 2000], (60, 2)))
-    assert covariate_rows(data)[1].tolist() == [1, 1000]
+    assert np.diag(covariate_rows(data)[1]) == pytest.approx([1, 1000])
 
 
 def test_an_endless_ratio_is_summarised_without_overflow():
