@@ -99,8 +99,13 @@ def curves(args: Any, dims: Any, _: Any, counter: int) -> None:
     """
     sizes = memory.read_sizes(dims)
     usual = Sizes(dims[0], dims[1], 1, 0, dims[4], 1, 10, 4, 4, dims[9], dims[10], dims[11])
+    usual_basis = Sizes(
+        dims[0], dims[1], dims[2], 0, dims[4], dims[5], 10, dims[7], dims[8], dims[9], dims[10], dims[11]
+    )
     if sizes == usual:
         _curves(args, usual, counter)
+    elif sizes == usual_basis:
+        _curves(args, usual_basis, counter)
     else:
         _curves(args, sizes, counter)
 
