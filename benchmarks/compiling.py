@@ -21,19 +21,20 @@ KINDS = {
     "negative binomial, Student-t noise": ({"family": "negative_binomial"}, "student_t"),
     "ordinal": ({"family": "ordinal"}, "normal"),
 }
-SEEDS = {200: 6, 2000: 3, 20_000: 1}  # By the number of subjects.
+SEEDS = {200: 6, 2000: 3, 20_000: 3}  # By the number of subjects.
 
 
 def serve():
-    """For each line "kind;subjects;seed", fit, and print the CPU time since the last line, or since the start."""
+    """For each line "kind;table;seed", fit, and print the CPU time since the last line, or since the start."""
     import misfit_bayes as mb
 
     warnings.simplefilter("ignore")
     spent = 0.0
     for line in sys.stdin:
-        kind, n_subjects, seed = line.split(";")
+        kind, table, seed = line.split(";")
         design, noise = KINDS[kind]
-        data = mb.simulation.glm(n_subjects=int(n_subjects), random_seed=int(seed), **design).data
+        survival = {"followup": "followup", "landmark": 1, "value": ["x1", "x2"]} if "survival" in kind else {}
+        data = mb.read_curves(table, domain=(0, 1), **survival)
         mb.JointModel(design["family"], noise=noise).fit(data, int(seed), progressbar=False)
         print(time.process_time() - spent, flush=True)
         spent = time.process_time()
@@ -51,11 +52,17 @@ def start(checkout, cache):
 
 
 def compare(releases, label, kind, n_subjects, seeds):
+    """Both read one table, since their simulators may differ."""
+    import misfit_bayes as mb
+
     totals = [0.0, 0.0]
     for seed in seeds:
-        for index, release in enumerate(releases):
-            print(kind, n_subjects, seed, sep=";", file=release.stdin)
-            totals[index] += float(release.stdout.readline()) / len(seeds)
+        with tempfile.NamedTemporaryFile(suffix=".parquet") as table:
+            simulated = mb.simulation.glm(n_subjects=n_subjects, random_seed=seed, **KINDS[kind][0])
+            simulated.to_frame().to_parquet(table.name)
+            for index, release in enumerate(releases):
+                print(kind, table.name, seed, sep=";", file=release.stdin)
+                totals[index] += float(release.stdout.readline()) / len(seeds)
     print(f"{label:6}{kind:36}{n_subjects:7}{totals[0]:9.1f}{totals[1]:9.1f}{totals[1] / totals[0]:7.2f}", flush=True)
 
 
