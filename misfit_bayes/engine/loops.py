@@ -40,7 +40,7 @@ WIDE: dict[Any, int] = {np.exp: EXP, np.sqrt: SQRT, np.log: LOG, np.log1p: LOG1P
 
 # A table starts with its length and room for one call's args, which a loop may overwrite. Each call then has its
 # function, its data, and its numbers of args, dims and steps, and then those.
-HEADER = 16
+HEADER = 24
 _POOL = ThreadPoolExecutor(256, "misfit_bayes")  # Its threads start when they are needed.
 _INTERRUPTED = threading.local()
 

@@ -84,6 +84,7 @@ class Tape:
         return np.broadcast_to(copy.ctypes.data + 8 * np.arange(copy.size).reshape(copy.shape), value.shape)
 
     def add(self, loop: Loop, args: Sequence[int], dims: Sequence[int], steps: Any = ()) -> None:
+        assert len(args) < HEADER
         self._rows.append(np.array([*loop[:2], len(args), len(dims), len(steps), *args, *dims], dtype=np.int64))
         self._rows.append(np.asarray(steps, dtype=np.int64))
         self.kept.append(loop)

@@ -7,7 +7,7 @@ Fisher's identity, the gradient needs only E z and E z z' as that function tilts
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
-from misfit_bayes.kernel.codes import AHEAD, BY_SCALE, BY_VALUE
+from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR, BY_SCALE, BY_VALUE
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, n_parameters, span, split
 
 
@@ -50,15 +50,17 @@ def _tilted_moments(weight: Any, n_predictors: int, n_scores: int, work: Work) -
 
 
 @inline
-def _score_prior(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work, sums: Parameters) -> None:
-    n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
+def _score_prior(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Work, out: Any) -> None:
+    n_scores, n_covariates, sums = sizes.n_scores, sizes.n_covariates, split(work.sums, sizes, WIDTH)
     for j in range(n_scores):
         by_prior = load(work.expected, j)
-        if sizes.widest < n_scores:
+        if sizes.has_precision:
             by_prior = spread(0.0)
             for i in range(n_scores):
                 by_prior += load(work.expected, i) * p.precision[j * n_scores + i]
                 add_to(sums.precision, j * n_scores + i, -0.5 * load(work.matrix, j * n_scores + i))
+        if sizes.by_visit & BY_PRIOR:
+            store(out[2], block * n_scores + j, by_prior)
         for k in range(n_covariates):
             add_to(sums.shift, k * n_scores + j, by_prior * load(visits.covariates, block * n_covariates + k))
 
@@ -113,13 +115,13 @@ def _curve(
 def add_gradient(block: int, weight: Any, sizes: Sizes, visits: Visits, p: Parameters, work: Work, out: Any) -> None:
     """`by_predictors` holds the function's derivatives in the means, and then, symmetric, in the covariances.
 
-    `out` points at the derivatives in the visits' values, and at those in their scales.
+    `out` points at the derivatives in the visits' values, in their scales, and in the scores' prior means.
     """
     sums, n_predictors = split(work.sums, sizes, WIDTH), sizes.n_predictors
     add_to(sums.normaliser, 0, weight)
     _regression(block, n_predictors, sizes, visits, work, sums)
     _tilted_moments(weight, n_predictors, sizes.n_scores, work)
-    _score_prior(block, sizes, visits, p, work, sums)
+    _score_prior(block, sizes, visits, p, work, out)
     for curve in range(sizes.n_curves):
         _curve(block, curve, weight, sizes, visits, p, work, out)
 

@@ -1,18 +1,35 @@
 """Visits laid out for the score kernel, and calls of that kernel on arrays."""
 
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from misfit_bayes.engine.lanes import WIDTH, aligned_zeros
-from misfit_bayes.kernel.calls import scores
+from misfit_bayes.kernel.calls import Strata, scores
 from misfit_bayes.kernel.memory import Visits
 
 
 def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
     """Lengthen the first axis to a whole number of blocks."""
     return np.concatenate([values, np.full((-len(values) % WIDTH, *values.shape[1:]), fill)])
+
+
+def _strata(stratum: np.ndarray) -> Strata:
+    """Each stratum's subjects stay in order."""
+    sizes, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
+    starts, lanes = np.r_[0, np.cumsum(-(-sizes // WIDTH))], np.empty(len(stratum), dtype=np.int64)
+    lanes[order] = np.arange(len(order)) + np.repeat(starts[:-1] * WIDTH - (np.cumsum(sizes) - sizes), sizes)
+    spare = np.flatnonzero(np.bincount(lanes, minlength=starts[-1] * WIDTH) == 0)
+    return Strata(starts, np.r_[lanes, spare[: -len(lanes) % WIDTH]])
+
+
+def in_lanes(values: np.ndarray, strata: Strata) -> np.ndarray:
+    """From (subject, column) to (block, column, lane), with zeros in the spare lanes."""
+    placed = np.zeros((strata.starts[-1] * WIDTH, values.shape[1]), dtype=values.dtype)
+    placed[strata.lanes[: len(values)]] = values
+    return placed.reshape(strata.starts[-1], WIDTH, values.shape[1]).transpose(0, 2, 1).copy()
 
 
 def reduce_visits(counts: np.ndarray, basis: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -55,6 +72,7 @@ class Blocks:
 
     n_subjects: int
     n_curves: int
+    strata: Strata
     edges: np.ndarray
     basis: np.ndarray  # (slot, function, lane)
     value: np.ndarray  # (slot * lane,)
@@ -62,27 +80,35 @@ class Blocks:
     covariates: np.ndarray  # (block, covariate, lane)
     position: np.ndarray  # Each visit's place in `value` and `scale`.
     counts: np.ndarray  # (subject, curve)
+    stratum: np.ndarray  # (subject,)
 
     @classmethod
-    def arrange(cls, counts: np.ndarray, basis: np.ndarray, value: np.ndarray, covariates: np.ndarray) -> "Blocks":
+    def arrange(
+        cls, counts: np.ndarray, basis: np.ndarray, value: np.ndarray, covariates: np.ndarray,
+        stratum: np.ndarray | None = None,
+    ) -> "Blocks":  # fmt: skip
         """Lay out visits that are sorted by subject and curve; `counts` is (subject, curve)."""
         n_subjects, n_curves = counts.shape
-        slots = pad(counts).reshape(-1, WIDTH, n_curves).max(axis=1).astype(np.int64)
+        stratum = np.zeros(n_subjects, dtype=np.int64) if stratum is None else stratum
+        strata = _strata(stratum)
+        slots = in_lanes(counts, strata).max(axis=2).astype(np.int64)
         edges = np.r_[0, np.cumsum(slots)].astype(np.int64)
         cell = np.repeat(np.arange(counts.size), counts.ravel())
         subject, curve = np.divmod(cell, n_curves)
         rank = np.arange(len(cell)) - (np.cumsum(counts) - counts.ravel())[cell]
-        slot, lane = edges[subject // WIDTH * n_curves + curve] + rank, subject % WIDTH
+        block, lane = np.divmod(strata.lanes[subject], WIDTH)
+        slot = edges[block * n_curves + curve] + rank
         packed_basis = aligned_zeros(edges[-1], basis.shape[1], WIDTH)
         packed_basis[slot, :, lane] = basis
         position = slot * WIDTH + lane
         packed_value, scale = aligned_zeros(edges[-1] * WIDTH), aligned_zeros(edges[-1] * WIDTH)
         packed_value[position], scale[position] = value, 1.0
-        lanes = pad(covariates).reshape(len(slots), WIDTH, covariates.shape[1]).transpose(0, 2, 1).copy()
-        return cls(n_subjects, n_curves, edges, packed_basis, packed_value, scale, lanes, position, counts)
+        by_slot = packed_basis, packed_value, scale
+        covariates = in_lanes(1.0 * covariates, strata)
+        return cls(n_subjects, n_curves, strata, edges, *by_slot, covariates, position, counts, stratum)
 
     def visits(self, spans: np.ndarray) -> Visits:
-        return Visits(spans, self.edges, self.basis, self.value, self.scale, self.covariates)
+        return Visits(spans, self.edges, self.basis, self.value, self.scale, self.covariates, np.zeros((0, 0, 0)))
 
     def _placed(self, by_visit: np.ndarray) -> np.ndarray:
         placed = np.zeros(len(self.scale))
@@ -97,19 +123,36 @@ class Blocks:
         shift: np.ndarray,
         weights: np.ndarray | None = None,
         values: np.ndarray | None = None,
+        precision: np.ndarray | None = None,
+        prior: np.ndarray | None = None,
     ) -> Conditional:
         """Condition the scores on the visits, for each parameter draw in the first axis.
 
         `weights`, (draw, visit), multiply the visits' precisions; the log density then lacks sum(log w) / 2.
-        `values`, of the same shape, take the place of the visits' own.
+        `values`, of the same shape, take the place of the visits' own. `noise_sd` may be (draw, stratum, curve).
+        The scores have the `precision` (draw, stratum, score, score), and `prior` (draw, subject, score) is added to
+        their mean.
         """
-        n_draws, size = len(loadings), loadings.shape[-1]
-        parts = (loadings, mean, noise_sd, shift, np.zeros((n_draws, 2)))
-        flat = np.hstack([part.reshape(n_draws, part[0].size) for part in parts])
-        scales = [self.scale] * n_draws if weights is None else map(self._placed, np.sqrt(weights))
-        placed = [self.value] * n_draws if values is None else map(self._placed, values)
-        results = scores(self.visits(np.tile([0, size], (self.n_curves, 1))), flat, placed, scales)
-        log_density, moments = map(np.array, zip(*results, strict=True))
-        moments = np.moveaxis(moments, -1, 2).reshape(n_draws, -1, size + 1, size)[:, : self.n_subjects]
-        constants = np.log(np.sqrt(2 * np.pi) * noise_sd) @ self.counts.T
-        return Conditional(moments[:, :, 0], moments[:, :, 1:], log_density[:, : self.n_subjects] - constants)
+        n_draws, size, n_strata = len(loadings), loadings.shape[-1], len(self.strata.starts) - 1
+
+        def each(part: np.ndarray, own: bool = False) -> np.ndarray:
+            flat = part.reshape(n_draws, part.shape[1] if own else 1, part[0].size // (part.shape[1] if own else 1))
+            return np.broadcast_to(flat[:, :n_strata], (n_draws, n_strata, flat.shape[2]))
+
+        noise_sd, ending = each(noise_sd, noise_sd.ndim == 3), [each(np.zeros((n_draws, 2)))]
+        if precision is not None:
+            normaliser = np.linalg.slogdet(precision)[1] / 2
+            ending = [each(np.zeros(n_draws)), each(normaliser, True), each(precision, True)]
+        flat = np.concatenate([each(loadings), each(mean), noise_sd, each(shift), *ending], axis=2)
+        visits = self.visits(np.tile([0, size], (self.n_curves, 1)))
+        varying = (
+            repeat(visits.value, n_draws) if values is None else map(self._placed, values),
+            repeat(visits.scale) if weights is None else map(self._placed, np.sqrt(weights)),
+            repeat(visits.prior) if prior is None else (in_lanes(own, self.strata) for own in prior),
+        )
+        drawn = (visits._replace(value=a, scale=b, prior=c) for a, b, c in zip(*varying, strict=False))
+        results = scores(drawn, self.strata.starts, np.ascontiguousarray(flat), precision is not None)
+        (log_density, moments), lanes = map(np.array, zip(*results, strict=True)), self.strata.lanes[: self.n_subjects]
+        moments = np.moveaxis(moments, -1, 2).reshape(n_draws, -1, size + 1, size)[:, lanes]
+        constants = (np.log(np.sqrt(2 * np.pi) * noise_sd)[:, self.stratum] * self.counts).sum(axis=2)
+        return Conditional(moments[:, :, 0], moments[:, :, 1:], log_density[:, lanes] - constants)

@@ -1,21 +1,37 @@
 """The kernel's entry points as functions of arrays, any of which may be a tape's `Cells`.
 
-`predictors`, `pullback` and `one_pass` take the arrays of `Visits`, and then those of `memory.Parameters`.
+`predictors`, `pullback` and `one_pass` take the arrays of `Visits`, of `Strata`, and then of `memory.Parameters`.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from misfit_bayes.engine.arithmetic import call, move, reduce, unflatten
+from misfit_bayes.engine.arithmetic import call, move, reduce, set_at, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries
-from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE, CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
+from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE, CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, count_parameters
 
-N_VISITS, N_INPUTS = len(Visits._fields), len(Visits._fields) + len(Parameters._fields)
+
+class Strata(NamedTuple):
+    """Subjects whose noise, slopes and precision differ lie in blocks of their own. Those parameters then have a part
+    for each stratum, end to end.
+
+    `starts` has each stratum's first block, and last the end. `lanes` has the lane of each entry of a caller's rows.
+    """
+
+    starts: Any
+    lanes: Any
+
+
+N_VISITS = len(Visits._fields) + len(Strata._fields)
+N_INPUTS = N_VISITS + len(Parameters._fields)
+_BY_STRATUM = ("noise_sd", "slopes", "normaliser", "precision")
 _MISMATCH = "The model's arrays have sizes that don't fit together. Build a model for new data; don't use pm.set_data."
 _UNUSED = np.zeros(0)
 _ENTRIES: dict[str, Loop] = {}
@@ -32,48 +48,96 @@ def used_entries() -> list[Loop]:
     return list(_ENTRIES.values())
 
 
-def _sizes(visits: Visits, task: int, n_predictors: int = 0, likelihood: int = 0, by_visit: int = 0) -> Sizes:
+def _sizes(visits: Visits, task: int, has_precision: bool, *outcome: int, by_visit: int = 0) -> Sizes:
+    """`outcome` is the likelihood and the number of predictors."""
     spans, (n_blocks, n_covariates, _) = visits.spans, visits.covariates.shape
     curves = len(spans), visits.basis.shape[1], spans.sum(axis=1).max(), spans[:, 1].max()
     most_slots = np.diff(visits.edges[:: len(spans)]).max()
-    return Sizes(n_blocks, likelihood, n_predictors, 0, task, *curves, n_covariates, most_slots, by_visit)
+    return Sizes(n_blocks, *outcome, 0, task, *curves, n_covariates, most_slots, by_visit, has_precision)
 
 
-def _curves(
-    task: int, inputs: Sequence[Any], rows: Sequence[Any] = (), likelihood: int = 0, by_visit: int = 0
-) -> list[Any]:
-    """The row of log densities, the task's own output, and the derivatives in `value`, `scale` and each parameter."""
-    visits, parts = Visits(*inputs[:N_VISITS]), Parameters(*inputs[N_VISITS:])
-    n_predictors, n_blocks = parts.slopes.shape[0], len(visits.covariates)
-    sizes = _sizes(visits, task, n_predictors, likelihood, by_visit)
-    flat, lanes = move(lambda *each: np.concatenate(each, axis=None), *parts), n_blocks * WIDTH
+def _between(visits: Visits, first: int, stop: int) -> Visits:
+    """Those of these blocks."""
+    edges = visits.edges[first * len(visits.spans) : stop * len(visits.spans) + 1]
+    cells, blocks = slice(edges[0] * WIDTH, edges[-1] * WIDTH), slice(first, stop)
+    by_slot = visits.basis[edges[0] : edges[-1]], visits.value[cells], visits.scale[cells]
+    return Visits(visits.spans, edges - edges[0], *by_slot, visits.covariates[blocks], visits.prior[blocks])
+
+
+def _join(parts: Sequence[Any], axis: int | None = 0) -> Any:
+    return move(lambda *each: np.concatenate(each, axis), *parts)
+
+
+def _stratum(task: int, visits: Visits, p: Parameters, rows: Sequence[Any], likelihood: int, by_visit: int) -> Any:
+    n_predictors, n_blocks = p.slopes.shape[0], len(visits.covariates)
+    sizes = _sizes(visits, task, p.precision.size > 0, likelihood, n_predictors, by_visit=by_visit)
+    flat, lanes = _join(p, None), n_blocks * WIDTH
     if flat.size != count_parameters(sizes):
         raise ValueError(_MISMATCH)
     n_rows = {PREDICTORS: (n_predictors + 1) * n_predictors, PULLBACK: 0, ONE_PASS: 3}[task]
     n_chunks = 0 if task == PREDICTORS else -(-n_blocks // CHUNK)
     by_visit_shapes = [(visits.scale.size * bool(by_visit & part),) for part in (BY_VALUE, BY_SCALE)]
-    shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), *by_visit_shapes]
+    shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), *by_visit_shapes, visits.prior.shape]
     given = [*visits, flat, *rows, *[_UNUSED] * (3 - len(rows))]
     log_density, out, gradients, *of_visits = call(_entry("curves"), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
-    return [log_density, out, *of_visits, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in parts])]
+    return [log_density, out, *of_visits, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in p])]
+
+
+def _curves(
+    task: int, inputs: Sequence[Any], rows: Sequence[Any] = (), likelihood: int = 0, by_visit: int = 0
+) -> list[Any]:
+    """The row of log densities, the task's own output, and the derivatives in `value`, `scale`, `prior` and each
+    parameter."""
+    visits, (starts, lanes) = Visits(*inputs[: N_VISITS - 2]), inputs[N_VISITS - 2 : N_VISITS]
+    p, count = Parameters(*inputs[N_VISITS:]), len(starts) - 1
+    by_visit |= BY_PRIOR * (visits.prior.size > 0)
+    if count == 1:
+        return _stratum(task, visits, p, rows, likelihood, by_visit)
+    fills = [np.nan if task == ONE_PASS else 0.0, 0.0, 0.0]
+    rows = [
+        set_at(np.full((*row.shape[:-1], starts[-1] * WIDTH), fill), (..., lanes), row)
+        for row, fill in zip(rows, fills, strict=False)
+    ]
+    parts, results = {name: move(lambda at: np.split(at, count), getattr(p, name)) for name in _BY_STRATUM}, []
+    for stratum, (first, stop) in enumerate(pairwise(starts)):
+        own = p._replace(**{name: each[stratum] for name, each in parts.items()})
+        own_rows = [row[..., first * WIDTH : stop * WIDTH] for row in rows]
+        results.append(_stratum(task, _between(visits, first, stop), own, own_rows, likelihood, by_visit))
+    log_density, out, *derivatives = zip(*results, strict=True)
+    joined = [
+        _join(each) if name in ("value", "scale", "prior", *_BY_STRATUM) else reduce(np.add, move(_stack, *each), [0])
+        for name, each in zip(("value", "scale", "prior", *p._fields), derivatives, strict=False)
+    ]
+    return [_join(log_density)[lanes], _join(out, 1)[:, lanes], *joined]
+
+
+def _stack(*parts: np.ndarray) -> np.ndarray:
+    return np.stack(parts)
 
 
 def scores(
-    visits: Visits, parameters: np.ndarray, values: Iterable[np.ndarray], scales: Iterable[np.ndarray]
+    visits: Iterable[Visits], starts: np.ndarray, parameters: np.ndarray, has_precision: bool
 ) -> Iterator[list[np.ndarray]]:
-    """For each draw of the flat parameters, up to `normaliser`, and of `value` and `scale`: the row of the visits'
-    log densities, and (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
-    sizes, n_blocks = _sizes(visits, SCORES), len(visits.covariates)
-    shapes = [(n_blocks * WIDTH,), (n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
-    for flat, value, scale in zip(parameters, values, scales, strict=True):
-        yield call(_entry("curves"), [*visits._replace(value=value, scale=scale), flat, *[_UNUSED] * 3], shapes, sizes)
+    """For each draw of the visits and of each stratum's flat parameters: the row of the visits' log densities, and
+    (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
+
+    def of_stratum(own: Visits, flat: np.ndarray) -> list[np.ndarray]:
+        sizes = _sizes(own, SCORES, has_precision, 0, 0, by_visit=BY_PRIOR * (own.prior.size > 0))
+        shapes = [(sizes.n_blocks * WIDTH,), (sizes.n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
+        return call(_entry("curves"), [*own, flat, *[_UNUSED] * 3], shapes, sizes)
+
+    for drawn, flats in zip(visits, parameters, strict=True):
+        ends = zip(starts, starts[1:], flats, strict=False)
+        results = [of_stratum(_between(drawn, first, stop), flat) for first, stop, flat in ends if stop > first]
+        yield [np.concatenate(each) for each in zip(*results, strict=True)]
 
 
 def predictors(*inputs: Any) -> list[Any]:
     """Rows of the visits' log density, and of the linear predictors' means and covariances given the visits."""
-    (log_density, moments), size = _curves(PREDICTORS, inputs), Parameters(*inputs[N_VISITS:]).slopes.shape[0]
+    log_density, moments = _curves(PREDICTORS, inputs)
+    size = math.isqrt(moments.shape[0])
     return [log_density, moments[:size], moments[size:]]
 
 
@@ -86,7 +150,8 @@ def one_pass(likelihood: int, by_visit: int, *inputs: Any) -> list[Any]:
     """The log likelihood of all visits and outcomes, for one linear predictor. Rows come last: of y, and of what is
     added to the predictor's mean and to its variance.
 
-    Its derivatives follow it, in `value`, `scale`, each parameter and each row. That in y is for grouped times only.
+    Its derivatives follow it, in `value`, `scale`, `prior`, each parameter and each row. That in y is for grouped
+    times only.
     """
     terms, by_rows, *derivatives = _curves(ONE_PASS, inputs[:N_INPUTS], inputs[N_INPUTS:], likelihood, by_visit)
     return [reduce(np.add, terms, [0]), *derivatives, by_rows[:1], by_rows[1:2], by_rows[2:]]

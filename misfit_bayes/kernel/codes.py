@@ -6,8 +6,8 @@ GAUSSIAN, BINARY, POISSON, GAMMA, NEGATIVE_BINOMIAL, GROUPED_TIME, MULTINOMIAL, 
 # What `entries.curves` can be asked for.
 SCORES, PREDICTORS, PULLBACK, ONE_PASS = range(4)
 
-# What is known of a visit only up to a parameter, so that the kernel must give derivatives in it. They add up.
-BY_VALUE, BY_SCALE = 1, 2
+# Which arrays of `memory.Visits` depend on parameters, so that the kernel must give derivatives in them. They add up.
+BY_VALUE, BY_SCALE, BY_PRIOR = 1, 2, 4
 
 # Sums are taken over chunks of this many blocks, and then over the chunks, so that threads don't change them.
 CHUNK = 64

@@ -53,8 +53,9 @@ def _load_slopes(block: int, sizes: Sizes, by_mean: Any, by_covariance: Any, wor
 @inline
 def _curves(args: Any, sizes: Sizes, counter: int) -> float:
     visits = memory.read_visits(args)
-    p, task = split(pointer_at(args[6]), sizes, 1), sizes.task
-    log_density, out = pointer_at(args[10]), pointer_at(args[11])
+    p, task = split(pointer_at(args[7]), sizes, 1), sizes.task
+    log_density, out = pointer_at(args[11]), pointer_at(args[12])
+    by_visit = pointer_at(args[14]), pointer_at(args[15]), pointer_at(args[16])
     owner, work = memory.make_work(sizes)
     for chunk in chunks(sizes):
         if not claim(chunk, counter):
@@ -69,12 +70,12 @@ def _curves(args: Any, sizes: Sizes, counter: int) -> float:
             if task == SCORES:
                 _store_scores(block, sizes.n_scores, work, out)
             elif task == PULLBACK:
-                weight = load(pointer_at(args[7]), block)
-                _load_slopes(block, sizes, pointer_at(args[8]), pointer_at(args[9]), work)
+                weight = load(pointer_at(args[8]), block)
+                _load_slopes(block, sizes, pointer_at(args[9]), pointer_at(args[10]), work)
             elif task == ONE_PASS:
-                y, offset = load(pointer_at(args[7]), block), load(pointer_at(args[8]), block)
+                y, offset = load(pointer_at(args[8]), block), load(pointer_at(args[9]), block)
                 outcome, by_mean, by_variance, by_dispersion = integrate_block(
-                    sizes.likelihood, y, mean + offset, variance + load(pointer_at(args[9]), block), p.dispersion[0]
+                    sizes.likelihood, y, mean + offset, variance + load(pointer_at(args[10]), block), p.dispersion[0]
                 )
                 result += outcome
                 store(out, block, by_dispersion)
@@ -85,9 +86,9 @@ def _curves(args: Any, sizes: Sizes, counter: int) -> float:
                 store(work.by_predictors, 1, by_variance)
             store(log_density, block, result)
             if task >= PULLBACK:
-                add_gradient(block, weight, sizes, visits, p, work, (pointer_at(args[13]), pointer_at(args[14])))
+                add_gradient(block, weight, sizes, visits, p, work, by_visit)
         if task >= PULLBACK:
-            flush(chunk, sizes, work, pointer_at(args[12]))
+            flush(chunk, sizes, work, pointer_at(args[13]))
     return owner[-1]
 
 
@@ -98,9 +99,10 @@ def curves(args: Any, dims: Any, _: Any, counter: int) -> None:
     The usual sizes are written out, so that the compiler can unroll the loops over them.
     """
     sizes = memory.read_sizes(dims)
-    usual = Sizes(dims[0], dims[1], 1, 0, dims[4], 1, 10, 4, 4, dims[9], dims[10], dims[11])
+    blocks, likelihood, predictors, _, task, curves, _, scores, widest, covariates, slots, by_visit, precision = sizes
+    usual = Sizes(blocks, likelihood, 1, 0, task, 1, 10, 4, 4, covariates, slots, by_visit, precision)
     usual_basis = Sizes(
-        dims[0], dims[1], dims[2], 0, dims[4], dims[5], 10, dims[7], dims[8], dims[9], dims[10], dims[11]
+        blocks, likelihood, predictors, 0, task, curves, 10, scores, widest, covariates, slots, by_visit, precision
     )
     if sizes == usual:
         _curves(args, usual, counter)

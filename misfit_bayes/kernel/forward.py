@@ -12,7 +12,7 @@ cost several times as much as arithmetic.
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
-from misfit_bayes.kernel.codes import AHEAD
+from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, span
 
 
@@ -88,7 +88,7 @@ def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Paramete
                 right += entry * loadings[k * widest + other]
             store(rows, row + j, left * factor)
             store(rows, row + other, right * factor)
-        for j in range(count if sizes.n_covariates else 0):
+        for j in range(count if sizes.n_covariates or sizes.by_visit & BY_PRIOR else 0):
             residual -= load(rows, row + j) * load(work.prior, low + j)
         store(rows, row + widest, residual)
         squares += residual * residual
@@ -113,13 +113,13 @@ def condition(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Wor
     """Fill `rows`, `prior`, `centre`, and `root` with that of P^-1. Returns the visits' log density."""
     n_scores, n_covariates = sizes.n_scores, sizes.n_covariates
     for j in range(n_scores):
-        prior = spread(0.0)
+        prior = load(visits.prior, block * n_scores + j) if sizes.by_visit & BY_PRIOR else spread(0.0)
         for k in range(n_covariates):
             prior += load(visits.covariates, block * n_covariates + k) * p.shift[k * n_scores + j]
         store(work.prior, j, prior)
         store(work.expected, j, 0.0)  # For now, h.
         for i in range(j + 1):
-            precision = p.precision[j * n_scores + i] if sizes.widest < n_scores else 1.0 * (i == j)
+            precision = p.precision[j * n_scores + i] if sizes.has_precision else 1.0 * (i == j)
             store(work.matrix, j * n_scores + i, precision)
     squares = spread(0.0)
     for curve in range(sizes.n_curves):

@@ -23,10 +23,14 @@ class Sizes(NamedTuple):
     n_covariates: int = 0
     most_slots: int = 0
     by_visit: int = 0
+    has_precision: int = 0
 
 
 class Visits(NamedTuple):
-    """As `blocks.Blocks` describes them. `spans` has each curve's first score and its number of scores."""
+    """As `blocks.Blocks` describes them. `spans` has each curve's first score and its number of scores.
+
+    `prior` (block, score, lane) is added to the scores' prior mean. It is read only with `codes.BY_PRIOR`.
+    """
 
     spans: Any
     edges: Any
@@ -34,6 +38,7 @@ class Visits(NamedTuple):
     value: Any
     scale: Any
     covariates: Any
+    prior: Any
 
 
 class Parameters(NamedTuple):
@@ -47,7 +52,7 @@ class Parameters(NamedTuple):
     linear: Any  # (predictor, 1 + covariate)
     dispersion: Any  # (1,)
     normaliser: Any  # (1,): half the log determinant of the precision
-    precision: Any  # (score, score); absent, and taken as the identity, if every curve loads on every score
+    precision: Any  # (score, score); or absent, and taken as the identity
 
 
 class Work(NamedTuple):
@@ -68,13 +73,14 @@ class Work(NamedTuple):
 
 @inline
 def read_sizes(at: Any) -> Sizes:
-    return Sizes(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10], at[11])
+    return Sizes(at[0], at[1], at[2], at[3], at[4], at[5], at[6], at[7], at[8], at[9], at[10], at[11], at[12])
 
 
 @inline
 def read_visits(args: Any) -> Visits:
     basis, value, scale = pointer_at(args[2]), pointer_at(args[3]), pointer_at(args[4])
-    return Visits(integers_at(args[0]), integers_at(args[1]), basis, value, scale, pointer_at(args[5]))
+    covariates, prior = pointer_at(args[5]), pointer_at(args[6])
+    return Visits(integers_at(args[0]), integers_at(args[1]), basis, value, scale, covariates, prior)
 
 
 @inline
@@ -88,7 +94,7 @@ def count_parameters(sizes: Sizes) -> int:
     scores, covariates = sizes.n_scores, sizes.n_covariates
     curves = sizes.n_curves * (sizes.n_basis * (sizes.widest + 1) + 1)
     regression = sizes.n_predictors * (scores + covariates + 1) + 2
-    return curves + covariates * scores + regression + (scores * scores if sizes.widest < scores else 0)
+    return curves + covariates * scores + regression + scores * scores * sizes.has_precision
 
 
 n_parameters = inline(count_parameters)

@@ -10,13 +10,13 @@ from pytensor.graph.traversal import applys_between
 from misfit_bayes.engine.ops import Operation
 from misfit_bayes.kernel import calls
 from misfit_bayes.kernel.calls import N_INPUTS, N_VISITS
-from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
+from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE
 
-_VISIT_PLACES = {BY_VALUE: 3, BY_SCALE: 4}  # Among the inputs.
-_GRADIENT = [1, 1, 2, 1, 1, 2, 2, 2, 1, 1, 1]  # The dimensions of `value`, `scale` and each parameter.
+_VISIT_PLACES = {BY_VALUE: 3, BY_SCALE: 4, BY_PRIOR: 6}  # Among the inputs.
+_GRADIENT = [1, 1, 3, 2, 1, 1, 2, 2, 2, 1, 1, 1]  # The dimensions of `value`, `scale`, `prior` and each parameter.
 
 
-def _places(n_inputs: int, by_visit: int = BY_VALUE + BY_SCALE) -> list[int]:
+def _places(n_inputs: int, by_visit: int = BY_VALUE + BY_SCALE + BY_PRIOR) -> list[int]:
     return [place for part, place in _VISIT_PLACES.items() if by_visit & part] + list(range(N_VISITS, n_inputs))
 
 
@@ -39,7 +39,7 @@ def _first_only(cotangents: list[Any]) -> Any:
 
 
 class Predictors(_Differentiable):
-    """`by_visit` says whether the visits' `value` or `scale` is a parameter too."""
+    """`by_visit` says which of the visits' `value`, `scale` and `prior` are parameters too."""
 
     __props__ = ("name", "by_visit")
 

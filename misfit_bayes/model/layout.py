@@ -73,7 +73,7 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
         own = (source >= 0) & (problem.side[source] != 0)
         rows |= {"censored_position": blocks.position[own], "side": 1.0 * problem.side[source[own]]}
         rows["depth_source"] = (np.cumsum(problem.side != 0) - 1)[source[own]]
-    return blocks.visits(spans)._asdict() | rows | _case_rows(problem)
+    return blocks.visits(spans)._asdict() | blocks.strata._asdict() | rows | _case_rows(problem)
 
 
 def outcome_rows(problem: Problem, term: Term) -> Arrays:

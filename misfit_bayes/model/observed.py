@@ -77,7 +77,7 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
             beyond = rows["side"] * depths[rows["depth_source"]]
             visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
         by_visit = BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted
-        log_density, *moments = Predictors(by_visit)(*visits, *parameters)
+        log_density, *moments = Predictors(by_visit)(*visits, rows["starts"], rows["lanes"], *parameters)
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
     def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:

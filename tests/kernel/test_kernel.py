@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.kernel import calls
-from misfit_bayes.kernel.blocks import Blocks, pad
+from misfit_bayes.kernel.blocks import Blocks, in_lanes, pad
 from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
 
 N, CURVES, K, P = 37, 2, 5, 2
@@ -39,12 +39,12 @@ def visits(blocks, parameters, scale):
     spans = np.array(
         [[0, 3], [3, 2]] if parameters["precision"].size else [[0, parameters["slopes"].shape[1]]] * CURVES
     )
-    return *blocks.visits(spans)._replace(scale=scale), *parameters.values()
+    return *blocks.visits(spans)._replace(scale=scale), *blocks.strata, *parameters.values()
 
 
 def evaluate(blocks, family, y, parameters, scale, offset):
     given = *visits(blocks, parameters, scale), pad(y, np.nan)[None], offset[:1], offset[1:]
-    total, by_value, by_scale, *parts, by_y, by_mean, by_variance = calls.one_pass(
+    total, by_value, by_scale, _, *parts, by_y, by_mean, by_variance = calls.one_pass(
         FAMILIES[family].kernel_code, BY_VALUE + BY_SCALE, *given
     )
     return (
@@ -140,7 +140,7 @@ def test_scores_of_each_curves_own_give_what_the_same_shared_scores_give():
 def test_the_pullback_equals_finite_differences(grouped):
     (blocks, p), rng = two_predictors(grouped), np.random.default_rng(3)
     weights = rng.normal(size=predictors(blocks, p, blocks.scale).shape)
-    parts = calls.pullback(0, *visits(blocks, p, blocks.scale), weights[0], weights[1:3], weights[3:])[2:]
+    parts = calls.pullback(0, *visits(blocks, p, blocks.scale), weights[0], weights[1:3], weights[3:])[3:]
     gradient = np.concatenate(parts, axis=None)
     for name in p:
         move = {each: rng.normal(size=array.shape) * (each == name) for each, array in p.items()}
@@ -158,3 +158,59 @@ def test_parameters_of_the_wrong_size_are_refused():
     blocks, p = two_predictors(grouped=False)
     with pytest.raises(ValueError, match="don't fit together"):
         predictors(blocks, p | {"mean": p["mean"][:-1]}, blocks.scale)
+
+
+def in_strata():
+    """Three strata with their own noise, slopes and precision, and a prior mean for each subject."""
+    (_, p, (subject, curve, rows, value, w)), rng = problem(3), np.random.default_rng(4)
+    counts, stratum = np.bincount(subject * CURVES + curve, minlength=N * CURVES).reshape(N, -1), np.arange(N) % 5 % 3
+    blocks = Blocks.arrange(counts, rows.reshape(-1, CURVES, K).sum(axis=1), value, w, stratum)
+    precision = np.array([np.cov(rng.normal(size=(3, 9))) for _ in range(3)])
+    p |= {"noise_sd": rng.uniform(0.4, 1, 3 * CURVES), "slopes": rng.normal(size=(3, 3))}
+    p |= {"precision": precision.ravel(), "normaliser": np.linalg.slogdet(precision)[1] / 2}
+    return blocks, p, rng.normal(size=(N, 3)), (subject, curve, rows, value, w)
+
+
+def strata_inputs(blocks, p, prior):
+    given = blocks.visits(np.array([[0, 3]] * CURVES))._replace(prior=in_lanes(prior, blocks.strata))
+    return *given, *blocks.strata, *p.values()
+
+
+def test_strata_and_prior_means_equal_the_dense_normal():
+    blocks, p, prior, (subject, curve, rows, value, w) = in_strata()
+    noise, precision = p["noise_sd"].reshape(3, -1), p["precision"].reshape(3, 3, 3)
+    drawn = (each[None] for each in (p["loadings"], p["mean"], noise, p["shift"]))
+    given = blocks.condition(*drawn, precision=precision[None], prior=prior[None])
+    _, mean, variance = calls.predictors(*strata_inputs(blocks, p, prior))
+    for i, own in enumerate(blocks.stratum):
+        mine, z0, spread = subject == i, w[i] @ p["shift"] + prior[i], np.linalg.inv(precision[own])
+        psi = rows[mine] @ p["loadings"]
+        centre, covariance = (
+            rows[mine] @ p["mean"] + psi @ z0,
+            psi @ spread @ psi.T + np.diag(noise[own, curve[mine]] ** 2),
+        )
+        gain, slopes = np.linalg.solve(covariance, psi @ spread).T, p["slopes"][own]
+        z = z0 + gain @ (value[mine] - centre)
+        np.testing.assert_allclose(given.mean[0, i], z, atol=1e-9)
+        assert mean[0, i] == pytest.approx(p["linear"] @ np.r_[1, w[i]] + slopes @ z)
+        assert variance[0, i] == pytest.approx(slopes @ (spread - gain @ psi @ spread) @ slopes)
+        wanted = stats.multivariate_normal(centre, covariance).logpdf(value[mine]) if mine.any() else 0
+        assert given.log_density[0, i] == pytest.approx(wanted, abs=1e-9)
+
+
+def test_the_gradient_in_strata_equals_finite_differences():
+    (blocks, p, prior, _), rng = in_strata(), np.random.default_rng(5)
+    rows = pad(1.0 * rng.integers(0, 2, N), np.nan)[None], *np.zeros((2, 1, len(pad(prior))))
+
+    def run(p, prior):
+        return calls.one_pass(FAMILIES["binary"].kernel_code, 0, *strata_inputs(blocks, p, prior), *rows)
+
+    _, _, _, by_prior, *parts = run(p, prior)
+    moves, step = (
+        {name: 1e-6 * rng.normal(size=array.shape) for name, array in p.items()},
+        1e-6 * rng.normal(size=(N, 3)),
+    )
+    moves["precision"] += moves["precision"].reshape(3, 3, 3).mT.ravel()
+    ends = [run({name: p[name] + sign * moves[name] for name in p}, prior + sign * step)[0] for sign in (1, -1)]
+    along = sum((part * move).sum() for part, move in zip(parts, moves.values(), strict=False))
+    assert along + (by_prior * in_lanes(step, blocks.strata)).sum() == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-5)
