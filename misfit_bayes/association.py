@@ -115,13 +115,19 @@ class _Test:
     projections: list[np.ndarray] = field(default_factory=list)
     weights: list[np.ndarray] = field(default_factory=list)
 
-    def add(self, outcome: Outcome, predictions: _Predictions, nuisance: np.ndarray, curves: list[np.ndarray]) -> None:
+    def add(
+        self, outcome: Outcome, predictions: _Predictions, nuisance: np.ndarray, curves: list[np.ndarray],
+        members: np.ndarray,
+    ) -> None:  # fmt: skip
+        """`members` (subject, group) says who is in each group, in which the curves are tested apart."""
         for curve in [] if self.scores else curves:
             directions, shares = _directions(curve)
             self.projections.append(np.linalg.lstsq(curve, directions)[0])
             self.weights.append(_weights(shares))
         columns = np.hstack([curve @ projection for curve, projection in zip(curves, self.projections, strict=True)])
-        scores, correlation = _scores(outcome, nuisance, columns, predictions.covariances(columns))
+        tested = np.einsum("ng,nj->ngj", members, columns).reshape(len(columns), -1)
+        expected = np.einsum("ng,nh,nij->ngihj", members, members, predictions.covariances(columns))
+        scores, correlation = _scores(outcome, nuisance, tested, expected.reshape(*tested.shape, -1))
         self.scores.append(scores)
         self.correlations.append(correlation)
 
@@ -189,14 +195,15 @@ def _for_least_squares(data: Curves) -> Curves:
 
 
 @one_blas_thread()
-def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisTest:
+def association_test(data: Curves, family: FamilyChoice = "auto", *, by: str | None = None) -> HypothesisTest:
     """Test whether the curves are associated with the outcome, given the covariates.
 
     Each curve is predicted from the visits and covariates, without the outcome, so under the null the predictions
     are independent of the outcome even if the model of the curves is wrong. The statistic is a weighted sum of
     squared score statistics, one for each principal component of the predictions.
 
-    With several curves, `pvalue` is for all together, and `table` also tests each given the others.
+    With several curves, `pvalue` is for all together, and `table` also tests each given the others. `by` is as in
+    `JointModel`, and lets the test see effects that differ between groups, even in their sign.
 
     Examples
     --------
@@ -204,11 +211,11 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    response = code_response(data, family)
+    response = code_response(data, family, by)
     if not response.family.built_in:
         data = _for_least_squares(data)
-        response = code_response(data, "gaussian")
-    outcome = regression_of(response, data)
+        response = code_response(data, "gaussian", by)
+    outcome, members = regression_of(response, data), response.by_group(np.ones((data.n_subjects, 1)), data)
     n = _IMPUTATIONS if data.lacks_covariates else 1
     sources, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
     ones, centre = np.ones(data.n_subjects), data.covariate_centre
@@ -217,12 +224,12 @@ def association_test(data: Curves, family: FamilyChoice = "auto") -> HypothesisT
     tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
     for design in designs:
         predictions, covariates = _Predictions.of(model, data, design), design[:, 1:]
-        tests[0].add(outcome, predictions, covariates, predictions.curves)
+        tests[0].add(outcome, predictions, covariates, predictions.curves, members)
         plain = _plain(model, data, design) if data.n_curves > 1 else []
         for index, test in enumerate(tests[1:]):
             others = _others(plain, index)
             own = _beyond(predictions.curves[index], others)
-            test.add(outcome, predictions, np.hstack([covariates, others]), [own])
+            test.add(outcome, predictions, np.hstack([covariates, response.by_group(others, data)]), [own], members)
     errors = _model_error(data, outcome, design, plain, model) if plain else []
     results = zip(("all", *data.schema.curves), tests, [0.0, *errors], strict=False)
     rows = [(name, *test.result(1 + error)) for name, test, error in results]

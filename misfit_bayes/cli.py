@@ -220,6 +220,7 @@ def fit(
         list[str] | None,
         Option(help="Of beta: smooth, constant, linear, first, last, none or edges; or NAME=last for a curve."),
     ] = None,
+    by: Annotated[str | None, Option(help="A covariate whose levels get a beta each.")] = None,
     compare_shapes: Annotated[bool, Option("--compare-shapes", help="Rank the shapes of beta.")] = False,
     cross_validate: Annotated[bool, Option("--cross-validate", help="Score it against plain regressions.")] = False,
     horizon: Annotated[list[float] | None, Option(help="A time by which that scores risks; may be repeated.")] = None,
@@ -234,7 +235,6 @@ def fit(
 ) -> None:
     """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
     from misfit_bayes.comparison.side_by_side import matching_two_stage
-    from misfit_bayes.families.registry import code_response
     from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
 
@@ -243,10 +243,10 @@ def fit(
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     if horizon and not cross_validate:
         raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
-    settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or [])}
+    settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or []), "by": by}
     settings["noise_sd"] = _for_each(_by_curve(noise_sd or [], "--noise-sd", "0.3"), _noise_sd)
     model = mb.JointModel(family, "auto" if components is None else components, **settings)
-    two_stage = matching_two_stage(code_response(data, family).family.name, prevalence, n_imputations=imputations)
+    two_stage = matching_two_stage(model.response(data).family.name, model, n_imputations=imputations)
     most = 2 if components is None else max(components // data.n_curves, 1)
     count = min(2, most) if pooled_components is None else pooled_components
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)

@@ -11,13 +11,12 @@ from misfit_bayes.comparison.folds import Folds, Horizons, plan_folds
 from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
-from misfit_bayes.comparison.side_by_side import matching_two_stage
+from misfit_bayes.comparison.side_by_side import matching_two_stage, same_regression
 from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
-from misfit_bayes.families.registry import code_response
 from misfit_bayes.families.response import Response
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
@@ -154,11 +153,12 @@ def cross_validate(
     ['joint', 'two-stage', 'covariates alone', 'last value', 'mean and last value']
     """
     (data, model), seed = data_and_model(data, model, "cross_validate"), resolve_seed(random_seed)
-    response = code_response(data, model.family)
+    response = model.response(data)
     family = response.family
     model = replace(model, family=family.name if family.built_in else family, prevalence=None)
     if family.built_in:
-        two_stage = replace(two_stage or matching_two_stage(family.name, None), family=family.name, prevalence=None)
+        two_stage = replace(two_stage or matching_two_stage(family.name, model), family="auto", prevalence=None)
+        two_stage = same_regression(two_stage, family.name, model)
     family.check_computable()
     fold, labels, horizons = plan_folds(data, response, folds, horizon, seed)
     tasks = [(data, fold == k, model, two_stage, horizons, seed + k, cores) for k in range(len(labels))]

@@ -39,7 +39,9 @@ def disagreement(fit: JointFit, two_stage: Pooled, seed: int) -> list[str]:
     source = two_stage.imputations
     with quiet():
         if source.used_outcome or not source.means_only:
-            two_stage = TwoStage("MeU", two_stage.n_components, 20, family=fit.family).fit(fit.data, seed)
+            two_stage = TwoStage("MeU", two_stage.n_components, 20, family=fit.family, by=fit.model.by).fit(
+                fit.data, seed
+            )
         ours, blind = (each.effects().query("effect == 'level +1'") for each in (fit, two_stage))
     gaps = ((ours["estimate"] - blind["estimate"]).abs() / np.maximum(ours["sd"], blind["sd"]))[ours["sd"] > 0]
     if two_stage.separated or not (gaps > _CLEAR_GAP).any():

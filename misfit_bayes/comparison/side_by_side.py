@@ -20,16 +20,26 @@ from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
-from misfit_bayes.results.steps import curve_steps, in_steps, measure, printed, row_curves
-from misfit_bayes.results.summary import SUMMARY_KEY
+from misfit_bayes.results.steps import in_steps, measure, printed
+from misfit_bayes.results.summary import SUMMARY_KEY, step_words
 from misfit_bayes.shapes import End
+from misfit_bayes.standard.settings import Settings
 from misfit_bayes.two_stage.estimator import TwoStage
 from misfit_bayes.two_stage.suitability import usual_method
 
 
-def matching_two_stage(fit_family: str, prevalence: float | None, **settings: Any) -> TwoStage:
+def matching_two_stage(family: str, model: Settings, **settings: Any) -> TwoStage:
     """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
-    return TwoStage(usual_method(FAMILIES[fit_family]), family=fit_family, prevalence=prevalence, **settings)
+    return same_regression(
+        TwoStage(usual_method(FAMILIES[family]), prevalence=model.prevalence, **settings), family, model
+    )
+
+
+def same_regression(two_stage: TwoStage, family: str, model: Settings) -> TwoStage:
+    """With the joint model's family and terms, where it has none of its own."""
+    return replace(
+        two_stage, family=family if two_stage.family == "auto" else two_stage.family, by=two_stage.by or model.by
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,12 +80,8 @@ class Comparison(Summarised):
         """Each method's level and rise effects, in the finding's units."""
         data, response = self.fit.data, self.fit.response
         table = self.table[self.table["effect"].isin(["level +1", "rise +1"])]
-        first, steps = table[table["method"] == "posterior"], curve_steps(data)
-        wide = first.filter(["category", "curve"])
-        wide["comparison"] = [
-            f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper
-            for curve, effect in zip(row_curves(first, data), first["effect"], strict=True)
-        ]
+        first = table[table["method"] == "posterior"]
+        wide = first.filter(["category", "group", "curve"]).assign(comparison=step_words(first, data))
         wide[list(self.estimates)] = np.reshape(printed(in_steps(table, data, response)), (len(self.estimates), -1)).T
         return wide
 
@@ -101,6 +107,7 @@ class Comparison(Summarised):
             *fit.checks.advice,
             self._side_by_side(),
             f"Each is the {measure(fit.response)}, with its 95% interval. {SUMMARY_KEY}",
+            *fit.differences_summary(),
             *self.cautions,
             *caution,
             f"The last three columns estimate beta's projection on {self.pooled.n_components} components; the first, "
@@ -152,13 +159,13 @@ def compare(
     pooled = pool(fit.impute(n_imputations, seed), n_components=n_components)
     if two_stage is None:
         count = pooled.n_components
-        two_stage = matching_two_stage(fit.family, fit.prevalence, n_components=count, n_imputations=n_imputations)
+        two_stage = matching_two_stage(fit.family, fit.model, n_components=count, n_imputations=n_imputations)
     if isinstance(two_stage, TwoStage):
-        settings: dict[str, Any] = {"family": fit.family} if two_stage.family == "auto" else {}
-        two_stage = replace(two_stage, **settings).fit(fit.data, seed)
+        two_stage = same_regression(two_stage, fit.family, fit.model).fit(fit.data, seed)
     same_data = two_stage.data.domain == fit.data.domain and two_stage.data.to_frame().equals(fit.data.to_frame())
-    if not same_data or two_stage.family != fit.family or two_stage.n_components != pooled.n_components:
+    same_terms = two_stage.family == fit.family and two_stage.rubin.names == pooled.rubin.names
+    if not (same_data and same_terms):
         raise InputError(
-            "The two-stage result must have the fit's data and family, and the same n_components. Fit it again so."
+            "The two-stage result must have the fit's data, family and by, and the same n_components. Fit it again so."
         )
     return Comparison(fit, pooled, two_stage)

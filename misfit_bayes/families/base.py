@@ -90,7 +90,7 @@ class Family(ABC):
 
     def outcomes(self, level: np.ndarray, mean: np.ndarray, draws: Own) -> np.ndarray:
         """`quantile`, (draw, subject), under a fit's draws."""
-        return self.quantile(level, mean, draws.dispersion[:, None])
+        return self.quantile(level, mean, draws.by_subject)
 
     def check_computable(self) -> None:
         if not self.can_compute:

@@ -56,29 +56,37 @@ class OutcomeScaling:
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """Each subject's standardised outcome, log exposure, follow-up and kept columns."""
+    """Each subject's standardised outcome, log exposure, follow-up and kept columns; and group, zero without `by`."""
 
     y: np.ndarray
     offset: np.ndarray
     followup: np.ndarray
     outcome_scaling: OutcomeScaling
     columns: Mapping[str, np.ndarray]
+    group: np.ndarray
 
     def outcomes(self, chosen: np.ndarray) -> "Subjects":
+        y, offset, followup, group = (each[chosen] for each in (self.y, self.offset, self.followup, self.group))
         columns = {name: values[chosen] for name, values in self.columns.items()}
-        return Subjects(self.y[chosen], self.offset[chosen], self.followup[chosen], self.outcome_scaling, columns)
+        return Subjects(y, offset, followup, self.outcome_scaling, columns, group)
 
 
 class Own(NamedTuple):
     """A family's own parameters. As draws, `dispersion` is (draw,) and `extra` (draw, any); in the graph both are flat.
 
-    The dispersion is 1 where there is none. `extra` is a log baseline hazard, cutpoints, or a function's variables.
+    The dispersion is 1 where there is none. `extra` is a log baseline hazard, cutpoints, a function's variables, or
+    what multiplies each group's dispersion.
     `residual_sd` is that of a normal residual on eta: (draw, 1), or (draw, 0) where there is none.
     """
 
     dispersion: Array
     extra: Array
     residual_sd: Array = np.zeros((1, 0))
+
+    @property
+    def by_subject(self) -> np.ndarray:
+        """Draws of the dispersion, (draw, subject or 1)."""
+        return self.dispersion.reshape(len(self.dispersion), -1)
 
     @property
     def residual_variance(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.groups import Groups
 from misfit_bayes.families.base import Family
 
 
@@ -14,12 +15,14 @@ class Response:
 
     `y` is NaN where the outcome is missing, and a position in `levels` if there are any. The first of `levels` is the
     reference, so a binary outcome's event is the second. `note` says which family is used, why, and what the event is.
+    `groups` have a beta each.
     """
 
     family: Family
     y: np.ndarray
     levels: tuple[str, ...] = ()
     note: str = ""
+    groups: Groups | None = None
 
     @property
     def categories(self) -> tuple[str, ...]:
@@ -34,6 +37,24 @@ class Response:
     @property
     def n_predictors(self) -> int:
         return len(self.categories) or 1
+
+    @property
+    def group_names(self) -> tuple[str, ...]:
+        return self.groups.names if self.groups else ()
+
+    @property
+    def n_betas(self) -> int:
+        """One for each group, or else for each linear predictor."""
+        return len(self.group_names) or self.n_predictors
+
+    def group_of(self, data: Curves) -> np.ndarray:
+        """Each subject's position in `group_names`, or zero."""
+        return self.groups.index(data) if self.groups else np.zeros(data.n_subjects, dtype=np.int64)
+
+    def by_group(self, columns: np.ndarray, data: Curves) -> np.ndarray:
+        """From (subject, column) to a copy of the columns for each group, which is zero outside that group."""
+        members = np.eye(len(self.group_names) or 1)[self.group_of(data)]
+        return (members[:, :, None] * columns[:, None]).reshape(len(columns), members.shape[1] * columns.shape[1])
 
     @property
     def event(self) -> int:

@@ -1,19 +1,25 @@
 """Gather what the model reads, and the point at which sampling starts."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, helmert
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.families.records import Subjects
 from misfit_bayes.families.response import Response
+from misfit_bayes.inference.rough import RoughRegression, rough_regression
 from misfit_bayes.inference.start import SPARE_DF, Start, completed_values, fit_start
-from misfit_bayes.model.inputs import WEIGHT_STRETCH, CentringInputs, GapInputs, GroupInputs, Inputs, LoadingInputs
+from misfit_bayes.model.inputs import (
+    WEIGHT_STRETCH,
+    CentringInputs,
+    GapInputs,
+    GroupInputs,
+    Inputs,
+    LoadingInputs,
+    SpreadInputs,
+)
 from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
 from misfit_bayes.priors import Priors
-from misfit_bayes.shapes import BetaPrior
 from misfit_bayes.standard import waves
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
@@ -103,49 +109,19 @@ def _gap_inputs(problem: Problem, spans: np.ndarray) -> GapInputs | None:
     )
 
 
-class _RoughRegression(NamedTuple):
-    """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's slopes c on the scores is about
-    exp(pull @ c - c @ information @ c / 2), with one `information` for all. The rest is for an `OutcomeStart`."""
-
-    linear: np.ndarray
-    information: np.ndarray
-    pull: np.ndarray
-    dispersion: Any
-    subjects: Subjects
-    eta: np.ndarray
-
-
-def _rough_regression(
-    problem: Problem, priors: Priors, beta: BetaPrior, scores: np.ndarray, loadings: np.ndarray
-) -> _RoughRegression:
-    """For each linear predictor, a penalised regression on the scores predicted from the visits."""
-    term, levels = problem.term, problem.outcome_scaling.baseline_level
-    slope_root = loadings.T @ beta.root(priors.beta_scales(problem.n_curves) / 2)
-    slope_covariance = slope_root @ slope_root.T + 1e-8 * np.eye(scores.shape[1])
-    penalty = block_diag(
-        np.diag(priors.linear_sd(problem.covariates.shape[1]) ** -2.0), np.linalg.inv(slope_covariance)
-    )
-    n_linear, linear, informations, pulls = problem.design.shape[1], [], [], []
-    for level, (y, offset) in zip(levels, term.start_outcomes(problem), strict=True):
-        seen = ~np.isnan(y)
-        design, offset = np.hstack([problem.design, scores])[seen], offset[seen] + level
-        subjects = replace(problem.outcomes(seen), y=y[seen])
-        estimate = np.zeros(len(penalty))
-        for _ in range(8):
-            dispersion, slope, bend = term.start_terms(subjects, design @ estimate + offset)
-            information = (design.T * -bend) @ design
-            step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
-            estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)
-        linear.append(estimate[:n_linear] + level * np.eye(n_linear)[0])
-        informations.append(information[n_linear:, n_linear:])
-        pulls.append(estimate[n_linear:])
-    information = np.mean(informations, axis=0) + 1e-8 * np.eye(scores.shape[1])
-    pull = pulls @ (information + penalty[n_linear:, n_linear:])
-    return _RoughRegression(np.array(linear), information, pull, dispersion, subjects, design @ estimate + offset)
+def _spread_inputs(units: Units, problem: Problem, size: int) -> SpreadInputs | None:
+    """Noise that is known, or that the visits can't tell from the curves, is the same in all groups."""
+    if problem.n_groups == 1:
+        return None
+    index, below = np.diag(1 + np.arange(size)), np.tril_indices(size, -1)
+    index[below] = 1 + size + np.arange(len(below[0]))
+    sd = units.priors.group_sd * np.r_[np.ones(size), np.full(len(below[0]), 0.5)]
+    estimated = np.isnan(units.known_noise) & ~units.blind
+    return SpreadInputs(helmert(problem.n_groups).T, index, sd, units.priors.group_sd * estimated)
 
 
 def _centring_inputs(
-    units: Units, problem: Problem, start: Start, scores: np.ndarray, rough: _RoughRegression
+    units: Units, problem: Problem, start: Start, scores: np.ndarray, rough: RoughRegression
 ) -> CentringInputs:
     beta, known = units.beta_prior, np.nan_to_num(units.known_noise)
     information = start.loadings.T @ start.mean_information  # On a covariate's effect on the scores.
@@ -165,7 +141,7 @@ def _centring_inputs(
     )
 
 
-def _wave_inputs(units: Units, problem: Problem, start: Start, rough: _RoughRegression) -> Arrays:
+def _wave_inputs(units: Units, problem: Problem, start: Start, rough: RoughRegression) -> Arrays:
     """Along the noise's range, the data fix the outcome's covariance with the waves, and not its slopes on the scores.
 
     So the root of the information on those slopes gains (L - `loading_start`)' `slope_drift`.
@@ -205,7 +181,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     given = problem.blocks.condition(
         start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None], values[None]
     )
-    rough = _rough_regression(problem, priors, beta, given.mean[0], start.loadings)
+    rough = rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
     term, fixed = problem.term.near(outcome_start, priors), problem.priors(priors, start.n_components)
@@ -219,11 +195,14 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         "noise": np.zeros(problem.n_curves),
         **({"score_shift": shift.ravel()} if "score_shift" in fixed else {}),
         **{name: np.log(fixed[name].sd / 2) for name in ("beta_scale", "beta_detail_scale") if name in fixed},
-        "beta_coefficients": np.zeros(problem.n_predictors * len(start.mean)),
+        "beta_coefficients": np.zeros(problem.n_betas * len(start.mean)),
         "linear_coefficients": rough.linear.ravel(),
         **own_point,
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
+    if spread := _spread_inputs(units, problem, start.n_components):
+        sizes = {"group_spread": spread.spread_sd.size, "group_noise": problem.n_curves}
+        point |= {name: np.zeros((problem.n_groups - 1) * size) for name, size in sizes.items()}
     if problem.in_waves.any():
         other |= _wave_inputs(units, problem, start, rough)
         point["unequal_noise"] = np.zeros(len(other["span_changes"]))
@@ -243,6 +222,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         groups,
         _centring_inputs(units, problem, start, given.mean[0], rough),
         _gap_inputs(problem, spans),
+        spread,
         other | {"nodes": term.rule(problem.n_predictors, 1)},
         spans,
         point,

@@ -10,6 +10,7 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.inference.checks import bulk_ess
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.effects import CoefficientEstimate, Interval
+from misfit_bayes.shapes import Form
 
 
 class DrawnBeta(CoefficientEstimate):
@@ -22,6 +23,10 @@ class DrawnBeta(CoefficientEstimate):
 
     def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
         return np.concatenate(self.functionals(weights))
+
+    def _mixed(self, weights: np.ndarray, response: Response) -> "ProjectedBeta":
+        draws = np.einsum("ab,cdbik->cdaik", weights, self.beta_draws)
+        return ProjectedBeta(self.data, response, self.basis, self.converged, draws, self.forms)
 
     def _interval(self, weights: np.ndarray, prob: float, simultaneous: bool) -> Interval:
         values = self._functional_samples(weights)
@@ -49,6 +54,11 @@ class ProjectedBeta(DrawnBeta):
     basis: Basis
     converged: bool
     beta_draws: np.ndarray
+    own_forms: tuple[Form, ...] = ()
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        return self.own_forms or super().forms
 
     def _summary(self) -> list[Block]:
         return ["The posterior of beta, projected on the first components", *self._effects_summary()]

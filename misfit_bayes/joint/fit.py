@@ -18,7 +18,6 @@ from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
 from misfit_bayes.families.records import Own, PredictorSamples
-from misfit_bayes.families.response import Response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.groups import CURVE_PRIORS, make_groups
@@ -29,7 +28,7 @@ from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, spaced, summa
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.hypothesis import HypothesisTest
-from misfit_bayes.results.labels import mark, time_grid, with_categories, with_curves
+from misfit_bayes.results.labels import mark, time_grid, with_betas, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
 from misfit_bayes.shapes import Form
 from misfit_bayes.standard.draws import Draws
@@ -75,7 +74,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @cached_property
     def association(self) -> HypothesisTest:
         """`association_test` on the fitted data."""
-        return association_test(self.data, self.response.family)
+        return association_test(self.data, self.response.family, by=self.model.by)
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -170,7 +169,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         return self.draws[spaced(len(self.draws), count)]
 
     def _new_scores(self, new: Curves) -> Scores:
-        unknown = Response(self.response.family, np.full(new.n_subjects, np.nan))
+        unknown = replace(self.response, y=np.full(new.n_subjects, np.nan))
         scaling = replace(self.scaling, trends=self.scaling.trends.for_new_subjects())
         return self.scores(self._prediction_draws, Problem.of(new, unknown, scaling, self.model.n_basis))
 
@@ -187,8 +186,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             root = np.linalg.norm(root, axis=3, keepdims=True)
         eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
         eta = self.units.predictor(eta, scores.draws).reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank]
-        own = (np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in self.units.own(scores.draws))
-        return PredictorSamples(eta, Own(*own))
+        own = scores.problem.term.for_each(self.units.own(scores.draws), scores.problem.outcomes(scores.problem.rank))
+        return PredictorSamples(eta, Own(*(np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in own)))
 
     def _cumulative_hazard(self, followup: np.ndarray) -> np.ndarray:
         scaling, draws = self.scaling.outcome, self._prediction_draws
@@ -274,7 +273,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         weights, names = self.effect_weights()
         dims = ("chain", "draw", "category", "curve", "effect")
         both = xr.DataArray(self.functionals(weights), {"effect": [name.split()[0] for name in names]}, dims)
-        effects = with_curves(with_categories(both, self.response), self.data).to_dataset("effect")
+        effects = with_curves(with_betas(both, self.response), self.data).to_dataset("effect")
         parameters = full[self._parameter_names]
         parameters = parameters.rename({name: f"your_{name}" for name in effects if name in parameters})
         posterior = effects.merge(parameters).assign_attrs(full.attrs)

@@ -105,7 +105,7 @@ def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tu
     z = scores.draw_unseen(rng)
     shape = (len(d), len(problem.value))
     noise = rng.standard_normal(shape) if scores.noise_df is None else rng.standard_t(scores.noise_df, shape)
-    visits = problem.at_visits(scores.curves(z)) + d.noise_sd[:, problem.curve] * noise
+    visits = problem.at_visits(scores.curves(z)) + scores.noise_sd * noise
     eta = scores.draw_predictor(scores.draw(rng, with_outcome=False) if given_visits else z, rng)
     level = rng.uniform(1e-12, 1, eta.shape[:2])
     if not problem.family.can_compute:

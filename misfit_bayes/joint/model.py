@@ -12,7 +12,6 @@ from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
 from misfit_bayes.errors import ConvergenceWarning, InputError, check_count, check_probability, warn
-from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.prepare import prepare
@@ -70,6 +69,9 @@ class JointModel(Settings):
     noise_sd
         The sd of the measurement error, if you know it, on the scale of any transform; or a dict of these by curve.
         It matters most with two to four fixed waves, which can't tell it from changes of the curve.
+    by
+        A covariate with levels, such as an arm. Each level gets a beta of its own, and results a `group` dimension.
+        The groups' curves may also differ in their spread and noise. See `JointFit.differences`.
 
     Examples
     --------
@@ -85,7 +87,7 @@ class JointModel(Settings):
 
     def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:
         """With the fit's notes."""
-        response = code_response(data, self.family)
+        response = self.response(data)
         check_fittable(data)
         check_copies(data)
         response.prevalence_shift(self.prevalence)

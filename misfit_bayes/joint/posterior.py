@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.labels import NOT_CONVERGED
@@ -35,7 +34,7 @@ class Posterior[Model: Settings]:
     components_by_curve: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        self.response, self.prevalence = code_response(self.data, self.model.family), self.model.prevalence
+        self.response, self.prevalence = self.model.response(self.data), self.model.prevalence
         self.converged = self.checks.converged
         self.units = Units(self.data, self.response, self.scaling, self.model, self.components_by_curve)
         self.basis: Basis = self.units.basis

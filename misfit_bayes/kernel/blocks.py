@@ -56,6 +56,9 @@ class Conditional(NamedTuple):
     root: np.ndarray
     log_density: np.ndarray
 
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + np.einsum("snjk,snk->snj", self.root, rng.standard_normal(self.root[:, :, 0].shape))
+
     def at(self, rows: np.ndarray) -> "Conditional":
         """These subjects of each draw, (draw, any)."""
         return Conditional(*(part[np.arange(len(rows))[:, None], rows] for part in self))

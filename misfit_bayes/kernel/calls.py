@@ -48,12 +48,13 @@ def used_entries() -> list[Loop]:
     return list(_ENTRIES.values())
 
 
-def _sizes(visits: Visits, task: int, has_precision: bool, *outcome: int, by_visit: int = 0) -> Sizes:
-    """`outcome` is the likelihood and the number of predictors."""
+def _sizes(visits: Visits, task: int, has_precision: bool, likelihood: int, n_predictors: int, by_visit: int) -> Sizes:
     spans, (n_blocks, n_covariates, _) = visits.spans, visits.covariates.shape
     curves = len(spans), visits.basis.shape[1], spans.sum(axis=1).max(), spans[:, 1].max()
     most_slots = np.diff(visits.edges[:: len(spans)]).max()
-    return Sizes(n_blocks, *outcome, 0, task, *curves, n_covariates, most_slots, by_visit, has_precision)
+    return Sizes(
+        n_blocks, likelihood, n_predictors, 0, task, *curves, n_covariates, most_slots, by_visit, has_precision
+    )
 
 
 def _between(visits: Visits, first: int, stop: int) -> Visits:
@@ -70,7 +71,7 @@ def _join(parts: Sequence[Any], axis: int | None = 0) -> Any:
 
 def _stratum(task: int, visits: Visits, p: Parameters, rows: Sequence[Any], likelihood: int, by_visit: int) -> Any:
     n_predictors, n_blocks = p.slopes.shape[0], len(visits.covariates)
-    sizes = _sizes(visits, task, p.precision.size > 0, likelihood, n_predictors, by_visit=by_visit)
+    sizes = _sizes(visits, task, p.precision.size > 0, likelihood, n_predictors, by_visit)
     flat, lanes = _join(p, None), n_blocks * WIDTH
     if flat.size != count_parameters(sizes):
         raise ValueError(_MISMATCH)
@@ -124,7 +125,7 @@ def scores(
     (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
 
     def of_stratum(own: Visits, flat: np.ndarray) -> list[np.ndarray]:
-        sizes = _sizes(own, SCORES, has_precision, 0, 0, by_visit=BY_PRIOR * (own.prior.size > 0))
+        sizes = _sizes(own, SCORES, has_precision, 0, 0, BY_PRIOR * (own.prior.size > 0))
         shapes = [(sizes.n_blocks * WIDTH,), (sizes.n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
         return call(_entry("curves"), [*own, flat, *[_UNUSED] * 3], shapes, sizes)
 

@@ -11,6 +11,7 @@ from misfit_bayes.engine.ops import Operation
 from misfit_bayes.kernel import calls
 from misfit_bayes.kernel.calls import N_INPUTS, N_VISITS
 from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE
+from misfit_bayes.kernel.memory import Parameters
 
 _VISIT_PLACES = {BY_VALUE: 3, BY_SCALE: 4, BY_PRIOR: 6}  # Among the inputs.
 _GRADIENT = [1, 1, 3, 2, 1, 1, 2, 2, 2, 1, 1, 1]  # The dimensions of `value`, `scale`, `prior` and each parameter.
@@ -90,6 +91,7 @@ def in_one_pass(log_density: Any) -> Any:
         pt.zeros_like(y),
     )
     offsets = graph_replace(moments, dict.fromkeys(given.outputs[1:], zeros))
-    total = _OnePass(integral.op.options[0], given.op.by_visit)(*given.inputs, y, *offsets)[0]
+    parameters = Parameters(*given.inputs[N_VISITS:])._replace(dispersion=integral.inputs[3])
+    total = _OnePass(integral.op.options[0], given.op.by_visit)(*given.inputs[:N_VISITS], *parameters, y, *offsets)[0]
     parts = [node.outputs[0] for node in nodes if isinstance(node.op, Predictors | Integrals)]
     return total + graph_replace(log_density, dict.fromkeys(parts, zeros[0]), strict=False)

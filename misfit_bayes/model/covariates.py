@@ -38,15 +38,19 @@ class CovariateModel(NamedTuple):
         by_amount = part.shift[inputs.amount_columns]
         upper = pt.concatenate([pt.eye(n_scores), -by_amount.T], axis=1)
         lower = pt.concatenate([pt.zeros_like(by_amount), triangle / self.sd[:, None]], axis=1)
+        noise = [part.noise.reshape((part.n_groups, -1)), pt.tile(inputs.amount_noise, (part.n_groups, 1))]
         return ForKernel(
             loadings=pt.concatenate([part.loadings, inputs.amount_loadings]),
             mean=pt.concatenate([part.mean, inputs.amount_means]),
-            noise=pt.concatenate([part.noise, inputs.amount_noise]),
+            noise=pt.concatenate(noise, axis=1).ravel(),
             shift=pt.concatenate([shift + expected @ by_amount, expected], axis=1),
-            slopes=pt.concatenate([part.slopes, effects[:, inputs.amount_columns]], axis=1),
+            slopes=pt.concatenate(
+                [part.slopes, pt.tile(effects[:, inputs.amount_columns], (part.n_groups, 1))], axis=1
+            ),
             linear=linear,
-            root=pt.concatenate([upper if part.root is None else part.root @ upper, lower]),
+            root=upper if part.root is None else part.root @ upper,
             normaliser=part.normaliser - pt.log(self.sd).sum(),
+            rest=lower,
         )
 
     def log_chances(self) -> Array:

@@ -71,6 +71,16 @@ class CentringInputs(NamedTuple):
     slope_pull: Array
 
 
+class SpreadInputs(NamedTuple):
+    """With `by`. `contrasts` (group, group - 1) are orthonormal. `spread_index` places a zero, the diagonal and the
+    entries below it in a (component, component) matrix, and `spread_sd` is their prior's."""
+
+    contrasts: Array
+    spread_index: Array
+    spread_sd: Array
+    noise_spread_sd: Array
+
+
 class GapInputs(NamedTuple):
     """For missing covariates, as `standard.gaps.Gaps` describes them. Plain columns are all but the incomplete amounts.
 
@@ -106,6 +116,7 @@ class Inputs:
     groups: GroupInputs | None
     centring: CentringInputs
     gaps: GapInputs | None
+    spread: SpreadInputs | None
     other: Arrays
     spans: np.ndarray
     point: dict[str, np.ndarray]
@@ -123,7 +134,9 @@ class Inputs:
     @cached_property
     def data(self) -> Arrays:
         """The model's data variables."""
-        records: list[Any] = [each for each in (self.loadings, self.groups, self.centring, self.gaps) if each]
+        records: list[Any] = [
+            each for each in (self.loadings, self.groups, self.centring, self.gaps, self.spread) if each
+        ]
         arrays = {name: array for record in records for name, array in record._asdict().items()} | self.other
         for name, prior in self.priors.items():
             arrays |= {f"{name}_prior_{part}": getattr(prior, part) for part in ("sd", "mean", "df")}
@@ -159,9 +172,10 @@ class Inputs:
         fields = {field: part[name] for name, field in FIELDS.items()} | {
             "loadings": values["loadings"],
             "shift": part["score_shift"].reshape(n, problem.covariates.shape[1], n_components),
-            "beta": part["beta_coefficients"].reshape(n, problem.n_predictors, n_rows),
+            "beta": part["beta_coefficients"].reshape(n, problem.n_betas, n_rows),
             "linear": part["linear_coefficients"].reshape(n, problem.n_predictors, -1),
             "beta_scale": np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         }
+        fields |= {name: values.get(f"own/{name}", np.zeros((n, 0))) for name in ("group_root", "group_noise")}
         dispersion, extra, residual_sd = (values[name] for name in OWN)
         return Draws(**fields, dispersion=dispersion[:, 0], extra=extra, residual_sd=residual_sd)

@@ -18,7 +18,9 @@ def case_design(gaps: Gaps) -> np.ndarray:
     return np.column_stack([np.ones(len(gaps.subject)), gaps.filled[:, plain_columns(gaps)]])
 
 
-def _by_case(gaps: Gaps, counts: np.ndarray, basis: np.ndarray, value: np.ndarray) -> tuple[Blocks, np.ndarray]:
+def _by_case(
+    gaps: Gaps, group: np.ndarray, counts: np.ndarray, basis: np.ndarray, value: np.ndarray
+) -> tuple[Blocks, np.ndarray]:
     """Each case's visits, and then its known amounts; and which visit each of those is, or -1."""
     amounts, totals = gaps.filled[:, gaps.amounts], counts.sum(axis=1)
     known, own = ~np.isnan(amounts), totals[gaps.subject]
@@ -28,7 +30,8 @@ def _by_case(gaps: Gaps, counts: np.ndarray, basis: np.ndarray, value: np.ndarra
     source = np.where(real, (np.cumsum(totals) - totals)[gaps.subject[case]] + rank, -1)
     rows, values = np.where(real[:, None], basis[source], np.eye(basis.shape[1])[0]), value[source]
     values[~real] = amounts[known]
-    return Blocks.arrange(np.hstack([counts[gaps.subject], known]), rows, values, case_design(gaps)), source
+    counts = np.hstack([counts[gaps.subject], known])
+    return Blocks.arrange(counts, rows, values, case_design(gaps), group[gaps.subject]), source
 
 
 def _case_rows(problem: Problem) -> Arrays:
@@ -43,9 +46,9 @@ def _case_rows(problem: Problem) -> Arrays:
 def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     """The arrays of `kernel.memory.Visits`, and those of the terms that the kernel leaves out of a subject's density.
 
-    `tallies` has each curve's number of visits, and then their squares that no curve can explain. The kernel's visit at
-    each of `position` is the problem's visit `source`, and that at each of `censored_position` has the latent
-    depth `depth_source`.
+    `tallies` has each group's and curve's number of visits, and then their squares that no curve can explain. The
+    kernel's visit at each of `position` is the problem's visit `source`, and that at each of `censored_position` has
+    the latent depth `depth_source`.
     """
     counts, basis, value, spare = problem.counts, problem.basis, problem.value, np.zeros(problem.counts.shape)
     if reduce := not (weighted or problem.side.any()) and counts.max() > problem.n_basis:
@@ -54,16 +57,17 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     unit = np.where(problem.side, 1, problem.value_unit)  # A latent value has the standardised one.
     constant = -np.bincount(problem.subject, np.log(np.sqrt(2 * np.pi) * unit), problem.n_subjects)
     if gaps := problem.gaps:
-        blocks, source = _by_case(gaps, counts, basis, value)
+        blocks, source = _by_case(gaps, problem.group, counts, basis, value)
         firsts = spans.sum(axis=1).max() + np.arange(len(gaps.amounts))
         spans = np.vstack([spans, np.column_stack([firsts, np.ones_like(firsts)])])
         constant -= (~np.isnan(gaps.covariates[:, gaps.amounts])).sum(axis=1) * np.log(
             np.sqrt(2 * np.pi) * AMOUNT_NOISE
         )
     else:
-        blocks = Blocks.arrange(counts, basis, value, problem.covariates) if reduce else problem.blocks
+        blocks = Blocks.arrange(counts, basis, value, problem.covariates, problem.group) if reduce else problem.blocks
+    members = np.eye(problem.n_groups)[problem.group]
     rows = {
-        "tallies": np.hstack([problem.counts, spare]).T,
+        "tallies": np.einsum("ng,knc->kgcn", members, [problem.counts, spare]).reshape(-1, problem.n_subjects),
         "visit_constant": constant[problem.rank],
         "rank": problem.rank,
     }

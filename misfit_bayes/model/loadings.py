@@ -24,7 +24,8 @@ _OWN_SHARE = 1e-4
 class ForKernel(NamedTuple):
     """The kernel's parameters, with each curve's scores side by side.
 
-    The scores' precision is root' root, or the identity if `root` is None. `normaliser` is log det root.
+    The scores' precision is root' root + rest' rest, or the identity if `root` is None. `normaliser` is half its log
+    determinant. With groups, `noise`, `slopes`, `root` and `normaliser` have each one's in turn.
     """
 
     loadings: Array
@@ -35,6 +36,27 @@ class ForKernel(NamedTuple):
     linear: Array
     root: Array
     normaliser: Array
+    rest: Array = None
+
+    @property
+    def n_groups(self) -> Array:
+        return self.normaliser.size
+
+    def precision(self, in_groups: bool) -> Array:
+        if self.root is None:
+            return pt.zeros(0)
+        roots = self.root.reshape((self.n_groups, -1, self.root.shape[1]))
+        whole = (roots[..., None] * roots[:, :, None]).sum(axis=1) if in_groups else self.root.T @ self.root
+        return (whole if self.rest is None else whole + self.rest.T @ self.rest).ravel()
+
+    def with_spread(self, root: Array, noise: Array) -> "ForKernel":
+        """See `groups.Spread`."""
+        stacked = root.reshape((-1, root.shape[2]))
+        return self._replace(
+            noise=(self.noise * noise).ravel(),
+            root=stacked if self.root is None else stacked @ self.root,
+            normaliser=self.normaliser + pt.log(pt.diagonal(root, axis1=1, axis2=2)).sum(axis=1),
+        )
 
 
 def lower_inverse(matrix: Array) -> Array:
@@ -52,14 +74,14 @@ class Loadings(NamedTuple):
     def for_kernel(self, mean: Array, noise: Array, shift: Array, beta: Array, linear: Array) -> ForKernel:
         slopes = beta @ self.own
         if self.groups is None:
-            return ForKernel(self.own, mean, noise, shift, slopes, linear, None, pt.zeros(()))
+            return ForKernel(self.own, mean, noise, shift, slopes, linear, None, pt.zeros(1))
         order, own = self.groups.score_order, self.own.ravel()[self.groups.kernel_index]
         shift, root, normaliser = (
             shift @ self.mixing.T,
             lower_inverse(self.mixing),
             -pt.log(pt.diagonal(self.mixing)).sum(),
         )
-        return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order], normaliser)
+        return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order], normaliser[None])
 
 
 def add_loadings(inputs: LoadingInputs, decay: Array) -> None:

@@ -36,6 +36,8 @@ def write_model(inputs: Inputs, shown: bool = True) -> pm.Model:
         coords["curve"] = np.array(data.schema.curves)
     if response.categories:
         coords["category"] = np.array(response.categories)
+    if response.groups:
+        coords["group"] = np.array(response.group_names)
     with pytensor.config.change_flags(floatX="float64"), pm.Model(model=None, coords=coords) as model:
         for name, array in data_variables(inputs).items():
             model.register_data_var(pytensor.shared(array, name=name))  # pm.Data would narrow the integers.

@@ -20,7 +20,7 @@ from misfit_bayes.model.layout import outcome_rows, visit_rows
 from misfit_bayes.model.parameters import Parameters
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.rounding import snap
-from misfit_bayes.standard.gaps import CovariateDraws
+from misfit_bayes.standard.gaps import CovariateDraws, ScorePrior
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, Given
 
@@ -89,19 +89,22 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
         return terms[rows["rank"]] + rows["visit_constant"]
 
     def simulate(rng: np.random.Generator, noise: Any, weights: Any, loadings: Any, mean: Any, *rest: Any) -> Any:
+        shift, root, slopes, spreads = (each[None] for each in rest[:4])
+        prior = ScorePrior(problem.covariates @ shift, shift, root.mT @ root if root.size else None, problem.group)
         if problem.gaps:
-            model = CovariateDraws(rest[1][None], rest[2][None])
-            scores = problem.gaps.draw_unseen(rest[0][None], model, rng)[0, :, : loadings.shape[1]]
+            scores = problem.gaps.draw_unseen(prior, CovariateDraws(slopes, spreads), rng)[0, :, : loadings.shape[1]]
         else:
-            scores = rng.normal(problem.covariates @ rest[0])
-        sd = noise[problem.curve] / np.sqrt(weights if inputs.weighted else 1)
+            scores = prior.unseen().draw(rng)[0]
+        sd = noise.reshape(problem.n_groups, -1)[problem.group[problem.subject], problem.curve]
+        sd /= np.sqrt(weights if inputs.weighted else 1)
         values = rng.normal(problem.at_visits(mean + scores @ loadings.T), sd)
         return as_recorded(data, problem.in_users_units(values, data))
 
     derived = Rows(derive, inputs.visit_rows)
     of_covariates = [none if each is None else each for each in (p.covariates or ())[1:]]
-    kernel = [p.weights, p.depths, p.covariates.log_chances() if p.covariates else none, *p.for_kernel(own)]
-    curves = [p.noise, p.weights, p.loadings.whole, p.mean, p.shift, *of_covariates]
+    kernel = [p.weights, p.depths, p.covariates.log_chances() if p.covariates else none, *p.for_kernel()]
+    of_scores = [p.shift, p.spread.root if p.spread else none, *(of_covariates or [none, none])]
+    curves = [p.noise_by_group.ravel(), p.weights, p.loadings.whole, p.mean, *of_scores]
     visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
     log_density, mean, covariance = condition(derived.of(visits), *kernel)
     return [log_density, mean, covariance + own.residual_variance]

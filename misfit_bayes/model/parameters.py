@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import pymc as pm
 import pytensor.tensor as pt
 
-from misfit_bayes.families.records import Array, Own
+from misfit_bayes.families.records import Array
 from misfit_bayes.kernel.memory import Parameters as KernelParameters
 from misfit_bayes.model.covariates import CovariateModel
+from misfit_bayes.model.groups import Spread
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
 from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.terms.base import Arrays
@@ -28,13 +29,20 @@ class Parameters(NamedTuple):
     covariates: CovariateModel | None
     weights: Array
     depths: Array
+    spread: Spread | None
 
-    def for_kernel(self, own: Own) -> KernelParameters:
+    def for_kernel(self) -> KernelParameters:
         part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
+        if self.spread:
+            part = part.with_spread(*self.spread)
         if self.covariates:
             part = self.covariates.for_kernel(part)
-        precision = pt.zeros(0) if part.root is None else (part.root.T @ part.root).ravel()
-        return KernelParameters(*part[:6], pt.as_tensor(own.dispersion), part.normaliser[None], precision)
+        return KernelParameters(*part[:6], pt.ones(1), part.normaliser, part.precision(bool(self.spread)))
+
+    @property
+    def noise_by_group(self) -> Array:
+        """(group, curve)."""
+        return self.noise * self.spread.noise if self.spread else self.noise[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +98,9 @@ class Writer:
     def _noise(self) -> Array:
         return pt.where(self.data["known_noise"] > 0, self.data["known_noise"], self.model["noise"])
 
+    def _spread(self) -> Spread | None:
+        return self.inputs.spread and Spread.of(self.record(self.inputs.spread), self.model)
+
     def add_parameters(self) -> Parameters:
         """All but the term's own."""
         inputs, data, c = self.inputs, self.data, self.record(self.inputs.centring)
@@ -104,10 +115,12 @@ class Writer:
             sd, seen = data["score_shift_prior_sd"][:size], loadings.whole.T @ c.shift_root
             shift = projected_normal("score_shift", sd, seen, c.shift_pull)
         beta = self._beta(loadings.whole)
-        linear = self.add_prior("linear_coefficients").reshape((c.slope_pull.shape[0], -1))
+        linear = self.add_prior("linear_coefficients").reshape((-1, 1 + c.shift_pull.shape[0]))
         if inputs.gaps:
             slopes, sd = self.add_prior("covariate_slopes"), self.add_prior("covariate_sd")
             covariates = CovariateModel(self.record(inputs.gaps), slopes, sd)
+        if inputs.spread:
+            Spread.add_variables(self.record(inputs.spread))
         if inputs.weighted:
             weights = unit_gamma("visit_weights", data["weight_shape"], data["n_visits"], WEIGHT_STRETCH)
         if inputs.censored:
@@ -115,12 +128,14 @@ class Writer:
                 "censored_depths", data["depth_unit"], data["depth_by_mean"] @ mean - data["depth_zero"]
             )
         shift = shift.reshape((c.shift_pull.shape[0], size))
-        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths)
+        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths, self._spread())
 
     def drawn_variables(self) -> Arrays:
         """What `Inputs.unpack` reads, once the model has its parameters."""
         model = self.model
         variables = {name: model[name] for name in DRAWN if name in model.named_vars}
         variables |= zip(OWN, map(pt.as_tensor, self.inputs.term.own(model, self.data)), strict=True)
+        if spread := self._spread():
+            variables |= {"own/group_root": spread.root, "own/group_noise": spread.noise}
         beta = self._spanned(model["beta_coefficients"])
         return variables | {"loadings": self._loadings().whole, "noise": self._noise(), "beta_coefficients": beta}

@@ -30,7 +30,7 @@ def shown_variables(units: Units) -> dict[str, Shown]:
     data, time = units.data, time_grid(units.data)
     curve, category = (
         ("curve",) if data.schema.several_curves else (),
-        ("category",) if units.response.categories else (),
+        ("category",) if units.response.categories else ("group",) * bool(units.response.groups),
     )
     functions = np.kron(np.eye(data.n_curves), units.basis(time))  # (curve * time, row)
     of_beta = block_diag(*(form.values(time) for form in units.forms))

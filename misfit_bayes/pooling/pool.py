@@ -13,18 +13,22 @@ from misfit_bayes.errors import InputError, warn
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.pooling.regressors import Regressors
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.regression.base import Regression
 from misfit_bayes.regression.registry import regression_of
 
 
-def _pool_beta(fits: list[Regression], projections: list[np.ndarray], df_complete: float) -> PooledEstimates:
-    """Pool beta's coefficients on the basis, which mean the same whatever components each regression used."""
+def _pool_beta(
+    fits: list[Regression], projections: list[np.ndarray], positions: np.ndarray, df_complete: float
+) -> PooledEstimates:
+    """Pool beta's coefficients on the basis, which mean the same whatever components each regression used.
+
+    `positions` (beta, score) are those of the scores' coefficients.
+    """
     estimates, within = [], np.zeros(())
     for fit, projection in zip(fits, projections, strict=True):
-        n_predictors, n_terms = fit.coefficients.shape
-        from_terms = np.pad(projection, ((0, 0), (n_terms - projection.shape[1], 0)))
-        change = np.kron(np.eye(n_predictors), from_terms)
+        change = np.vstack(projection @ np.eye(fit.coefficients.size)[positions])
         estimates.append(change @ fit.coefficients.ravel())
         within = within + change @ fit.covariance @ change.T / len(fits)
     return PooledEstimates(np.array(estimates), within, df_complete, tuple(map(str, range(len(within)))))
@@ -63,33 +67,31 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     """On this many components of each curve, which may be none."""
     data = imputations.data
     outcome, common = regression_of(imputations.response, data), imputations.projection(count)
+    regressors = Regressors(imputations, count, outcome.has_intercept)
     fits, own_fits, projections, baselines = [], [], [], []
     sandwich = imputations.means_only or outcome.needs_sandwich
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
-        covariates = imputations.covariates(m) - data.covariate_centre
-        design = outcome.design(covariates, curves @ common)
+        completed = imputations.completed(m)
+        design = outcome.design(regressors.columns(completed, curves @ common))
         fits.append(outcome.fit(design, sandwich))
         baselines.append(outcome.baseline(design, fits[-1]))
         if imputations.own_components:
             projections.append(block_diag(*imputations.own_components(m)[..., :count]))
-            own_fits.append(outcome.fit(outcome.design(covariates, curves @ projections[-1]), sandwich))
+            own_fits.append(
+                outcome.fit(outcome.design(regressors.columns(completed, curves @ projections[-1])), sandwich)
+            )
     if imputations.model_errors:
-        changed = (outcome.design(covariates, (curves + error) @ common) for error in imputations.model_errors())
-        spread = np.cov([outcome.fit(each).coefficients.ravel() for each in changed], rowvar=False)
+        changed = (regressors.columns(completed, (curves + error) @ common) for error in imputations.model_errors())
+        spread = np.cov([outcome.fit(outcome.design(each)).coefficients.ravel() for each in changed], rowvar=False)
         fits = [fit._replace(covariance=fit.covariance + spread) for fit in fits]
-    names = [*data.covariate_names, *imputations.score_names(count)]
-    if outcome.has_intercept:
-        names.insert(0, "intercept")
-    if categories := imputations.response.categories:
-        names = [f"{level}: {name}" for level in categories for name in names]
     estimates = np.array([fit.coefficients.ravel() for fit in fits])
     within, df = np.mean([fit.covariance for fit in fits], axis=0), max(outcome.sample_size - design.shape[1], 1)
-    rubin = PooledEstimates(estimates, within, float(df), tuple(names))
-    beta = _pool_beta(fits, [common] * len(fits), rubin.df_complete)
+    rubin = PooledEstimates(estimates, within, float(df), regressors.names)
+    beta = _pool_beta(fits, [common] * len(fits), regressors.scores, rubin.df_complete)
     if own_fits:
-        beta = _pool_beta(own_fits, projections, rubin.df_complete).about(beta.estimate)
-    separated, notes = _separation(fits, data.covariate_names, common.shape[1])
+        beta = _pool_beta(own_fits, projections, regressors.scores, rubin.df_complete).about(beta.estimate)
+    separated, notes = _separation(fits, data.covariate_names, regressors.n_of_curves)
     for note in notes:
         warn(note)
     notes += outcome.notes

@@ -11,11 +11,13 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, counted
 from misfit_bayes.errors import check_choice, warn
 from misfit_bayes.families.records import PredictorSamples
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import covariance_root, scaled_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
+from misfit_bayes.pooling.regressors import Regressors
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.regression.base import Outcome
 from misfit_bayes.results.effects import Interval
@@ -66,14 +68,19 @@ class Pooled(Predictor):
     def _projection(self) -> np.ndarray:
         return self.imputations.projection(self.n_components)
 
-    @property
-    def _positions(self) -> np.ndarray:
-        """Where each coefficient is in `rubin`, (predictor, term)."""
-        return np.arange(len(self.rubin.names)).reshape(self.response.n_predictors, -1)
+    @cached_property
+    def _terms(self) -> Regressors:
+        return Regressors(self.imputations, self.n_components, self.regression.has_intercept)
+
+    def _mixed(self, weights: np.ndarray, response: Response) -> "Pooled":
+        change = np.kron(weights, np.eye(len(self.beta.names) // weights.shape[1]))
+        estimates, within = self.beta.estimates @ change.T, change @ self.beta.within @ change.T
+        beta = replace(self.beta, estimates=estimates, within=within, names=self.beta.names[: len(change)])
+        return replace(self, beta=beta, imputations=replace(self.imputations, response=response))
 
     def _weights(self, weights: np.ndarray) -> np.ndarray:
         """Functionals of beta as functionals of all predictors' coefficients, (predictor, group, row, coefficient)."""
-        flat, n_predictors = weights.reshape(*weights.shape[:2], -1), len(self._positions)
+        flat, n_predictors = weights.reshape(*weights.shape[:2], -1), self.response.n_betas
         return np.einsum("qp,grk->qgrpk", np.eye(n_predictors), flat).reshape(n_predictors, *flat.shape[:2], -1)
 
     def _interval(self, weights: np.ndarray, prob: float, simultaneous: bool) -> Interval:
@@ -101,20 +108,21 @@ class Pooled(Predictor):
     def table(self) -> pd.DataFrame:
         """The intercept, the covariates' effects and the scores' coefficients, as in `PooledEstimates.table`.
 
-        The intercept is the alpha of g(E Y) = alpha + gamma'w + integral of beta X, with nothing centred.
+        The intercept is the alpha of g(E Y) = alpha + gamma'w + integral of beta X, with nothing centred. With `by`
+        it is the first group's, and the groups are compared at the mean curve.
         """
-        positions, change = self._positions, np.eye(len(self.rubin.names))
+        terms, change = self._terms, np.eye(len(self.rubin.names))
         if self.regression.has_intercept:
-            centres = np.r_[self.data.covariate_centre, self.imputations.mean.ravel() @ self._projection]
-            change[positions[:, :1], positions[:, 1:]] = -centres
+            intercepts = terms.positions[:, :1]
+            change[intercepts, terms.covariates] = -self.data.covariate_centre
+            change[intercepts, terms.scores[: len(intercepts)]] = -self.imputations.mean.ravel() @ self._projection
         estimates = self.rubin.estimates @ change.T
         estimates[:, 0] += self.response.prevalence_shift(self.prevalence)
         uncentred = replace(self.rubin, estimates=estimates, within=change @ self.rubin.within @ change.T)
         return mark(uncentred.table, self.converged, self.caution)
 
     def _covariate_effects(self, weights: np.ndarray, prob: float) -> np.ndarray:
-        positions = self._positions[:, int(self.regression.has_intercept) :][:, : len(self.data.covariate_names)]
-        pooled = self.rubin.combine(weights @ np.eye(len(self.rubin.names))[positions], prob)
+        pooled = self.rubin.combine(weights @ np.eye(len(self.rubin.names))[self._terms.covariates], prob)
         return np.stack([pooled["estimate"], pooled["lower"], pooled["upper"]], axis=-1)
 
     def test(self, method: str = "wald", curve: str | None = None) -> HypothesisTest:
@@ -130,8 +138,7 @@ class Pooled(Predictor):
         check_choice("method", method, ("wald", "norm"))
         names = self.data.schema.curves
         chosen = slice(None) if curve is None else [names.index(check_choice("curve", curve, names))]
-        scores = self._positions[:, -self._projection.shape[1] :]
-        positions = scores.reshape(-1, len(names), self.n_components)[:, chosen]
+        positions = self._terms.scores.reshape(-1, len(names), self.n_components)[:, chosen]
         index = positions.ravel()
         if method == "wald":
             result = self.rubin.test(index.tolist())
@@ -160,7 +167,7 @@ class Pooled(Predictor):
         A Cox model has no intercept to offset them. Its baseline is known best at the mean covariates of those who
         had the event, and there it is about independent of the coefficients, even of an infinite one.
         """
-        pivots = np.zeros(self._positions.shape)
+        pivots = np.zeros(self._terms.positions.shape)
         if self.data.followup is not None:
             centred = pd.DataFrame(self.data.covariates - self.data.covariate_centre)
             for cause, pivot in enumerate(pivots, start=1):
@@ -171,19 +178,20 @@ class Pooled(Predictor):
         mean, covariance = self.imputations.blind(new, self._projection)
         n_scores = mean.shape[1]
         normals = even_normals(n_scores + len(self.rubin.names), skip=2)
-        estimate = self.rubin.estimate[self._positions]
-        errors = (normals[:, n_scores:] @ scaled_root(self.rubin.total).T)[:, self._positions]
+        estimate = self.rubin.estimate[self._terms.positions]
+        errors = (normals[:, n_scores:] @ scaled_root(self.rubin.total).T)[:, self._terms.positions]
         intercept = np.ones((new.n_subjects, int(self.regression.has_intercept)))
-        centred = [new.covariates - self.data.covariate_centre, mean - self.imputations.mean.ravel() @ self._projection]
-        design = np.hstack([intercept, *centred])
+        scores = mean - self.imputations.mean.ravel() @ self._projection
+        design = np.hstack([intercept, self._terms.columns(new, scores)])
         eta = np.einsum("nqp,sqp->snq", design[:, None] - self._pivots, errors, optimize=True)
         if self.response.family.predicts_risk:
             eta /= np.maximum(eta.std(axis=0) / _WIDEST_SD, 1)
         eta += design @ estimate.T
         if not self.imputations.means_only:  # A regression on predicted scores has absorbed their error already.
-            root = covariance_root(covariance)
-            slopes = (estimate + errors)[..., -n_scores:]
-            eta += np.einsum("sqi,nij,sj->snq", slopes, root, normals[:, :n_scores], optimize=True)
+            unseen = np.einsum("nij,sj->sni", covariance_root(covariance), normals[:, :n_scores], optimize=True)
+            slopes = (estimate + errors).reshape(len(errors), -1)[:, self._terms.scores]
+            own = slopes[:, self.response.group_of(new), None] if self.response.groups else slopes[:, None]
+            eta += np.einsum("snqi,sni->snq", own, unseen)
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
         return PredictorSamples(eta, self.regression.own_samples(self.dispersion, self.baseline))

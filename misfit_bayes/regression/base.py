@@ -34,7 +34,7 @@ class Maximum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The subjects whose outcome is known, and how to regress it on a design."""
+    """The subjects whose outcome is known, and how to regress it on a design. `group` is None without `by`."""
 
     likelihood: Family
     known: np.ndarray
@@ -42,9 +42,14 @@ class Outcome:
     offset: np.ndarray
     followup: np.ndarray
     n_predictors: int
+    group: np.ndarray | None = None
 
     has_intercept = True
-    needs_sandwich = False  # Even where the design holds draws of the curves.
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Even where the design holds draws of the curves: groups may differ in their dispersion."""
+        return self.group is not None
 
     @property
     def sample_size(self) -> float:

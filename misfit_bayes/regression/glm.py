@@ -15,6 +15,14 @@ class LeastSquares(Outcome):
         variance = max(((self.y - basis @ coefficients) ** 2).sum() / (n - p), 1e-280)
         return Maximum(coefficients[None], np.eye(p) * n / variance, np.sqrt(variance), True)
 
+    def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:
+        """With each group's own residual variance."""
+        if self.group is None:
+            return covariance
+        squares, leverage = (self.y - basis @ found.coefficients[0]) ** 2, (basis**2).sum(axis=1) / len(basis)
+        variances = np.bincount(self.group, squares) / np.maximum(np.bincount(self.group, 1 - leverage), 1)
+        return (basis.T * variances[self.group]) @ basis / len(basis) ** 2
+
 
 class LogLinearRegression(Outcome):
     def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:

@@ -33,4 +33,5 @@ def regression_of(response: Response, data: Curves) -> Outcome:
         raise InputError(NO_REGRESSION)
     offset = np.zeros(known.sum()) if data.exposure is None else np.log(data.exposure[known])
     followup = np.zeros(0) if data.followup is None else data.followup[known]
-    return _REGRESSIONS[family.name](family, known, response.y[known], offset, followup, response.n_predictors)
+    group = response.group_of(data)[known] if response.groups else None
+    return _REGRESSIONS[family.name](family, known, response.y[known], offset, followup, response.n_predictors, group)

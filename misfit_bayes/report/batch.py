@@ -9,7 +9,6 @@ from misfit_bayes.comparison.folds import plan_folds
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import as_text
 from misfit_bayes.errors import quiet
-from misfit_bayes.families.registry import code_response
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.report.folder import ResultsFolder
@@ -39,7 +38,7 @@ class Analysis:
         self.model.known_noise(data)
         period_edges(data, self.periods)
         if self.cross_validate:
-            plan_folds(data, code_response(data, self.model.family), 5, self.horizons, 0)
+            plan_folds(data, self.model.response(data), 5, self.horizons, 0)
 
     def run(self, data: Curves, folder: ResultsFolder, executor: Any = None, **sampler: Any) -> None:
         fit = self.model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
@@ -50,6 +49,8 @@ class Analysis:
             periods = fit.periods(self.periods)
             print(comparison, as_text(period_summary(periods, data, fit.response)), sep="\n\n", flush=True)
             folder.write("summary.csv", fit.summary())
+            if fit.response.groups:
+                folder.write("differences.csv", fit.differences())
             folder.write("comparison.csv", comparison.table)
             folder.write("coefficient.csv", tidy(comparison.coefficient()))
             folder.write("periods.csv", periods)

@@ -1,6 +1,6 @@
 """Plots of the coefficient function, and of how it depends on the method.
 
-Each takes `ax` (an array of axes, for several curves or categories) and returns the axes that it drew on.
+Each takes `ax` (an array of axes, for several curves, categories or groups) and returns the axes that it drew on.
 """
 
 from typing import Any
@@ -15,22 +15,29 @@ from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
 from misfit_bayes.results.effects import CoefficientEstimate
-from misfit_bayes.results.labels import effect_labels, outcome_label
+from misfit_bayes.results.labels import effect_labels, in_group, outcome_label
 from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, measure
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity
 
 
-def effect_panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
-    """One for each linear predictor and curve."""
+def effect_panels(result: CoefficientEstimate, ax: Any, **picked: str | None) -> Panels:
+    """One for each linear predictor or group, and each curve."""
     check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
-    labels = {"category": result.response.categories, "curve": result.data.schema.curves}
-    return Panels(ax, labels, curve=curve, category=category)
+    response = result.response
+    labels = {"category": response.categories, "group": response.group_names, "curve": result.data.schema.curves}
+    return Panels(ax, labels, 3.6, **picked)
 
 
-def _panels(result: CoefficientEstimate, ax: Any, curve: str | None, category: str | None) -> Panels:
-    panels = effect_panels(result, ax, curve, category)
+def panel_outcome(result: CoefficientEstimate, key: dict[str, str]) -> str:
+    return outcome_label(result.data, result.response, key.get("category")) + in_group(
+        result.response, key.get("group")
+    )
+
+
+def _panels(result: CoefficientEstimate, ax: Any, **picked: str | None) -> Panels:
+    panels = effect_panels(result, ax, **picked)
     for axes, key in panels:
-        outcome = outcome_label(result.data, result.response, key.get("category"))
+        outcome = panel_outcome(result, key)
         axes.set(xlabel=result.data.schema.time, ylabel="\u03b2(t)")
         axes.set_title(f"Coefficient of {result.data.curve_label(key['curve'])} for {outcome}", fontsize="medium")
         axes.axhline(0, **GUIDE)
@@ -44,6 +51,7 @@ def plot_coefficient(
     band: str = "pointwise",
     curve: str | None = None,
     category: str | None = None,
+    group: str | None = None,
     ax: Any = None,
 ) -> Any:
     """beta(t) with its band, from a joint, pooled or two-stage fit; the table is `result.coefficient()`.
@@ -54,7 +62,10 @@ def plot_coefficient(
     >>> plot_coefficient(mb.TwoStage().fit(mb.datasets.pbc())).get_title()
     'Coefficient of value for outcome'
     """
-    panels, table = _panels(result, ax, curve, category), result.coefficient(prob=prob, band=band)
+    panels, table = (
+        _panels(result, ax, curve=curve, category=category, group=group),
+        result.coefficient(prob=prob, band=band),
+    )
     for axes, key in panels:
         add_legend(axes, [draw_band(axes, select(table, key), 0, f"estimate, with its {100 * prob:g}% {band} band")])
     return panels.finish(result.converged, result.caution)
@@ -66,10 +77,11 @@ def plot_level_velocity(
     prob: float = 0.95,
     curve: str | None = None,
     category: str | None = None,
+    group: str | None = None,
     ax: Any = None,
 ) -> Any:
     """beta(t) split into its average and the rest; the table is `result.level_velocity()`."""
-    panels, table = _panels(result, ax, curve, category), result.level_velocity(prob=prob)
+    panels, table = _panels(result, ax, curve=curve, category=category, group=group), result.level_velocity(prob=prob)
     for axes, key in panels:
         bands = select(table, key)
         velocity = draw_band(axes, bands.sel(part="velocity"), 0, "velocity: \u03b2(t) less its average")
@@ -85,13 +97,14 @@ def plot_periods(
     prob: float = 0.95,
     curve: str | None = None,
     category: str | None = None,
+    group: str | None = None,
     ax: Any = None,
 ) -> Any:
     """The effect of being higher during each period: `result.periods(edges)`, in the units of `result.summary()`.
 
     A marker is hollow where the interval owes most of its width to the prior.
     """
-    panels, table = effect_panels(result, ax, curve, category), result.periods(edges, prob)
+    panels, table = effect_panels(result, ax, curve=curve, category=category, group=group), result.periods(edges, prob)
     data, response = result.data, result.response
     table[ENDS], steps = in_steps(table, data, response), curve_steps(data)
     for axes, key in panels:
@@ -112,7 +125,7 @@ def plot_periods(
             log_axis(axes)
         axes.axhline(int(has_ratios(response)), **GUIDE)
         axes.set(xlabel=data.schema.time, ylabel=f"{measure(response)}\nif {steps[key['curve']].higher} in the period")
-        outcome = outcome_label(data, response, key.get("category"))
+        outcome = panel_outcome(result, key)
         axes.set_title(f"Effect of {key['curve']} on {outcome}", fontsize="medium")
         axes.margins(y=0.12)
         side = "highest" if rows["direction"].iloc[0] > 0 else "lowest"
@@ -128,6 +141,7 @@ def plot_comparison(
     projected: bool = False,
     curve: str | None = None,
     category: str | None = None,
+    group: str | None = None,
     ax: Any = None,
 ) -> Any:
     """The posterior, pooled and two-stage beta(t); the table is `comparison.coefficient()`.
@@ -135,7 +149,10 @@ def plot_comparison(
     With `projected`, the posterior is that of the projection which the other two estimate.
     """
     comparison = comparison if isinstance(comparison, Comparison) else compare(comparison)
-    panels, table = _panels(comparison.fit, ax, curve, category), comparison.coefficient(prob=prob)
+    panels, table = (
+        _panels(comparison.fit, ax, curve=curve, category=category, group=group),
+        comparison.coefficient(prob=prob),
+    )
     on = f"{comparison.pooled.n_components} components"
     labels = {
         "projected posterior" if projected else "posterior": "joint posterior" + (f", {on}" if projected else ""),

@@ -74,6 +74,14 @@ def _model_sentence(fit: JointFit) -> str:
     return f"{sentence}."
 
 
+def _structure_sentences(fit: JointFit) -> Iterator[str]:
+    if groups := fit.response.groups:
+        yield (
+            f"Each level of {groups.variable.name} had its own coefficient function, and its own mean, covariance and "
+            "measurement error of the trajectories."
+        )
+
+
 def _measurement_sentences(fit: JointFit) -> Iterator[str]:
     data = fit.data
     for curve, (name, noise_sd) in enumerate(zip(data.schema.curves, fit.model.known_noise(data), strict=True)):
@@ -147,6 +155,7 @@ def methods_paragraph(
         f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
         f"cubic spline functions around a spline trend, observed with {noise} error.",
         _model_sentence(fit),
+        *_structure_sentences(fit),
         *(f"We modelled the {_SCALE_WORDS[scale]} of {name}." for name, scale in schema.transforms.items()),
         *(
             f"The coefficient of {name} was taken to be {form.description}."

@@ -15,9 +15,8 @@ from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.data_plots import fine_times
-from misfit_bayes.report.effect_plots import effect_panels
+from misfit_bayes.report.effect_plots import effect_panels, panel_outcome
 from misfit_bayes.report.style import add_legend, draw_band, label_values
-from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.results.steps import ENDS, as_measure, measure, printed
 
 _DRAWS = 60
@@ -74,7 +73,13 @@ def _between(fit: JointFit, difference: np.ndarray, predictor: int) -> str:
 
 
 def plot_risk_groups(
-    fit: JointFit, *, share: float = 0.2, curve: str | None = None, category: str | None = None, ax: Any = None
+    fit: JointFit,
+    *,
+    share: float = 0.2,
+    curve: str | None = None,
+    category: str | None = None,
+    group: str | None = None,
+    ax: Any = None,
 ) -> Any:
     """The median trajectories of the subjects whom the fit ranks highest and lowest, and how their outcomes differ.
 
@@ -92,12 +97,13 @@ def plot_risk_groups(
     if not fit.beta_draws.any():
         raise InputError("The curves were taken to have no effect, so they rank no one. Fit another shape.")
     data, response, time = fit.data, fit.response, fine_times(fit)
-    panels, (curves, parts) = effect_panels(fit, ax, curve, category), _expected(fit)
-    count = max(round(share * data.n_subjects), 1)
+    panels, (curves, parts) = effect_panels(fit, ax, curve=curve, category=category, group=group), _expected(fit)
     for axes, key in panels:
-        index, outcome = data.schema.curves.index(key["curve"]), outcome_label(data, response, key.get("category"))
-        predictor = response.categories.index(key["category"]) if response.categories else 0
-        order, handles = np.argsort(parts[:, predictor]), []
+        index, outcome = data.schema.curves.index(key["curve"]), panel_outcome(fit, key)
+        label = key.get("category") or key.get("group")
+        predictor = (response.categories or response.group_names).index(label) if label else 0
+        among = np.flatnonzero(response.group_of(data) == predictor * ("group" in key))
+        order, count, handles = among[np.argsort(parts[among, predictor])], max(round(share * len(among)), 1), []
         highest, lowest = order[-count:], order[:count]
         for look, name, members in ((1, "highest", highest), (0, "lowest", lowest)):
             values = curves[members, index] @ fit.basis(time).T + fit.units.remainder(time)[index]

@@ -53,15 +53,18 @@ class Panels:
         for axes in self.axes:
             check_type(axes, Axes, "matplotlib axes as ax")
         if len(self.axes) != n:
-            raise InputError(
-                f"This plot has {n} panels. Pass {n} axes, or none, or choose one {' and '.join(picked) or 'panel'}."
-            )
+            choices = " and ".join(name for name in picked if name in labels) or "panel"
+            raise InputError(f"This plot has {n} panels. Pass {n} axes, or none, or choose one {choices}.")
 
     def __iter__(self) -> Iterator[tuple[Axes, dict[str, str]]]:
         return zip(self.axes, self.keys, strict=True)
 
     def finish(self, converged: bool = True, caution: str = "") -> Any:
         """Fit the labels in, and stamp an unconverged fit or a caution. Returns one axes, or an array."""
+        if self.own_figure and "group" in self.keys[0]:  # Groups are there to be compared.
+            for key, axes in zip(self.keys, self.axes, strict=True):
+                same = [other for other, own in self if own.get("curve") == key.get("curve")]
+                axes.set_ylim(min(each.get_ylim()[0] for each in same), max(each.get_ylim()[1] for each in same))
         for ax in self.axes:
             ax.spines[["top", "right"]].set_visible(False)
             layout.wrap_labels(ax)

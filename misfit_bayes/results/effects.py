@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,16 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.results.finding import findings
-from misfit_bayes.results.labels import mark, tidy, time_grid, with_categories, with_curves
+from misfit_bayes.results.labels import mark, tidy, time_grid, with_betas, with_curves
 from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges
-from misfit_bayes.results.summary import covariate_rows, curve_rows, summary_blocks, summary_table
+from misfit_bayes.results.summary import (
+    covariate_rows,
+    curve_rows,
+    difference_blocks,
+    summary_blocks,
+    summary_table,
+    with_covariate_rows,
+)
 from misfit_bayes.shapes import Form, period_names
 
 _PER_DOUBLING = {"per_doubling": "estimate", "per_doubling_lower": "lower", "per_doubling_upper": "upper"}
@@ -36,7 +44,8 @@ class Interval(NamedTuple):
 class CoefficientEstimate(Summarised):
     """An estimate of beta(t), held as coefficients (predictor, curve, function) on an orthonormal basis.
 
-    There is one linear predictor, except for a categorical outcome: one per level past the first.
+    There is one linear predictor, except for a categorical outcome: one per level past the first. With
+    `by`, the groups take the predictors' place.
     """
 
     data: Curves
@@ -61,6 +70,10 @@ class CoefficientEstimate(Summarised):
     def _functional_samples(self, weights: np.ndarray) -> np.ndarray:
         """Samples of the functionals, (sample, predictor, group, row)."""
 
+    @abstractmethod
+    def _mixed(self, weights: np.ndarray, response: Response) -> "CoefficientEstimate":
+        """The estimate of these combinations (new, old) of the betas, which `response` labels."""
+
     def _prior_marks(self, weights: np.ndarray) -> dict[str, np.ndarray]:
         """How far each functional's interval is the prior's, if there is a prior."""
         return {}
@@ -84,7 +97,7 @@ class CoefficientEstimate(Summarised):
 
     def _labelled(self, columns: Mapping[str, np.ndarray], **coords: ArrayLike) -> xr.Dataset:
         dims = ("category", "curve", *coords)
-        arrays = {name: with_categories(xr.DataArray(a, coords, dims), self.response) for name, a in columns.items()}
+        arrays = {name: with_betas(xr.DataArray(a, coords, dims), self.response) for name, a in columns.items()}
         return xr.Dataset({name: with_curves(array, self.data) for name, array in arrays.items()})
 
     def _per_curve(self, rows: np.ndarray, prob: float, band: str, time: np.ndarray) -> xr.Dataset:
@@ -155,8 +168,9 @@ class CoefficientEstimate(Summarised):
             nodes, rule = self.forms[curve].rule()
             weights[0, 0, curve] = _evaluate(trajectory, nodes) @ rule
         table = pd.DataFrame({k: v[:, 0, 0] for k, v in self._interval(weights, prob, False)._asdict().items()})
-        if self.response.categories:
-            table.insert(0, "category", list(self.response.categories))
+        for name, labels in (("category", self.response.categories), ("group", self.response.group_names)):
+            if labels:
+                table.insert(0, name, list(labels))
         return mark(table, self.converged, self.caution)
 
     def level_and_rise(self) -> np.ndarray:
@@ -187,6 +201,22 @@ class CoefficientEstimate(Summarised):
         columns["mcse"] = np.where(columns["sd"] == 0, 0.0, columns["mcse"])
         columns |= self._per_doubling(columns)
         return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
+
+    def differences(self, prob: float = 0.95, time: ArrayLike | None = None) -> pd.DataFrame:
+        """With `by`: each group's `effects` less those of the first group, which `attrs["reference"]` names."""
+        if not (groups := self.response.groups):
+            raise InputError("differences compares the groups of by. Fit again with by naming a covariate.")
+        later = replace(self.response, groups=replace(groups, names=groups.names[1:]))
+        every = np.eye(len(groups.names))
+        table = self._mixed(every[1:] - every[0], later).effects(prob, time)
+        table.attrs["reference"] = groups.names[0]
+        return table
+
+    def differences_summary(self) -> list[Block]:
+        """Any `differences`, in the units of `summary`, for print."""
+        if not self.response.groups:
+            return []
+        return difference_blocks(self.differences(), self.data, self.response)
 
     def _per_doubling(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         logged = np.array([self.data.schema.transforms.get(name) == "log" for name in self.data.schema.curves])
@@ -241,11 +271,12 @@ class CoefficientEstimate(Summarised):
         labels, weights = curve_rows(self.data, self.forms, self.effect_weights()[0])
         estimate, _, lower, upper = self._interval(weights[None], prob, False)
         values = np.stack([estimate, lower, upper], axis=-1)[:, 0]
+        table = summary_table(labels, values, self.data, self.response)
         if with_covariates and self.data.covariate_names:
-            more, weights = covariate_rows(self.data)
+            labels, weights = covariate_rows(self.data)
             if (effects := self._covariate_effects(weights, prob)) is not None:
-                labels, values = pd.concat([labels, more], ignore_index=True), np.hstack([values, effects])
-        return summary_table(labels, values, self.data, self.response)
+                table = with_covariate_rows(table, labels, effects, self.data, self.response)
+        return table
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """The table for a paper: the effects of the curves and the covariates, as ratios where the family has them.
@@ -255,7 +286,7 @@ class CoefficientEstimate(Summarised):
         pandas.DataFrame
             `outcome` is the event or outcome, `term` a curve or covariate, and `comparison` how two subjects differ in
             it, such as "twice as high throughout". `estimate`, `lower` and `upper` are of `measure`, such as
-            "odds ratio". The curves' rows are the numbers of `finding`.
+            "odds ratio". The curves' rows are the numbers of `finding`. With `by`, they have a `group`.
         """
         table = self._summary_table(check_probability("prob", prob), with_covariates=True)
         table.attrs["prob"] = prob
@@ -264,7 +295,7 @@ class CoefficientEstimate(Summarised):
     @property
     def finding(self) -> str:
         """The level and rise effects in words: a line for each curve, and for each category or cause."""
-        lines = findings(self._summary_table(0.95, with_covariates=False), self.data, self.forms)
+        lines = findings(self._summary_table(0.95, with_covariates=False), self.data, self.response, self.forms)
         flag = "" if self.converged else "NOT CONVERGED: "
         return "\n".join(f"{flag}{line}{self._finding_limits}" for line in lines)
 
@@ -274,7 +305,8 @@ class CoefficientEstimate(Summarised):
         return ""
 
     def _effects_summary(self) -> list[Block]:
-        return [*summary_blocks(self.summary()), *([f"{self.caution}."] if self.caution else [])]
+        cautions = [f"{self.caution}."] if self.caution else []
+        return [*summary_blocks(self.summary()), *self.differences_summary(), *cautions]
 
     def doubling_summary(self) -> list[Block]:
         """The effects of any logged curves per doubling, on the scale of the linear predictor, for print."""

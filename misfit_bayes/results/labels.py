@@ -49,6 +49,18 @@ def with_categories(array: xr.DataArray, response: Response) -> xr.DataArray:
     return array.assign_coords(category=list(response.categories)) if response.categories else array.isel(category=0)
 
 
+def with_betas(array: xr.DataArray, response: Response) -> xr.DataArray:
+    """The same for an array whose "category" dimension counts betas, and so groups if there are any."""
+    if response.groups:
+        return array.rename(category="group").assign_coords(group=list(response.group_names))
+    return with_categories(array, response)
+
+
+def in_group(response: Response, group: str | None) -> str:
+    """As in " where arm is placebo"; or nothing."""
+    return f" where {response.groups.variable.name} is {group}" if response.groups and group else ""
+
+
 def level_label(data: Curves, response: Response, level: str) -> str:
     """The name of the event that the outcome takes this level, as in "died" or "status = 2"."""
     return event_name(data.schema.outcome, response.levels, response.levels.index(level))
@@ -65,7 +77,7 @@ def outcome_label(data: Curves, response: Response, category: str | None = None)
 def effect_labels(table: pd.DataFrame) -> pd.Series:
     """Each row's effect in words, as in "the level effect of bili for death"."""
     labels = "the " + table["effect"].str.removesuffix(" +1") + " effect"
-    for column, word in (("curve", " of "), ("category", " for ")):
+    for column, word in (("curve", " of "), ("category", " for "), ("group", " in ")):
         labels += word + table[column] if column in table else ""
     return labels
 

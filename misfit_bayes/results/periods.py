@@ -47,7 +47,7 @@ def period_summary(table: pd.DataFrame, data: Curves, response: Response) -> lis
     """A joint fit's `periods`, in the finding's units, with their key."""
     higher = in_words([f"{name} is {step.higher}" for name, step in curve_steps(data).items()], "or")
     title = f"When does it matter? The {measure(response)} when {higher} during one period, and equal otherwise:"
-    shown = table.filter(["category", "curve", "period"])
+    shown = table.filter(["category", "group", "curve", "period"])
     shown["estimate (95% interval)"] = printed(in_steps(table, data, response))
     shown = shown.join(table.filter(["p_largest", "direction", "mostly_prior"]).round(2))
     key = (

@@ -1,5 +1,7 @@
 """The table for a paper: the effects of the curves and the covariates, each for a stated comparison."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,8 +10,8 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.comparisons import comparisons, mean_design
-from misfit_bayes.results.labels import outcome_label
-from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, measure, printed
+from misfit_bayes.results.labels import in_group, outcome_label
+from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, has_ratios, in_steps, measure, printed, row_curves
 from misfit_bayes.shapes import Form, Steps, Zero, period_names
 
 SUMMARY_KEY = "A rise is at the same average, and each effect is with the other terms held equal."
@@ -50,18 +52,50 @@ def covariate_rows(data: Curves) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def summary_table(labels: pd.DataFrame, values: np.ndarray, data: Curves, response: Response) -> pd.DataFrame:
-    """From the rows' labels, and their estimates and intervals on the linear predictors, (predictor, row, 3)."""
+    """From the rows' labels, and their estimates and intervals on the linear predictors, (beta, row, 3)."""
     parts = []
-    for category, own in zip(response.categories or [None], values, strict=True):
+    for label, own in zip(response.categories or response.group_names or [None], values, strict=True):
         part = labels.assign(measure=measure(response)).join(as_measure(pd.DataFrame(own, columns=ENDS), response))
-        part.insert(0, "outcome", outcome_label(data, response, category))
+        if response.groups:
+            part.insert(0, "group", label)
+        part.insert(0, "outcome", outcome_label(data, response, None if response.groups else label))
         parts.append(part)
     return pd.concat(parts, ignore_index=True)
 
 
+def with_covariate_rows(
+    table: pd.DataFrame, labels: pd.DataFrame, values: np.ndarray, data: Curves, response: Response
+) -> pd.DataFrame:
+    """After each outcome's curves. Groups share them, but differ in beta, so theirs is at the mean curve."""
+    more = summary_table(labels, values, data, replace(response, groups=None))
+    if response.groups:
+        own = more["term"] == response.groups.variable.name
+        more.loc[own, "comparison"] = more.loc[own, "comparison"].str.replace("given the", "given the mean")
+    both = pd.concat([table, more.assign(group="all") if response.groups else more])
+    return both.iloc[np.argsort(pd.factorize(both["outcome"])[0], kind="stable")].reset_index(drop=True)
+
+
+def step_words(table: pd.DataFrame, data: Curves) -> list[str]:
+    """The comparison behind each level or rise effect in a table of `effects`."""
+    steps = curve_steps(data)
+    rows = zip(row_curves(table, data), table["effect"], strict=True)
+    return [
+        f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper for curve, effect in rows
+    ]
+
+
+def difference_blocks(table: pd.DataFrame, data: Curves, response: Response) -> list[Block]:
+    """`differences`, for print."""
+    shown = table.filter(["group", "curve"]).assign(comparison=step_words(table, data)).rename_axis(columns=None)
+    shown["estimate (95% interval)"] = printed(in_steps(table, data, response))
+    against = f"{'over' if has_ratios(response) else 'less'} that{in_group(response, table.attrs['reference'])}"
+    title = f"Do the groups differ? Each one's {measure(response)}, {against}:"
+    return [title, shown[(table["sd"] > 0).to_numpy()]]
+
+
 def summary_blocks(table: pd.DataFrame) -> list[Block]:
     """A `summary`, for print."""
-    shown = table[["outcome"] * (table["outcome"].nunique() > 1) + ["term", "comparison"]].copy()
+    shown = table.filter(["outcome"] * (table["outcome"].nunique() > 1) + ["group", "term", "comparison"])
     shown[f"{table['measure'].iloc[0]} (95% interval)"] = printed(table)
-    has_covariates = table["comparison"].str.contains(", given the curve").any()
+    has_covariates = table["comparison"].str.contains(", given the ").any()
     return [shown, " ".join([SUMMARY_KEY, *[_DIRECT] * bool(has_covariates)])]

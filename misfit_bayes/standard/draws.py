@@ -30,14 +30,15 @@ class Draws:
     """Each array has the draw in its first axis. A "row" is a basis function of one curve.
 
     A subject with covariates w has scores z ~ N(shift' w, I), curve coefficients mean + loadings z, and
-    linear predictors linear (1, w) + beta loadings z.
+    linear predictors linear (1, w) + beta loadings z. With `by`, there is a beta for each group, whose scores have the
+    precision group_root' group_root, and whose noise sd is times group_noise.
     """
 
     loadings: np.ndarray  # (row, component)
     mean: np.ndarray  # (row,)
     noise_sd: np.ndarray  # (curve,)
     shift: np.ndarray  # (covariate, component)
-    beta: np.ndarray  # (predictor, row)
+    beta: np.ndarray  # (predictor or group, row)
     linear: np.ndarray  # (predictor, 1 + covariate)
     dispersion: np.ndarray  # (), and 1 for a family that has none
     extra: np.ndarray  # (any,): the family's further parameters
@@ -46,6 +47,8 @@ class Draws:
     beta_scale: np.ndarray  # (tau,), as in `Priors.beta_scales`
     covariate_slopes: np.ndarray  # (any,), and `covariate_sd` (any,): the model of missing covariates, as in `Gaps`
     covariate_sd: np.ndarray
+    group_root: np.ndarray  # (group, component, component), and `group_noise` (group, curve); or (0,) without `by`
+    group_noise: np.ndarray
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -57,6 +60,16 @@ class Draws:
     def slopes(self) -> np.ndarray:
         """The effect of each score on each linear predictor, (draw, predictor, component)."""
         return self.beta @ self.loadings
+
+    @property
+    def precision(self) -> np.ndarray | None:
+        """That of each group's scores, (draw, group, component, component); None if it is the identity."""
+        return self.group_root.mT @ self.group_root if self.group_root.size else None
+
+    @property
+    def noise_by_group(self) -> np.ndarray:
+        """(draw, group, curve)."""
+        return self.noise_sd[:, None] * (self.group_noise if self.group_noise.size else 1)
 
     @property
     def of_family(self) -> Own:

@@ -31,6 +31,25 @@ class CovariateDraws(NamedTuple):
     sd: np.ndarray
 
 
+class ScorePrior(NamedTuple):
+    """The scores before any visit. `mean` (draw, subject, score) has zero for missing covariates, whose effect is
+    `shift`. `precision` (draw, stratum, score, score) is None for the identity, and `stratum` is each subject's."""
+
+    mean: np.ndarray
+    shift: np.ndarray
+    precision: np.ndarray | None
+    stratum: np.ndarray
+
+    def unseen(self) -> Conditional:
+        size = self.mean.shape[2]
+        root = (
+            np.eye(size)
+            if self.precision is None
+            else np.linalg.cholesky(np.linalg.inv(self.precision))[:, self.stratum]
+        )
+        return Conditional(self.mean, np.broadcast_to(root, (*self.mean.shape, size)), np.zeros(self.mean.shape[:2]))
+
+
 class Levelled(NamedTuple):
     """A variable that is summed over: its `options` among the sources, each subject's `level` among those, and the
     encoded covariates that depend on it."""
@@ -152,26 +171,27 @@ class Gaps:
         by_amount = (np.eye(len(self.amounts)) - coefficients[:, 1 + self.amounts, n_logits:]) / model.sd[:, None]
         return value, -errors @ by_amount.mT, by_amount @ by_amount.mT
 
-    def condition(self, given: Conditional, shift: np.ndarray, model: CovariateDraws) -> Conditional:
+    def condition(self, given: Conditional, prior: ScorePrior, model: CovariateDraws) -> Conditional:
         """From each subject's scores given the visits, with zero for missing covariates, to each case's.
 
         The result is for the scores and then what is added to each of `columns`. Its log density is that of the visits
-        and the case's known covariates. Adding d to the scores' prior mean adds C d to their mean, for their
-        covariance C, and d'(mean - prior) - d'(I - C) d / 2 to the visits' log density.
+        and the case's known covariates. Adding d to the scores' prior mean adds C Q d to their mean, for their
+        covariance C and prior precision Q, and d'Q (mean - prior - (d - C Q d) / 2) to the visits' log density.
         """
-        mean, root, log_density = (part[:, self.subject] for part in given)
-        before = np.nan_to_num(self.covariates)[self.subject]
-        added, covariance = np.nan_to_num(self.filled) - before, root @ root.mT
-        pull, moved = mean - before @ shift, added @ shift
-        gained = np.einsum("snjk,snk->snj", covariance, moved)
-        log_density = log_density + (moved * (pull - (moved - gained) / 2)).sum(axis=2)
+        (mean, root, log_density), shift = (part[:, self.subject] for part in given), prior.shift
+        added, covariance = np.nan_to_num(self.filled) - np.nan_to_num(self.covariates)[self.subject], root @ root.mT
+        scaling = np.eye(shift.shape[2]) if prior.precision is None else prior.precision[:, prior.stratum[self.subject]]
+        pull, moved = mean - prior.mean[:, self.subject], added @ shift
+        scaled = (moved[:, :, None] @ scaling)[:, :, 0]
+        gained = np.einsum("snjk,snk->snj", covariance, scaled)
+        log_density = log_density + (scaled * (pull - (moved - gained) / 2)).sum(axis=2)
         mean, pull = mean + gained, pull - moved + gained
 
         value, slope, precision = self._prior(model)
         blank = np.isnan(self.filled[:, self.amounts])
-        effects = shift[:, None, self.amounts]  # (draw, 1, amount, score)
+        effects = shift[:, None, self.amounts] @ scaling  # (draw, case, amount, score)
         response = covariance @ effects.mT  # (draw, case, score, amount)
-        precision = precision[:, None] + effects @ (effects.mT - response)
+        precision = precision[:, None] + effects @ (shift[:, None, self.amounts].mT - response)
         both = blank[:, :, None] & blank[:, None, :]
         spread = np.linalg.cholesky(np.linalg.inv(np.where(both, precision, np.eye(len(self.amounts)))))
         slope = (slope + (effects @ pull[..., None])[..., 0]) * blank
@@ -201,10 +221,8 @@ class Gaps:
         """A case for each draw and subject, from weights (draw, case)."""
         return self._best(np.maximum(log_weights, -1e300) + rng.gumbel(size=log_weights.shape))
 
-    def draw_unseen(self, shift: np.ndarray, model: CovariateDraws, rng: np.random.Generator) -> np.ndarray:
+    def draw_unseen(self, prior: ScorePrior, model: CovariateDraws, rng: np.random.Generator) -> np.ndarray:
         """Scores and additions, as from `condition`, of new subjects with the same known covariates."""
-        mean = np.nan_to_num(self.covariates) @ shift
-        root = np.broadcast_to(np.eye(shift.shape[2]), (*mean.shape, shift.shape[2]))
-        given = self.condition(Conditional(mean, root, np.zeros(mean.shape[:2])), shift, model)
+        given = self.condition(prior.unseen(), prior, model)
         given = given.at(self.pick(given.log_density, rng))
-        return given.mean + np.einsum("snjk,snk->snj", given.root, rng.standard_normal(given.root[:, :, 0].shape))
+        return given.draw(rng)

@@ -45,6 +45,7 @@ class Problem(Subjects):
     side: np.ndarray
     covariates: np.ndarray
     gaps: Gaps | None
+    n_betas: int
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -65,7 +66,9 @@ class Problem(Subjects):
         visits = np.argsort(subject, kind="stable")
         factor = scaling.noise_factors(data)[visits]
         return cls(
-            **vars(Subjects(y, offset, followup, scaling.outcome, data.columns).outcomes(order)),
+            **vars(
+                Subjects(y, offset, followup, scaling.outcome, data.columns, response.group_of(data)).outcomes(order)
+            ),
             family=response.family,
             scaling=scaling,
             domain=data.domain,
@@ -80,15 +83,20 @@ class Problem(Subjects):
             side=data.sides[visits],
             covariates=np.nan_to_num(covariates[order]),
             gaps=Gaps.of(data, order, scaling) if data.lacks_covariates else None,
+            n_betas=response.n_betas,
         )
 
     @property
     def term(self) -> Term:
-        return term_of(self.family)
+        return term_of(self.family, self.n_groups)
 
     @property
     def n_predictors(self) -> int:
         return len(self.scaling.outcome.baseline_level)
+
+    @property
+    def n_groups(self) -> int:
+        return self.n_betas // self.n_predictors
 
     @property
     def n_subjects(self) -> int:
@@ -133,7 +141,7 @@ class Problem(Subjects):
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks.arrange(self.counts, self.basis, self.value, self.covariates)
+        return Blocks.arrange(self.counts, self.basis, self.value, self.covariates, self.group)
 
     @cached_property
     def rank(self) -> np.ndarray:

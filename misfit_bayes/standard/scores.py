@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.numerics.rejection import draw_beyond
 from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.gaps import ScorePrior
 from misfit_bayes.standard.problem import Problem
 
 _BURN_IN = 20
@@ -44,10 +46,17 @@ class Scores:
     def is_exact(self) -> bool:
         return self.noise_df is None and not self.problem.side.any()
 
+    @cached_property
+    def _prior(self) -> ScorePrior:
+        d, problem = self.draws, self.problem
+        return ScorePrior(problem.covariates @ d.shift, d.shift, d.precision, problem.group)
+
     def _given(self, weights: np.ndarray | None = None, values: np.ndarray | None = None) -> Conditional:
         d, gaps = self.draws, self.problem.gaps
-        given = self.problem.blocks.condition(d.loadings, d.mean, d.noise_sd, d.shift, weights, values)
-        return gaps.condition(given, d.shift, d.of_covariates) if gaps else given
+        given = self.problem.blocks.condition(
+            d.loadings, d.mean, d.noise_by_group, d.shift, weights, values, d.precision
+        )
+        return gaps.condition(given, self._prior, d.of_covariates) if gaps else given
 
     def curves(self, scores: np.ndarray) -> np.ndarray:
         """Curve coefficients, (draw, subject, row)."""
@@ -66,7 +75,8 @@ class Scores:
 
     @property
     def noise_sd(self) -> np.ndarray:
-        return self.draws.noise_sd[:, self.problem.curve]
+        """(draw, visit)."""
+        return self.draws.noise_by_group[:, self.problem.group[self.problem.subject], self.problem.curve]
 
     def _uncensored(self, residuals: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """With a draw of the true residual in place of each censored one."""
@@ -109,28 +119,30 @@ class Scores:
     def draw_unseen(self, rng: np.random.Generator) -> np.ndarray:
         """Those of new subjects with the same covariates."""
         if gaps := self.problem.gaps:
-            return gaps.draw_unseen(self.draws.shift, self.draws.of_covariates, rng)
-        mean = self.problem.covariates @ self.draws.shift
-        return mean + rng.standard_normal(mean.shape)
+            return gaps.draw_unseen(self._prior, self.draws.of_covariates, rng)
+        return self._prior.unseen().draw(rng)
 
-    @property
-    def _slopes(self) -> np.ndarray:
-        if gaps := self.problem.gaps:
-            return np.concatenate([self.draws.slopes, self.draws.linear[..., 1 + gaps.columns]], axis=2)
-        return self.draws.slopes
+    def _slopes(self, subjects: np.ndarray | slice) -> np.ndarray:
+        """Of the linear predictors, (draw, subject or 1, predictor, score)."""
+        d, problem = self.draws, self.problem
+        slopes = d.slopes.reshape(len(d), problem.n_groups, problem.n_predictors, -1)
+        if problem.gaps:
+            effects = d.linear[:, None][..., 1 + problem.gaps.columns]
+            slopes = np.concatenate([slopes, np.repeat(effects, problem.n_groups, axis=1)], axis=3)
+        return slopes[:, problem.group[subjects]] if problem.n_groups > 1 else slopes
 
     def predictor(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Linear predictors with any exposure, (draw, subject, predictor)."""
         fixed = self.problem.design @ self.draws.linear.mT + self.problem.offset[:, None]
-        return fixed[:, subjects] + scores @ self._slopes.mT
+        return fixed[:, subjects] + np.einsum("snqj,snj->snq", self._slopes(subjects), scores)
 
-    def predictor_root(self, given: Conditional) -> np.ndarray:
+    def predictor_root(self, given: Conditional, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
-        return np.einsum("sqj,snjk->snqk", self._slopes, given.root)
+        return np.einsum("snqj,snjk->snqk", self._slopes(subjects), given.root)
 
-    def _whole_root(self, given: Conditional) -> np.ndarray:
+    def _whole_root(self, given: Conditional, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """`predictor_root`, with a last column for any residual."""
-        root, sd = self.predictor_root(given), self.draws.residual_sd
+        root, sd = self.predictor_root(given, subjects), self.draws.residual_sd
         return np.concatenate([root, np.broadcast_to(sd[:, None, None], (*root.shape[:3], sd.shape[1]))], axis=3)
 
     def draw_predictor(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -141,7 +153,7 @@ class Scores:
     def log_outcome(self, given: Conditional) -> np.ndarray:
         """log p(outcome | visits), for each row of `given`."""
         subjects = self.problem.case_subjects
-        eta, root = self.predictor(given.mean, subjects), self._whole_root(given)
+        eta, root = self.predictor(given.mean, subjects), self._whole_root(given, subjects)
         return self.problem.term.log_outcome(self.problem.outcomes(subjects), self.draws.of_family, eta, root)
 
     def draw_from(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.groups import check_by
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, InputError, check_choice, check_count, check_probability
-from misfit_bayes.families.registry import FamilyChoice, check_family
+from misfit_bayes.families.registry import FamilyChoice, check_family, code_response
+from misfit_bayes.families.response import Response
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import ShapeChoice, Shapes, check_shape
 
@@ -37,6 +39,7 @@ class Settings:
     shape: Shapes
     change: Callable[[Any], Any] | None
     noise_sd: float | dict[str, float] | None
+    by: str | None
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class Settings:
         shape: ShapeChoice = "smooth",
         change: Callable[[Any], Any] | None = None,
         noise_sd: float | Mapping[str, float] | None = None,
+        by: str | None = None,
     ) -> None:
         if change is not None and not callable(change):
             raise InputError(
@@ -69,7 +73,11 @@ class Settings:
             shape=check_shape(shape),
             change=change,
             noise_sd=_check_noise_sd(noise_sd),
+            by=check_by(by),
         )
+
+    def response(self, data: Curves) -> Response:
+        return code_response(data, self.family, self.by)
 
     def asked_components(self, data: Curves) -> int | tuple[int, ...] | None:
         """`n_components`, checked against these data; None for "auto"."""

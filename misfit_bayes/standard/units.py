@@ -16,7 +16,7 @@ from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.numerics.straighten import needless_bend
 from misfit_bayes.parallel import stream
 from misfit_bayes.priors import Priors
-from misfit_bayes.results.labels import time_grid, with_categories, with_curves
+from misfit_bayes.results.labels import time_grid, with_betas, with_categories, with_curves
 from misfit_bayes.shapes import BetaPrior, Form, forms
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scaling import Scaling
@@ -166,16 +166,25 @@ class Units:
         vectors = np.take_along_axis(vectors, order[:, :, None], axis=3) * signs[:, :, None]
         return np.take_along_axis(sizes, order, axis=2) ** 2, vectors
 
+    def _group_variables(self, draws: Draws) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Each group's root mean square of the curves about their mean, given the covariates, and its noise sd."""
+        roots = (draws.loadings * self.size[:, None])[:, None] @ np.linalg.inv(draws.group_root)
+        variance = self._by_curve((roots**2).sum(axis=3)).sum(axis=3) / np.ptp(self.data.domain)
+        sds = {"group_curve_sd": np.sqrt(variance), "group_noise_sd": draws.noise_by_group * self.noise_unit}
+        return {name: (("group", "curve"), each) for name, each in sds.items()}
+
     def dataset(self, draws: Draws, chains: int, intercept_shift: float, is_prior: bool = False) -> xr.Dataset:
         """The identified quantities, as a posterior or prior group."""
-        data, scaling, term = self.data, self.scaling, term_of(self.response.family)
+        data, scaling, term = self.data, self.scaling, term_of(self.response.family, len(self.response.group_names))
         time = time_grid(data)
         values, beta, mean = self.basis(time), self.beta(draws), self.curves(draws.mean)
         root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
         eigenvalues, vectors = self._aligned_components(draws, root)
         effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
         intercept = self.predictor(draws.linear[..., 0], draws) - effects @ scaling.covariate_centre + intercept_shift
-        intercept -= np.einsum("sqck,sck->sq", beta, mean) + np.log(scaling.outcome.exposure_scale)
+        intercept -= np.einsum("sqck,sck->sq", beta[:, : intercept.shape[1]], mean) + np.log(
+            scaling.outcome.exposure_scale
+        )
         on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "beta": (("category", "curve", "time"), np.stack(on_grid, axis=2)),
@@ -190,6 +199,9 @@ class Units:
         if data.covariate_names:
             variables["covariate_effect"] = (("category", "covariate"), effects)
             coords["covariate"] = np.array(data.covariate_names)
+        if self.response.groups:
+            variables |= self._group_variables(draws)
+            coords["group"] = np.array(self.response.group_names)
         level, levels = draws.linear[..., 0], self.response.levels
         own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
         variables |= own.arrays
@@ -200,5 +212,6 @@ class Units:
         for name, (dims, array) in variables.items():
             labelled = xr.DataArray(array.reshape(chains, -1, *array.shape[1:]), dims=("chain", "draw", *dims))
             labelled = with_curves(labelled, data) if "curve" in dims else labelled
-            arrays[name] = with_categories(labelled, self.response) if "category" in dims else labelled
+            label = with_betas if name == "beta" else with_categories
+            arrays[name] = label(labelled, self.response) if "category" in dims else labelled
         return xr.Dataset(arrays, coords)

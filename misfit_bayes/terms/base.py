@@ -153,6 +153,10 @@ class Term:
         ]
         return np.where(np.isnan(subjects.y), 0.0, terms - self.log_unit(subjects))
 
+    def for_each(self, draws: Own, subjects: Subjects) -> Own:
+        """With a dispersion (draw, subject), if these subjects differ in it."""
+        return draws
+
     def draw_along(
         self, terms: Callable[[np.ndarray, Any], Terms], mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
@@ -169,7 +173,8 @@ class Term:
         self, subjects: Subjects, draws: Own, mean: np.ndarray, sd: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw (eta - mean) / sd given the outcome, where eta is N(mean, sd^2) before that; (draw, subject)."""
-        y, dispersion = np.tile(subjects.y, len(mean)), np.repeat(draws.dispersion, mean.shape[1])
+        y, dispersion = np.tile(subjects.y, len(mean)), self.for_each(draws, subjects).by_subject
+        dispersion = np.broadcast_to(dispersion, mean.shape).ravel()
         return self.draw_along(lambda eta, at: self.family.terms(y[at], eta, dispersion[at]), mean, sd, rng)
 
     def condition_normals(
@@ -186,7 +191,7 @@ class Term:
         self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Standardised outcomes (draw, subject), from uniform numbers `level` of that shape."""
-        return self.family.outcomes(level, self.family.mean(eta[..., 0]), draws)
+        return self.family.outcomes(level, self.family.mean(eta[..., 0]), self.for_each(draws, subjects))
 
 
 class SpannedTerm(Term):

@@ -4,7 +4,7 @@ from misfit_bayes.families.base import Family
 from misfit_bayes.terms.base import Term
 from misfit_bayes.terms.dispersed import CountTerm, PoissonTerm, ShapeTerm
 from misfit_bayes.terms.function import FunctionTerm
-from misfit_bayes.terms.gaussian import GaussianTerm
+from misfit_bayes.terms.gaussian import GaussianTerm, GroupedGaussianTerm
 from misfit_bayes.terms.hazard import HazardTerm
 from misfit_bayes.terms.levels import MultinomialTerm, OrdinalTerm
 
@@ -20,5 +20,7 @@ _TERMS: dict[str, type[Term]] = {
 }
 
 
-def term_of(family: Family) -> Term:
+def term_of(family: Family, n_groups: int = 1) -> Term:
+    if family.name == "gaussian" and n_groups > 1:
+        return GroupedGaussianTerm(family)
     return _TERMS.get(family.name, Term)(family)

@@ -1,6 +1,5 @@
 """The two-stage estimator: estimate an imputation model, impute, regress and pool."""
 
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -10,10 +9,11 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
 from misfit_bayes.curves.covariates import CovariateImputer
-from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.curves.gaussian import Conditional, CurveModel
 from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.groups import check_by
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check_count, check_probability, warn
 from misfit_bayes.families.log_link import LogLink
@@ -25,6 +25,7 @@ from misfit_bayes.pooling.imputations import Imputations, check_components, coun
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
+from misfit_bayes.two_stage.models import Models, bootstrapped
 from misfit_bayes.two_stage.parameters import ImputationParameters
 from misfit_bayes.two_stage.suitability import LOG_LINK_CAUTION, components_given_outcome, usual_method
 
@@ -41,15 +42,6 @@ def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np
     """The outcome's sufficient statistics, and any exposure, since a count says little without it."""
     exposure = [data.exposure] if with_exposure and data.exposure is not None and not response.levels else []
     return np.column_stack([response.indicators, *exposure])
-
-
-def _resampled(
-    data: Curves, design: np.ndarray, strata: np.ndarray, rank: int, trends: Trends, seed: int, index: int
-) -> CurveModel:
-    rng = stream(seed, 1, index)
-    groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-    chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
-    return estimate(data.take(chosen), design[chosen], rank, trends)
 
 
 def _components(model: CurveModel, design: np.ndarray, n_blind: int, response: Response) -> tuple[np.ndarray, ...]:
@@ -82,6 +74,8 @@ class TwoStage:
         proper: the intervals then include the parameters' uncertainty.
     prevalence
         The event rate in the population that a case-control sample came from.
+    by
+        As in `JointModel`. Each group also gets an imputation model of its own.
 
     Examples
     --------
@@ -100,9 +94,11 @@ class TwoStage:
     parameters: ImputationParameters | None = None
     bootstrap: bool = False
     prevalence: float | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
+        check_by(self.by)
         check_components(self.n_components)
         check_count("n_imputations", self.n_imputations, 2 if self._multiple else 1, MAX_IMPUTATIONS)
         if callable(self.family):
@@ -126,7 +122,7 @@ class TwoStage:
 
     def check(self, data: Curves) -> Response:
         """Refuse data that don't suit these settings; return their coded outcome."""
-        response = code_response(data, self.family)
+        response = code_response(data, self.family, self.by)
         response.prevalence_shift(self.prevalence)
         if self._conditional and response.family.takes_followup:
             raise InputError(
@@ -155,39 +151,41 @@ class TwoStage:
             return np.column_stack([np.ones(data.n_subjects), completed(data, covariates(m)).covariates, *outcome])
 
         design = design_of(0)
-        fitted, unknown = data.take(np.flatnonzero(known)), data.take(np.flatnonzero(~known))
+        seen, unseen = np.flatnonzero(known), np.flatnonzero(~known)
+        fitted, unknown = data.take(seen), data.take(unseen)
         rank = max(6, int(self.n_components) + 1)
 
         if self.parameters is None:
             trends = Trends.of(data, response if self._conditional else None)
             sets = range(min(n, _MODEL_SETS) if data.lacks_covariates else 1)
-            model = average([estimate(fitted, design_of(m)[known], rank, trends) for m in sets])
-            blind = model.without(design[known], n_blind)
+            given = Models.fit(fitted, response, [design_of(m)[known] for m in sets], rank, trends)
+            model, blind = given.whole, given.without(fitted, design[known], n_blind)
             overall = model.without(design[known], 1)
             eigenvalues, components = _components(model, design[known], n_blind, response)
         else:
-            model = overall = blind = self.parameters.marginal
+            model = overall = marginal = self.parameters.marginal
             eigenvalues, components = self.parameters.components
             if self._conditional:
                 model = self.parameters.conditional(response)
-                blind = model.without(design[known], 1) if components_given_outcome(response.family) else overall
+                marginal = model.without(design[known], 1) if components_given_outcome(response.family) else overall
+            given, blind = Models.known(response, model), Models.known(response, marginal)
         count = count_components(self.n_components, eigenvalues)
         if self.imputed == "scores":
             components = components[..., :count]
         mean, projection = overall.effects[0], block_diag(*components)
 
-        models, whole_curves = [model], self.imputed == "curves" or self.bootstrap
+        models, whole_curves = [given], self.imputed == "curves" or self.bootstrap
         if self.bootstrap:
             strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
-            tasks = [(fitted, design_of(m)[known], strata, rank, model.trends, seed, m) for m in range(n)]
-            models = run_all(_resampled, tasks, executor)
+            strata = strata * response.n_betas + response.group_of(fitted)
+            tasks = [(fitted, response, design_of(m)[known], strata, rank, model.trends, seed, m) for m in range(n)]
+            models = run_all(bootstrapped, tasks, executor)
 
         @lru_cache(maxsize=1)
         def conditionals(index: int) -> list[tuple[np.ndarray, Conditional, np.ndarray | None]]:
             own = design_of(index)
-            parts = [(known, Conditional(models[index % len(models)], fitted, own[known]))]
-            if unknown.n_subjects:
-                parts.append((~known, Conditional(blind, unknown, own[~known, :n_blind])))
+            parts = [(seen[who], part) for who, part in models[index % len(models)].given(fitted, own[known])]
+            parts += [(unseen[who], part) for who, part in blind.given(unknown, own[~known, :n_blind])]
             by_scores = self._multiple and not whole_curves
             return [(who, part, _score_root(part.covariance(projection)) if by_scores else None) for who, part in parts]
 
@@ -204,17 +202,13 @@ class TwoStage:
             return curves.reshape(data.n_subjects, data.n_curves, -1)
 
         def predict(new: Curves, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            trends = blind.trends.for_new_subjects() if blind.trends else None
-            own = np.column_stack([np.ones(new.n_subjects), new.covariates])
-            given = Conditional(replace(blind, trends=trends), new, own)
-            return given.mean @ onto, given.covariance(onto)
+            own = partial(
+                blind.for_new_subjects().gathered, new, np.column_stack([np.ones(new.n_subjects), new.covariates])
+            )
+            return own(lambda part: part.mean @ onto), own(lambda part: part.covariance(onto))
 
         def own_components(m: int) -> np.ndarray:
-            return _components(models[m], design[known], n_blind, response)[1]
-
-        def model_errors() -> Iterator[np.ndarray]:
-            own = Conditional(model, data, design).mean
-            return (Conditional(other, data, design).mean - own for other in resampled(model, data, design))
+            return _components(models[m].whole, design[known], n_blind, response)[1]
 
         # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
         stands_in = self.method == usual_method(response.family) == "MeU" and self.parameters is None
@@ -243,7 +237,7 @@ class TwoStage:
             eigenvalues=eigenvalues,
             source=f"two-stage {self.method}" + (" with bootstrapped parameters" if self.bootstrap else ""),
             blind=predict,
-            association=cache(partial(association_test, data, response.family.name)),
+            association=cache(partial(association_test, data, response.family.name, by=self.by)),
             prevalence=self.prevalence,
             used_outcome=self._conditional,
             means_only=not self._multiple,
@@ -251,7 +245,7 @@ class TwoStage:
             notes=tuple(notes),
             interval_caution=self._interval_caution,
             own_components=own_components if self.bootstrap else None,
-            model_errors=model_errors if stands_in else None,
+            model_errors=partial(given.errors, data, design) if stands_in else None,
             trends=model.trends,
             imputed_covariates=covariates if data.lacks_covariates else None,
         )

@@ -149,7 +149,7 @@ def test_muc_warns_of_a_log_link_and_the_matching_method_finds_the_effect(family
     data = sim.glm(family, 2000, 2, random_seed=1).data
     with pytest.warns(mb.MisfitWarning, match="Use MeU"):
         mb.TwoStage(n_imputations=2, family=family).fit(data, 1)
-    result = matching_two_stage(family, None).fit(data, 1)
+    result = matching_two_stage(family, mb.JointModel()).fit(data, 1)
     assert result.effects()["estimate"].iloc[0] == pytest.approx(1, abs=0.15)
     assert "two-stage MeU" in repr(result)
 
