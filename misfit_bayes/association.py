@@ -1,6 +1,7 @@
 """The calibrated test of beta = 0, which both estimators' summaries print."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
+from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.regression.base import Outcome
 from misfit_bayes.regression.registry import regression_of
@@ -75,24 +77,24 @@ def _evenness(seen: np.ndarray, expected: np.ndarray, span: np.ndarray) -> float
     return float((2 * span.shape[1] / max(statistic, 2 * span.shape[1])) ** 2)
 
 
-def _scores(
-    outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, expected: np.ndarray
+def _span(columns: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """An orthonormal basis, without the directions that are rounding errors in columns of this size."""
+    vectors, lengths, _ = np.linalg.svd(columns / size, full_matrices=False)
+    return vectors[:, lengths > 1e-8]
+
+
+def _sums(
+    residuals: np.ndarray, span: np.ndarray, tested: np.ndarray, expected: np.ndarray, spent: Any = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The tested columns' score statistics, of unit variance under the null, and their correlations.
+    """The scores and their covariance, over independent rows. `spent` adds to each row's leverage.
 
     A score is the sum of residual times prediction. Its variance is taken with the outcomes held fixed, so the
     outcome's model may be wrong, and the visits may follow the outcome. A subject's part is the squared residual times
     the prediction's variance. For that, the squared prediction needs no model, but is unsteady when a few residuals
     dominate, as with rare events; `expected`, the model's variance, then takes over, unless the covariates belie it.
     """
-    null, coefficients, dispersion = outcome.design(nuisance), np.zeros((1, 0)), 1.0
-    if null.size:
-        coefficients, _, dispersion, _ = outcome.fit(null)
-    span = np.linalg.qr(np.column_stack([np.ones(len(nuisance)), nuisance])[outcome.known])[0]
-    residuals = _beyond(outcome.residuals(null, coefficients, dispersion), span)
-    residuals /= np.abs(residuals).max() or 1.0
-    tested, expected = _beyond(tested[outcome.known], span), expected[outcome.known]
-    unshrunk = tested / np.sqrt(np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 1e-9))
+    residuals, tested = _beyond(residuals, span), _beyond(tested, span)
+    unshrunk = tested / np.sqrt(np.maximum(1 - spent - (span**2).sum(axis=1), 1e-9))[:, None]
 
     # Scale the model's variances so that they add up to the predictions' own.
     match = covariance_root(unshrunk.T @ unshrunk) @ np.linalg.pinv(covariance_root(expected.sum(axis=0)))
@@ -102,8 +104,39 @@ def _scores(
     each = trust * unshrunk[:, :, None] * unshrunk[:, None, :] + (1 - trust) * match @ expected @ match.T
     products = residuals[:, :, None] * residuals[:, None, :]
     variance = np.tensordot(products, each, (0, 0)).transpose(0, 2, 1, 3).reshape(products.shape[1] * each.shape[1], -1)
+    return (residuals.T @ tested).ravel(), variance
+
+
+def _clustered_sums(
+    clusters: Clusters, residuals: np.ndarray, null: np.ndarray, tested: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_sums` within the clusters, plus those between them. The larger the clusters, the less the second counts."""
+    size, parts = np.linalg.norm(null, axis=0), []
+    if (shared := clusters.sizes[clusters.index] > 1).any():
+        own, covariates, columns = (clusters.within(each)[shared] for each in (residuals, null, tested))
+        span = np.column_stack([_span(covariates, size), np.zeros(len(own))])
+        parts.append(_sums(own, span, columns, expected[shared], 1 / clusters.sizes[clusters.index][shared]))
+    seen = clusters.sizes > 0
+    if (span := _span(clusters.mean(null)[seen], size)).shape[1] < seen.sum() - 1:
+        alike = np.tile(np.eye(tested.shape[1]), (seen.sum(), 1, 1))
+        parts.append(_sums(clusters.total(residuals)[seen], span, clusters.mean(tested)[seen], alike))
+    return tuple(map(sum, zip(*parts, strict=True)))  # type: ignore[return-value]
+
+
+def _scores(
+    outcome: Outcome, nuisance: np.ndarray, tested: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tested columns' score statistics, of unit variance under the null, and their correlations."""
+    design, null = outcome.design(nuisance), np.column_stack([np.ones(len(nuisance)), nuisance])[outcome.known]
+    residuals = outcome.fitted_residuals(design, outcome.fit(design))
+    residuals /= np.abs(residuals).max() or 1.0
+    tested, expected = tested[outcome.known], expected[outcome.known]
+    if outcome.clusters:
+        scores, variance = _clustered_sums(outcome.clusters, residuals, null, tested, expected)
+    else:
+        scores, variance = _sums(residuals, np.linalg.qr(null)[0], tested, expected)
     sd = np.sqrt(np.maximum(np.diag(variance), 1e-300))
-    return (residuals.T @ tested).ravel() / sd, variance / np.outer(sd, sd)
+    return scores / sd, variance / np.outer(sd, sd)
 
 
 @dataclass(eq=False)
@@ -172,7 +205,7 @@ def _model_error(
     leading = [_leading(curve) for curve in curves]
     columns, owner = np.hstack(leading), np.repeat(np.arange(len(curves)), [part.shape[1] for part in leading])
     full = outcome.design(design[:, 1:], columns)
-    coefficients, _, dispersion, _ = outcome.fit(full)
+    coefficients, _, dispersion, *_ = outcome.fit(full)
     information = np.diag(outcome.derivatives(full, coefficients, dispersion)[2]).reshape(coefficients.shape)
     per_subject = information[:, -len(owner) :].mean(axis=1) / data.n_subjects
 

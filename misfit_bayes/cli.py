@@ -101,6 +101,7 @@ def _read(
         float | None, Option(help="Average visits that follow each other within this time.")
     ] = None,
     formula: Annotated[str | None, Option(help="In place of --covariate, as in 'cr(age, df=4) + arm * sex'.")] = None,
+    cluster: Annotated[str | None, Option(help="The column of sites, schools or families.")] = None,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}

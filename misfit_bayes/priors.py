@@ -30,6 +30,7 @@ _MEANINGS = {
     "log_shape_mean": "gamma or negative binomial shape ~ LogNormal(log_shape_mean, log_shape_sd)",
     "residual_scale": "extra sd of eta ~ HalfNormal(residual_scale); 0 for no guard against misfit, in any family",
     "group_sd": "with by, a group's log sd of each score, and of the noise, ~ Normal(the average, group_sd)",
+    "cluster_scale": "sd between clusters, of eta and of each score ~ HalfNormal(cluster_scale)",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
 
@@ -88,6 +89,7 @@ class Priors(Summarised):
     least_decay: float = 1.0
     residual_scale: float = 1.0
     group_sd: float = 0.4
+    cluster_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

@@ -12,6 +12,7 @@ from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
 from misfit_bayes.comparison.side_by_side import matching_two_stage, same_regression
+from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
@@ -140,7 +141,7 @@ def cross_validate(
     ----------
     folds
         A number of random folds; or your own, as the name of a covariate or a column in `keep`, as a Series or dict by
-        subject, or in the order of `data.subjects`.
+        subject, or in the order of `data.subjects`. Random folds hold out whole clusters.
     horizon
         For survival, one or several times by which risks are scored; by default the median follow-up. The AUC and Brier
         score are weighted for censoring, which is taken to be unrelated to risk. `c_index` is Harrell's, unweighted,
@@ -176,6 +177,10 @@ def cross_validate(
         unless = ", unless a row says otherwise" * (len(scored) > 1)
         notes.append(f"Risks are of {outcome_label(data, response)} by {horizons[0]:g}{unless}.")
         by_horizon = mark(pd.concat([each for each, _ in scored], keys=horizons, names=["horizon"]), converged)
+    if name := data.schema.cluster:
+        whole = pd.Series(fold[fold >= 0]).groupby(cluster_index(data)[fold >= 0]).nunique().max() == 1
+        how = "Each is held out whole" if whole else "Your folds split them, so the scores are for known clusters"
+        notes.append(f"The intervals allow for the clusters of {name!r}. {how}.")
     if two_stage and (data.visit_counts == 0).any():
         notes.append("In the plain regressions, a subject without a visit has the average last value and mean.")
     notes += dict.fromkeys(note for result in results for note in result.notes)
@@ -201,4 +206,4 @@ def _score_folds(
         name: score(scored, response, predictions.loc[[name]], horizon, name != COVARIATES or data.covariates.size > 0)
         for name in names
     }
-    return score_table(scores), predictions
+    return score_table(scores, cluster_index(scored) if data.schema.cluster else None), predictions

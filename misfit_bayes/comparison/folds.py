@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
@@ -104,6 +105,11 @@ def plan_folds(
     y = response.y[known] * bool(response.levels)
     if isinstance(folds, str) or pd.api.types.is_list_like(folds):
         fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
+    elif data.schema.cluster:
+        cluster = np.unique(cluster_index(data)[known], return_inverse=True)[1]
+        count = min(check_count("folds", folds, 2, len(known)), cluster.max() + 1)
+        order = np.lexsort((stream(seed).random(cluster.max() + 1), np.bincount(cluster)))
+        fold[known], labels = (np.argsort(order) % count)[cluster], pd.RangeIndex(1, count + 1)
     else:
         count = check_count("folds", folds, 2, len(known))
         fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count

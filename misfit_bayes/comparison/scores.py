@@ -135,14 +135,19 @@ def score(
     }
 
 
-def score_table(scores: dict[str, dict[str, Score]]) -> pd.DataFrame:
-    """A row for each model. For a score X, X_diff is the first model's less this one's, with a 95% interval."""
+def score_table(scores: dict[str, dict[str, Score]], cluster: np.ndarray | None = None) -> pd.DataFrame:
+    """A row for each model. For a score X, X_diff is the first model's less this one's, with a 95% interval.
+
+    With each subject's `cluster`, counted from zero, that interval takes the clusters for the independent units.
+    """
+    df = np.inf if cluster is None else cluster.max()
     rows, first = {}, next(iter(scores.values()))
     for model, own in scores.items():
         rows[model] = {name: each.value for name, each in own.items()}
         for name, (value, influence) in own.items():
             if influence is not None:
                 gap, paired = first[name].value - value, first[name].influence - influence
-                margin = special.ndtri(0.975) * np.linalg.norm(paired)
+                paired = paired if cluster is None else np.bincount(cluster, paired) * np.sqrt(1 + 1 / df)
+                margin = special.stdtrit(df, 0.975) * np.linalg.norm(paired)
                 rows[model] |= {f"{name}_diff": gap, f"{name}_lower": gap - margin, f"{name}_upper": gap + margin}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

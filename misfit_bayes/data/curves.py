@@ -54,7 +54,7 @@ class Schema:
     `ordered` says that the table itself declared an order for the outcome's levels.
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
     `keep` has each further column's levels, or none for numbers. `limits` are on the scale of the measurements.
-    With a `formula`, `covariates` are its variables.
+    With a `formula`, `covariates` are its variables. `cluster` is one of the columns in `keep`.
     """
 
     subject: str = "subject"
@@ -84,6 +84,7 @@ class Schema:
     limits: dict[str, Limits] = field(default_factory=dict)
     merge_within: float | None = None
     formula: Formula | None = None
+    cluster: str | None = None
 
     @property
     def visit_columns(self) -> tuple[str, ...]:

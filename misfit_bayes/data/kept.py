@@ -9,13 +9,16 @@ from misfit_bayes.data.subjects import Roster
 from misfit_bayes.errors import InputError
 
 
-def _column(roster: Roster, name: str, fitted: tuple[str, ...] | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    """`fitted` are the levels in a fit, for new subjects. Those may lack the column, or have other levels."""
+def _column(roster: Roster, name: str, fitted: tuple[str, ...] | None, role: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """`fitted` are the levels in a fit, for new subjects. Those may lack the column, or have other levels.
+
+    Those are blank, unless they are clusters.
+    """
     if fitted is not None and not any(name in table.frame for table in roster.tables):
         return np.full(len(roster.labels), np.nan), fitted
-    table = roster.table_with(name, "keep")
+    table, fitted = roster.table_with(name, role), fitted if role == "keep" else None
     if cells.holds_dates(table, name):
-        raise InputError(f"{name!r}, in keep, holds dates. Turn it into a number, such as an age.")
+        raise InputError(f"{name!r}, in {role}, holds dates. Turn it into a number, such as an age.")
     if not (cells.is_categorical(table, name) if fitted is None else fitted):
         return roster.per_subject(table, cells.numbers(table, name)), ()
     text = cells.words(table, name)
@@ -30,6 +33,9 @@ def read_kept(roster: Roster, schema: Schema, new: bool) -> tuple[np.ndarray | N
     """`Curves.kept`, and `Schema.keep`."""
     if not schema.keep:
         return None, {}
-    columns = {name: _column(roster, name, levels if new else None) for name, levels in schema.keep.items()}
+    columns = {
+        name: _column(roster, name, levels if new else None, "cluster" if name == schema.cluster else "keep")
+        for name, levels in schema.keep.items()
+    }
     values, levels = zip(*columns.values(), strict=True)
     return np.column_stack(values), dict(zip(columns, levels, strict=True))

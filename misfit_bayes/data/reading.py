@@ -11,6 +11,7 @@ import pandas as pd
 
 from misfit_bayes.data import checks
 from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_domain
+from misfit_bayes.data.clusters import check_clusters, new_cluster_cautions
 from misfit_bayes.data.covariates import missing_counts, with_formula, with_sources
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
@@ -63,6 +64,7 @@ def read_curves(
     limits: Sequence[float | None] | Mapping[str, Sequence[float | None] | None] | None = None,
     merge_within: float | None = None,
     formula: str | None = None,
+    cluster: str | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -121,6 +123,8 @@ def read_curves(
     formula
         In place of `covariates`, with splines and interactions, as in "cr(age, df=4) + arm * sex". It can call cr and
         bs (splines), poly, center, scale, C, Treatment, I, exp, sqrt, abs, minimum, maximum, and log and its kin.
+    cluster
+        The column of sites, schools or families. Each gets partly pooled effects on the curves and on the outcome.
 
     Examples
     --------
@@ -130,8 +134,10 @@ def read_curves(
     >>> read_curves(table).notes
     ("1 visit was left out: 'value' is blank.",)
     """
-    curve, exposure, followup, origin = (
-        None if name is None else str(name) for name in (curve, exposure, followup, origin)
+    if pd.api.types.is_list_like(cluster):
+        raise InputError("cluster names one column. Of nested levels, give the outermost, such as the site.")
+    curve, exposure, followup, origin, cluster = (
+        None if name is None else str(name) for name in (curve, exposure, followup, origin, cluster)
     )
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
@@ -172,7 +178,7 @@ def read_curves(
     if not 1 <= len(labels) <= 1 + (subjects is not None):
         raise InputError("subject names one column; or two, the visits' and then that of a subjects table.")
     by_visit = [labels[0], str(time), *values, *filter(None, [curve])]
-    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup))]
+    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup, cluster))]
     for roles in [by_visit + by_subject] if subjects is None else [by_visit, [labels[-1], *by_subject]]:
         if repeated := [name for name, count in Counter(roles).items() if count > 1]:
             raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
@@ -195,7 +201,8 @@ def read_curves(
         flags=_names(flags),
         competing=bool(rivals),
         drop_duplicates=bool(drop_duplicates),
-        keep=dict.fromkeys(_names(keep), ()),
+        keep=dict.fromkeys((*_names(keep), *_names(cluster)), ()),
+        cluster=cluster,
         merge_within=None if merge_within is None else float(merge_within),
         second_subject=labels[1] if len(labels) > 1 else None,
     )
@@ -203,12 +210,12 @@ def read_curves(
     request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
+    clusters = check_clusters(data)
     cautions += [*checks.cautions(data), *screen(data, place), *screen_subjects(data)]
     for caution in cautions:
         warn(caution)
-    noted = replace(
-        data, notes=(*data.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions)
-    )
+    notes = *data.notes, *clusters, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions
+    noted = replace(data, notes=notes)
     noted = with_formula(noted, terms) if terms else noted
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted
@@ -231,14 +238,15 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
                 raise InputError(
                     f"The new data have {name} {theirs!r}, and the fit {ours!r}. Pass the table itself instead."
                 )
-        if other := [name for name, own in visits.schema.keep.items() if like.schema.keep.get(name, own) != own]:
+        kept = {name: own for name, own in visits.schema.keep.items() if name != like.schema.cluster}
+        if other := [name for name, own in kept.items() if like.schema.keep.get(name, own) != own]:
             raise InputError(f"The new data have other levels of {listing(other)}. Pass the table itself instead.")
         inside_domain(visits.time, like.domain, "error", True)
         data = replace(visits.plain, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
-        cautions: list[str] = []
+        data, cautions = replace(data, schema=replace(data.schema, cluster=like.schema.cluster)), list[str]()
     else:
         data, cautions = _read_like(visits, subjects, like)
-    for message in (*cautions, *novelty_cautions(data, like)):
+    for message in (*cautions, *novelty_cautions(data, like), *new_cluster_cautions(data, like)):
         warn(message)
     if not (formula := like.schema.formula):
         return data

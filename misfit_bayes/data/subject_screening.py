@@ -77,7 +77,7 @@ def _group_codes(name: str, values: np.ndarray) -> Iterator[str]:
         merge = f", after merging them to at most {MAX_LEVELS}" if len(distinct) > MAX_LEVELS else ""
         yield (
             f"{name!r} holds {len(distinct):,} different whole numbers, and is taken as an amount with one slope. If "
-            f"they are codes for groups, name it in the categorical option{merge}."
+            f"they are codes for groups, name it in the categorical option{merge}; or if for sites, in cluster."
         )
 
 

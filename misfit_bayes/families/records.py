@@ -56,7 +56,10 @@ class OutcomeScaling:
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """Each subject's standardised outcome, log exposure, follow-up and kept columns; and group, zero without `by`."""
+    """Each subject's standardised outcome, log exposure, follow-up and kept columns; and group and cluster.
+
+    Those are zero where there are none. A cluster of -1 is one that was not fitted.
+    """
 
     y: np.ndarray
     offset: np.ndarray
@@ -64,11 +67,12 @@ class Subjects:
     outcome_scaling: OutcomeScaling
     columns: Mapping[str, np.ndarray]
     group: np.ndarray
+    cluster: np.ndarray
 
     def outcomes(self, chosen: np.ndarray) -> "Subjects":
         y, offset, followup, group = (each[chosen] for each in (self.y, self.offset, self.followup, self.group))
         columns = {name: values[chosen] for name, values in self.columns.items()}
-        return Subjects(y, offset, followup, self.outcome_scaling, columns, group)
+        return Subjects(y, offset, followup, self.outcome_scaling, columns, group, self.cluster[chosen])
 
 
 class Own(NamedTuple):

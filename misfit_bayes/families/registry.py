@@ -68,10 +68,11 @@ def code_response(data: Curves, name: FamilyChoice = "auto", by: str | None = No
         names = " or ".join(repr(each.name) for each in FAMILIES.values() if each.takes_exposure)
         raise InputError(f"An exposure needs the family {names}. Choose one, or drop the exposure.")
     y, levels, meaning = family.code(data, values)
-    if family.predictor_per_level and by is not None:
-        raise InputError(
-            "by needs an outcome with one linear predictor, so not categories or competing events. Fit one level "
-            "against the rest, or one cause with the others as censoring."
-        )
+    for option, given in {"by": by, "cluster": data.schema.cluster}.items():
+        if family.predictor_per_level and given is not None:
+            raise InputError(
+                f"{option} needs an outcome with one linear predictor, so not categories or competing events. Fit one "
+                "level against the rest, or one cause with the others as censoring."
+            )
     groups = None if by is None else Groups.of(data, by)
     return Response(family, y, levels, f"Family: {family.name}{reason}. {meaning}".strip(), groups)

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag, helmert
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.response import Response
-from misfit_bayes.inference.rough import RoughRegression, rough_regression
+from misfit_bayes.inference.clusters import RoughShifts, cluster_inputs
+from misfit_bayes.inference.rough import RoughRegression, centring, rough_regression
 from misfit_bayes.inference.start import SPARE_DF, Start, completed_values, fit_start
 from misfit_bayes.model.inputs import (
     WEIGHT_STRETCH,
@@ -28,11 +29,6 @@ from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, OutcomeStart
 
 _DEPTH_UNIT = 0.5  # In noise sds. `transforms.Softplus` then makes a half-normal depth nearly a standard normal.
-
-
-def _centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The information and pull of a Gaussian likelihood that, with this prior sd, puts the posterior at `estimate`."""
-    return information, estimate * (information + sd**-2.0)
 
 
 def _own_scores(problem: Problem, start: Start) -> np.ndarray:
@@ -57,8 +53,8 @@ def _loading_inputs(problem: Problem, priors: Priors, start: Start) -> LoadingIn
     index = np.zeros(free.shape, dtype=np.int64)
     index[diagonal] = 1 + np.arange(n_components)
     index[free] = 1 + n_components + np.arange(free.sum())
-    pivots = _centring(start.free[diagonal], start.loading_information[diagonal], row_sd[start.pivots])
-    entries = _centring(start.free[free], start.loading_information[free], row_sd[free_rows])
+    pivots = centring(start.free[diagonal], start.loading_information[diagonal], row_sd[start.pivots])
+    entries = centring(start.free[free], start.loading_information[free], row_sd[free_rows])
     return LoadingInputs(
         row_curve=np.repeat(np.arange(problem.n_curves), problem.n_basis),
         row_log_order=np.log(order),
@@ -178,9 +174,11 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     priors, beta = units.priors, units.beta_prior
     shift = np.zeros((1, problem.covariates.shape[1], start.n_components))
     values = problem.value if values is None else values
-    given = problem.blocks.condition(
-        start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None], values[None]
-    )
+    drawn = start.loadings[None], start.mean[None], start.noise_sd[None], shift, start.weights[None], values[None]
+    given, clusters = problem.blocks.condition(*drawn), None
+    if shifts := RoughShifts.of(problem, given) if problem.n_clusters else None:
+        precision = np.diag(1 / (1 - shifts.share))[None, None]
+        given = problem.blocks.condition(*drawn, precision, shifts.estimates[None, problem.cluster])
     rough = rough_regression(problem, priors, beta, given.mean[0], start.loadings)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
@@ -206,6 +204,10 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     if problem.in_waves.any():
         other |= _wave_inputs(units, problem, start, rough)
         point["unequal_noise"] = np.zeros(len(other["span_changes"]))
+    if shifts:
+        clusters = cluster_inputs(problem, priors, start, given.mean[0], shifts, rough)
+        point |= {name: 0 * fixed[name].sd for name in ("cluster_shift_scale", "cluster_scale")}
+        point |= {"cluster_shifts": np.zeros(shifts.pull.size), "cluster_intercepts": np.zeros(problem.n_clusters)}
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)
@@ -223,6 +225,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         _centring_inputs(units, problem, start, given.mean[0], rough),
         _gap_inputs(problem, spans),
         spread,
+        clusters,
         other | {"nodes": term.rule(problem.n_predictors, 1)},
         spans,
         point,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import Subjects
+from misfit_bayes.numerics.clusters import Clusters, Effects
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import BetaPrior
 from misfit_bayes.standard.problem import Problem
@@ -14,7 +15,11 @@ from misfit_bayes.standard.problem import Problem
 
 class RoughRegression(NamedTuple):
     """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's or group's slopes c on the scores is
-    about exp(pull @ c - c @ information @ c / 2), with one `information` for all. The rest is for an `OutcomeStart`."""
+    about exp(pull @ c - c @ information @ c / 2), with one `information` for all. The next three are for an
+    `OutcomeStart`.
+
+    Each subject's likelihood is about exp(working x - weight x^2 / 2), where x is eta without any offset.
+    """
 
     linear: np.ndarray
     information: np.ndarray
@@ -22,6 +27,33 @@ class RoughRegression(NamedTuple):
     dispersion: Any
     subjects: Subjects
     eta: np.ndarray
+    weight: np.ndarray
+    working: np.ndarray
+    effects: Effects | None
+
+
+def centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The information and pull of a Gaussian likelihood that, with this prior sd, puts the posterior at `estimate`."""
+    return information, estimate * (information + sd**-2.0)
+
+
+def _newton(problem: Problem, subjects: Subjects, design: np.ndarray, offset: np.ndarray, penalty: np.ndarray) -> Any:
+    """The coefficients, any clusters' effects, and eta; and then what the last step began from."""
+    estimate, eta, clusters = np.zeros(len(penalty)), offset, Clusters(subjects.cluster, problem.n_clusters)
+    effects = clusters.first_guess(0.1) if problem.n_clusters else None
+    for _ in range(16 if effects else 8):
+        dispersion, slope, bend = problem.term.start_terms(subjects, eta)
+        information, working, moved = (design.T * -bend) @ design, slope - bend * (eta - offset), np.zeros(1)
+        if effects:
+            step, later, _, _ = clusters.step(design, slope, -bend, effects, penalty, estimate)
+            moved = later.mean - effects.mean
+        else:
+            step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
+        damping = max(1.0, float(np.quantile(np.abs(design @ step + moved[subjects.cluster]), 0.99)) / 2)
+        estimate += step / damping
+        effects = effects and later._replace(mean=effects.mean + moved / damping)
+        eta = design @ estimate + offset + (effects.mean[subjects.cluster] if effects else 0)
+    return estimate, effects, eta, dispersion, information, -bend, working
 
 
 def rough_regression(
@@ -37,18 +69,14 @@ def rough_regression(
     n_linear, linear, informations, pulls = len(linear_penalty), [], [], []
     for level, (y, offset) in zip(levels, term.start_outcomes(problem), strict=True):
         seen = ~np.isnan(y)
-        design, offset = columns[seen], offset[seen] + level
         subjects = replace(problem.outcomes(seen), y=y[seen])
-        estimate = np.zeros(len(penalty))
-        for _ in range(8):
-            dispersion, slope, bend = term.start_terms(subjects, design @ estimate + offset)
-            information = (design.T * -bend) @ design
-            step = np.linalg.solve(information + penalty, design.T @ slope - penalty @ estimate)
-            estimate += step / max(1.0, float(np.quantile(np.abs(design @ step), 0.99)) / 2)
+        found = _newton(problem, subjects, columns[seen], offset[seen] + level, penalty)
+        estimate, effects, eta, dispersion, information, weight, working = found
         linear.append(estimate[:n_linear] + level * np.eye(n_linear)[0])
         for first in n_linear + size * np.arange(problem.n_groups):
             informations.append(information[first : first + size, first : first + size])
             pulls.append(estimate[first : first + size])
     information = np.mean(informations, axis=0) + 1e-8 * np.eye(size)
     pull = pulls @ (information + slope_penalty)
-    return RoughRegression(np.array(linear), information, pull, dispersion, subjects, design @ estimate + offset)
+    working = working + weight * level
+    return RoughRegression(np.array(linear), information, pull, dispersion, subjects, eta, weight, working, effects)

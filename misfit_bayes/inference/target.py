@@ -72,9 +72,9 @@ class Target:
         programs, point = (
             (_make_programs(inputs, changed), changed.point) if changed else (_programs(inputs), inputs.point)
         )
-        is_latent = changed.is_latent if changed else lambda name, _: name in LATENT
+        is_latent = changed.is_latent if changed else lambda name, _: not inputs.is_framed(name)
         n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
-        n_kept = sum(start.size for start in point.values()) if changed else n_global
+        n_kept = sum(start.size for name, start in point.items() if changed or name not in LATENT)
         rule = partial(inputs.term.rule, inputs.problem.n_predictors)
         sizes = [start.size for start in point.values()]
         places = dict(zip(point, accumulate(sizes, initial=0), strict=False))

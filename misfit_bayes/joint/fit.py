@@ -171,7 +171,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     def _new_scores(self, new: Curves) -> Scores:
         unknown = replace(self.response, y=np.full(new.n_subjects, np.nan))
         scaling = replace(self.scaling, trends=self.scaling.trends.for_new_subjects())
-        return self.scores(self._prediction_draws, Problem.of(new, unknown, scaling, self.model.n_basis))
+        problem = Problem.of(new, unknown, scaling, self.model.n_basis).in_clusters_of(self.problem)
+        return self.scores(self._prediction_draws, problem)
 
     def _normals(self, dimension: int) -> np.ndarray:
         """(draw, sample, dimension): the even points that go with each prediction draw."""
@@ -182,6 +183,9 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         scores = self._new_scores(new)
         given = scores.given_visits(stream(0))
         root = scores.predictor_root(given)
+        if scores.problem.n_clusters:
+            between = scores.draws.cluster_scale[:, None] * (scores.problem.cluster < 0)[:, None]
+            root = np.concatenate([root, between[:, :, None]], axis=3)
         if root.shape[2] == 1:
             root = np.linalg.norm(root, axis=3, keepdims=True)
         eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
@@ -305,7 +309,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         short = [
             str(name)
             for name, array in posterior.items()
-            if array.size <= _LONGEST_PARAMETER and not {"time", "followup", "component"} & set(array.dims)
+            if array.size <= _LONGEST_PARAMETER and not {"time", "followup", "component", "cluster"} & set(array.dims)
         ]
         return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
 

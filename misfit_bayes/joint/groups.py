@@ -20,7 +20,8 @@ from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scores import Scores
 
 GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
-CURVE_PRIORS = ("mean", "variance", "noise_sd", "missing_covariates")  # The terms that the outcome hardly informs.
+# The terms that the outcome hardly informs.
+CURVE_PRIORS = ("mean", "variance", "noise_sd", "missing_covariates", "cluster_curves")
 _MOST_CELLS = 400_000_000
 _GIBBS_SAMPLES = 20
 

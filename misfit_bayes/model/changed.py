@@ -12,14 +12,12 @@ from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.families.records import POSTERIOR_NAMES, Array
 from misfit_bayes.families.user.traced import refuse_discrete
-from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, LATENT, Inputs
+from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, MOST_FRAMED, Inputs
 from misfit_bayes.model.model import data_variables
 from misfit_bayes.model.observed import observed_outcome
 from misfit_bayes.model.parameters import Writer
 from misfit_bayes.model.shown import Shown, shown_variables
 from misfit_bayes.results.labels import time_grid
-
-_MOST_FRAMED = 500  # A longer variable is sampled as it is, like the visits' weights.
 
 
 def _same(ours: np.ndarray, theirs: np.ndarray) -> bool:
@@ -102,7 +100,7 @@ class Changed:
         return dict(sorted(point.items(), key=lambda item: self.is_latent(*item)))
 
     def is_latent(self, name: str, start: np.ndarray) -> bool:
-        return name in LATENT or (name in self.added and start.size > _MOST_FRAMED)
+        return start.size > MOST_FRAMED if name in self.added else not self.inputs.is_framed(name)
 
     def variables(self) -> dict[str, Array]:
         """What `Inputs.unpack` needs, as the likelihood reads it; and the user's own."""

@@ -22,6 +22,8 @@ DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain
 DRAWN = (*FIELDS, "beta_scale", "beta_detail_scale")  # The variables that `Inputs.unpack` reads, if a model has them.
 OWN = tuple(f"own/{field}" for field in Own._fields)  # And the term's `Own`, by names that no variable may have.
 LATENT = ("visit_weights", "censored_depths")
+OF_CLUSTERS = ("cluster_shifts", "cluster_intercepts")
+MOST_FRAMED = 500  # Beyond this many, such parameters are sampled as they are, like the latent ones.
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 
 
@@ -81,6 +83,28 @@ class SpreadInputs(NamedTuple):
     noise_spread_sd: Array
 
 
+class ClusterInputs(NamedTuple):
+    """For the sds between clusters, of the scores and of eta; for the `shifts`, (cluster, component); and for the
+    `intercepts`.
+
+    Each pull is at coefficients of zero. That on the shifts falls with `cluster_design`, each cluster's mean of a
+    constant and the covariates; that on the intercepts by `intercepts_design` times the linear coefficients and beta.
+    """
+
+    shift_scale_information: Array
+    shift_scale_pull: Array
+    scale_information: Array
+    scale_pull: Array
+    shifts_information: Array
+    shifts_pull: Array
+    cluster_design: Array
+    mean_start: Array
+    mean_to_scores: Array
+    intercepts_information: Array
+    intercepts_pull: Array
+    intercepts_design: Array
+
+
 class GapInputs(NamedTuple):
     """For missing covariates, as `standard.gaps.Gaps` describes them. Plain columns are all but the incomplete amounts.
 
@@ -117,9 +141,16 @@ class Inputs:
     centring: CentringInputs
     gaps: GapInputs | None
     spread: SpreadInputs | None
+    clusters: ClusterInputs | None
     other: Arrays
     spans: np.ndarray
     point: dict[str, np.ndarray]
+
+    def is_framed(self, name: str) -> bool:
+        """Whether `inference.frame` allows for a variable's correlations with the others."""
+        if name in OF_CLUSTERS:
+            return sum(self.point[each].size for each in OF_CLUSTERS if each in self.point) <= MOST_FRAMED
+        return name not in LATENT
 
     @property
     def weighted(self) -> bool:
@@ -134,10 +165,8 @@ class Inputs:
     @cached_property
     def data(self) -> Arrays:
         """The model's data variables."""
-        records: list[Any] = [
-            each for each in (self.loadings, self.groups, self.centring, self.gaps, self.spread) if each
-        ]
-        arrays = {name: array for record in records for name, array in record._asdict().items()} | self.other
+        records: list[Any] = [self.loadings, self.groups, self.centring, self.gaps, self.spread, self.clusters]
+        arrays = {name: array for record in records if record for name, array in record._asdict().items()} | self.other
         for name, prior in self.priors.items():
             arrays |= {f"{name}_prior_{part}": getattr(prior, part) for part in ("sd", "mean", "df")}
         return {name: np.asarray(array, np.result_type(array, np.int64)) for name, array in arrays.items()}

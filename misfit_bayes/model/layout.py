@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from misfit_bayes.kernel.blocks import Blocks, pad, reduce_visits
+from misfit_bayes.kernel.blocks import Blocks, in_lanes, pad, reduce_visits
 from misfit_bayes.standard.gaps import Gaps
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.terms.base import Arrays, Term
@@ -71,6 +71,8 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
         "visit_constant": constant[problem.rank],
         "rank": problem.rank,
     }
+    if problem.n_clusters:
+        rows["lane_cluster"] = in_lanes(problem.cluster[problem.case_subjects, None], blocks.strata)[:, 0]
     if weighted:
         rows |= {"position": blocks.position[source >= 0], "source": source[source >= 0], "owner": problem.subject}
     if problem.side.any():
@@ -85,4 +87,6 @@ def outcome_rows(problem: Problem, term: Term) -> Arrays:
     cases = problem.outcomes(problem.case_subjects)
     known = problem.rank[~np.isnan(problem.y[problem.rank])]
     rows = {"offset": pad(cases.offset)[None], "known": known, "outcome_constant": -term.log_unit(problem)[known]}
+    if problem.n_clusters:
+        rows["cluster"] = pad(cases.cluster).astype(np.int64)[None]
     return term.rows(cases) | rows | _case_rows(problem)

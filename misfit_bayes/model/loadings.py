@@ -71,17 +71,17 @@ class Loadings(NamedTuple):
     whole: Array
     groups: GroupInputs | None
 
+    def in_kernel_order(self, shift: Array) -> Array:
+        """From effects on the components, (any, component), to those on the kernel's scores."""
+        return shift if self.groups is None else (shift @ self.mixing.T)[:, self.groups.score_order]
+
     def for_kernel(self, mean: Array, noise: Array, shift: Array, beta: Array, linear: Array) -> ForKernel:
-        slopes = beta @ self.own
+        slopes, shift = beta @ self.own, self.in_kernel_order(shift)
         if self.groups is None:
             return ForKernel(self.own, mean, noise, shift, slopes, linear, None, pt.zeros(1))
         order, own = self.groups.score_order, self.own.ravel()[self.groups.kernel_index]
-        shift, root, normaliser = (
-            shift @ self.mixing.T,
-            lower_inverse(self.mixing),
-            -pt.log(pt.diagonal(self.mixing)).sum(),
-        )
-        return ForKernel(own, mean, noise, shift[:, order], slopes[:, order], linear, root[:, order], normaliser[None])
+        root, normaliser = lower_inverse(self.mixing), -pt.log(pt.diagonal(self.mixing)).sum()
+        return ForKernel(own, mean, noise, shift, slopes[:, order], linear, root[:, order], normaliser[None])
 
 
 def add_loadings(inputs: LoadingInputs, decay: Array) -> None:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from misfit_bayes.data.limits import as_recorded
 from misfit_bayes.engine.ops import PythonOp
 from misfit_bayes.families.records import Array, Maths, Own
-from misfit_bayes.kernel.codes import BY_SCALE, BY_VALUE
+from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.kernel.ops import Integrals, Predictors
 from misfit_bayes.model.covariates import sum_over_cases
@@ -69,15 +69,17 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
         standard = snap((value - trend) / problem.scaling.value_scale[data.visit_curve])[problem.visit_order]
         return visit_rows(replace(problem, value=standard / problem.noise_factor), inputs.spans, inputs.weighted)
 
-    def condition(rows: Arrays, weights: Array, depths: Array, chances: Array, *parameters: Array) -> list[Array]:
+    def condition(rows: Arrays, weights: Array, depths: Array, chances: Array, shifts: Array, *rest: Array) -> Any:
         visits = Visits(*(rows[name] for name in Visits._fields))
         if inputs.weighted:
             visits = visits._replace(scale=visits.scale[rows["position"]].set(pt.sqrt(weights)[rows["source"]]))
         if inputs.censored:
             beyond = rows["side"] * depths[rows["depth_source"]]
             visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
-        by_visit = BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted
-        log_density, *moments = Predictors(by_visit)(*visits, rows["starts"], rows["lanes"], *parameters)
+        if p.clusters:
+            visits = visits._replace(prior=shifts[rows["lane_cluster"]].transpose(0, 2, 1))
+        by_visit = BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted + BY_PRIOR * bool(p.clusters)
+        log_density, *moments = Predictors(by_visit)(*visits, rows["starts"], rows["lanes"], *rest)
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
     def logp(value: Array, noise: Array, weights: Array, *rest: Array) -> Array:
@@ -89,8 +91,9 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
         return terms[rows["rank"]] + rows["visit_constant"]
 
     def simulate(rng: np.random.Generator, noise: Any, weights: Any, loadings: Any, mean: Any, *rest: Any) -> Any:
-        shift, root, slopes, spreads = (each[None] for each in rest[:4])
-        prior = ScorePrior(problem.covariates @ shift, shift, root.mT @ root if root.size else None, problem.group)
+        shift, of_clusters, root, slopes, spreads = (each[None] for each in rest[:5])
+        expected = problem.covariates @ shift + (of_clusters[:, problem.cluster] if p.clusters else 0)
+        prior = ScorePrior(expected, shift, root.mT @ root if root.size else None, problem.group)
         if problem.gaps:
             scores = problem.gaps.draw_unseen(prior, CovariateDraws(slopes, spreads), rng)[0, :, : loadings.shape[1]]
         else:
@@ -102,8 +105,13 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
 
     derived = Rows(derive, inputs.visit_rows)
     of_covariates = [none if each is None else each for each in (p.covariates or ())[1:]]
-    kernel = [p.weights, p.depths, p.covariates.log_chances() if p.covariates else none, *p.for_kernel()]
-    of_scores = [p.shift, p.spread.root if p.spread else none, *(of_covariates or [none, none])]
+    chances, shifts = (
+        p.covariates.log_chances() if p.covariates else none,
+        p.shifts_for_kernel() if p.clusters else none,
+    )
+    kernel = [p.weights, p.depths, chances, shifts, *p.for_kernel()]
+    of_scores = [p.shift, p.clusters.shifts if p.clusters else none, p.spread.root if p.spread else none]
+    of_scores += of_covariates or [none, none]
     curves = [p.noise_by_group.ravel(), p.weights, p.loadings.whole, p.mean, *of_scores]
     visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
     log_density, mean, covariance = condition(derived.of(visits), *kernel)
@@ -115,7 +123,7 @@ def observed_outcome(units: Units) -> np.ndarray:
     return y.astype(np.int64) if units.response.family.discrete else y
 
 
-def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Array) -> None:
+def add_outcome(inputs: Inputs, p: Parameters, own: Own, given_visits: list[Array], nodes: Array) -> None:
     problem, term, known = inputs.problem, inputs.term, inputs.outcome_rows["known"]
     scaling, cases, size = problem.outcome_scaling, problem.case_subjects, problem.n_predictors
 
@@ -126,7 +134,8 @@ def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Arra
 
     def logp(value: Array, log_density: Array, mean: Array, covariance: Array, nodes: Array, *own: Array) -> Array:
         rows = Rows(derive, inputs.outcome_rows).of(value)
-        terms = term.log_likelihood(_PYTENSOR, rows, Own(*own), Given(mean + rows["offset"], covariance, nodes))
+        offset = rows["offset"] + own[2][rows["cluster"]] if p.clusters else rows["offset"]
+        terms = term.log_likelihood(_PYTENSOR, rows, Own(*own[:2]), Given(mean + offset, covariance, nodes))
         if "mixed" in rows:
             terms = sum_over_cases(log_density + terms, rows) - sum_over_cases(log_density, rows)
         return terms[rows["known"]] + rows["outcome_constant"]
@@ -139,9 +148,11 @@ def add_outcome(inputs: Inputs, own: Own, given_visits: list[Array], nodes: Arra
             + problem.offset[:, None]
             + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
         )
+        if p.clusters:
+            eta += own[2][problem.cluster, None]
         level = rng.uniform(1e-12, 1, (1, problem.n_subjects))
         drawn = term.simulate(problem, Own(own[0], own[1][None]), eta[None], level, rng)
         return scaling.centre + scaling.scale * drawn[0, known]
 
-    parameters = [*given_visits, nodes, own.dispersion, own.extra]
+    parameters = [*given_visits, nodes, own.dispersion, own.extra, *([p.clusters.intercepts] if p.clusters else [])]
     _observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from misfit_bayes.families.records import Array
 from misfit_bayes.kernel.memory import Parameters as KernelParameters
+from misfit_bayes.model.clusters import ClusterEffects
 from misfit_bayes.model.covariates import CovariateModel
 from misfit_bayes.model.groups import Spread
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
@@ -30,6 +31,7 @@ class Parameters(NamedTuple):
     weights: Array
     depths: Array
     spread: Spread | None
+    clusters: ClusterEffects | None
 
     def for_kernel(self) -> KernelParameters:
         part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
@@ -38,6 +40,14 @@ class Parameters(NamedTuple):
         if self.covariates:
             part = self.covariates.for_kernel(part)
         return KernelParameters(*part[:6], pt.ones(1), part.normaliser, part.precision(bool(self.spread)))
+
+    def shifts_for_kernel(self) -> Array:
+        """The clusters', (cluster, score), with zero for any missing amounts."""
+        assert self.clusters
+        shifts = self.loadings.in_kernel_order(self.clusters.shifts)
+        if not self.covariates:
+            return shifts
+        return pt.concatenate([shifts, pt.zeros((shifts.shape[0], self.covariates.inputs.amount_columns.size))], axis=1)
 
     @property
     def noise_by_group(self) -> Array:
@@ -101,6 +111,10 @@ class Writer:
     def _spread(self) -> Spread | None:
         return self.inputs.spread and Spread.of(self.record(self.inputs.spread), self.model)
 
+    def _clusters(self, p: Parameters) -> ClusterEffects:
+        inputs, regression = self.record(self.inputs.clusters), pt.concatenate([p.linear.ravel(), p.beta.ravel()])
+        return ClusterEffects.add(inputs, lambda name: self.data[f"{name}_prior_sd"], p.mean, p.shift, regression)
+
     def add_parameters(self) -> Parameters:
         """All but the term's own."""
         inputs, data, c = self.inputs, self.data, self.record(self.inputs.centring)
@@ -128,7 +142,8 @@ class Writer:
                 "censored_depths", data["depth_unit"], data["depth_by_mean"] @ mean - data["depth_zero"]
             )
         shift = shift.reshape((c.shift_pull.shape[0], size))
-        return Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths, self._spread())
+        p = Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths, self._spread(), None)
+        return p._replace(clusters=self._clusters(p)) if inputs.clusters else p
 
     def drawn_variables(self) -> Arrays:
         """What `Inputs.unpack` reads, once the model has its parameters."""

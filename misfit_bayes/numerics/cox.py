@@ -79,6 +79,11 @@ class Cox:
         _, _, cumulative, _, slope, _ = self._terms(eta)
         return np.bincount(self.dying, slope, len(eta)) - cumulative
 
+    def weights(self, eta: np.ndarray) -> np.ndarray:
+        """Minus its bend in each subject's eta, with the baseline held."""
+        _, _, cumulative, _, _, bend = self._terms(eta)
+        return cumulative - np.bincount(self.dying, bend, len(eta))
+
     def derivatives(self, design: np.ndarray, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood up to a constant, the score and the information, with the hazards profiled out."""
         rate, hazard, cumulative, value, slope, bend = self._terms(design @ coefficients)

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, warn
+from misfit_bayes.numerics.clusters import Effects
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
@@ -32,6 +33,13 @@ def _pool_beta(
         estimates.append(change @ fit.coefficients.ravel())
         within = within + change @ fit.covariance @ change.T / len(fits)
     return PooledEstimates(np.array(estimates), within, df_complete, tuple(map(str, range(len(within)))))
+
+
+def _pool_effects(fits: list[Regression]) -> Effects | None:
+    if not (each := [fit.effects for fit in fits if fit.effects]):
+        return None
+    means, errors, variances = map(np.array, zip(*each, strict=True))
+    return Effects(means.mean(axis=0), errors.mean(axis=0) + means.var(axis=0), variances.mean())
 
 
 def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: int) -> tuple[bool, list[str]]:
@@ -97,7 +105,9 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     notes += outcome.notes
     dispersion = float(np.mean([fit.dispersion for fit in fits]))
     baseline = np.mean(baselines, axis=0)
-    return Pooled(imputations, count, outcome, rubin, beta, dispersion, baseline, tuple(notes), separated)
+    return Pooled(
+        imputations, count, outcome, rubin, beta, dispersion, baseline, tuple(notes), separated, _pool_effects(fits)
+    )
 
 
 @overload

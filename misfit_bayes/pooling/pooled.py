@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from misfit_bayes.data.clusters import among, cluster_index, cluster_labels
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.display import Block, counted
+from misfit_bayes.display import Block, counted, format_number
 from misfit_bayes.errors import check_choice, warn
 from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import covariance_root, scaled_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
+from misfit_bayes.numerics.clusters import Effects
 from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
@@ -48,6 +50,7 @@ class Pooled(Predictor):
     baseline: np.ndarray
     notes: tuple[str, ...]
     separated: bool
+    cluster_effects: Effects | None = None
 
     def __post_init__(self) -> None:
         source = self.imputations
@@ -192,6 +195,11 @@ class Pooled(Predictor):
             slopes = (estimate + errors).reshape(len(errors), -1)[:, self._terms.scores]
             own = slopes[:, self.response.group_of(new), None] if self.response.groups else slopes[:, None]
             eta += np.einsum("snqi,sni->snq", own, unseen)
+        if effects := self.cluster_effects:
+            labels = cluster_labels(self.data)[np.unique(cluster_index(self.data), return_index=True)[1]]
+            own = among(cluster_labels(new), labels)
+            sd = np.sqrt(np.r_[effects.error, effects.variance][own])
+            eta += (np.r_[effects.mean, 0][own] + sd * even_normals(1, skip=2 + normals.shape[1]))[..., None]
         if new.exposure is not None:
             eta += np.log(new.exposure)[:, None]
         return PredictorSamples(eta, self.regression.own_samples(self.dispersion, self.baseline))
@@ -209,6 +217,7 @@ class Pooled(Predictor):
 
     def _summary(self) -> list[Block]:
         source = self.imputations
+        sd = self.cluster_effects and format_number(np.sqrt(self.cluster_effects.variance))
         how = f"Rubin's rules over {source.description}" if source.n > 1 else source.description
         return [
             f"Regression on {self.n_components} components: {how}, from {source.source}",
@@ -218,6 +227,7 @@ class Pooled(Predictor):
             *self._effects_summary(),
             "The regression's own coefficients, on the scale of the linear predictor:",
             self.table[["estimate", "sd", "lower", "upper", "df", "fmi", "mcse"]].reset_index(),
+            *([f"Each cluster has its own intercept, with an sd of {sd} between them."] if sd else []),
             *source.association()._summary(),
             *source.notes,
             *self.notes,

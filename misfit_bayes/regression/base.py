@@ -11,18 +11,23 @@ import numpy as np
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.records import Own
+from misfit_bayes.numerics.clusters import Clusters, Effects
 from misfit_bayes.numerics.samples import N_SAMPLES
 
 _ENDLESS_SD = 30.0  # Of a term's effect on the linear predictor, per sd of its column.
 
 
 class Regression(NamedTuple):
-    """Coefficients (predictor, term), and their covariance when flattened. `separated` marks endless terms."""
+    """Coefficients (predictor, term), and their covariance when flattened. `separated` marks endless terms.
+
+    `effects` are those of any clusters.
+    """
 
     coefficients: np.ndarray
     covariance: np.ndarray
     dispersion: float
     separated: np.ndarray
+    effects: Effects | None = None
 
 
 class Maximum(NamedTuple):
@@ -30,6 +35,7 @@ class Maximum(NamedTuple):
     information: np.ndarray
     dispersion: float
     converged: bool
+    effects: Effects | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,7 @@ class Outcome:
     followup: np.ndarray
     n_predictors: int
     group: np.ndarray | None = None
+    clusters: Clusters | None = None
 
     has_intercept = True
 
@@ -68,6 +75,18 @@ class Outcome:
     def residuals(self, design: np.ndarray, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
         """The log likelihood's slope in each linear predictor, (subject, predictor)."""
         return self.likelihood.terms(self.y[:, None], design @ coefficients.T + self.offset[:, None], dispersion)[1]
+
+    def fitted_residuals(self, design: np.ndarray, fit: Regression) -> np.ndarray:
+        return self.residuals(design, fit.coefficients, fit.dispersion)
+
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """For a fit with clusters: the log likelihood's slope in each eta, minus its bend, and the dispersion.
+
+        eta is known up to an `error` variance, and `inflation` times the squared residuals makes up for its fitting.
+        Averaging over that error keeps small clusters from pulling a logistic regression towards zero.
+        """
+        _, slope, bend = self.likelihood.terms(self.y, eta + np.outer([-1, 1], np.sqrt(error)), 1.0)
+        return slope.mean(axis=0), -bend.mean(axis=0), 1.0
 
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
@@ -129,4 +148,4 @@ class Outcome:
         covariance = all_back @ covariance @ all_back.T
         sd = np.sqrt(np.abs(np.diag(covariance))).reshape(self.n_predictors, p).max(axis=0)
         endless = (sd * design.std(axis=0) > _ENDLESS_SD) & (not found.converged)
-        return Regression(found.coefficients @ back.T, covariance, found.dispersion, endless)
+        return Regression(found.coefficients @ back.T, covariance, found.dispersion, endless, found.effects)

@@ -36,6 +36,9 @@ class CoxRegression(Outcome):
         parts = [cox.residuals(design @ own) for cox, own in zip(self.by_cause, coefficients, strict=True)]
         return np.column_stack(parts)
 
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        return self.by_cause[0].residuals(eta), self.by_cause[0].weights(eta), 1.0
+
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
     ) -> tuple[float, np.ndarray, np.ndarray]:

@@ -15,6 +15,12 @@ class LeastSquares(Outcome):
         variance = max(((self.y - basis @ coefficients) ** 2).sum() / (n - p), 1e-280)
         return Maximum(coefficients[None], np.eye(p) * n / variance, np.sqrt(variance), True)
 
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        group = np.zeros(len(eta), dtype=int) if self.group is None else self.group
+        squares = inflation * (self.y - eta) ** 2 + 1e-280
+        weight = (np.bincount(group) / np.bincount(group, squares))[group]
+        return weight * (self.y - eta), weight, np.sqrt(squares.mean())
+
     def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:
         """With each group's own residual variance."""
         if self.group is None:
@@ -25,6 +31,12 @@ class LeastSquares(Outcome):
 
 
 class LogLinearRegression(Outcome):
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Those of a negative binomial, whose shape is found from the residuals."""
+        mean = self.likelihood.mean(eta)
+        excess = excess_variation(mean + np.sqrt(inflation) * (self.y - mean), mean) + 1e-6
+        return (self.y - mean) / (1 + excess * mean), mean / (1 + excess * mean), 1 / excess
+
     def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:
         """A sandwich, since the unseen part of the curves adds dispersion.
 
@@ -51,6 +63,11 @@ class PoissonRegression(LogLinearRegression):
 
 
 class GammaRegression(LogLinearRegression):
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        residuals = self.y / self.likelihood.mean(eta) - 1
+        shape = 1 / (inflation * np.mean(residuals**2))
+        return shape * residuals, np.full(len(eta), shape), shape
+
     def maximise(self, basis: np.ndarray) -> Maximum:
         """With Pearson's dispersion and the expected information, as in R."""
         (n, p), found = basis.shape, super().maximise(basis)

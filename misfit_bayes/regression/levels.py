@@ -63,6 +63,10 @@ class ProportionalOdds(Outcome):
         eta = design @ coefficients[0]
         return level_terms(*bounds(self._cutpoints(eta), self.y), eta)[1][:, None]
 
+    def working(self, eta: np.ndarray, error: np.ndarray, inflation: float) -> tuple[np.ndarray, np.ndarray, float]:
+        _, slope, bend = level_terms(*bounds(self._cutpoints(eta), self.y), eta)
+        return slope, -bend, 1.0
+
     def derivatives(
         self, design: np.ndarray, coefficients: np.ndarray, dispersion: float = 1.0
     ) -> tuple[float, np.ndarray, np.ndarray]:

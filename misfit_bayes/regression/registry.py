@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
+from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.regression.base import Outcome
+from misfit_bayes.regression.clustered import Clustered
 from misfit_bayes.regression.cox import CoxRegression
 from misfit_bayes.regression.glm import GammaRegression, LeastSquares, NegativeBinomialRegression, PoissonRegression
 from misfit_bayes.regression.levels import MultinomialRegression, ProportionalOdds
@@ -34,4 +37,9 @@ def regression_of(response: Response, data: Curves) -> Outcome:
     offset = np.zeros(known.sum()) if data.exposure is None else np.log(data.exposure[known])
     followup = np.zeros(0) if data.followup is None else data.followup[known]
     group = response.group_of(data)[known] if response.groups else None
-    return _REGRESSIONS[family.name](family, known, response.y[known], offset, followup, response.n_predictors, group)
+    parts = family, known, response.y[known], offset, followup, response.n_predictors, group
+    plain = _REGRESSIONS[family.name](*parts)
+    if data.schema.cluster is None:
+        return plain
+    index = cluster_index(data)
+    return Clustered(*parts, plain=plain, clusters=Clusters(index[known], index.max() + 1))

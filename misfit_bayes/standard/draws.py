@@ -22,6 +22,7 @@ FIELDS = {
     "decay": "decay",
     "covariate_slopes": "covariate_slopes",
     "covariate_sd": "covariate_sd",
+    **{name: name for name in ("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts")},
 }
 
 
@@ -31,7 +32,8 @@ class Draws:
 
     A subject with covariates w has scores z ~ N(shift' w, I), curve coefficients mean + loadings z, and
     linear predictors linear (1, w) + beta loadings z. With `by`, there is a beta for each group, whose scores have the
-    precision group_root' group_root, and whose noise sd is times group_noise.
+    precision group_root' group_root, and whose noise sd is times group_noise. A cluster adds its shifts to the scores,
+    and its intercept to eta.
     """
 
     loadings: np.ndarray  # (row, component)
@@ -49,6 +51,10 @@ class Draws:
     covariate_sd: np.ndarray
     group_root: np.ndarray  # (group, component, component), and `group_noise` (group, curve); or (0,) without `by`
     group_noise: np.ndarray
+    cluster_shift_scale: np.ndarray  # (component,): the sd of `cluster_shifts`. All four are (0,) without clusters.
+    cluster_shifts: np.ndarray  # (cluster * component,)
+    cluster_scale: np.ndarray  # (1,): the sd of `cluster_intercepts`
+    cluster_intercepts: np.ndarray  # (cluster,)
 
     def __len__(self) -> int:
         return len(self.mean)

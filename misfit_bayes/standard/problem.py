@@ -1,10 +1,12 @@
 """The standardised problem that the sampler sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from misfit_bayes.data.clusters import among, cluster_labels
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.records import Subjects
@@ -46,6 +48,7 @@ class Problem(Subjects):
     covariates: np.ndarray
     gaps: Gaps | None
     n_betas: int
+    cluster_labels: pd.Index
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -65,10 +68,11 @@ class Problem(Subjects):
         subject = np.argsort(order)[data.visit_subject]
         visits = np.argsort(subject, kind="stable")
         factor = scaling.noise_factors(data)[visits]
+        cluster, labels = pd.factorize(cluster_labels(data)[order])  # In order of the data, whatever the labels.
+        subjects = Subjects(y, offset, followup, scaling.outcome, data.columns, response.group_of(data), cluster)
         return cls(
-            **vars(
-                Subjects(y, offset, followup, scaling.outcome, data.columns, response.group_of(data)).outcomes(order)
-            ),
+            **vars(subjects.outcomes(order)) | {"cluster": cluster},
+            cluster_labels=labels if data.schema.cluster else labels[:0],
             family=response.family,
             scaling=scaling,
             domain=data.domain,
@@ -85,6 +89,22 @@ class Problem(Subjects):
             gaps=Gaps.of(data, order, scaling) if data.lacks_covariates else None,
             n_betas=response.n_betas,
         )
+
+    def in_clusters_of(self, fitted: "Problem") -> "Problem":
+        """For new subjects, with the fitted clusters."""
+        if not fitted.n_clusters:
+            return self
+        cluster = among(self.cluster_labels, fitted.cluster_labels)[self.cluster]
+        return replace(self, cluster=cluster, cluster_labels=fitted.cluster_labels)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.cluster_labels)
+
+    @property
+    def stratum(self) -> np.ndarray:
+        """Subjects whose scores share a prior precision: each group, and then each group's new clusters."""
+        return self.group + self.n_groups * (self.cluster < 0)
 
     @property
     def term(self) -> Term:
@@ -141,7 +161,7 @@ class Problem(Subjects):
 
     @cached_property
     def blocks(self) -> Blocks:
-        return Blocks.arrange(self.counts, self.basis, self.value, self.covariates, self.group)
+        return Blocks.arrange(self.counts, self.basis, self.value, self.covariates, self.stratum)
 
     @cached_property
     def rank(self) -> np.ndarray:
@@ -154,6 +174,7 @@ class Problem(Subjects):
         scales, details = np.split(priors.beta_scales(self.n_curves), [self.n_curves])
         levels = np.outer(self.outcome_scaling.baseline_level, np.eye(1 + n_covariates)[0])
         n_slopes, n_amounts = (gaps.free.sum(), len(gaps.amounts)) if gaps else (0, 0)
+        between = np.full(n_components * bool(self.n_clusters), priors.cluster_scale)
         mean_sd = self.scaling.mean_sd(priors, SplineBasis(self.domain, self.n_basis))
         found = {
             "beta_scale": Prior.of("beta", "half_normal", scales),
@@ -165,6 +186,8 @@ class Problem(Subjects):
             "linear_coefficients": Prior.of("regression", "normal", priors.linear_sd(n_covariates), levels),
             "covariate_slopes": Prior.of("missing_covariates", "normal", np.full(n_slopes, priors.covariate_sd)),
             "covariate_sd": Prior.of("missing_covariates", "half_normal", np.full(n_amounts, priors.covariate_sd)),
+            "cluster_shift_scale": Prior.of("cluster_curves", "half_normal", between),
+            "cluster_scale": Prior.of("cluster_sd", "half_normal", between[:1]),
         }
         return {name: prior for name, prior in found.items() if prior.sd.size}
 

@@ -46,15 +46,30 @@ class Scores:
     def is_exact(self) -> bool:
         return self.noise_df is None and not self.problem.side.any()
 
+    def _of_clusters(self, effects: np.ndarray) -> np.ndarray:
+        """From flat draws of the clusters' effects to each subject's, (draw, subject, any); zero in a new cluster."""
+        by_cluster = effects.reshape(len(effects), self.problem.n_clusters, -1)
+        return np.pad(by_cluster, ((0, 0), (0, 1), (0, 0)))[:, self.problem.cluster]
+
+    @cached_property
+    def _shifts(self) -> np.ndarray | None:
+        return self._of_clusters(self.draws.cluster_shifts) if self.problem.n_clusters else None
+
     @cached_property
     def _prior(self) -> ScorePrior:
-        d, problem = self.draws, self.problem
-        return ScorePrior(problem.covariates @ d.shift, d.shift, d.precision, problem.group)
+        d, problem, precision = self.draws, self.problem, self.draws.precision
+        if (problem.cluster < 0).any():
+            identity = np.eye(d.loadings.shape[2])
+            precision = np.tile(identity, (len(d), 1, 1, 1)) if precision is None else precision
+            wider = np.linalg.inv(precision) + identity * d.cluster_shift_scale[:, None, None] ** 2
+            precision = np.concatenate([precision, np.linalg.inv(wider)], axis=1)
+        mean = problem.covariates @ d.shift + (0 if self._shifts is None else self._shifts)
+        return ScorePrior(mean, d.shift, precision, problem.stratum)
 
     def _given(self, weights: np.ndarray | None = None, values: np.ndarray | None = None) -> Conditional:
-        d, gaps = self.draws, self.problem.gaps
+        d, gaps, noise = self.draws, self.problem.gaps, np.tile(self.draws.noise_by_group, (1, 2, 1))
         given = self.problem.blocks.condition(
-            d.loadings, d.mean, d.noise_by_group, d.shift, weights, values, d.precision
+            d.loadings, d.mean, noise, d.shift, weights, values, self._prior.precision, self._shifts
         )
         return gaps.condition(given, self._prior, d.of_covariates) if gaps else given
 
@@ -134,6 +149,8 @@ class Scores:
     def predictor(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Linear predictors with any exposure, (draw, subject, predictor)."""
         fixed = self.problem.design @ self.draws.linear.mT + self.problem.offset[:, None]
+        if self.problem.n_clusters:
+            fixed += self._of_clusters(self.draws.cluster_intercepts)
         return fixed[:, subjects] + np.einsum("snqj,snj->snq", self._slopes(subjects), scores)
 
     def predictor_root(self, given: Conditional, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -19,6 +19,7 @@ from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import time_grid, with_betas, with_categories, with_curves
 from misfit_bayes.shapes import BetaPrior, Form, forms
 from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.waves import most_noise
@@ -135,11 +136,16 @@ class Units:
     def covariance_root(self, draws: Draws) -> np.ndarray:
         """R (draw, row, component), where R R' is the curves' covariance over all subjects."""
         loadings = draws.loadings * self.size[:, None]
-        if not self.data.covariate_names:
+        if not self.data.covariate_names and not self.data.schema.cluster:
             return loadings
-        correlation = pd.DataFrame(self.data.covariates).corr().fillna(0).to_numpy()
+        correlation, identity = (
+            pd.DataFrame(self.data.covariates).corr().fillna(0).to_numpy(),
+            np.eye(loadings.shape[2]),
+        )
         explained = draws.shift.transpose(0, 2, 1) @ correlation @ draws.shift
-        return loadings @ covariance_root(np.eye(loadings.shape[2]) + explained)
+        if self.data.schema.cluster:
+            explained += identity * draws.cluster_shift_scale[:, None] ** 2
+        return loadings @ covariance_root(identity + explained)
 
     def mean_covariance(self, draws: Draws) -> np.ndarray:
         root = self.covariance_root(draws)
@@ -166,12 +172,28 @@ class Units:
         vectors = np.take_along_axis(vectors, order[:, :, None], axis=3) * signs[:, :, None]
         return np.take_along_axis(sizes, order, axis=2) ** 2, vectors
 
+    @cached_property
+    def cluster_labels(self) -> np.ndarray:
+        """In the order of the draws."""
+        problem = Problem.of(self.data, self.response, self.scaling, self.settings.n_basis)
+        return problem.cluster_labels.to_numpy(str)
+
     def _group_variables(self, draws: Draws) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         """Each group's root mean square of the curves about their mean, given the covariates, and its noise sd."""
         roots = (draws.loadings * self.size[:, None])[:, None] @ np.linalg.inv(draws.group_root)
         variance = self._by_curve((roots**2).sum(axis=3)).sum(axis=3) / np.ptp(self.data.domain)
         sds = {"group_curve_sd": np.sqrt(variance), "group_noise_sd": draws.noise_by_group * self.noise_unit}
         return {name: (("group", "curve"), each) for name, each in sds.items()}
+
+    def _cluster_variables(self, draws: Draws) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Of the outcome; and the share of each curve's variance, given the covariates, that is between clusters."""
+        within = (draws.loadings**2).reshape(len(draws), self.data.n_curves, self.basis.size, -1).sum(axis=2)
+        between = (within * draws.cluster_shift_scale[:, None] ** 2).sum(axis=2)
+        return {
+            "cluster_curve_share": (("curve",), between / (between + within.sum(axis=2))),
+            "cluster_sd": ((), draws.cluster_scale[:, 0] * self.slope),
+            "cluster_effect": (("cluster",), draws.cluster_intercepts * self.slope),
+        }
 
     def dataset(self, draws: Draws, chains: int, intercept_shift: float, is_prior: bool = False) -> xr.Dataset:
         """The identified quantities, as a posterior or prior group."""
@@ -202,6 +224,9 @@ class Units:
         if self.response.groups:
             variables |= self._group_variables(draws)
             coords["group"] = np.array(self.response.group_names)
+        if data.schema.cluster:
+            variables |= self._cluster_variables(draws)
+            coords["cluster"] = self.cluster_labels
         level, levels = draws.linear[..., 0], self.response.levels
         own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
         variables |= own.arrays

@@ -25,6 +25,7 @@ from misfit_bayes.pooling.imputations import Imputations, check_components, coun
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
+from misfit_bayes.two_stage.clusters import cluster_columns
 from misfit_bayes.two_stage.models import Models, bootstrapped
 from misfit_bayes.two_stage.parameters import ImputationParameters
 from misfit_bayes.two_stage.suitability import LOG_LINK_CAUTION, components_given_outcome, usual_method
@@ -147,16 +148,23 @@ class TwoStage:
         if self._conditional:
             outcome, known = [_outcome_design(data, response, self.parameters is None)], ~np.isnan(response.y)
 
+        seen, unseen = np.flatnonzero(known), np.flatnonzero(~known)
+        fitted, unknown, context = data.take(seen), data.take(unseen), np.zeros((data.n_subjects, 0))
+
         def design_of(m: int) -> np.ndarray:
-            return np.column_stack([np.ones(data.n_subjects), completed(data, covariates(m)).covariates, *outcome])
+            own = completed(data, covariates(m)).covariates
+            return np.column_stack([np.ones(data.n_subjects), own, context, *outcome])
 
         design = design_of(0)
-        seen, unseen = np.flatnonzero(known), np.flatnonzero(~known)
-        fitted, unknown = data.take(seen), data.take(unseen)
         rank = max(6, int(self.n_components) + 1)
 
         if self.parameters is None:
             trends = Trends.of(data, response if self._conditional else None)
+            if data.schema.cluster:
+                columns = cluster_columns(fitted, design[known], n_blind, trends)
+                context = np.zeros((data.n_subjects, columns.shape[1]))
+                context[known] = columns
+                design = design_of(0)
             sets = range(min(n, _MODEL_SETS) if data.lacks_covariates else 1)
             given = Models.fit(fitted, response, [design_of(m)[known] for m in sets], rank, trends)
             model, blind = given.whole, given.without(fitted, design[known], n_blind)

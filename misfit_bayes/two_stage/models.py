@@ -7,7 +7,9 @@ import numpy as np
 
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.parallel import stream
 
@@ -73,8 +75,15 @@ def bootstrapped(
     data: Curves, response: Response, design: np.ndarray, strata: np.ndarray, rank: int, trends: Trends, seed: int,
     index: int,
 ) -> Models:  # fmt: skip
-    """Fitted to one resample, which is drawn within strata."""
+    """Fitted to one resample: of whole clusters, or else of subjects within strata."""
     rng = stream(seed, 1, index)
-    groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-    chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
+    if data.schema.cluster:
+        cluster = cluster_index(data)
+        copies = np.bincount(rng.integers(0, count := cluster.max() + 1, count), minlength=count)
+        chosen = np.repeat(np.arange(data.n_subjects), copies[cluster])
+        if len(np.unique(response.group_of(data)[chosen])) < len(response.group_names):
+            raise InputError("Some group of by is in too few clusters to resample them. Leave bootstrap out.")
+    else:
+        groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+        chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
     return Models.fit(data.take(chosen), response, [design[chosen]], rank, trends)

@@ -79,9 +79,9 @@ class ImputationParameters:
         return principal_components(self.marginal.covariance, self.marginal.basis)
 
     def check(self, data: Curves) -> None:
-        if data.n_curves > 1 or data.covariate_names:
+        if data.n_curves > 1 or data.covariate_names or data.schema.cluster:
             raise InputError(
-                "Known parameters are for one curve without covariates. Leave them out to have them estimated."
+                "Known parameters are for one curve without covariates or clusters. Leave them out to estimate them."
             )
         slack = 1e-6 * np.ptp(self.time)
         if data.domain[0] < self.time[0] - slack or data.domain[1] > self.time[-1] + slack:
