@@ -102,6 +102,7 @@ def _read(
     ] = None,
     formula: Annotated[str | None, Option(help="In place of --covariate, as in 'cr(age, df=4) + arm * sex'.")] = None,
     cluster: Annotated[str | None, Option(help="The column of sites, schools or families.")] = None,
+    matched: Annotated[str | None, Option(help="The column of matched sets, with one case in each.")] = None,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}

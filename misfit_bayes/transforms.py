@@ -10,6 +10,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import disconnected_type
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
+RATE_STRETCH = 3.0  # The cube root of an exponential has an sd of about a third.
+
 
 def _inverse_softplus(x: Any) -> Any:
     return x + pt.log1mexp(-x)
@@ -242,6 +244,19 @@ def positive_flat(name: str, unit: Any, usual: Any) -> Any:
         return pm.HalfNormal.dist(unit, size=size)
 
     return _variable(name, Softplus(), lambda value, *_: pt.zeros_like(value), dist, unit, usual)
+
+
+def flat_in_log(name: str, used: Any) -> Any:
+    """Rates with a flat prior on their logs, of which each is about exponential given the data.
+
+    One whose `used` is zero meets no data, and gets that distribution as its prior. Draws from the prior have it too.
+    """
+    return pm.CustomDist(
+        name, used,
+        logp=lambda value, used: pt.where(used > 0, -pt.log(value), -value),
+        dist=lambda used, size: pm.Exponential.dist(pt.ones_like(used), size=size),
+        default_transform=CubeRoot(RATE_STRETCH),
+    )  # fmt: skip
 
 
 def unit_gamma(name: str, shape: Any, size: Any, stretch: float) -> Any:

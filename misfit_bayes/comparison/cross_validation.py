@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.comparison.folds import Folds, Horizons, plan_folds
+from misfit_bayes.comparison.folds import Folds, Horizons, plan_folds, splits_clusters
 from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
@@ -89,6 +89,14 @@ class _FoldResult(NamedTuple):
     notes: list[str]
 
 
+def _within_sets(table: pd.DataFrame, test: Curves) -> pd.DataFrame:
+    """From each model's relative odds to each subject's chance of being the case of their set."""
+    keys = [table.index.get_level_values(0), np.resize(cluster_index(test), len(table))]
+    return table.assign(
+        estimate=table["estimate"] / table["estimate"].groupby(keys).transform("sum"), lower=np.nan, upper=np.nan
+    )
+
+
 def _fold(
     data: Curves,
     held: np.ndarray,
@@ -116,6 +124,8 @@ def _fold(
         pd.concat({name: each.predict(test, horizon=horizon) for name, each in fits.items()}, names=["model"])
         for horizon in horizons
     ]
+    if data.schema.matched:
+        tables = [_within_sets(table, test) for table in tables]
     return _FoldResult([table.rename_axis(columns=None) for table in tables], fit.converged, notes)
 
 
@@ -177,9 +187,11 @@ def cross_validate(
         unless = ", unless a row says otherwise" * (len(scored) > 1)
         notes.append(f"Risks are of {outcome_label(data, response)} by {horizons[0]:g}{unless}.")
         by_horizon = mark(pd.concat([each for each, _ in scored], keys=horizons, names=["horizon"]), converged)
-    if name := data.schema.cluster:
-        whole = pd.Series(fold[fold >= 0]).groupby(cluster_index(data)[fold >= 0]).nunique().max() == 1
-        how = "Each is held out whole" if whole else "Your folds split them, so the scores are for known clusters"
+    if data.schema.matched:
+        notes.append("Each risk is the chance of being the case of one's own set. Sets are held out whole.")
+    elif name := data.schema.cluster:
+        split = splits_clusters(data, fold)
+        how = "Your folds split them, so the scores are for known clusters" if split else "Each is held out whole"
         notes.append(f"The intervals allow for the clusters of {name!r}. {how}.")
     if two_stage and (data.visit_counts == 0).any():
         notes.append("In the plain regressions, a subject without a visit has the average last value and mean.")

@@ -97,6 +97,10 @@ def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Ho
     return horizons
 
 
+def splits_clusters(data: Curves, fold: np.ndarray) -> bool:
+    return pd.Series(fold[fold >= 0]).groupby(cluster_index(data)[fold >= 0]).nunique().max() > 1
+
+
 def plan_folds(
     data: Curves, response: Response, folds: Folds, horizon: Any, seed: int
 ) -> tuple[np.ndarray, pd.Index, Horizons]:
@@ -114,6 +118,8 @@ def plan_folds(
         count = check_count("folds", folds, 2, len(known))
         fold[known[np.lexsort((stream(seed).random(len(known)), y))]] = np.arange(len(known)) % count
         labels = pd.RangeIndex(1, count + 1)
+    if data.schema.matched and splits_clusters(data, fold):
+        raise InputError("folds splits a matched set. Give all of a set's subjects one fold.")
     if (spans := pd.Series(fold[known]).groupby(y).nunique()).min() < 2:
         level = response.levels[int(spans.sort_values().index[0])]
         raise InputError(

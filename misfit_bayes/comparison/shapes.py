@@ -13,7 +13,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.groups import log_likelihood
+from misfit_bayes.joint.groups import log_likelihood, scored
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import mark
@@ -83,7 +83,7 @@ class ShapeComparison(Summarised):
 
 def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Loo]:
     fit, rng = model.fit(data, seed, cores=cores, progressbar=False), stream(seed, 0)
-    known, chunks = ~np.isnan(fit.problem.y), fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
+    known, chunks = scored(fit)[fit.problem.order], fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
     return fit, Loo.of(np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks]))
 
 

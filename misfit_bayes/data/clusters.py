@@ -1,5 +1,7 @@
 """Subjects who share a site, a family or a matched set."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -32,10 +34,57 @@ def among(labels: pd.Index, fitted: pd.Index) -> np.ndarray:
     return fitted.str.casefold().get_indexer(labels.str.casefold())
 
 
-def check_clusters(data: Curves) -> list[str]:
-    """Refuse clusters that can't be fitted, and return a note on those that can."""
+def _noted(data: Curves, what: str, sizes: np.ndarray) -> Curves:
+    each = " to ".join(f"{size:,}" for size in dict.fromkeys([sizes.min(), sizes.max()]))
+    return replace(
+        data, notes=(*data.notes, f"{data.schema.cluster!r} gives {len(sizes):,} {what}, of {each} subjects.")
+    )
+
+
+def _in_whole_sets(data: Curves, name: str) -> tuple[Curves, list[str]]:
+    """Without the outcomes that no set compares with another."""
+    values, index = np.unique(data.outcome[~np.isnan(data.outcome)]), cluster_index(data)
+    if len(values) != 2:
+        raise InputError(
+            f"Matched sets need an outcome of cases and controls, and {data.schema.outcome!r} has {len(values):,} "
+            "values. Name the cases' in the event option; or for another outcome, use cluster."
+        )
+    in_set = ~np.isnan(data.columns[name])
+    controls, cases = (np.bincount(index, in_set & (data.outcome == value))[index] for value in values)
+    if (cases > 1).any():
+        raise InputError(
+            f"Each matched set must have one case, but in {name!r} these have more: "
+            f"{listing(cluster_labels(data)[cases > 1].unique())}. Check which outcome is the event, or split them."
+        )
+    whole, cautions = (cases == 1) & (controls > 0), []
+    if idle := np.count_nonzero(~whole & ~np.isnan(data.outcome)):
+        cautions.append(
+            f"{counted(idle, 'subject is', 'subjects are')} in no set of {name!r} that has both a case and a control, "
+            "so only their visits are used."
+        )
+    if len(np.unique(index[whole])) >= _FEWEST:
+        return replace(data, outcome=np.where(whole, data.outcome, np.nan)), cautions
+    raise InputError(f"Fewer than {_FEWEST} sets of {name!r} have a case and a control. Check the column.")
+
+
+def check_matching(data: Curves) -> None:
+    """Refuse a covariate that never differs within a set."""
+    if not data.schema.matched:
+        return
+    known = ~np.isnan(data.outcome)
+    spread = pd.DataFrame(data.covariates[known]).groupby(cluster_index(data)[known]).std().max()
+    if same := [name for name, sd in zip(data.covariate_names, spread, strict=True) if not sd > 0]:
+        raise InputError(f"{listing(same)} is the same within each set, so matching allows for it. Leave it out.")
+
+
+def with_clusters(data: Curves) -> tuple[Curves, list[str]]:
+    """Refuse clusters that can't be fitted. Returns the data with a note on them, and any warnings."""
     if (name := data.schema.cluster) is None:
-        return []
+        return data, []
+    if data.schema.matched:
+        data, cautions = _in_whole_sets(data, name)
+        sizes = np.unique(cluster_index(data)[~np.isnan(data.outcome)], return_counts=True)[1]
+        return _noted(data, "matched sets", sizes), cautions
     if (blank := np.isnan(data.columns[name])).any():
         raise InputError(
             f"{name!r} is blank for {counted(blank.sum(), 'subject')}: {listing(data.subjects[blank])}. Fill it in, or "
@@ -46,11 +95,11 @@ def check_clusters(data: Curves) -> list[str]:
         raise InputError(f"{name!r} has {counted(len(sizes), 'level')}, too few for clusters. Give it as a covariate.")
     if sizes.max() == 1:
         raise InputError(f"No two subjects share their {name!r}, so there are no clusters. Leave the option out.")
-    return [f"{name!r} gives {len(sizes):,} clusters, of {sizes.min():,} to {sizes.max():,} subjects."]
+    return _noted(data, "clusters", sizes), []
 
 
 def new_cluster_cautions(new: Curves, fitted: Curves) -> list[str]:
-    if (name := fitted.schema.cluster) is None:
+    if (name := fitted.schema.cluster) is None or fitted.schema.matched:
         return []
     unseen = among(cluster_labels(new), cluster_labels(fitted).unique()) < 0
     if not unseen.any():

@@ -54,7 +54,8 @@ class Schema:
     `ordered` says that the table itself declared an order for the outcome's levels.
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
     `keep` has each further column's levels, or none for numbers. `limits` are on the scale of the measurements.
-    With a `formula`, `covariates` are its variables. `cluster` is one of the columns in `keep`.
+    With a `formula`, `covariates` are its variables. `cluster` is one of the columns in `keep`, and holds the
+    sets if these are `matched`.
     """
 
     subject: str = "subject"
@@ -85,6 +86,7 @@ class Schema:
     merge_within: float | None = None
     formula: Formula | None = None
     cluster: str | None = None
+    matched: bool = False
 
     @property
     def visit_columns(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from misfit_bayes.data import checks
 from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_domain
-from misfit_bayes.data.clusters import check_clusters, new_cluster_cautions
+from misfit_bayes.data.clusters import check_matching, new_cluster_cautions, with_clusters
 from misfit_bayes.data.covariates import missing_counts, with_formula, with_sources
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
@@ -65,6 +65,7 @@ def read_curves(
     merge_within: float | None = None,
     formula: str | None = None,
     cluster: str | None = None,
+    matched: str | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -125,6 +126,8 @@ def read_curves(
         bs (splines), poly, center, scale, C, Treatment, I, exp, sqrt, abs, minimum, maximum, and log and its kin.
     cluster
         The column of sites, schools or families. Each gets partly pooled effects on the curves and on the outcome.
+    matched
+        The column of matched sets, each with one case and its controls. The analysis is then a conditional logit.
 
     Examples
     --------
@@ -134,8 +137,13 @@ def read_curves(
     >>> read_curves(table).notes
     ("1 visit was left out: 'value' is blank.",)
     """
-    if pd.api.types.is_list_like(cluster):
-        raise InputError("cluster names one column. Of nested levels, give the outermost, such as the site.")
+    if matched is not None and (cluster, followup, exposure) != (None, None, None):
+        raise InputError(
+            "matched compares each case with its own controls, so it takes no cluster, followup or exposure. Leave "
+            "those out."
+        )
+    if pd.api.types.is_list_like(cluster := cluster if matched is None else matched):
+        raise InputError("cluster or matched names one column. Of nested clusters, give the outermost.")
     curve, exposure, followup, origin, cluster = (
         None if name is None else str(name) for name in (curve, exposure, followup, origin, cluster)
     )
@@ -203,6 +211,7 @@ def read_curves(
         drop_duplicates=bool(drop_duplicates),
         keep=dict.fromkeys((*_names(keep), *_names(cluster)), ()),
         cluster=cluster,
+        matched=matched is not None,
         merge_within=None if merge_within is None else float(merge_within),
         second_subject=labels[1] if len(labels) > 1 else None,
     )
@@ -210,13 +219,14 @@ def read_curves(
     request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
-    clusters = check_clusters(data)
-    cautions += [*checks.cautions(data), *screen(data, place), *screen_subjects(data)]
+    data, of_clusters = with_clusters(data)
+    cautions += [*of_clusters, *checks.cautions(data), *screen(data, place), *screen_subjects(data)]
     for caution in cautions:
         warn(caution)
-    notes = *data.notes, *clusters, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions
+    notes = *data.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions
     noted = replace(data, notes=notes)
     noted = with_formula(noted, terms) if terms else noted
+    check_matching(noted)
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted
 

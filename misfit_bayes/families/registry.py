@@ -14,6 +14,7 @@ from misfit_bayes.families.categorical import Categorical
 from misfit_bayes.families.function import FunctionFamily
 from misfit_bayes.families.gaussian import Gaussian
 from misfit_bayes.families.log_link import Gamma, NegativeBinomial, Poisson
+from misfit_bayes.families.matched import Matched
 from misfit_bayes.families.ordinal import Ordinal
 from misfit_bayes.families.response import Response
 from misfit_bayes.families.survival import Competing, Survival
@@ -64,6 +65,10 @@ def code_response(data: Curves, name: FamilyChoice = "auto", by: str | None = No
         )
     if data.schema.competing:
         family = Competing()
+    if data.schema.matched:
+        if family.name != "binary":
+            raise InputError("Matched sets go with the binary family. Leave family out, or use cluster in their place.")
+        family, reason = Matched(), f", conditional on the sets of {data.schema.cluster!r}"
     if data.exposure is not None and not family.takes_exposure:
         names = " or ".join(repr(each.name) for each in FAMILIES.values() if each.takes_exposure)
         raise InputError(f"An exposure needs the family {names}. Choose one, or drop the exposure.")

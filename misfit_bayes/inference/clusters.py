@@ -59,7 +59,7 @@ def cluster_inputs(
     assert rough.effects
     return ClusterInputs(
         *_scale_centring(shifts.share / unit**2, shifts.information * unit**2, priors.cluster_scale),
-        *_scale_centring(np.full(1, rough.effects.variance), weights[:, None], priors.cluster_scale),
+        *_scale_centring(np.full(1, min(rough.effects.variance, 1e3)), weights[:, None], priors.cluster_scale),
         shifts_information=shifts.information * unit**2,
         shifts_pull=shifts.pull * unit,
         cluster_design=Clusters(problem.cluster, problem.n_clusters).mean(problem.design),

@@ -28,6 +28,7 @@ from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, OutcomeStart
 
+_USUAL_RATE = 2.6  # A matched set's, as `transforms.flat_in_log` is sampled.
 _DEPTH_UNIT = 0.5  # In noise sds. `transforms.Softplus` then makes a half-normal depth nearly a standard normal.
 
 
@@ -206,8 +207,9 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         point["unequal_noise"] = np.zeros(len(other["span_changes"]))
     if shifts:
         clusters = cluster_inputs(problem, priors, start, given.mean[0], shifts, rough)
-        point |= {name: 0 * fixed[name].sd for name in ("cluster_shift_scale", "cluster_scale")}
-        point |= {"cluster_shifts": np.zeros(shifts.pull.size), "cluster_intercepts": np.zeros(problem.n_clusters)}
+        point |= {name: 0 * fixed[name].sd for name in ("cluster_shift_scale", "cluster_scale") if name in fixed}
+        point["cluster_shifts"], each = np.zeros(shifts.pull.size), np.zeros(problem.n_clusters)
+        point |= {"set_rates": each + _USUAL_RATE} if problem.matched else {"cluster_intercepts": each}
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}
         root = WEIGHT_STRETCH * np.cbrt(start.weights)

@@ -40,7 +40,7 @@ def centring(estimate: np.ndarray, information: np.ndarray, sd: np.ndarray) -> t
 def _newton(problem: Problem, subjects: Subjects, design: np.ndarray, offset: np.ndarray, penalty: np.ndarray) -> Any:
     """The coefficients, any clusters' effects, and eta; and then what the last step began from."""
     estimate, eta, clusters = np.zeros(len(penalty)), offset, Clusters(subjects.cluster, problem.n_clusters)
-    effects = clusters.first_guess(0.1) if problem.n_clusters else None
+    effects = clusters.first_guess(np.inf if problem.matched else 0.1) if problem.n_clusters else None
     for _ in range(16 if effects else 8):
         dispersion, slope, bend = problem.term.start_terms(subjects, eta)
         information, working, moved = (design.T * -bend) @ design, slope - bend * (eta - offset), np.zeros(1)

@@ -183,7 +183,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         scores = self._new_scores(new)
         given = scores.given_visits(stream(0))
         root = scores.predictor_root(given)
-        if scores.problem.n_clusters:
+        if scores.draws.cluster_scale.size:
             between = scores.draws.cluster_scale[:, None] * (scores.problem.cluster < 0)[:, None]
             root = np.concatenate([root, between[:, :, None]], axis=3)
         if root.shape[2] == 1:

@@ -41,7 +41,7 @@ DATA = Names(
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
     "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
-    "limits merge_within formula cluster"
+    "limits merge_within formula cluster matched"
 )
 FORMULA = Names("text state uses")
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
@@ -79,6 +79,7 @@ UNSET_SCHEMA = {
     "merge_within": None,
     "formula": None,
     "cluster": None,
+    "matched": False,
 }
 UNSET_DATA = {"kept": None, "censored": None, "sources": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}

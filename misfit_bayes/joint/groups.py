@@ -15,6 +15,7 @@ from misfit_bayes.inference.prepare import make_inputs
 from misfit_bayes.inference.start import fit_start
 from misfit_bayes.joint.posterior import Posterior
 from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.scores import Scores
@@ -23,7 +24,7 @@ GROUPS = ("log_likelihood", "log_prior", "posterior_predictive", "prior")
 # The terms that the outcome hardly informs.
 CURVE_PRIORS = ("mean", "variance", "noise_sd", "missing_covariates", "cluster_curves")
 _MOST_CELLS = 400_000_000
-_GIBBS_SAMPLES = 20
+_GIBBS_SAMPLES, _SET_SAMPLES = 20, 32
 
 
 def _log_densities(scores: Scores, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
@@ -43,10 +44,36 @@ def _log_noise(residuals: np.ndarray, side: np.ndarray, sd: np.ndarray, df: floa
     return terms
 
 
-def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out.
+def _log_sets(scores: Scores, rng: np.random.Generator) -> np.ndarray:
+    """For each case, the log chance that this is its set's case, given all their visits. Zero for the others."""
+    problem, given, chances = scores.problem, scores.given_visits(rng), []
+    if problem.gaps:
+        given = given.at(problem.gaps.pick(given.log_density, rng))
+    known = np.flatnonzero(~np.isnan(problem.y))
+    sets = Clusters(problem.cluster[known], problem.n_clusters)
+    for normals in stream(0).standard_normal(
+        (_SET_SAMPLES // 2, *given.root[0, :, 0].shape)
+    ):  # The same for all draws.
+        step = np.einsum("snjk,nk->snj", given.root, normals)
+        chances += [sets.shares(scores.predictor(given.mean + sign * step)[:, known, 0].T).T for sign in (1, -1)]
+    terms = np.zeros(given.log_density.shape)
+    terms[:, known] = np.log(np.mean(chances, axis=0)) * problem.y[known]
+    return terms
 
-    If the visits have latent parts w, both are Monte Carlo estimates over those. The second uses Chib's identity: at
+
+def scored(fit: Posterior) -> np.ndarray:
+    """Which subjects have a term in the outcome's log likelihood. A matched set has one, which is its case's."""
+    return fit.response.y == 1 if fit.data.schema.matched else ~np.isnan(fit.response.y)
+
+
+def log_likelihood(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """log p(outcome | visits) and log p(visits) in the user's units, with the scores integrated out."""
+    outcome, visits = _by_subject(scores, rng)
+    return _log_sets(scores, rng) if scores.problem.matched else outcome, visits
+
+
+def _by_subject(scores: Scores, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """If the visits have latent parts w, both are Monte Carlo estimates over those. The second uses Chib's identity: at
     any scores z, p(visits) is p(visits | z) over the mean of p(values | z, w) / p(values | w), for the true values.
     """
     problem, df = scores.problem, scores.noise_df
@@ -152,13 +179,13 @@ def make_groups(fit: Posterior, groups: Sequence[str], seed: int) -> dict[str, x
         return _group(n_chains, coords, outcome=(("subject",), outcome), visits=(("visit",), visits))
 
     if "log_likelihood" in wanted:
-        rng, known, visited = stream(seed, 0), ~np.isnan(fit.response.y), fit.data.visit_counts.any(axis=1)
+        rng, known, visited = stream(seed, 0), scored(fit), fit.data.visit_counts.any(axis=1)
         parts = [log_likelihood(fit.scores(chunk), rng) for chunk in fit.draws.chunks(len(problem.value))]
         outcome, visits = (np.concatenate(part) for part in zip(*parts, strict=True))
         dim = "subject" if np.array_equal(known, visited) else "visited_subject"
         made["log_likelihood"] = _group(
             chains,
-            {"subject": coords["subject"], dim: fit.data.subjects.to_numpy()[visited]},
+            {"subject": fit.data.subjects.to_numpy()[known], dim: fit.data.subjects.to_numpy()[visited]},
             outcome=(("subject",), outcome[:, problem.rank[known]]),
             visits=((dim,), visits[:, problem.rank[visited]]),
         )

@@ -4,13 +4,13 @@ They are sampled, since the outcome ties a cluster's subjects together. Each is 
 it, given the other parameters, so that neither few large clusters nor many small ones make a funnel.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import pytensor.tensor as pt
 
 from misfit_bayes.families.records import Array
 from misfit_bayes.model.inputs import ClusterInputs
+from misfit_bayes.terms.base import Arrays
 from misfit_bayes.transforms import centred_chi, centred_normal
 
 
@@ -20,21 +20,29 @@ class ClusterEffects(NamedTuple):
     shifts: Array
     intercepts: Array
 
-    @classmethod
-    def add(
-        cls, c: ClusterInputs, prior_sd: Callable[[str], Array], mean: Array, shift: Array, regression: Array
-    ) -> "ClusterEffects":
-        """`regression` has the linear coefficients and then beta's."""
 
-        def scale(name: str, information: Array, pull: Array) -> Array:
-            return centred_chi(name, pt.ones_like(pull), prior_sd(name), information, pull)
+def _scale(name: str, data: Arrays, information: Array, pull: Array) -> Array:
+    return centred_chi(name, pt.ones_like(pull), data[f"{name}_prior_sd"], information, pull)
 
-        sd = scale("cluster_shift_scale", c.shift_scale_information, c.shift_scale_pull)
-        expected = c.cluster_design @ pt.concatenate([((mean - c.mean_start) @ c.mean_to_scores)[None], shift])
-        pull, sd = c.shifts_pull - c.shifts_information * expected, pt.broadcast_to(sd, c.shifts_pull.shape)
-        shifts = centred_normal("cluster_shifts", sd.ravel(), c.shifts_information.ravel(), pull.ravel())
 
-        pull = c.intercepts_pull - c.intercepts_design @ regression
-        sd = scale("cluster_scale", c.scale_information, c.scale_pull)[0]
-        intercepts = centred_normal("cluster_intercepts", pt.full_like(pull, sd), c.intercepts_information, pull)
-        return cls(shifts.reshape(c.shifts_pull.shape), intercepts)
+def add_shifts(c: ClusterInputs, data: Arrays, mean: Array, shift: Array) -> Array:
+    sd = _scale("cluster_shift_scale", data, c.shift_scale_information, c.shift_scale_pull)
+    expected = c.cluster_design @ pt.concatenate([((mean - c.mean_start) @ c.mean_to_scores)[None], shift])
+    pull, sd = c.shifts_pull - c.shifts_information * expected, pt.broadcast_to(sd, c.shifts_pull.shape)
+    return centred_normal("cluster_shifts", sd.ravel(), c.shifts_information.ravel(), pull.ravel()).reshape(pull.shape)
+
+
+def _pull(c: ClusterInputs, linear: Array, beta: Array) -> Array:
+    return c.intercepts_pull - c.intercepts_design @ pt.concatenate([linear.ravel(), beta.ravel()])
+
+
+def add_intercepts(c: ClusterInputs, data: Arrays, linear: Array, beta: Array) -> Array:
+    pull, sd = _pull(c, linear, beta), _scale("cluster_scale", data, c.scale_information, c.scale_pull)
+    return centred_normal("cluster_intercepts", pt.full_like(pull, sd[0]), c.intercepts_information, pull)
+
+
+def set_intercepts(c: ClusterInputs, data: Arrays, linear: Array, beta: Array, loadings: Array, rates: Array) -> Array:
+    """Those of matched sets. A flat prior on each makes its rate, the set's expected count, about exponential."""
+    slopes = beta @ loadings
+    hidden = (slopes @ data["score_covariance"] * slopes).sum(axis=1).mean()
+    return pt.log(rates) + _pull(c, linear, beta) / pt.maximum(c.intercepts_information, 1e-9) - hidden / 2

@@ -22,7 +22,7 @@ DATA_PREFIX = "data_"  # Of the arrays' names in a model, which leaves the plain
 DRAWN = (*FIELDS, "beta_scale", "beta_detail_scale")  # The variables that `Inputs.unpack` reads, if a model has them.
 OWN = tuple(f"own/{field}" for field in Own._fields)  # And the term's `Own`, by names that no variable may have.
 LATENT = ("visit_weights", "censored_depths")
-OF_CLUSTERS = ("cluster_shifts", "cluster_intercepts")
+OF_CLUSTERS = ("cluster_shifts", "cluster_intercepts", "set_rates")
 MOST_FRAMED = 500  # Beyond this many, such parameters are sampled as they are, like the latent ones.
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
 
@@ -206,5 +206,7 @@ class Inputs:
             "beta_scale": np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         }
         fields |= {name: values.get(f"own/{name}", np.zeros((n, 0))) for name in ("group_root", "group_noise")}
+        if "own/cluster_intercepts" in values:
+            fields |= {"cluster_intercepts": values["own/cluster_intercepts"], "linear": values["own/linear"]}
         dispersion, extra, residual_sd = (values[name] for name in OWN)
         return Draws(**fields, dispersion=dispersion[:, 0], extra=extra, residual_sd=residual_sd)

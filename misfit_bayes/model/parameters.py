@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 
 from misfit_bayes.families.records import Array
 from misfit_bayes.kernel.memory import Parameters as KernelParameters
-from misfit_bayes.model.clusters import ClusterEffects
+from misfit_bayes.model.clusters import ClusterEffects, add_intercepts, add_shifts, set_intercepts
 from misfit_bayes.model.covariates import CovariateModel
 from misfit_bayes.model.groups import Spread
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
 from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.transforms import positive_flat, projected_normal, residual_sd, unit_gamma
+from misfit_bayes.transforms import flat_in_log, positive_flat, projected_normal, residual_sd, unit_gamma
 
 
 class Parameters(NamedTuple):
@@ -111,9 +111,22 @@ class Writer:
     def _spread(self) -> Spread | None:
         return self.inputs.spread and Spread.of(self.record(self.inputs.spread), self.model)
 
+    def _linear(self) -> Array:
+        """Matched sets have intercepts of their own, so no data see the common one."""
+        linear = self.model["linear_coefficients"].reshape((-1, 1 + self.data["shift_pull"].shape[0]))
+        return linear[:, 0].set(0) if self.inputs.problem.matched else linear
+
+    def _set_intercepts(self) -> Array:
+        c, beta = self.record(self.inputs.clusters), self._spanned(self.model["beta_coefficients"])
+        return set_intercepts(c, self.data, self._linear(), beta, self._loadings().whole, self.model["set_rates"])
+
     def _clusters(self, p: Parameters) -> ClusterEffects:
-        inputs, regression = self.record(self.inputs.clusters), pt.concatenate([p.linear.ravel(), p.beta.ravel()])
-        return ClusterEffects.add(inputs, lambda name: self.data[f"{name}_prior_sd"], p.mean, p.shift, regression)
+        c = self.record(self.inputs.clusters)
+        shifts = add_shifts(c, self.data, p.mean, p.shift)
+        if not self.inputs.problem.matched:
+            return ClusterEffects(shifts, add_intercepts(c, self.data, p.linear, p.beta))
+        flat_in_log("set_rates", c.intercepts_information)
+        return ClusterEffects(shifts, self._set_intercepts())
 
     def add_parameters(self) -> Parameters:
         """All but the term's own."""
@@ -129,7 +142,8 @@ class Writer:
             sd, seen = data["score_shift_prior_sd"][:size], loadings.whole.T @ c.shift_root
             shift = projected_normal("score_shift", sd, seen, c.shift_pull)
         beta = self._beta(loadings.whole)
-        linear = self.add_prior("linear_coefficients").reshape((-1, 1 + c.shift_pull.shape[0]))
+        self.add_prior("linear_coefficients")
+        linear = self._linear()
         if inputs.gaps:
             slopes, sd = self.add_prior("covariate_slopes"), self.add_prior("covariate_sd")
             covariates = CovariateModel(self.record(inputs.gaps), slopes, sd)
@@ -152,5 +166,7 @@ class Writer:
         variables |= zip(OWN, map(pt.as_tensor, self.inputs.term.own(model, self.data)), strict=True)
         if spread := self._spread():
             variables |= {"own/group_root": spread.root, "own/group_noise": spread.noise}
+        if self.inputs.problem.matched:
+            variables |= {"own/cluster_intercepts": self._set_intercepts(), "own/linear": self._linear()}
         beta = self._spanned(model["beta_coefficients"])
         return variables | {"loadings": self._loadings().whole, "noise": self._noise(), "beta_coefficients": beta}

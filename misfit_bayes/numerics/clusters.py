@@ -52,6 +52,11 @@ class Clusters:
         """Each subject's, less the cluster's mean."""
         return values - self.mean(values)[self.index]
 
+    def shares(self, log_odds: np.ndarray) -> np.ndarray:
+        """Each subject's share of the odds in that subject's cluster."""
+        odds = np.exp(np.clip(self.within(log_odds), -300, 300))
+        return odds / self.total(odds)[self.index]
+
     def first_guess(self, variance: float) -> Effects:
         return Effects(np.zeros(self.count), np.zeros(self.count), variance)
 

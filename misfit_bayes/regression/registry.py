@@ -12,6 +12,7 @@ from misfit_bayes.regression.clustered import Clustered
 from misfit_bayes.regression.cox import CoxRegression
 from misfit_bayes.regression.glm import GammaRegression, LeastSquares, NegativeBinomialRegression, PoissonRegression
 from misfit_bayes.regression.levels import MultinomialRegression, ProportionalOdds
+from misfit_bayes.regression.matched import ConditionalLogit
 
 NO_REGRESSION = (
     "An outcome given as a function has no matching complete-data regression, so no pooled or two-stage estimate. "
@@ -42,4 +43,7 @@ def regression_of(response: Response, data: Curves) -> Outcome:
     if data.schema.cluster is None:
         return plain
     index = cluster_index(data)
-    return Clustered(*parts, plain=plain, clusters=Clusters(index[known], index.max() + 1))
+    clusters = Clusters(index[known], index.max() + 1)
+    if data.schema.matched:
+        return ConditionalLogit(*parts, clusters=clusters)
+    return Clustered(*parts, plain=plain, clusters=clusters)

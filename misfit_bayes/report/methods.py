@@ -76,10 +76,9 @@ def _model_sentence(fit: JointFit) -> str:
 
 def _structure_sentences(fit: JointFit) -> Iterator[str]:
     if name := fit.data.schema.cluster:
-        yield (
-            f"Each of the {fit.problem.n_clusters:,} clusters ({name}) had a normal random intercept, and independent "
-            "normal random effects on the components of the trajectories."
-        )
+        each = f"Each of the {fit.problem.n_clusters:,} clusters ({name}) had a normal random intercept, and"
+        each = f"We conditioned on the matched sets ({name}), and gave each" if fit.data.schema.matched else each
+        yield f"{each} independent normal random effects on the components of the trajectories."
     if groups := fit.response.groups:
         yield (
             f"Each level of {groups.variable.name} had its own coefficient function, and its own mean, covariance and "

@@ -111,7 +111,7 @@ def plot_risk(
         ylabel = f"predicted {schema.outcome}"
         if fit.response.levels:
             level = key.get("category") or table.attrs.get("cause") or fit.response.levels[1]
-            ylabel = f"risk of {level_label(fit.data, fit.response, level)}"
+            ylabel = f"{'relative odds' if schema.matched else 'risk'} of {level_label(fit.data, fit.response, level)}"
             ylabel += f" by {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
         axes.set_title(str(table.columns.name), fontsize="medium")

@@ -188,7 +188,8 @@ class Predictor(CoefficientEstimate):
         -------
         pandas.DataFrame
             `estimate` (the expected outcome or the risk), `lower` and `upper`, indexed by subject, and also
-            by category for a categorical outcome, or by horizon for a list of them.
+            by category for a categorical outcome, or by horizon for a list of them. Matched sets give no risks, so
+            theirs is the odds over an average subject's.
         """
         check_probability("prob", prob)
         family, position = self.response.family, self._cause(cause)
@@ -201,6 +202,8 @@ class Predictor(CoefficientEstimate):
         target = "a new outcome" if interval == "outcome" else "the subject's mean"
         if risk:
             target = f"the subject's risk of {'each level' if self.response.predicted_levels else event}"
+        if self.data.schema.matched:
+            target = f"the subject's odds of {event}, over those of an average subject"
         if family.takes_followup or horizon is not None:
             if horizon is None and self.data.followup is not None:
                 horizon = (self.data.landmark or 0.0) + float(np.median(self.data.followup[~np.isnan(self.response.y)]))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from misfit_bayes.families.base import Family
+from misfit_bayes.families.matched import Matched
 
 
 class Wording(NamedTuple):
@@ -26,7 +27,10 @@ _WORDING = {
 _COMPETING = Wording(
     "log cause-specific hazard ratio", "proportional cause-specific hazards, each with a flexible baseline hazard,"
 )
+_MATCHED = Wording("log odds ratio", "a conditional logistic regression")
 
 
 def wording(family: Family) -> Wording:
+    if isinstance(family, Matched):
+        return _MATCHED
     return _COMPETING if family.takes_followup and family.predictor_per_level else _WORDING[family.name]

@@ -9,6 +9,7 @@ import pandas as pd
 from misfit_bayes.data.clusters import among, cluster_labels
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
+from misfit_bayes.families.matched import Matched
 from misfit_bayes.families.records import Subjects
 from misfit_bayes.families.response import Response
 from misfit_bayes.kernel.blocks import Blocks
@@ -91,15 +92,19 @@ class Problem(Subjects):
         )
 
     def in_clusters_of(self, fitted: "Problem") -> "Problem":
-        """For new subjects, with the fitted clusters."""
+        """For new subjects, with the fitted clusters. Matched sets are new, whatever their labels."""
         if not fitted.n_clusters:
             return self
-        cluster = among(self.cluster_labels, fitted.cluster_labels)[self.cluster]
+        cluster = among(self.cluster_labels, fitted.cluster_labels[: 0 if self.matched else None])[self.cluster]
         return replace(self, cluster=cluster, cluster_labels=fitted.cluster_labels)
 
     @property
     def n_clusters(self) -> int:
         return len(self.cluster_labels)
+
+    @property
+    def matched(self) -> bool:
+        return isinstance(self.family, Matched)
 
     @property
     def stratum(self) -> np.ndarray:
@@ -187,7 +192,7 @@ class Problem(Subjects):
             "covariate_slopes": Prior.of("missing_covariates", "normal", np.full(n_slopes, priors.covariate_sd)),
             "covariate_sd": Prior.of("missing_covariates", "half_normal", np.full(n_amounts, priors.covariate_sd)),
             "cluster_shift_scale": Prior.of("cluster_curves", "half_normal", between),
-            "cluster_scale": Prior.of("cluster_sd", "half_normal", between[:1]),
+            "cluster_scale": Prior.of("cluster_sd", "half_normal", between[: int(not self.matched)]),
         }
         return {name: prior for name, prior in found.items() if prior.sd.size}
 

@@ -189,8 +189,11 @@ class Units:
         """Of the outcome; and the share of each curve's variance, given the covariates, that is between clusters."""
         within = (draws.loadings**2).reshape(len(draws), self.data.n_curves, self.basis.size, -1).sum(axis=2)
         between = (within * draws.cluster_shift_scale[:, None] ** 2).sum(axis=2)
+        share = {"cluster_curve_share": (("curve",), between / (between + within.sum(axis=2)))}
+        if self.data.schema.matched:
+            return dict(share)
         return {
-            "cluster_curve_share": (("curve",), between / (between + within.sum(axis=2))),
+            **share,
             "cluster_sd": ((), draws.cluster_scale[:, 0] * self.slope),
             "cluster_effect": (("cluster",), draws.cluster_intercepts * self.slope),
         }
@@ -226,7 +229,7 @@ class Units:
             coords["group"] = np.array(self.response.group_names)
         if data.schema.cluster:
             variables |= self._cluster_variables(draws)
-            coords["cluster"] = self.cluster_labels
+            coords |= {} if data.schema.matched else {"cluster": self.cluster_labels}
         level, levels = draws.linear[..., 0], self.response.levels
         own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
         variables |= own.arrays

@@ -24,5 +24,6 @@ def cluster_columns(data: Curves, design: np.ndarray, n_blind: int, trends: Tren
     model, blind, outcome = estimate(data, design, trends=trends), design[:, :n_blind], design[:, n_blind:]
     deviations = np.split(Conditional(model, data, design).mean - design @ model.effects, data.n_curves, axis=1)
     columns = [np.linalg.svd(each, full_matrices=False)[0][:, :_COMPONENTS] for each in deviations]
-    columns.append(outcome - blind @ np.linalg.lstsq(blind, outcome)[0])
+    if not data.schema.matched:  # There a subject's own outcome gives the others'.
+        columns.append(outcome - blind @ np.linalg.lstsq(blind, outcome)[0])
     return _of_others(np.hstack(columns), Clusters(index, index.max() + 1))
