@@ -14,7 +14,14 @@ from .pooling.imputations import Imputations
 from .pooling.pool import pool
 from .priors import Priors
 from .report.data_plots import plot_components, plot_imputations, plot_mean, plot_trajectories, plot_visit_counts
-from .report.effect_plots import plot_coefficient, plot_comparison, plot_level_velocity, plot_periods, plot_sensitivity
+from .report.effect_plots import (
+    plot_coefficient,
+    plot_comparison,
+    plot_dose_response,
+    plot_level_velocity,
+    plot_periods,
+    plot_sensitivity,
+)
 from .report.export import write_table
 from .report.page import write_report
 from .report.prediction_plots import plot_calibration, plot_predictive_check, plot_risk, plot_survival
@@ -47,6 +54,7 @@ __all__ = [
     "plot_coefficient",
     "plot_comparison",
     "plot_components",
+    "plot_dose_response",
     "plot_imputations",
     "plot_level_velocity",
     "plot_mean",

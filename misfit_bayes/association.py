@@ -8,10 +8,11 @@ import pandas as pd
 
 from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.data.bends import Bent, Nonlinear, measures
 from misfit_bayes.data.covariates import completed, with_amount
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
-from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.numerics.basis import Basis, covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.parallel import one_blas_thread
@@ -47,6 +48,7 @@ class _Predictions:
 
     curves: list[np.ndarray]
     given: Conditional
+    basis: Basis
 
     @classmethod
     def of(cls, model: CurveModel, data: Curves, design: np.ndarray) -> "_Predictions":
@@ -58,13 +60,19 @@ class _Predictions:
         shape = np.diag(np.arange(1.0, size + 1) ** -4) * 4 / np.sqrt(data.n_subjects)
         floor = np.kron(between * np.outer(widening, widening), shape)
         given = Conditional(replace(model, covariance=model.covariance + floor), data, design)
-        return cls(np.split(_beyond(given.mean, design), n_curves, axis=1), given)
+        return cls(np.split(_beyond(given.mean, design), n_curves, axis=1), given, model.basis)
 
     def covariances(self, columns: np.ndarray) -> np.ndarray:
         """Of linear functions of the predictions, given each subject's visit times, (subject, column, column)."""
         projection = np.linalg.lstsq(np.hstack(self.curves), columns, rcond=1e-9)[0]
         loadings = self.given.root.T @ projection
         return loadings.T @ loadings - self.given.covariance(projection)
+
+    def squares(self, bent: tuple[Bent, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the predicted levels or rises, and their means given the visit times; (subject, effect)."""
+        columns = np.hstack(self.curves) @ measures(bent, self.basis, len(self.curves)).T
+        columns /= columns.std(axis=0) + 1e-300
+        return columns**2, np.einsum("njj->nj", self.covariances(columns)) if bent else columns
 
 
 def _evenness(seen: np.ndarray, expected: np.ndarray, span: np.ndarray) -> float:
@@ -150,17 +158,28 @@ class _Test:
 
     def add(
         self, outcome: Outcome, predictions: _Predictions, nuisance: np.ndarray, curves: list[np.ndarray],
-        members: np.ndarray,
+        members: np.ndarray, bent: tuple[Bent, ...],
     ) -> None:  # fmt: skip
-        """`members` (subject, group) says who is in each group, in which the curves are tested apart."""
-        for curve in [] if self.scores else curves:
-            directions, shares = _directions(curve)
-            self.projections.append(np.linalg.lstsq(curve, directions)[0])
-            self.weights.append(_weights(shares))
+        """`members` (subject, group) says who is in each group, in which the curves are tested apart.
+
+        The square of each `bent` quantity is tested too. Its mean depends on the visit times, so that is adjusted for.
+        """
+        if not self.scores:
+            for curve in curves:
+                directions, shares = _directions(curve)
+                self.projections.append(np.linalg.lstsq(curve, directions)[0])
+                self.weights.append(_weights(shares))
+            self.weights.append(np.ones(len(bent)))
         columns = np.hstack([curve @ projection for curve, projection in zip(curves, self.projections, strict=True)])
-        tested = np.einsum("ng,nj->ngj", members, columns).reshape(len(columns), -1)
-        expected = np.einsum("ng,nh,nij->ngihj", members, members, predictions.covariances(columns))
-        scores, correlation = _scores(outcome, nuisance, tested, expected.reshape(*tested.shape, -1))
+        (squares, means), size = predictions.squares(bent), columns.shape[1]
+        each = np.pad(predictions.covariances(columns), ((0, 0), (0, len(bent)), (0, len(bent))))
+        each[:, size:, size:] = 2 * means[:, None] ** 2 * np.eye(len(bent))
+        tested = np.einsum("ng,nj->ngj", members, np.hstack([columns, squares])).reshape(len(columns), -1)
+        expected = np.einsum("ng,nh,nij->ngihj", members, members, each).reshape(*tested.shape, -1)
+        if bent:
+            known = np.column_stack([np.ones(len(means)), nuisance])
+            nuisance = np.hstack([nuisance, _span(_beyond(means, known), np.linalg.norm(means, axis=0))])
+        scores, correlation = _scores(outcome, nuisance, tested, expected)
         self.scores.append(scores)
         self.correlations.append(correlation)
 
@@ -228,15 +247,17 @@ def _for_least_squares(data: Curves) -> Curves:
 
 
 @one_blas_thread()
-def association_test(data: Curves, family: FamilyChoice = "auto", *, by: str | None = None) -> HypothesisTest:
+def association_test(
+    data: Curves, family: FamilyChoice = "auto", *, by: str | None = None, nonlinear: Nonlinear = None
+) -> HypothesisTest:
     """Test whether the curves are associated with the outcome, given the covariates.
 
     Each curve is predicted from the visits and covariates, without the outcome, so under the null the predictions
     are independent of the outcome even if the model of the curves is wrong. The statistic is a weighted sum of
     squared score statistics, one for each principal component of the predictions.
 
-    With several curves, `pvalue` is for all together, and `table` also tests each given the others. `by` is as in
-    `JointModel`, and lets the test see effects that differ between groups, even in their sign.
+    With several curves, `pvalue` is for all together, and `table` also tests each given the others. `by` and
+    `nonlinear` are as in `JointModel`. They let the test see effects of opposite signs in two groups, and a U.
 
     Examples
     --------
@@ -244,10 +265,10 @@ def association_test(data: Curves, family: FamilyChoice = "auto", *, by: str | N
     >>> association_test(mb.datasets.pbc()).pvalue < 1e-6
     True
     """
-    response = code_response(data, family, by)
+    response = code_response(data, family, by, nonlinear)
     if not response.family.built_in:
         data = _for_least_squares(data)
-        response = code_response(data, "gaussian", by)
+        response = code_response(data, "gaussian", by, nonlinear)
     outcome, members = regression_of(response, data), response.by_group(np.ones((data.n_subjects, 1)), data)
     n = _IMPUTATIONS if data.lacks_covariates else 1
     sources, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
@@ -257,12 +278,16 @@ def association_test(data: Curves, family: FamilyChoice = "auto", *, by: str | N
     tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
     for design in designs:
         predictions, covariates = _Predictions.of(model, data, design), design[:, 1:]
-        tests[0].add(outcome, predictions, covariates, predictions.curves, members)
+        tests[0].add(outcome, predictions, covariates, predictions.curves, members, response.bent)
         plain = _plain(model, data, design) if data.n_curves > 1 else []
         for index, test in enumerate(tests[1:]):
             others = _others(plain, index)
             own = _beyond(predictions.curves[index], others)
-            test.add(outcome, predictions, np.hstack([covariates, response.by_group(others, data)]), [own], members)
+            bent, other_bent = (
+                [each for each in response.bent if (each.curve == index) == is_own] for is_own in (1, 0)
+            )
+            adjusted = response.by_group(np.hstack([others, predictions.squares(tuple(other_bent))[0]]), data)
+            test.add(outcome, predictions, np.hstack([covariates, adjusted]), [own], members, tuple(bent))
     errors = _model_error(data, outcome, design, plain, model) if plain else []
     results = zip(("all", *data.schema.curves), tests, [0.0, *errors], strict=False)
     rows = [(name, *test.result(1 + error)) for name, test, error in results]

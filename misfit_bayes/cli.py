@@ -223,6 +223,9 @@ def fit(
         Option(help="Of beta: smooth, constant, linear, first, last, none or edges; or NAME=last for a curve."),
     ] = None,
     by: Annotated[str | None, Option(help="A covariate whose levels get a beta each.")] = None,
+    nonlinear: Annotated[
+        list[str] | None, Option(help="level or rise: the effect that may bend; or NAME=level for a curve.")
+    ] = None,
     compare_shapes: Annotated[bool, Option("--compare-shapes", help="Rank the shapes of beta.")] = False,
     cross_validate: Annotated[bool, Option("--cross-validate", help="Score it against plain regressions.")] = False,
     horizon: Annotated[list[float] | None, Option(help="A time by which that scores risks; may be repeated.")] = None,
@@ -246,6 +249,7 @@ def fit(
     if horizon and not cross_validate:
         raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
     settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or []), "by": by}
+    settings["nonlinear"] = _by_curve(nonlinear or [], "--nonlinear", "level")
     settings["noise_sd"] = _for_each(_by_curve(noise_sd or [], "--noise-sd", "0.3"), _noise_sd)
     model = mb.JointModel(family, "auto" if components is None else components, **settings)
     two_stage = matching_two_stage(model.response(data).family.name, model, n_imputations=imputations)

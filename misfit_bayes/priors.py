@@ -10,6 +10,7 @@ import pandas as pd
 
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError, check_choice
+from misfit_bayes.numerics.bends import N_BENDS
 
 DECAY_BEND = 8.0  # The sharpness of the softplus that keeps the loadings' decay above its floor.
 _MEANINGS = {
@@ -31,6 +32,7 @@ _MEANINGS = {
     "residual_scale": "extra sd of eta ~ HalfNormal(residual_scale); 0 for no guard against misfit, in any family",
     "group_sd": "with by, a group's log sd of each score, and of the noise, ~ Normal(the average, group_sd)",
     "cluster_scale": "sd between clusters, of eta and of each score ~ HalfNormal(cluster_scale)",
+    "bend_sd": "with nonlinear, coefficient k of a bend ~ Normal(0, bend_sd k^-2)",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
 
@@ -90,6 +92,7 @@ class Priors(Summarised):
     residual_scale: float = 1.0
     group_sd: float = 0.4
     cluster_scale: float = 1.0
+    bend_sd: float = 1.5
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -142,6 +145,10 @@ class Priors(Summarised):
         order = np.atleast_2d(order)
         detail = (order > 2) & (self.beta_detail > 0)
         return (np.arange(len(order))[:, None] + len(order) * detail).ravel()
+
+    @property
+    def bend_sds(self) -> np.ndarray:
+        return self.bend_sd * np.arange(1.0, N_BENDS + 1) ** -2
 
     def linear_sd(self, n_covariates: int) -> np.ndarray:
         return np.r_[self.intercept_sd, np.full(n_covariates, self.covariate_sd)]

@@ -143,7 +143,9 @@ def compare_shapes(
     """
     data, model = data_and_model(data, model, "compare_shapes")
     seed, named = resolve_seed(random_seed), _named(shapes, data, model.shape)
-    models = [replace(model, shape=shape) for shape in named.values()]
+    models = [
+        replace(model, shape=shape, nonlinear=None if shape == "none" else model.nonlinear) for shape in named.values()
+    ]
     for each in models:  # Refuse a bad shape before any fit.
         each.forms(data)
     tasks = [(data, each, seed, cores) for each in models]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.disagreement import disagreement
 from misfit_bayes.display import Block, Summarised
-from misfit_bayes.errors import InputError
+from misfit_bayes.errors import InputError, quiet
 from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed
@@ -20,7 +20,7 @@ from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
-from misfit_bayes.results.steps import in_steps, measure, printed
+from misfit_bayes.results.steps import ENDS, as_measure, in_steps, measure, printed
 from misfit_bayes.results.summary import SUMMARY_KEY, step_words
 from misfit_bayes.shapes import End
 from misfit_bayes.standard.settings import Settings
@@ -31,15 +31,16 @@ from misfit_bayes.two_stage.suitability import usual_method
 def matching_two_stage(family: str, model: Settings, **settings: Any) -> TwoStage:
     """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
     return same_regression(
-        TwoStage(usual_method(FAMILIES[family]), prevalence=model.prevalence, **settings), family, model
+        TwoStage(usual_method(FAMILIES[family], bool(model.nonlinear)), prevalence=model.prevalence, **settings),
+        family,
+        model,
     )
 
 
 def same_regression(two_stage: TwoStage, family: str, model: Settings) -> TwoStage:
     """With the joint model's family and terms, where it has none of its own."""
-    return replace(
-        two_stage, family=family if two_stage.family == "auto" else two_stage.family, by=two_stage.by or model.by
-    )
+    terms: dict[str, Any] = {"by": two_stage.by or model.by, "nonlinear": two_stage.nonlinear or model.nonlinear}
+    return replace(two_stage, family=family if two_stage.family == "auto" else two_stage.family, **terms)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,6 +86,19 @@ class Comparison(Summarised):
         wide[list(self.estimates)] = np.reshape(printed(in_steps(table, data, response)), (len(self.estimates), -1)).T
         return wide
 
+    def _doses_side_by_side(self) -> list[Block]:
+        """Each method's effect of the 10th and 90th percentiles of what the outcome bends in."""
+        parts, methods = [], {"posterior": self.fit, "pooled": self.pooled, "two-stage": self.two_stage}
+        for curve, _ in self.fit.response.bent:
+            name = self.fit.data.schema.curves[curve]
+            values = self.fit.dose_percentiles([10, 90], name)
+            with quiet():
+                tables = {method: each.dose_response(values, curve=name) for method, each in methods.items()}
+            shown = {method: printed(as_measure(table[ENDS], self.fit.response)) for method, table in tables.items()}
+            parts.append(tables["posterior"].loc[:, :"reference"].rename_axis(columns=None).assign(**shown))
+        title = "Those are average slopes. Where the effect may bend, each value against the median subject's:"
+        return [title, pd.concat(parts)] if parts else []
+
     def _summary(self) -> list[Block]:
         fit, pooled = self.fit, self.table[self.table["method"] == "pooled"]
         error = (pooled["mcse"] / pooled["sd"]).max()
@@ -107,6 +121,8 @@ class Comparison(Summarised):
             *fit.checks.advice,
             self._side_by_side(),
             f"Each is the {measure(fit.response)}, with its 95% interval. {SUMMARY_KEY}",
+            *self._doses_side_by_side(),
+            *fit.bends_summary(),
             *fit.differences_summary(),
             *self.cautions,
             *caution,
@@ -136,7 +152,8 @@ def compare(
     Parameters
     ----------
     two_stage
-        Settings, or a result for the same data. The default is MuC, or MeU for counts, gamma outcomes and survival.
+        Settings, or a result for the same data. The default is MuC, or MeU for counts, gamma outcomes, survival and
+        `nonlinear`.
     n_components
         Of the pooled regressions. The default is that of `two_stage`, or else 2.
     random_seed
@@ -166,6 +183,6 @@ def compare(
     same_terms = two_stage.family == fit.family and two_stage.rubin.names == pooled.rubin.names
     if not (same_data and same_terms):
         raise InputError(
-            "The two-stage result must have the fit's data, family and by, and the same n_components. Fit it again so."
+            "The two-stage result must have the fit's data, family, by and nonlinear, and the same n_components."
         )
     return Comparison(fit, pooled, two_stage)

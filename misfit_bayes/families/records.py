@@ -23,7 +23,11 @@ type Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Maths(NamedTuple):
-    """The functions in which a likelihood is written. `integral` is the first result of `kernel.calls.integrals`."""
+    """The functions in which a likelihood is written. `integral` is the first result of `kernel.calls.integrals`.
+
+    `average(function, mean, *rows)` applies any other integral over eta to some `subjects`' rows. Where an effect
+    bends, it and `integral` also average over the bend.
+    """
 
     exp: Callable[..., Array]
     log: Callable[..., Array]
@@ -31,6 +35,7 @@ class Maths(NamedTuple):
     where: Callable[..., Array]
     concatenate: Callable[..., Array]
     integral: Callable[..., Array]
+    average: Callable[..., Array] = lambda function, *rows, subjects=None: function(*rows)
 
 
 NUMPY = Maths(np.exp, np.log, special.gammaln, np.where, np.concatenate, lambda *each: integrals(*each)[0])

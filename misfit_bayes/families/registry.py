@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from misfit_bayes.data.bends import Nonlinear, bent_effects
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import Groups
 from misfit_bayes.errors import InputError, check_choice, check_type
@@ -54,7 +55,9 @@ def _given(choice: FamilyChoice) -> Family:
     return checked if isinstance(checked, Family) else FunctionFamily.of(checked)
 
 
-def code_response(data: Curves, name: FamilyChoice = "auto", by: str | None = None) -> Response:
+def code_response(
+    data: Curves, name: FamilyChoice = "auto", by: str | None = None, nonlinear: Nonlinear = None
+) -> Response:
     """Choose the family if it is "auto", and check that the outcome suits it."""
     check_type(data, Curves, "the result of mb.read_curves(...)")
     values = np.unique(data.outcome[~np.isnan(data.outcome)])
@@ -73,11 +76,13 @@ def code_response(data: Curves, name: FamilyChoice = "auto", by: str | None = No
         names = " or ".join(repr(each.name) for each in FAMILIES.values() if each.takes_exposure)
         raise InputError(f"An exposure needs the family {names}. Choose one, or drop the exposure.")
     y, levels, meaning = family.code(data, values)
-    for option, given in {"by": by, "cluster": data.schema.cluster}.items():
+    for option, given in {"by": by, "nonlinear": nonlinear, "cluster": data.schema.cluster}.items():
         if family.predictor_per_level and given is not None:
             raise InputError(
                 f"{option} needs an outcome with one linear predictor, so not categories or competing events. Fit one "
                 "level against the rest, or one cause with the others as censoring."
             )
     groups = None if by is None else Groups.of(data, by)
-    return Response(family, y, levels, f"Family: {family.name}{reason}. {meaning}".strip(), groups)
+    return Response(
+        family, y, levels, f"Family: {family.name}{reason}. {meaning}".strip(), groups, bent_effects(data, nonlinear)
+    )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from misfit_bayes.data.bends import Bent
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import Groups
 from misfit_bayes.families.base import Family
@@ -15,7 +16,7 @@ class Response:
 
     `y` is NaN where the outcome is missing, and a position in `levels` if there are any. The first of `levels` is the
     reference, so a binary outcome's event is the second. `note` says which family is used, why, and what the event is.
-    `groups` have a beta each.
+    `groups` have a beta each, and the effects in `bent` may bend.
     """
 
     family: Family
@@ -23,6 +24,7 @@ class Response:
     levels: tuple[str, ...] = ()
     note: str = ""
     groups: Groups | None = None
+    bent: tuple[Bent, ...] = ()
 
     @property
     def categories(self) -> tuple[str, ...]:

@@ -18,8 +18,10 @@ from misfit_bayes.model.inputs import (
     Inputs,
     LoadingInputs,
     SpreadInputs,
+    rules,
 )
 from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
+from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.priors import Priors
 from misfit_bayes.standard import waves
 from misfit_bayes.standard.problem import Problem
@@ -180,7 +182,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     if shifts := RoughShifts.of(problem, given) if problem.n_clusters else None:
         precision = np.diag(1 / (1 - shifts.share))[None, None]
         given = problem.blocks.condition(*drawn, precision, shifts.estimates[None, problem.cluster])
-    rough = rough_regression(problem, priors, beta, given.mean[0], start.loadings)
+    rough = rough_regression(problem, priors, beta, given, start)
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
     term, fixed = problem.term.near(outcome_start, priors), problem.priors(priors, start.n_components)
@@ -199,6 +201,8 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         **own_point,
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
+    if problem.bent:
+        other["bend_rows"], point["bend_coefficients"] = problem.bend_rows, rough.bends
     if spread := _spread_inputs(units, problem, start.n_components):
         sizes = {"group_spread": spread.spread_sd.size, "group_noise": problem.n_curves}
         point |= {name: np.zeros((problem.n_groups - 1) * size) for name, size in sizes.items()}
@@ -228,7 +232,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         _gap_inputs(problem, spans),
         spread,
         clusters,
-        other | {"nodes": term.rule(problem.n_predictors, 1)},
+        other | rules(term, problem.n_predictors, len(problem.bent), 1),
         spans,
         point,
     )
@@ -254,4 +258,9 @@ def prepare(data: Curves, response: Response, settings: Settings) -> Inputs:
     values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
     asked, robust = settings.asked_components(data), settings.noise == "student_t"
     start = fit_start(replace(problem, value=values), settings.priors, asked, robust, units.known_noise)
+    if problem.bent:
+        scaling = replace(
+            units.scaling, bend_scale=snap_positive(np.linalg.norm(problem.bend_rows @ start.loadings, axis=1))
+        )
+        units, problem = replace(units, scaling=scaling), replace(problem, scaling=scaling)
     return make_inputs(replace(units, counts=start.counts), problem, start, settings.noise, values)

@@ -7,6 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from misfit_bayes.families.records import Subjects
+from misfit_bayes.inference.start import Start
+from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.numerics.bends import expected_basis
 from misfit_bayes.numerics.clusters import Clusters, Effects
 from misfit_bayes.priors import Priors
 from misfit_bayes.shapes import BetaPrior
@@ -15,15 +18,16 @@ from misfit_bayes.standard.problem import Problem
 
 class RoughRegression(NamedTuple):
     """`linear` is (predictor, 1 + covariate). The likelihood of each predictor's or group's slopes c on the scores is
-    about exp(pull @ c - c @ information @ c / 2), with one `information` for all. The next three are for an
-    `OutcomeStart`.
+    about exp(pull @ c - c @ information @ c / 2), with one `information` for all. `bends` are their flat
+    coefficients, and the next three are for an `OutcomeStart`.
 
-    Each subject's likelihood is about exp(working x - weight x^2 / 2), where x is eta without any offset.
+    Each subject's likelihood is about exp(working x - weight x^2 / 2), where x is eta without any offset or bend.
     """
 
     linear: np.ndarray
     information: np.ndarray
     pull: np.ndarray
+    bends: np.ndarray
     dispersion: Any
     subjects: Subjects
     eta: np.ndarray
@@ -57,15 +61,20 @@ def _newton(problem: Problem, subjects: Subjects, design: np.ndarray, offset: np
 
 
 def rough_regression(
-    problem: Problem, priors: Priors, beta: BetaPrior, scores: np.ndarray, loadings: np.ndarray
+    problem: Problem, priors: Priors, beta: BetaPrior, given: Conditional, start: Start
 ) -> RoughRegression:
     """Penalised, for each linear predictor."""
+    scores, loadings = given.mean[0], start.loadings
     term, levels, size = problem.term, problem.outcome_scaling.baseline_level, scores.shape[1]
+    doses = (start.mean + scores @ loadings.T) @ problem.bend_rows.T
+    bends = expected_basis(doses, np.linalg.norm(problem.bend_rows @ loadings @ given.root[0], axis=2))
     slope_root = loadings.T @ beta.root(priors.beta_scales(problem.n_curves) / 2)
     slope_penalty = np.linalg.inv(slope_root @ slope_root.T + 1e-8 * np.eye(size))
     linear_penalty = np.diag(priors.linear_sd(problem.covariates.shape[1]) ** -2.0)
-    penalty = block_diag(linear_penalty, *[slope_penalty] * problem.n_groups)
-    columns = np.hstack([problem.design, *(scores * (problem.group == g)[:, None] for g in range(problem.n_groups))])
+    bend_penalty = np.diag(np.tile(priors.bend_sds**-2, problem.n_groups * len(problem.bent)))
+    penalty = block_diag(linear_penalty, *[slope_penalty] * problem.n_groups, bend_penalty)
+    members, parts = np.eye(problem.n_groups)[problem.group], (scores, bends.reshape(len(scores), -1))
+    columns = np.hstack([problem.design, *(own[:, None] * part for part in parts for own in members.T)])
     n_linear, linear, informations, pulls = len(linear_penalty), [], [], []
     for level, (y, offset) in zip(levels, term.start_outcomes(problem), strict=True):
         seen = ~np.isnan(y)
@@ -78,5 +87,7 @@ def rough_regression(
             pulls.append(estimate[first : first + size])
     information = np.mean(informations, axis=0) + 1e-8 * np.eye(size)
     pull = pulls @ (information + slope_penalty)
-    working = working + weight * level
-    return RoughRegression(np.array(linear), information, pull, dispersion, subjects, eta, weight, working, effects)
+    first = len(penalty) - len(bend_penalty)
+    working = working + weight * (level - columns[seen, first:] @ estimate[first:])
+    of_subjects = subjects, eta, weight, working, effects
+    return RoughRegression(np.array(linear), information, pull, estimate[first:], dispersion, *of_subjects)

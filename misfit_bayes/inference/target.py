@@ -17,12 +17,22 @@ from misfit_bayes.engine.tape import Cells, Player, Tape
 from misfit_bayes.inference.bend import Bend
 from misfit_bayes.kernel.calls import OPERATIONS, used_entries
 from misfit_bayes.kernel.codes import CHUNK
-from misfit_bayes.model.inputs import LATENT, Inputs
+from misfit_bayes.model.inputs import LATENT, Inputs, rules
 
 if TYPE_CHECKING:
     from misfit_bayes.model.changed import Changed
 
-SOURCES = ("engine/*", "kernel/*", "families/*", "terms/*", "model/*", "standard/draws", "priors", "transforms")
+SOURCES = (
+    "engine/*",
+    "kernel/*",
+    "families/*",
+    "terms/*",
+    "model/*",
+    "standard/draws",
+    "numerics/bends",
+    "priors",
+    "transforms",
+)
 _CHUNKS_PER_THREAD = 3  # With fewer, waking a thread costs as much as it saves.
 FINEST = 3  # The last resolution of an integration rule.
 _KNOWN: dict[str, dict[str, Any]] = {}
@@ -51,7 +61,7 @@ class Target:
     """`point` starts each free variable. The first `n_global` parameters belong to no one subject or visit, and
     `variables` needs the first `n_kept`.
 
-    `rule` gives the integral's nodes at a `resolution`. The numbers don't depend on `threads`. `ridges` are the
+    `rule` gives the integrals' nodes at a `resolution`. The numbers don't depend on `threads`. `ridges` are the
     positions of parameters that the data leave free, and which a `bend` may make the others follow.
     """
 
@@ -60,7 +70,7 @@ class Target:
     point: dict[str, np.ndarray]
     n_global: int
     n_kept: int
-    rule: Callable[[int], np.ndarray]
+    rule: Callable[[int], dict[str, np.ndarray]]
     resolution: int = 0
     threads: int = 1
     ridges: tuple[int, ...] = ()
@@ -75,7 +85,7 @@ class Target:
         is_latent = changed.is_latent if changed else lambda name, _: not inputs.is_framed(name)
         n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
         n_kept = sum(start.size for name, start in point.items() if changed or name not in LATENT)
-        rule = partial(inputs.term.rule, inputs.problem.n_predictors)
+        rule = partial(rules, inputs.term, inputs.problem.n_predictors, len(inputs.problem.bent))
         sizes = [start.size for start in point.values()]
         places = dict(zip(point, accumulate(sizes, initial=0), strict=False))
         blind = np.flatnonzero(inputs.units.blind).tolist() if "noise" in point else []
@@ -107,7 +117,7 @@ class Target:
             tape = Tape(self.start)
             point = self.bend.apply(tape.input) if self.bend else tape.input
             free = unflatten(point, [start.shape for start in self.point.values()])
-            arrays = self.arrays | {"nodes": self.rule(self.resolution)}
+            arrays = self.arrays | self.rule(self.resolution)
             outputs = run(self.programs[name], [*free, *arrays.values()], OPERATIONS)
             if self.bend and name == "density":
                 gradient = move(lambda *each: np.concatenate(each, axis=None), *outputs[1:])
@@ -138,7 +148,7 @@ class Target:
 
     def integration_error(self, points: np.ndarray) -> float:
         """The sd, over these points, of the log density's change under a finer rule. Zero if there is none."""
-        if not self.arrays["nodes"].size:
+        if not any(nodes.size for nodes in self.rule(0).values()):
             return 0.0
         # At the finest rule, the change from the one before is a bound.
         other = replace(self, resolution=self.resolution + 1 if self.resolution < FINEST else FINEST - 1)

@@ -9,7 +9,8 @@ from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
 from misfit_bayes.inference.checks import bulk_ess
 from misfit_bayes.numerics.basis import Basis
-from misfit_bayes.results.effects import CoefficientEstimate, Interval
+from misfit_bayes.results.dose_response import Interval
+from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.shapes import Form
 
 

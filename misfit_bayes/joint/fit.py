@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special
 from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
+from misfit_bayes.data.bends import Bends
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import Block
@@ -27,6 +29,7 @@ from misfit_bayes.joint.storage import save
 from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, spaced, summarise
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
+from misfit_bayes.results.dose_response import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, time_grid, with_betas, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
@@ -74,7 +77,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @cached_property
     def association(self) -> HypothesisTest:
         """`association_test` on the fitted data."""
-        return association_test(self.data, self.response.family, by=self.model.by)
+        return association_test(self.data, self.response.family, by=self.model.by, nonlinear=self.model.nonlinear)
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -90,6 +93,28 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         covariance = np.einsum("sqk,sqgr->qgrk", whitened, values - values.mean(axis=0)) / len(values)
         share = np.minimum((covariance**2).sum(axis=3) / (values.var(axis=0) + 1e-300), 1)
         return {"prior_share": share, "mostly_prior": share > 0.5}
+
+    @property
+    def bends(self) -> Bends | None:
+        return self.units.bends
+
+    def _dose_interval(self, on_beta: np.ndarray, on_bends: np.ndarray, prob: float) -> Interval:
+        values = self._functional_samples(on_beta[None])[:, :, 0]
+        values = values + np.tensordot(self.units.bend_coefficients(self.draws), on_bends, ([2, 3], [1, 2]))
+        return Interval(
+            values.mean(axis=0), values.std(axis=0, ddof=1), *summarise(values, prob).transpose(2, 0, 1)[1:]
+        )
+
+    def _bend_pvalues(self) -> np.ndarray:
+        draws = np.moveaxis(self.units.bend_coefficients(self.draws), 0, 2)
+        mean = draws.mean(axis=2, keepdims=True)
+        statistic = mean @ np.linalg.solve((draws - mean).mT @ (draws - mean) / len(self.draws), mean.mT)
+        return special.chdtrc(draws.shape[3], statistic[..., 0, 0])
+
+    def _some_curves(self) -> np.ndarray:
+        parts, rng = map(self.scores, self.draws.thin(10).chunks(self.data.n_visits)), stream(0)
+        rows = np.concatenate([np.concatenate(part.curves(part.draw(rng, with_outcome=False))) for part in parts])
+        return self.units.curves(rows).reshape(rows.shape)
 
     def projected(self, n_components: float = 2) -> ProjectedBeta:
         """The posterior of beta's projection on the first components, which pooled regressions estimate.
@@ -160,6 +185,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             notes=tuple(repeats),
             own_components=lambda m: self.units.own_components(self.draws[chosen[m : m + 1]])[0],
             trends=self.scaling.trends,
+            bends=self.bends,
             imputed_covariates=covariates if self.data.lacks_covariates else None,
         )
 
@@ -181,14 +207,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
     @one_blas_thread()
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
         scores = self._new_scores(new)
-        given = scores.given_visits(stream(0))
-        root = scores.predictor_root(given)
-        if scores.draws.cluster_scale.size:
-            between = scores.draws.cluster_scale[:, None] * (scores.problem.cluster < 0)[:, None]
-            root = np.concatenate([root, between[:, :, None]], axis=3)
-        if root.shape[2] == 1:
-            root = np.linalg.norm(root, axis=3, keepdims=True)
-        eta = scores.predictor(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, self._normals(root.shape[3]))
+        eta = scores.predictor_samples(scores.given_visits(stream(0)), self._normals)
         eta = self.units.predictor(eta, scores.draws).reshape(N_SAMPLES, new.n_subjects, -1)[:, scores.problem.rank]
         own = scores.problem.term.for_each(self.units.own(scores.draws), scores.problem.outcomes(scores.problem.rank))
         return PredictorSamples(eta, Own(*(np.repeat(part, N_SAMPLES // len(scores.draws), axis=0) for part in own)))
@@ -309,7 +328,8 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         short = [
             str(name)
             for name, array in posterior.items()
-            if array.size <= _LONGEST_PARAMETER and not {"time", "followup", "component", "cluster"} & set(array.dims)
+            if array.size <= _LONGEST_PARAMETER
+            and not {"time", "followup", "component", "cluster", "bend_function"} & set(array.dims)
         ]
         return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
 

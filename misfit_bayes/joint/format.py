@@ -25,11 +25,11 @@ class Names:
         return {attribute: stored[prefix + name] for name, attribute in self.attributes.items()}
 
 
-MODEL = Names("family n_components priors n_basis noise prevalence shape noise_sd by")
+MODEL = Names("family n_components priors n_basis noise prevalence shape noise_sd by nonlinear")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay "
-    "residual_scale group_sd cluster_scale"
+    "residual_scale group_sd cluster_scale bend_sd"
 )
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
 CHECKS = Names("table divergences n_draws integration_error gave_up")
@@ -48,10 +48,11 @@ FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
 DRAWS = Names(
     "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd "
-    "residual_sd group_root group_noise cluster_shift_scale cluster_shifts cluster_scale cluster_intercepts"
+    "residual_sd group_root group_noise cluster_shift_scale cluster_shifts cluster_scale cluster_intercepts "
+    "bend_coefficients"
 )
 
-SCALING = Names("value_scale covariate_centre covariate_scale")
+SCALING = Names("value_scale covariate_centre covariate_scale bend_scale")
 OUTCOME_SCALING = Names(
     "baseline_level exposure_scale eta_centre eta_scale", outcome_centre="centre", outcome_scale="scale"
 )
@@ -62,8 +63,8 @@ STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for 
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
 # What a file means by lacking a name.
-UNSET_MODEL = {"shape": "smooth", "noise_sd": None, "by": None}
-UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0, "group_sd": 0.4, "cluster_scale": 1.0}
+UNSET_MODEL = {"shape": "smooth", "noise_sd": None, "by": None, "nonlinear": None}
+UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0, "group_sd": 0.4, "cluster_scale": 1.0, "bend_sd": 1.5}
 UNSET_SCHEMA = {
     "transforms": {},
     "wide": False,
@@ -82,8 +83,9 @@ UNSET_SCHEMA = {
     "matched": False,
 }
 UNSET_DATA = {"kept": None, "censored": None, "sources": None}
+UNSET_SCALING = {"bend_scale": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.
     *("covariate_slopes", "covariate_sd", "residual_sd", "group_root", "group_noise"),
-    *("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts"),
+    *("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts", "bend_coefficients"),
 )

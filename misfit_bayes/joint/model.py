@@ -8,6 +8,7 @@ import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
+from misfit_bayes.data.bends import bent_effects
 from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
@@ -24,7 +25,7 @@ from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
-from misfit_bayes.shapes import Form, forms
+from misfit_bayes.shapes import Form, Zero, forms
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.settings import Settings
 
@@ -72,6 +73,9 @@ class JointModel(Settings):
     by
         A covariate with levels, such as an arm. Each level gets a beta of its own, and results a `group` dimension.
         The groups' curves may also differ in their spread and noise. See `JointFit.differences`.
+    nonlinear
+        "level" or "rise", or a dict of these by curve: that effect is a smooth function, such as a U. See
+        `JointFit.dose_response`.
 
     Examples
     --------
@@ -83,7 +87,10 @@ class JointModel(Settings):
 
     def forms(self, data: Curves) -> tuple[Form, ...]:
         """Each curve's `shape`, checked against these data."""
-        return forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
+        found = forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
+        if any(isinstance(found[curve], Zero) for curve, _ in bent_effects(data, self.nonlinear)):
+            raise InputError("A curve whose shape is 'none' has no effect, so none that bends. Leave one option out.")
+        return found
 
     def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:
         """With the fit's notes."""

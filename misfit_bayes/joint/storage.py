@@ -99,7 +99,7 @@ def _scaling(fields: dict[str, Any]) -> Scaling:
         noise_shapes=tuple(spline("noise_shape", curve) for curve in curves),
         outcome=OutcomeScaling(hazards=tuple(hazards), **names.OUTCOME_SCALING.read(fields)),
         waves=tuple(fields.get(names.WAVES.format(curve), np.zeros(0)) for curve in curves),
-        **names.SCALING.read(fields),
+        **names.SCALING.read(names.UNSET_SCALING | fields),
     )
 
 

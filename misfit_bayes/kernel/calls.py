@@ -13,9 +13,10 @@ import numpy as np
 from misfit_bayes.engine.arithmetic import call, move, reduce, set_at, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
-from misfit_bayes.kernel import entries
+from misfit_bayes.kernel import entries, splines
 from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE, CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, count_parameters
+from misfit_bayes.numerics.bends import KNOTS
 
 
 class Strata(NamedTuple):
@@ -39,7 +40,9 @@ _ENTRIES: dict[str, Loop] = {}
 
 def _entry(name: str) -> Loop:
     if name not in _ENTRIES:
-        _ENTRIES[name] = compile_loop(name, ["kernel/*.py"], getattr(entries, name))
+        _ENTRIES[name] = compile_loop(
+            name, ["kernel/*.py"], splines.splines if name == "splines" else getattr(entries, name)
+        )
     return _ENTRIES[name]
 
 
@@ -172,4 +175,15 @@ def integrals(likelihood: int, y: Any, mean: Any, covariance: Any, dispersion: A
     return [rows[0], rows[1 : 1 + size], rows[1 + size : last], rows[last:]]
 
 
-OPERATIONS = {each.__name__: each for each in (predictors, pullback, one_pass, integrals)}
+def spline(x: Any, group: Any, pieces: Any) -> list[Any]:
+    """The values and slopes at x (node, subject) of each subject's group's spline, with coefficients (group, piece)."""
+    dims = x.shape[1] // WIDTH, x.shape[0], pieces.shape[0], 0
+    return call(_entry("splines"), [x, group, KNOTS, pieces], [x.shape, x.shape], dims)
+
+
+def spline_pullback(x: Any, group: Any, pieces: Any, by_value: Any) -> list[Any]:
+    dims = x.shape[1] // WIDTH, x.shape[0], pieces.shape[0], 1
+    return call(_entry("splines"), [x, group, KNOTS, by_value], [pieces.shape], dims)
+
+
+OPERATIONS = {each.__name__: each for each in (predictors, pullback, one_pass, integrals, spline, spline_pullback)}

@@ -67,6 +67,16 @@ class Integrals(_Differentiable):
         return self.spread(inputs, dict(enumerate([by_own, by_mean, by_covariance, by_own.sum()[None]])))
 
 
+class Spline(_Differentiable):
+    def __init__(self) -> None:
+        super().__init__(calls.spline, [], [2, 2])
+        self.places = [0, 2]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        by_pieces = Operation(calls.spline_pullback, [], [2])(*inputs, weight := _first_only(cotangents))
+        return self.spread(inputs, {0: weight * outputs[1], 2: by_pieces})
+
+
 class _OnePass(_Differentiable):
     def __init__(self, likelihood: int, by_visit: int) -> None:
         super().__init__(calls.one_pass, [likelihood, by_visit], [0, *_GRADIENT, 2, 2, 2])

@@ -12,6 +12,7 @@ import numpy as np
 
 from misfit_bayes.families.records import Array, Own
 from misfit_bayes.model.layout import outcome_rows, visit_rows
+from misfit_bayes.numerics.bends import normal_rule
 from misfit_bayes.priors import Prior
 from misfit_bayes.standard.draws import FIELDS, Draws
 from misfit_bayes.standard.problem import Problem
@@ -25,6 +26,12 @@ LATENT = ("visit_weights", "censored_depths")
 OF_CLUSTERS = ("cluster_shifts", "cluster_intercepts", "set_rates")
 MOST_FRAMED = 500  # Beyond this many, such parameters are sampled as they are, like the latent ones.
 WEIGHT_STRETCH = 5.0  # For `transforms.CubeRoot`: the usual weight then lies far from the softplus's bend.
+
+
+def rules(term: Term, n_predictors: int, n_bent: int, resolution: int) -> Arrays:
+    """The nodes of the term's integral, and of that over any bends."""
+    outer = {"bend_nodes": normal_rule(n_bent, resolution)} if n_bent else {}
+    return {"nodes": term.rule(n_predictors, resolution)} | outer
 
 
 class LoadingInputs(NamedTuple):
@@ -192,7 +199,15 @@ class Inputs:
     def kind(self) -> str:
         """Inputs of one kind have the same graph."""
         family = self.problem.family
-        return " ".join([type(family).__name__, getattr(family, "key", ""), *self.point, *self.arrays])
+        return " ".join(
+            [
+                type(family).__name__,
+                getattr(family, "key", ""),
+                *["bend"] * len(self.problem.bent),
+                *self.point,
+                *self.arrays,
+            ]
+        )
 
     def unpack(self, values: dict[str, np.ndarray]) -> Draws:
         """From draws of each variable, (draw, ...)."""

@@ -89,4 +89,6 @@ def outcome_rows(problem: Problem, term: Term) -> Arrays:
     rows = {"offset": pad(cases.offset)[None], "known": known, "outcome_constant": -term.log_unit(problem)[known]}
     if problem.n_clusters:
         rows["cluster"] = pad(cases.cluster).astype(np.int64)[None]
+    if problem.bent:
+        rows["bend_group"] = pad(1.0 * cases.group)
     return term.rows(cases) | rows | _case_rows(problem)

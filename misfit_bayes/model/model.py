@@ -45,7 +45,7 @@ def write_model(inputs: Inputs, shown: bool = True) -> pm.Model:
         p = show(inputs.units, writer.add_parameters()) if shown else writer.add_parameters()
         inputs.term.add_variables(writer.add_prior, writer.data, p.beta @ p.loadings.whole)
         own = inputs.term.own(model, writer.data)
-        add_outcome(inputs, p, own, add_visits(inputs, p, own), writer.data["nodes"])
+        add_outcome(inputs, p, own, add_visits(inputs, p, own), writer.data)
     return model
 
 

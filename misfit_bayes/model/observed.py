@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,12 +14,14 @@ from misfit_bayes.families.records import Array, Maths, Own
 from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.kernel.ops import Integrals, Predictors
+from misfit_bayes.model.bends import around
 from misfit_bayes.model.covariates import sum_over_cases
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.model.layout import outcome_rows, visit_rows
 from misfit_bayes.model.parameters import Parameters
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.rounding import snap
+from misfit_bayes.standard.bends import bent
 from misfit_bayes.standard.gaps import CovariateDraws, ScorePrior
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, Given
@@ -115,7 +117,8 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
     curves = [p.noise_by_group.ravel(), p.weights, p.loadings.whole, p.mean, *of_scores]
     visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
     log_density, mean, covariance = condition(derived.of(visits), *kernel)
-    return [log_density, mean, covariance + own.residual_variance]
+    residual = own.residual_variance
+    return [log_density, mean, covariance[0].inc(residual) if problem.bent else covariance + residual]
 
 
 def observed_outcome(units: Units) -> np.ndarray:
@@ -123,36 +126,61 @@ def observed_outcome(units: Units) -> np.ndarray:
     return y.astype(np.int64) if units.response.family.discrete else y
 
 
-def add_outcome(inputs: Inputs, p: Parameters, own: Own, given_visits: list[Array], nodes: Array) -> None:
+class _Outcome(NamedTuple):
+    """The outcome's parameters: rows given the visits, and then the term's. Those that a model lacks are empty."""
+
+    log_density: Array
+    mean: Array
+    covariance: Array
+    nodes: Array
+    dispersion: Array
+    extra: Array
+    intercepts: Array
+    bends: Array
+    bend_nodes: Array
+
+
+def _averaging(average: Callable[..., Array]) -> Maths:
+    def integral(code: int, y: Array, mean: Array, variance: Array, *rest: Array) -> Array:
+        return average(lambda m, v, own: _PYTENSOR.integral(code, own, m, v, *rest), mean, variance, y)
+
+    return _PYTENSOR._replace(integral=integral, average=average)
+
+
+def add_outcome(inputs: Inputs, p: Parameters, own: Own, given_visits: list[Array], data: Arrays) -> None:
     problem, term, known = inputs.problem, inputs.term, inputs.outcome_rows["known"]
-    scaling, cases, size = problem.outcome_scaling, problem.case_subjects, problem.n_predictors
+    scaling, cases, size = problem.outcome_scaling, problem.case_subjects, problem.n_predictors + len(problem.bent)
 
     def derive(value: np.ndarray) -> Arrays:
         y = problem.y.copy()
         y[known] = problem.family.standardise(value, scaling)
         return outcome_rows(replace(problem, y=y), term)
 
-    def logp(value: Array, log_density: Array, mean: Array, covariance: Array, nodes: Array, *own: Array) -> Array:
-        rows = Rows(derive, inputs.outcome_rows).of(value)
-        offset = rows["offset"] + own[2][rows["cluster"]] if p.clusters else rows["offset"]
-        terms = term.log_likelihood(_PYTENSOR, rows, Own(*own[:2]), Given(mean + offset, covariance, nodes))
+    def logp(value: Array, *parameters: Array) -> Array:
+        rows, maths = Rows(derive, inputs.outcome_rows).of(value), _PYTENSOR
+        log_density, mean, covariance, nodes, dispersion, extra, intercepts, bends, bend_nodes = parameters
+        if problem.bent:
+            covariance, average = around(mean, covariance, bends, bend_nodes, rows, len(problem.bent))
+            maths, mean = _averaging(average), mean[:1]
+        offset = rows["offset"] + intercepts[rows["cluster"]] if p.clusters else rows["offset"]
+        terms = term.log_likelihood(maths, rows, Own(dispersion, extra), Given(mean + offset, covariance, nodes))
         if "mixed" in rows:
             terms = sum_over_cases(log_density + terms, rows) - sum_over_cases(log_density, rows)
         return terms[rows["known"]] + rows["outcome_constant"]
 
-    def simulate(rng: np.random.Generator, log_density: Any, mean: Any, covariance: Any, _: Any, *own: Any) -> Any:
-        chosen = problem.gaps.pick(log_density[None, : len(cases)], rng)[0] if problem.gaps else cases
-        root = covariance_root(covariance.T[chosen].reshape(-1, size, size))
-        eta = (
-            mean.T[chosen]
-            + problem.offset[:, None]
-            + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
-        )
+    def simulate(rng: np.random.Generator, *parameters: Any) -> Any:
+        at = _Outcome(*parameters)
+        chosen = problem.gaps.pick(at.log_density[None, : len(cases)], rng)[0] if problem.gaps else cases
+        root = covariance_root(at.covariance.T[chosen].reshape(-1, size, size))
+        rows = at.mean.T[chosen] + np.einsum("nqr,nr->nq", root, rng.standard_normal(root.shape[:2]))
+        eta = (bent(rows, at.bends[problem.group]) if problem.bent else rows) + problem.offset[:, None]
         if p.clusters:
-            eta += own[2][problem.cluster, None]
+            eta += at.intercepts[problem.cluster, None]
         level = rng.uniform(1e-12, 1, (1, problem.n_subjects))
-        drawn = term.simulate(problem, Own(own[0], own[1][None]), eta[None], level, rng)
+        drawn = term.simulate(problem, Own(at.dispersion, at.extra[None]), eta[None], level, rng)
         return scaling.centre + scaling.scale * drawn[0, known]
 
-    parameters = [*given_visits, nodes, own.dispersion, own.extra, *([p.clusters.intercepts] if p.clusters else [])]
+    none = pt.zeros(0)
+    bending = (p.bends, data["bend_nodes"]) if problem.bent else (none, none)
+    parameters = [*given_visits, data["nodes"], *own[:2], p.clusters.intercepts if p.clusters else none, *bending]
     _observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)

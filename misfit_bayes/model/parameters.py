@@ -19,7 +19,8 @@ from misfit_bayes.transforms import flat_in_log, positive_flat, projected_normal
 
 class Parameters(NamedTuple):
     """As in `Draws`. `weights` multiply the visits' precisions, and are empty for normal noise.
-    `depths` are how far the censored values lie beyond their limits."""
+    `depths` are how far the censored values lie beyond their limits. `bends` (group, effect, function) is None unless
+    an effect bends, and `bend_rows` is as in `Problem`."""
 
     loadings: Loadings
     mean: Array
@@ -32,9 +33,17 @@ class Parameters(NamedTuple):
     depths: Array
     spread: Spread | None
     clusters: ClusterEffects | None
+    bends: Array
+    bend_rows: Array
 
     def for_kernel(self) -> KernelParameters:
-        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, self.beta, self.linear)
+        beta, linear = self.beta, self.linear
+        if self.bends is not None:  # The quantities that eta bends in are further rows of each group.
+            rows = pt.broadcast_to(self.bend_rows, (beta.shape[0], *self.bend_rows.shape))
+            beta = pt.concatenate([beta[:, None], rows], axis=1).reshape((-1, beta.shape[1]))
+            constants = pt.zeros((self.bend_rows.shape[0], linear.shape[1]))[:, 0].set(self.bend_rows @ self.mean)
+            linear = pt.concatenate([linear, constants])
+        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, beta, linear)
         if self.spread:
             part = part.with_spread(*self.spread)
         if self.covariates:
@@ -156,7 +165,10 @@ class Writer:
                 "censored_depths", data["depth_unit"], data["depth_by_mean"] @ mean - data["depth_zero"]
             )
         shift = shift.reshape((c.shift_pull.shape[0], size))
-        p = Parameters(loadings, mean, noise, shift, beta, linear, covariates, weights, depths, self._spread(), None)
+        bends, bend_rows = self.add_prior("bend_coefficients"), data.get("bend_rows")
+        bends = None if bends is None else bends.reshape((beta.shape[0], bend_rows.shape[0], -1))
+        of_subjects = covariates, weights, depths, self._spread(), None, bends, bend_rows
+        p = Parameters(loadings, mean, noise, shift, beta, linear, *of_subjects)
         return p._replace(clusters=self._clusters(p)) if inputs.clusters else p
 
     def drawn_variables(self) -> Arrays:

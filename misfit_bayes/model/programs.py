@@ -34,7 +34,7 @@ def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Array
     log_density = model.logp()
     if not changed:  # A change might use the likelihood's parts in other ways, or on other values.
         log_density = _with_fitted_rows(log_density, arrays)
-        if inputs.term.in_one_pass and "mixed" not in arrays:
+        if inputs.term.in_one_pass and "mixed" not in arrays and not inputs.problem.bent:
             log_density = in_one_pass(log_density)
     log_density = rewrite_pregrad(log_density)
     gradient = pytensor.grad(log_density, values, disconnected_inputs="ignore")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.data.bends import Bends
 from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, counted
@@ -77,6 +78,9 @@ class Imputations(Summarised):
     imputed_covariates
         If any are missing, maps 0 ... n - 1 to the completed ones that go with that imputation; with a formula, its
         variables. See `covariates`.
+    bends, bend_sd
+        With `nonlinear`, the quantities that effects bend in. For imputations of means, `bend_sd` maps 0 ... n - 1 to
+        each subject's standardised sd of those, given the visits.
 
     Examples
     --------
@@ -107,6 +111,8 @@ class Imputations(Summarised):
     model_errors: Callable[[], Iterator[np.ndarray]] | None = None
     trends: Trends | None = None
     imputed_covariates: Callable[[int], np.ndarray] | None = None
+    bends: Bends | None = None
+    bend_sd: Callable[[int], np.ndarray] | None = None
 
     def __len__(self) -> int:
         return self.n
@@ -160,6 +166,13 @@ class Imputations(Summarised):
         """The part of the mean curves that is too sharp for `basis`, (curve, time)."""
         return self.trends.remainder(self.basis, time) if self.trends else np.zeros((self.data.n_curves, len(time)))
 
+    def _doses(self, m: int) -> pd.DataFrame:
+        """With `nonlinear`, the levels or rises that effects bend in, on the scale of any transform."""
+        if not self.bends:
+            return pd.DataFrame()
+        names = [f"{self.data.schema.curves[curve]} {kind}" for curve, kind in self.response.bent]
+        return pd.DataFrame(self.draw(m).reshape(self.data.n_subjects, -1) @ self.bends.measures.T, columns=names)
+
     def frames(self) -> Iterator[pd.DataFrame]:
         """The completed data sets, one at a time: a row per subject, with the outcome, covariates and scores.
 
@@ -178,7 +191,7 @@ class Imputations(Summarised):
         for m in range(self.n):
             subjects = self.completed(m).subject_table().reset_index()
             scores = pd.DataFrame(self._scores(m).reshape(len(subjects), -1), columns=names)
-            yield mark(pd.concat([subjects, scores], axis=1), self.converged)
+            yield mark(pd.concat([subjects, scores, self._doses(m)], axis=1), self.converged)
 
     def to_frame(self) -> pd.DataFrame:
         """The tables of `frames`, stacked, after a column "imputation"."""

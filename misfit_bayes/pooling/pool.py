@@ -80,17 +80,19 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     sandwich = imputations.means_only or outcome.needs_sandwich
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
-        completed = imputations.completed(m)
-        design = outcome.design(regressors.columns(completed, curves @ common))
+        completed, bends = imputations.completed(m), regressors.of_imputation(m, curves + imputations.mean.ravel())
+        design = outcome.design(regressors.columns(completed, curves @ common, bends))
         fits.append(outcome.fit(design, sandwich))
         baselines.append(outcome.baseline(design, fits[-1]))
         if imputations.own_components:
             projections.append(block_diag(*imputations.own_components(m)[..., :count]))
             own_fits.append(
-                outcome.fit(outcome.design(regressors.columns(completed, curves @ projections[-1])), sandwich)
+                outcome.fit(outcome.design(regressors.columns(completed, curves @ projections[-1], bends)), sandwich)
             )
     if imputations.model_errors:
-        changed = (regressors.columns(completed, (curves + error) @ common) for error in imputations.model_errors())
+        changed = (
+            regressors.columns(completed, (curves + error) @ common, bends) for error in imputations.model_errors()
+        )
         spread = np.cov([outcome.fit(outcome.design(each)).coefficients.ravel() for each in changed], rowvar=False)
         fits = [fit._replace(covariance=fit.covariance + spread) for fit in fits]
     estimates = np.array([fit.coefficients.ravel() for fit in fits])

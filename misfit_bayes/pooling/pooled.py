@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from misfit_bayes.data.bends import Bends
 from misfit_bayes.data.clusters import among, cluster_index, cluster_labels
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, counted, format_number
@@ -19,10 +20,10 @@ from misfit_bayes.numerics.clusters import Effects
 from misfit_bayes.numerics.hazard import LifeTable
 from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.pooling.imputations import Imputations
-from misfit_bayes.pooling.regressors import Regressors
+from misfit_bayes.pooling.regressors import POOLED_BENDS, Regressors
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.regression.base import Outcome
-from misfit_bayes.results.effects import Interval
+from misfit_bayes.results.dose_response import Interval
 from misfit_bayes.results.hypothesis import HypothesisTest
 from misfit_bayes.results.labels import mark, warning_unless
 from misfit_bayes.results.prediction import Predictor
@@ -128,6 +129,25 @@ class Pooled(Predictor):
         pooled = self.rubin.combine(weights @ np.eye(len(self.rubin.names))[self._terms.covariates], prob)
         return np.stack([pooled["estimate"], pooled["lower"], pooled["upper"]], axis=-1)
 
+    @property
+    def bends(self) -> Bends | None:
+        return self.imputations.bends
+
+    def _dose_interval(self, on_beta: np.ndarray, on_bends: np.ndarray, prob: float) -> Interval:
+        count, each = len(on_beta), np.eye(len(self.rubin.names))
+        weights = on_beta.reshape(count, -1) @ self._projection @ each[self._terms.scores]
+        weights += on_bends[..., :POOLED_BENDS].reshape(count, -1) @ each[self._terms.bends]
+        pooled = self.rubin.combine(weights, prob)
+        return Interval(*(pooled[name] for name in Interval._fields))
+
+    def _bend_pvalues(self) -> np.ndarray:
+        positions = self._terms.bends.reshape(self.response.n_betas, -1, POOLED_BENDS)
+        return np.array([[self.rubin.test(own.tolist()).pvalue for own in group] for group in positions])
+
+    def _some_curves(self) -> np.ndarray:
+        drawn = np.concatenate([self.imputations.draw(m) for m in range(min(self.imputations.n, 10))])
+        return drawn.reshape(len(drawn), -1)
+
     def test(self, method: str = "wald", curve: str | None = None) -> HypothesisTest:
         """Test beta = 0 from the pooled coefficients. Neither test is calibrated; `association_test` is.
 
@@ -178,23 +198,27 @@ class Pooled(Predictor):
         return pivots
 
     def _predictor_samples(self, new: Curves) -> PredictorSamples:
-        mean, covariance = self.imputations.blind(new, self._projection)
-        n_scores = mean.shape[1]
-        normals = even_normals(n_scores + len(self.rubin.names), skip=2)
+        bends, n_scores = self.bends, self._projection.shape[1]
+        onto = np.hstack([self._projection, bends.measures.T / bends.sd]) if bends else self._projection
+        mean, covariance = self.imputations.blind(new, onto)
+        doses = mean[:, n_scores:] - (bends.centre / bends.sd if bends else 0)
+        expected = self._terms.bend_columns(doses, np.sqrt(np.einsum("njj->nj", covariance)[:, n_scores:].clip(0)))
+        normals = even_normals(onto.shape[1] + len(self.rubin.names), skip=2)
         estimate = self.rubin.estimate[self._terms.positions]
-        errors = (normals[:, n_scores:] @ scaled_root(self.rubin.total).T)[:, self._terms.positions]
+        errors = (normals[:, onto.shape[1] :] @ scaled_root(self.rubin.total).T)[:, self._terms.positions]
         intercept = np.ones((new.n_subjects, int(self.regression.has_intercept)))
-        scores = mean - self.imputations.mean.ravel() @ self._projection
-        design = np.hstack([intercept, self._terms.columns(new, scores)])
+        scores = mean[:, :n_scores] - self.imputations.mean.ravel() @ self._projection
+        design = np.hstack([intercept, self._terms.columns(new, scores, expected)])
         eta = np.einsum("nqp,sqp->snq", design[:, None] - self._pivots, errors, optimize=True)
         if self.response.family.predicts_risk:
             eta /= np.maximum(eta.std(axis=0) / _WIDEST_SD, 1)
         eta += design @ estimate.T
         if not self.imputations.means_only:  # A regression on predicted scores has absorbed their error already.
-            unseen = np.einsum("nij,sj->sni", covariance_root(covariance), normals[:, :n_scores], optimize=True)
-            slopes = (estimate + errors).reshape(len(errors), -1)[:, self._terms.scores]
+            unseen = np.einsum("nij,sj->sni", covariance_root(covariance), normals[:, : onto.shape[1]], optimize=True)
+            bending = self._terms.bend_columns(doses + unseen[..., n_scores:]) - expected
+            slopes = (estimate + errors).reshape(len(errors), -1)[:, np.hstack([self._terms.scores, self._terms.bends])]
             own = slopes[:, self.response.group_of(new), None] if self.response.groups else slopes[:, None]
-            eta += np.einsum("snqi,sni->snq", own, unseen)
+            eta += np.einsum("snqi,sni->snq", own, np.concatenate([unseen[..., :n_scores], bending], axis=2))
         if effects := self.cluster_effects:
             labels = cluster_labels(self.data)[np.unique(cluster_index(self.data), return_index=True)[1]]
             own = among(cluster_labels(new), labels)

@@ -5,26 +5,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.numerics.bends import bend_basis, expected_basis
 from misfit_bayes.pooling.imputations import Imputations
+
+POOLED_BENDS = 3  # Without a prior, more functions would rest on a few subjects in the tails.
 
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """For each linear predictor: any intercept, the centred covariates, and each group's first scores of each curve."""
+    """For each linear predictor: any intercept; the centred covariates; each group's first scores of each curve; and
+    each group's first functions of any bends."""
 
     source: Imputations
     n_components: int
     has_intercept: bool
 
-    def columns(self, data: Curves, scores: np.ndarray) -> np.ndarray:
+    def bend_columns(self, doses: np.ndarray, sd: np.ndarray | None = None) -> np.ndarray:
+        """From standardised quantities (..., effect), or their means and sds, to (..., effect * function)."""
+        functions = bend_basis(doses) if sd is None else expected_basis(doses, sd)
+        return functions[..., :POOLED_BENDS].reshape(*doses.shape[:-1], doses.shape[-1] * POOLED_BENDS)
+
+    def of_imputation(self, m: int, curves: np.ndarray) -> np.ndarray:
+        """Those `bend_columns`, for curve coefficients (subject, curve * function)."""
+        if not (bends := self.source.bends):
+            return curves[:, :0]
+        return self.bend_columns(bends.standardised(curves), self.source.bend_sd(m) if self.source.bend_sd else None)
+
+    def columns(self, data: Curves, scores: np.ndarray, bends: np.ndarray) -> np.ndarray:
         """All but the intercept, for subjects who have all their covariates."""
-        centred = data.covariates - self.source.data.covariate_centre
-        return np.hstack([centred, self.source.response.by_group(scores, data)])
+        centred, response = data.covariates - self.source.data.covariate_centre, self.source.response
+        return np.hstack([centred, response.by_group(scores, data), response.by_group(bends, data)])
 
     @property
     def _curve_names(self) -> list[str]:
-        groups = [f"{name}: " for name in self.source.response.group_names] or [""]
-        return [group + name for group in groups for name in self.source.score_names(self.n_components)]
+        source, groups = self.source, [f"{name}: " for name in self.source.response.group_names] or [""]
+        bent = [f"{source.data.schema.curves[curve]} {kind}" for curve, kind in source.response.bent if source.bends]
+        bends = [f"{name} bend_{number + 1}" for name in bent for number in range(POOLED_BENDS)]
+        return [
+            group + name
+            for names in (source.score_names(self.n_components), bends)
+            for group in groups
+            for name in names
+        ]
 
     @property
     def n_of_curves(self) -> int:
@@ -49,5 +71,16 @@ class Regressors:
     @property
     def scores(self) -> np.ndarray:
         """(predictor or group, score)."""
-        later = self.positions[:, self.has_intercept + len(self.source.data.covariate_names) :]
-        return later.reshape(self.source.response.n_betas, self.n_components * self.source.data.n_curves)
+        return self._of_curves[0]
+
+    @property
+    def bends(self) -> np.ndarray:
+        """(group, effect * function)."""
+        return self._of_curves[1]
+
+    @property
+    def _of_curves(self) -> list[np.ndarray]:
+        data, response = self.source.data, self.source.response
+        later = self.positions[:, self.has_intercept + len(data.covariate_names) :]
+        parts = np.split(later, [response.n_betas // response.n_predictors * self.n_components * data.n_curves], axis=1)
+        return [part.reshape(response.n_betas, part.size // response.n_betas) for part in parts]

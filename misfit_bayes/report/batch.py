@@ -51,6 +51,9 @@ class Analysis:
             folder.write("summary.csv", fit.summary())
             if fit.response.groups:
                 folder.write("differences.csv", fit.differences())
+            if fit.bends:
+                folder.write("dose_response.csv", fit.dose_response())
+                folder.write("dose_response.png", png(mb.plot_dose_response(fit), 150))
             folder.write("comparison.csv", comparison.table)
             folder.write("coefficient.csv", tidy(comparison.coefficient()))
             folder.write("periods.csv", periods)

@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.side_by_side import Comparison, compare
+from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import effect_labels, in_group, outcome_label
-from misfit_bayes.results.steps import ENDS, curve_steps, has_ratios, in_steps, measure
+from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, has_ratios, in_steps, measure
 from misfit_bayes.sensitivity.analysis import LARGE_SHIFT, Sensitivity
 
 
@@ -44,6 +45,10 @@ def _panels(result: CoefficientEstimate, ax: Any, **picked: str | None) -> Panel
     return panels
 
 
+def _rows_of(table: pd.DataFrame, key: dict[str, str]) -> pd.DataFrame:
+    return table[table.filter(list(key)).eq(pd.Series(key).filter(table.columns)).all(axis=1)]
+
+
 def plot_coefficient(
     result: CoefficientEstimate,
     *,
@@ -68,7 +73,7 @@ def plot_coefficient(
     )
     for axes, key in panels:
         add_legend(axes, [draw_band(axes, select(table, key), 0, f"estimate, with its {100 * prob:g}% {band} band")])
-    return panels.finish(result.converged, result.caution)
+    return panels.finish(result.converged, result.slope_caution)
 
 
 def plot_level_velocity(
@@ -87,7 +92,7 @@ def plot_level_velocity(
         velocity = draw_band(axes, bands.sel(part="velocity"), 0, "velocity: \u03b2(t) less its average")
         level = draw_band(axes, bands.sel(part="level"), 1, "level: the average")
         add_legend(axes, [velocity, level], f"with {100 * prob:g}% bands")
-    return panels.finish(result.converged, result.caution)
+    return panels.finish(result.converged, result.slope_caution)
 
 
 def plot_periods(
@@ -108,7 +113,7 @@ def plot_periods(
     data, response = result.data, result.response
     table[ENDS], steps = in_steps(table, data, response), curve_steps(data)
     for axes, key in panels:
-        rows = table[table.filter(list(key)).eq(pd.Series(key).filter(table.columns)).all(axis=1)]
+        rows = _rows_of(table, key)
         middle, hollow = (rows["start"] + rows["end"]) / 2, rows.get("mostly_prior", np.zeros(len(rows), bool))
         axes.hlines(rows["estimate"], rows["start"], rows["end"], color=COLOURS[0], linewidth=0.7)
         axes.vlines(middle, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=2)
@@ -132,6 +137,39 @@ def plot_periods(
         key_words = f"with {100 * prob:g}% intervals, and the chance of the {side} effect per unit of time"
         add_legend(axes, handles, key_words)
     return panels.finish(result.converged, table.attrs.get("caution", ""))
+
+
+def plot_dose_response(
+    result: CoefficientEstimate,
+    *,
+    prob: float = 0.95,
+    curve: str | None = None,
+    group: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The effect of each level or rise against the median subject's, in the units of `result.summary()`.
+
+    The table is `result.dose_response()`. Ticks along the foot mark every fifth percentile of the subjects.
+    """
+    check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
+    table, data, response = result.dose_response(prob=prob, curve=curve), result.data, result.response
+    kinds = {data.schema.curves[each.curve]: each.kind for each in response.bent}
+    panels = Panels(ax, {"group": response.group_names, "curve": list(kinds)}, 3.6, curve=curve, group=group)
+    for axes, key in panels:
+        rows, name = _rows_of(table, key), key["curve"]
+        band = as_measure(rows[ENDS], response).set_axis(pd.Index(rows["value"], name="time")).to_xarray()
+        line = draw_band(axes, band, 0, f"against {format_number(rows['reference'].iloc[0])}, the median")
+        ticks = result.dose_percentiles(list(range(5, 100, 5)), name)
+        axes.plot(ticks, np.full(len(ticks), 0.02), "|", color=GREY, transform=axes.get_xaxis_transform())
+        if has_ratios(response):
+            log_axis(axes)
+        axes.axhline(int(has_ratios(response)), **GUIDE)
+        span = f"over {data.schema.time} {format_number(data.domain[0])} to {format_number(data.domain[1])}"
+        what = f"average {name}" if kinds[name] == "level" else f"rise of {data.curve_label(name)}"
+        axes.set(xlabel=f"{what} {span}", ylabel=measure(response))
+        axes.set_title(f"Effect of {name} on {panel_outcome(result, key)}", fontsize="medium")
+        add_legend(axes, [line], f"with its {100 * prob:g}% band")
+    return panels.finish(result.converged, result.caution)
 
 
 def plot_comparison(
@@ -166,7 +204,7 @@ def plot_comparison(
             for i, (method, label) in enumerate(labels.items())
         ]
         add_legend(axes, handles, f"with {100 * prob:g}% pointwise bands")
-    return panels.finish(comparison.fit.converged, comparison.two_stage.caution)
+    return panels.finish(comparison.fit.converged, comparison.two_stage.slope_caution)
 
 
 def plot_sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Any:

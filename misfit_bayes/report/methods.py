@@ -79,6 +79,11 @@ def _structure_sentences(fit: JointFit) -> Iterator[str]:
         each = f"Each of the {fit.problem.n_clusters:,} clusters ({name}) had a normal random intercept, and"
         each = f"We conditioned on the matched sets ({name}), and gave each" if fit.data.schema.matched else each
         yield f"{each} independent normal random effects on the components of the trajectories."
+    for curve, kind in fit.response.bent:
+        yield (
+            f"The effect of the {'average' if kind == 'level' else 'linear rise'} of {fit.data.schema.curves[curve]} "
+            "was a natural cubic spline, shrunk towards a straight line."
+        )
     if groups := fit.response.groups:
         yield (
             f"Each level of {groups.variable.name} had its own coefficient function, and its own mean, covariance and "

@@ -75,7 +75,9 @@ def write_report(
         "Finding": [
             *fit.finding.splitlines(),
             *summary_blocks(fit.summary()),
+            *fit.bends_summary(),
             *fit.differences_summary(),
+            *([figure(effect_plots.plot_dose_response(fit), "The effect of each value.")] if fit.bends else []),
             figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
             *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if fit.beta_draws.any() else []),
             *period_summary(fit.periods(periods), fit.data, fit.response),

@@ -12,14 +12,23 @@ from misfit_bayes.comparison.scores import censoring_weights
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.numerics.bends import N_BENDS, bend, bend_basis
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
 from misfit_bayes.report.data_plots import fine_times
 from misfit_bayes.report.effect_plots import effect_panels, panel_outcome
 from misfit_bayes.report.style import add_legend, draw_band, label_values
 from misfit_bayes.results.steps import ENDS, as_measure, measure, printed
+from misfit_bayes.standard.scores import Scores
 
 _DRAWS = 60
+
+
+def _curves_part(scores: Scores, curves: np.ndarray) -> np.ndarray:
+    """Under each beta, (draw, subject, beta)."""
+    d, rows = scores.draws, scores.problem.bend_rows
+    coefficients = d.bend_coefficients.reshape(len(d), 1, d.beta.shape[1], len(rows), N_BENDS)
+    return (curves - d.mean[:, None]) @ d.beta.mT + bend((curves @ rows.T)[:, :, None], coefficients).sum(axis=3)
 
 
 def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +39,7 @@ def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray]:
         scores = fit.scores(chunk)
         curves = scores.curves(scores.draw(rng, with_outcome=False))
         rows += curves.sum(axis=0) / len(draws)
-        parts += ((curves - chunk.mean[:, None]) @ chunk.beta.mT).sum(axis=0) / len(draws)
+        parts += _curves_part(scores, curves).sum(axis=0) / len(draws)
     return fit.units.curves(rows[fit.problem.rank]), parts[fit.problem.rank]
 
 
@@ -65,9 +74,14 @@ def _observed(fit: JointFit, members: np.ndarray, category: str | None) -> str:
     return f"{'mean' if group.exposure is None else 'rate'}: {printed(ends)[0]}"
 
 
-def _between(fit: JointFit, difference: np.ndarray, predictor: int) -> str:
-    """The effect of this difference (curve, function) between the groups' average curves."""
-    draws = fit.functionals(difference[None, None])[:, :, predictor].ravel()
+def _between(fit: JointFit, highest: np.ndarray, lowest: np.ndarray, predictor: int) -> str:
+    """The average effect of one group's curves (subject, curve, function), against the other's."""
+    draws = fit.functionals((highest.mean(axis=0) - lowest.mean(axis=0))[None, None])[:, :, predictor].ravel()
+    if bends := fit.bends:
+        high, low = (
+            bend_basis(bends.standardised(each.reshape(len(each), -1))).mean(axis=0) for each in (highest, lowest)
+        )
+        draws = draws + np.tensordot(fit.units.bend_coefficients(fit.draws)[:, predictor], high - low)
     effect = as_measure(pd.DataFrame([summarise(draws, 0.95)], columns=ENDS), fit.response)
     return f"{measure(fit.response)} between the groups: {printed(effect)[0]}"
 
@@ -112,7 +126,7 @@ def plot_risk_groups(
             label = f"{name} {100 * share:g}%; observed {_observed(fit, members, key.get('category'))}"
             handles.append(draw_band(axes, band, look, label))
         label_values(axes, data, key["curve"])
-        between = _between(fit, curves[highest].mean(axis=0) - curves[lowest].mean(axis=0), predictor)
+        between = _between(fit, curves[highest], curves[lowest], predictor)
         axes.set_title(f"Ranked by the fitted effect of the curves on {outcome}\n{between}", fontsize="medium")
         words = f"Median and middle half of {count:,} subjects each, and 95% intervals. Observed gaps flatter the fit."
         add_legend(axes, handles, words)

@@ -3,19 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from misfit_bayes.data.bends import unit_changes
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.results.dose_response import DoseResponse, Interval
 from misfit_bayes.results.finding import findings
 from misfit_bayes.results.labels import mark, tidy, time_grid, with_betas, with_curves
 from misfit_bayes.results.periods import chance_of_largest, clearest_direction, period_edges
@@ -26,22 +28,17 @@ from misfit_bayes.results.summary import (
     summary_blocks,
     summary_table,
     with_covariate_rows,
+    with_dose_rows,
 )
 from misfit_bayes.shapes import Form, period_names
 
+_AVERAGE_SLOPES = "Average slopes of an effect that may bend; see dose_response"
 _PER_DOUBLING = {"per_doubling": "estimate", "per_doubling_lower": "lower", "per_doubling_upper": "upper"}
 
 type Trajectory = Callable[[np.ndarray], ArrayLike] | pd.Series | float
 
 
-class Interval(NamedTuple):
-    estimate: np.ndarray
-    sd: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-class CoefficientEstimate(Summarised):
+class CoefficientEstimate(DoseResponse, Summarised):
     """An estimate of beta(t), held as coefficients (predictor, curve, function) on an orthonormal basis.
 
     There is one linear predictor, except for a categorical outcome: one per level past the first. With
@@ -87,6 +84,11 @@ class CoefficientEstimate(Summarised):
         """How each curve's beta is read from its coefficients."""
         return (Form(self.basis),) * self.data.n_curves
 
+    @property
+    def slope_caution(self) -> str:
+        """`caution`, for what is linear in the curves."""
+        return "; ".join(filter(None, [self.caution, _AVERAGE_SLOPES * bool(self.response.bent)]))
+
     def _each_curve(self, rows: np.ndarray) -> np.ndarray:
         """From (row, function), or (curve, row, function), to weights with a group for each curve."""
         rows = np.broadcast_to(rows, (self.data.n_curves, *rows.shape[-2:]))
@@ -125,7 +127,7 @@ class CoefficientEstimate(Summarised):
             where the analysis has them.
         """
         grid = time_grid(self.data, time)
-        return mark(self._per_curve(self._values(grid), prob, band, time=grid), self.converged, self.caution)
+        return mark(self._per_curve(self._values(grid), prob, band, time=grid), self.converged, self.slope_caution)
 
     def level_velocity(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
         """Split beta(t) into its average over time ("level") and the rest ("velocity").
@@ -138,7 +140,7 @@ class CoefficientEstimate(Summarised):
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
         velocity = self._per_curve(self._values(grid) - average, prob, band, time=grid)
         both = xr.concat([level, velocity], "part").assign_coords(part=["level", "velocity"])
-        return mark(both.assign_attrs(band=band), self.converged, self.caution)
+        return mark(both.assign_attrs(band=band), self.converged, self.slope_caution)
 
     def contrast(self, difference: Trajectory | Mapping[str, Trajectory], prob: float = 0.95) -> pd.DataFrame:
         """The effect on the linear predictor of a difference d(t) between two trajectories.
@@ -171,13 +173,11 @@ class CoefficientEstimate(Summarised):
         for name, labels in (("category", self.response.categories), ("group", self.response.group_names)):
             if labels:
                 table.insert(0, name, list(labels))
-        return mark(table, self.converged, self.caution)
+        return mark(table, self.converged, self.slope_caution)
 
     def level_and_rise(self) -> np.ndarray:
         """The coefficients (2, function) of a curve that is 1 throughout, and of one that rises by 1 around zero."""
-        nodes, weights = self.basis.quadrature()
-        rise = (nodes - np.mean(self.basis.domain)) / np.ptp(self.basis.domain)
-        return np.stack([weights, weights * rise]) @ self.basis(nodes)
+        return unit_changes(self.basis)
 
     def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
         """The rows of `effects` as functionals of beta, and their names. One that the shape fixes is exactly zero."""
@@ -200,7 +200,7 @@ class CoefficientEstimate(Summarised):
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
         columns["mcse"] = np.where(columns["sd"] == 0, 0.0, columns["mcse"])
         columns |= self._per_doubling(columns)
-        return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.caution)
+        return mark(tidy(self._labelled(columns, effect=names)), self.converged, self.slope_caution)
 
     def differences(self, prob: float = 0.95, time: ArrayLike | None = None) -> pd.DataFrame:
         """With `by`: each group's `effects` less those of the first group, which `attrs["reference"]` names."""
@@ -250,7 +250,7 @@ class CoefficientEstimate(Summarised):
         columns["direction"] = np.broadcast_to(clearest_direction(samples), shape)
         columns |= self._prior_marks(weights) | self._per_doubling(columns)
         ends = {"start": np.broadcast_to(edges[:-1], shape), "end": np.broadcast_to(edges[1:], shape)}
-        cautions = list(filter(None, (self._timing_caution, self.caution)))
+        cautions = list(filter(None, (self._timing_caution, self.slope_caution)))
         table = tidy(self._labelled(ends | columns, period=period_names(edges)))
         table = mark(table, self.converged, next(iter(cautions), ""))  # Two would crowd the numbers out of the header.
         table.attrs |= {"caution": "; ".join(cautions)} if cautions else {}
@@ -271,6 +271,8 @@ class CoefficientEstimate(Summarised):
         labels, weights = curve_rows(self.data, self.forms, self.effect_weights()[0])
         estimate, _, lower, upper = self._interval(weights[None], prob, False)
         values = np.stack([estimate, lower, upper], axis=-1)[:, 0]
+        for index, each in enumerate(self.response.bent if self.bends else ()):
+            labels, values = with_dose_rows(labels, values, self.data, each, *self._dose_rows(index, prob))
         table = summary_table(labels, values, self.data, self.response)
         if with_covariates and self.data.covariate_names:
             labels, weights = covariate_rows(self.data)
@@ -306,7 +308,7 @@ class CoefficientEstimate(Summarised):
 
     def _effects_summary(self) -> list[Block]:
         cautions = [f"{self.caution}."] if self.caution else []
-        return [*summary_blocks(self.summary()), *self.differences_summary(), *cautions]
+        return [*summary_blocks(self.summary()), *self.bends_summary(), *self.differences_summary(), *cautions]
 
     def doubling_summary(self) -> list[Block]:
         """The effects of any logged curves per doubling, on the scale of the linear predictor, for print."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.bends import Bent
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import Block
@@ -36,6 +37,18 @@ def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tu
         labels += [(name, comparison + assumed) for comparison in words]
         weights.append(step.size * rows)
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.concatenate(weights)
+
+
+def with_dose_rows(
+    labels: pd.DataFrame, values: np.ndarray, data: Curves, bent: Bent, words: list[str], doses: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """With these rows in place of the one slope of an effect that bends. `values` and `doses` are (group, row, 3)."""
+    name = data.schema.curves[bent.curve]
+    step, own = curve_steps(data)[name], np.flatnonzero(labels["term"] == name)
+    slope = labels["comparison"].iloc[own] == (f"{step.higher} throughout" if bent.kind == "level" else step.steeper)
+    first, stop = (own[slope][0], own[slope][0] + 1) if slope.any() else (own[-1] + 1,) * 2
+    rows = pd.concat([labels[:first], pd.DataFrame({"term": name, "comparison": words}), labels[stop:]])
+    return rows.reset_index(drop=True), np.hstack([values[:, :first], doses, values[:, stop:]])
 
 
 def covariate_rows(data: Curves) -> tuple[pd.DataFrame, np.ndarray]:

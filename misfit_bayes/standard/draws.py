@@ -22,6 +22,7 @@ FIELDS = {
     "decay": "decay",
     "covariate_slopes": "covariate_slopes",
     "covariate_sd": "covariate_sd",
+    "bend_coefficients": "bend_coefficients",
     **{name: name for name in ("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts")},
 }
 
@@ -55,6 +56,7 @@ class Draws:
     cluster_shifts: np.ndarray  # (cluster * component,)
     cluster_scale: np.ndarray  # (1,): the sd of `cluster_intercepts`
     cluster_intercepts: np.ndarray  # (cluster,)
+    bend_coefficients: np.ndarray  # (group * effect * function,), as in `numerics.bends`
 
     def __len__(self) -> int:
         return len(self.mean)

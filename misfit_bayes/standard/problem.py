@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from misfit_bayes.data.bends import Bent, measures
 from misfit_bayes.data.clusters import among, cluster_labels
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.base import Family
@@ -49,6 +50,7 @@ class Problem(Subjects):
     covariates: np.ndarray
     gaps: Gaps | None
     n_betas: int
+    bent: tuple[Bent, ...]
     cluster_labels: pd.Index
 
     @classmethod
@@ -89,6 +91,7 @@ class Problem(Subjects):
             covariates=np.nan_to_num(covariates[order]),
             gaps=Gaps.of(data, order, scaling) if data.lacks_covariates else None,
             n_betas=response.n_betas,
+            bent=response.bent,
         )
 
     def in_clusters_of(self, fitted: "Problem") -> "Problem":
@@ -101,6 +104,12 @@ class Problem(Subjects):
     @property
     def n_clusters(self) -> int:
         return len(self.cluster_labels)
+
+    @cached_property
+    def bend_rows(self) -> np.ndarray:
+        """From curve coefficients to the standardised quantities that effects bend in, (effect, row)."""
+        rows = measures(self.bent, SplineBasis(size=self.n_basis), self.n_curves)
+        return rows if self.scaling.bend_scale is None else rows / self.scaling.bend_scale[:, None]
 
     @property
     def matched(self) -> bool:
@@ -191,6 +200,7 @@ class Problem(Subjects):
             "linear_coefficients": Prior.of("regression", "normal", priors.linear_sd(n_covariates), levels),
             "covariate_slopes": Prior.of("missing_covariates", "normal", np.full(n_slopes, priors.covariate_sd)),
             "covariate_sd": Prior.of("missing_covariates", "half_normal", np.full(n_amounts, priors.covariate_sd)),
+            "bend_coefficients": Prior.of("bend", "normal", np.tile(priors.bend_sds, self.n_groups * len(self.bent))),
             "cluster_shift_scale": Prior.of("cluster_curves", "half_normal", between),
             "cluster_scale": Prior.of("cluster_sd", "half_normal", between[: int(not self.matched)]),
         }

@@ -22,7 +22,8 @@ class Scaling:
 
     The values' centre is their trend, and `value_scale` their spread about it, so no prior depends on the mean curve.
     `noise_shapes` give the log of each curve's noise sd over its root mean square. `waves` are the times of each
-    curve that has the model of `standard.waves`, and empty for any other.
+    curve that has the model of `standard.waves`, and empty for any other. `bend_scale` is the standardised sd of each
+    quantity that an effect bends in, as the start finds it.
     """
 
     trends: Trends
@@ -32,6 +33,7 @@ class Scaling:
     covariate_scale: np.ndarray
     outcome: OutcomeScaling
     waves: tuple[np.ndarray, ...]
+    bend_scale: np.ndarray | None = None
 
     @classmethod
     def of(cls, data: Curves, response: Response, settings: Settings) -> "Scaling":

@@ -1,15 +1,18 @@
 """The scores that the sampler integrated out, drawn afterwards for each parameter draw."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from misfit_bayes.kernel.blocks import Conditional
+from misfit_bayes.numerics.bends import normal_rule
 from misfit_bayes.numerics.rejection import draw_beyond
+from misfit_bayes.standard.bends import Split, bent
 from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.gaps import ScorePrior
 from misfit_bayes.standard.problem import Problem
@@ -138,40 +141,84 @@ class Scores:
         return self._prior.unseen().draw(rng)
 
     def _slopes(self, subjects: np.ndarray | slice) -> np.ndarray:
-        """Of the linear predictors, (draw, subject or 1, predictor, score)."""
+        """Of the `rows`, (draw, subject or 1, row, score)."""
         d, problem = self.draws, self.problem
         slopes = d.slopes.reshape(len(d), problem.n_groups, problem.n_predictors, -1)
+        bending = np.repeat((problem.bend_rows @ d.loadings)[:, None], problem.n_groups, axis=1)
+        slopes = np.concatenate([slopes, bending], axis=2)
         if problem.gaps:
-            effects = d.linear[:, None][..., 1 + problem.gaps.columns]
-            slopes = np.concatenate([slopes, np.repeat(effects, problem.n_groups, axis=1)], axis=3)
+            effects = np.pad(d.linear[..., 1 + problem.gaps.columns], ((0, 0), (0, len(problem.bent)), (0, 0)))
+            slopes = np.concatenate([slopes, np.repeat(effects[:, None], problem.n_groups, axis=1)], axis=3)
         return slopes[:, problem.group[subjects]] if problem.n_groups > 1 else slopes
 
-    def predictor(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Linear predictors with any exposure, (draw, subject, predictor)."""
-        fixed = self.problem.design @ self.draws.linear.mT + self.problem.offset[:, None]
-        if self.problem.n_clusters:
-            fixed += self._of_clusters(self.draws.cluster_intercepts)
+    def _rows(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The linear predictors, without any bends; and then the quantities that they bend in. (draw, subject, row)."""
+        d, problem = self.draws, self.problem
+        fixed = problem.design @ d.linear.mT + problem.offset[:, None]
+        if problem.n_clusters:
+            fixed += self._of_clusters(d.cluster_intercepts)
+        bending = np.repeat((d.mean @ problem.bend_rows.T)[:, None], problem.n_subjects, axis=1)
+        fixed = np.concatenate([fixed, bending], axis=2)
         return fixed[:, subjects] + np.einsum("snqj,snj->snq", self._slopes(subjects), scores)
 
-    def predictor_root(self, given: Conditional, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """R (draw, subject, predictor, component), where R R' is the predictors' covariance."""
-        return np.einsum("snqj,snjk->snqk", self._slopes(subjects), given.root)
+    def _bends(self, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Each subject's coefficients, (draw, subject, effect, function)."""
+        shape = len(self.draws), self.problem.n_groups, len(self.problem.bent), -1
+        return self.draws.bend_coefficients.reshape(shape)[:, self.problem.group[subjects]]
 
-    def _whole_root(self, given: Conditional, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """`predictor_root`, with a last column for any residual."""
-        root, sd = self.predictor_root(given, subjects), self.draws.residual_sd
-        return np.concatenate([root, np.broadcast_to(sd[:, None, None], (*root.shape[:3], sd.shape[1]))], axis=3)
+    def predictor(self, scores: np.ndarray) -> np.ndarray:
+        """Linear predictors with any exposure and bends, (draw, subject, predictor)."""
+        return bent(self._rows(scores), self._bends()) if self.problem.bent else self._rows(scores)
+
+    def _root(self, given: Conditional, further: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """R (draw, subject, row, any), where R R' is the covariance of the `_rows`.
+
+        `further` (draw, subject or 1, any) are the sds of what else is added to the first row.
+        """
+        root = np.einsum("snqj,snjk->snqk", self._slopes(subjects), given.root)
+        more = np.zeros((*root.shape[:3], further.shape[2]))
+        more[:, :, 0] = further
+        return np.concatenate([root, more], axis=3)
+
+    def predictor_samples(self, given: Conditional, normals: Callable[[int], np.ndarray]) -> np.ndarray:
+        """(draw, sample, subject, predictor), without any residual. `normals` gives (draw, sample, dimension)."""
+        root = self._root(given, self.draws.cluster_scale[:, None] * (self.problem.cluster < 0)[:, None])
+        if root.shape[2] == 1:
+            root = np.linalg.norm(root, axis=3, keepdims=True)
+        rows = self._rows(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, normals(root.shape[3]))
+        return bent(rows, self._bends()[:, None]) if self.problem.bent else rows
 
     def draw_predictor(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """`predictor`, with a new draw of any residual."""
         sd = self.draws.residual_sd
         return self.predictor(scores) + rng.standard_normal((*scores.shape[:2], sd.shape[1])) @ sd[..., None]
 
+    def _log_outcome_at(self, split: Split, points: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+        """(draw, subject, point)."""
+        eta, count = split.eta(points), points.shape[-2]
+        root = np.repeat(np.linalg.norm(split.rest, axis=3, keepdims=True), count, axis=1)
+        own = self.problem.outcomes(np.repeat(subjects, count)), self.draws.of_family
+        return self.problem.term.log_outcome(*own, eta.reshape(len(eta), -1, 1), root).reshape(eta.shape[:3])
+
     def log_outcome(self, given: Conditional) -> np.ndarray:
         """log p(outcome | visits), for each row of `given`."""
-        subjects = self.problem.case_subjects
-        eta, root = self.predictor(given.mean, subjects), self._whole_root(given, subjects)
-        return self.problem.term.log_outcome(self.problem.outcomes(subjects), self.draws.of_family, eta, root)
+        problem, subjects = self.problem, self.problem.case_subjects
+        rows, root = self._rows(given.mean, subjects), self._root(given, self.draws.residual_sd[:, None], subjects)
+        if not problem.bent:
+            return problem.term.log_outcome(problem.outcomes(subjects), self.draws.of_family, rows, root)
+        rule, split = normal_rule(len(problem.bent), 2), Split.of(rows, root, self._bends(subjects))
+        return special.logsumexp(self._log_outcome_at(split, rule[:-1].T, subjects) + rule[-1], axis=2)
+
+    def _given_outcome(self, u: np.ndarray, given: Conditional, known: np.ndarray, rng: np.random.Generator) -> Any:
+        """From standard normals of these subjects to draws. Any quantities that eta bends in are picked first."""
+        problem, own = self.problem, (self.problem.outcomes(known), self.draws.of_family)
+        rows, root = self._rows(given.mean)[:, known], self._root(given, self.draws.residual_sd[:, None])[:, known]
+        if not problem.bent:
+            return problem.term.condition_normals(u, *own, rows, root, rng)
+        points, log_weights = (split := Split.of(rows, root, self._bends(known))).candidates(rng)
+        keys = log_weights + self._log_outcome_at(split, points, known) + rng.gumbel(size=log_weights.shape)
+        point = np.take_along_axis(points, np.nan_to_num(keys, nan=-np.inf).argmax(axis=2)[..., None, None], axis=2)
+        return split.joined(point, problem.term.condition_normals(u, *own, split.eta(point)[:, :, 0], split.rest, rng))
 
     def draw_from(self, given: Conditional, rng: np.random.Generator, with_outcome: bool) -> np.ndarray:
         """With z = mean + root u, the term draws u, and the normal behind any residual, given the outcome."""
@@ -180,7 +227,5 @@ class Scores:
         size, known = given.root.shape[3], np.flatnonzero(~np.isnan(self.problem.y))
         u = rng.standard_normal((*given.root.shape[:2], size + self.draws.residual_sd.shape[1]))
         if with_outcome and len(known):
-            eta, root = self.predictor(given.mean)[:, known], self._whole_root(given)[:, known]
-            subjects, own = self.problem.outcomes(known), self.draws.of_family
-            u[:, known] = self.problem.term.condition_normals(u[:, known], subjects, own, eta, root, rng)
+            u[:, known] = self._given_outcome(u[:, known], given, known, rng)
         return given.mean + np.einsum("snjk,snk->snj", given.root, u[..., :size])

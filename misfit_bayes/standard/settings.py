@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from misfit_bayes.data.bends import Nonlinear, check_nonlinear
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import check_by
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, InputError, check_choice, check_count, check_probability
@@ -40,6 +41,7 @@ class Settings:
     change: Callable[[Any], Any] | None
     noise_sd: float | dict[str, float] | None
     by: str | None
+    nonlinear: Nonlinear
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class Settings:
         change: Callable[[Any], Any] | None = None,
         noise_sd: float | Mapping[str, float] | None = None,
         by: str | None = None,
+        nonlinear: str | Mapping[str, str | None] | None = None,
     ) -> None:
         if change is not None and not callable(change):
             raise InputError(
@@ -74,10 +77,11 @@ class Settings:
             change=change,
             noise_sd=_check_noise_sd(noise_sd),
             by=check_by(by),
+            nonlinear=check_nonlinear(nonlinear),
         )
 
     def response(self, data: Curves) -> Response:
-        return code_response(data, self.family, self.by)
+        return code_response(data, self.family, self.by, self.nonlinear)
 
     def asked_components(self, data: Curves) -> int | tuple[int, ...] | None:
         """`n_components`, checked against these data; None for "auto"."""

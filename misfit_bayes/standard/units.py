@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
+from misfit_bayes.data.bends import Bends, measures
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.records import Own
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
+from misfit_bayes.numerics.bends import N_BENDS
 from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.numerics.straighten import needless_bend
 from misfit_bayes.parallel import stream
@@ -96,6 +98,18 @@ class Units:
     def curves(self, rows: np.ndarray) -> np.ndarray:
         """(..., row) to (..., curve, function). A whole curve also has the trend's `remainder`."""
         return self._by_curve(rows * self.size) + self._trend_coefficients
+
+    @cached_property
+    def bends(self) -> Bends | None:
+        if not (bent := self.response.bent):
+            return None
+        rows = measures(bent, self.basis, self.data.n_curves)
+        sd = self.scaling.bend_scale * self.scaling.value_scale[[each.curve for each in bent]]
+        return Bends(rows, rows @ self._trend_coefficients.ravel(), sd)
+
+    def bend_coefficients(self, draws: Draws) -> np.ndarray:
+        """(draw, group, effect, function)."""
+        return self.slope * draws.bend_coefficients.reshape(len(draws), self.response.n_betas, -1, N_BENDS)
 
     def remainder(self, time: np.ndarray) -> np.ndarray:
         """The part of the trend that is too sharp for the basis, (curve, time)."""
@@ -227,6 +241,12 @@ class Units:
         if self.response.groups:
             variables |= self._group_variables(draws)
             coords["group"] = np.array(self.response.group_names)
+        if bent := self.response.bent:
+            groups = ("group",) * bool(self.response.groups)
+            bends = self.bend_coefficients(draws)
+            variables["bend"] = ((*groups, "bent_curve", "bend_function"), bends if groups else bends[:, 0])
+            coords["bent_curve"] = np.array([data.schema.curves[each.curve] for each in bent])
+            coords["bend_function"] = 1 + np.arange(N_BENDS)
         if data.schema.cluster:
             variables |= self._cluster_variables(draws)
             coords |= {} if data.schema.matched else {"cluster": self.cluster_labels}

@@ -60,9 +60,15 @@ class FunctionTerm(Term):
         """In PyTensor only."""
         traced, known = self.family.traced, rows["with_outcome"]
         y, *columns = (rows["seen"][row] for row in range(1 + len(traced.columns)))
+
+        def integral(mean: Array, variance: Array, y: Array, peak: Array, *columns: Array) -> Array:
+            return traced.integral(
+                y, mean, variance, own.extra, peak, given.nodes, rows["eta_units"], *columns
+            ).log_value
+
         moments = given.mean[0, known], given.covariance[0, known]
-        integral = traced.integral(y, *moments, own.extra, rows["peak"], given.nodes, rows["eta_units"], *columns)
-        return given.mean[0].zeros_like()[known].set(integral.log_value)
+        terms = maths.average(integral, *moments, y, rows["peak"], *columns, subjects=known)
+        return given.mean[0].zeros_like()[known].set(terms)
 
     def rule(self, n_predictors: int, resolution: int) -> np.ndarray:
         return RULES[resolution]

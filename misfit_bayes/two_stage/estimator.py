@@ -11,6 +11,7 @@ from misfit_bayes.association import association_test
 from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.curves.gaussian import Conditional, CurveModel
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.data.bends import Bends, Nonlinear, check_nonlinear, measures
 from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import check_by
@@ -77,6 +78,8 @@ class TwoStage:
         The event rate in the population that a case-control sample came from.
     by
         As in `JointModel`. Each group also gets an imputation model of its own.
+    nonlinear
+        As in `JointModel`. It needs MeU, which regresses on the bend's expected value given the visits.
 
     Examples
     --------
@@ -96,10 +99,13 @@ class TwoStage:
     bootstrap: bool = False
     prevalence: float | None = None
     by: str | None = None
+    nonlinear: Nonlinear = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_by(self.by)
+        if check_nonlinear(self.nonlinear) and self.method != "MeU":
+            raise InputError(f"{self.method} imputes as if effects were straight lines. With nonlinear, use 'MeU'.")
         check_components(self.n_components)
         check_count("n_imputations", self.n_imputations, 2 if self._multiple else 1, MAX_IMPUTATIONS)
         if callable(self.family):
@@ -123,7 +129,7 @@ class TwoStage:
 
     def check(self, data: Curves) -> Response:
         """Refuse data that don't suit these settings; return their coded outcome."""
-        response = code_response(data, self.family, self.by)
+        response = code_response(data, self.family, self.by, self.nonlinear)
         response.prevalence_shift(self.prevalence)
         if self._conditional and response.family.takes_followup:
             raise InputError(
@@ -182,7 +188,7 @@ class TwoStage:
             components = components[..., :count]
         mean, projection = overall.effects[0], block_diag(*components)
 
-        models, whole_curves = [given], self.imputed == "curves" or self.bootstrap
+        models, whole_curves = [given], self.imputed == "curves" or self.bootstrap or bool(response.bent)
         if self.bootstrap:
             strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
             strata = strata * response.n_betas + response.group_of(fitted)
@@ -215,11 +221,20 @@ class TwoStage:
             )
             return own(lambda part: part.mean @ onto), own(lambda part: part.covariance(onto))
 
+        rows = measures(response.bent, model.basis, data.n_curves)
+        bends = Bends(rows, rows @ mean, np.sqrt(np.diag(rows @ overall.covariance @ rows.T)))
+
+        def bend_sd(m: int) -> np.ndarray:
+            covariance = given.gathered(data, design_of(m), lambda part: part.covariance(rows.T / bends.sd))
+            return np.sqrt(np.einsum("njj->nj", covariance).clip(0))
+
         def own_components(m: int) -> np.ndarray:
             return _components(models[m].whole, design[known], n_blind, response)[1]
 
         # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
-        stands_in = self.method == usual_method(response.family) == "MeU" and self.parameters is None
+        stands_in = (
+            self.method == usual_method(response.family, bool(response.bent)) == "MeU" and self.parameters is None
+        )
         notes = self._separation(response, model, block_diag(*components[..., :count]))
         notes += model.trends.cautions(data) if model.trends else []
         if self._conditional and isinstance(response.family, LogLink):
@@ -245,7 +260,9 @@ class TwoStage:
             eigenvalues=eigenvalues,
             source=f"two-stage {self.method}" + (" with bootstrapped parameters" if self.bootstrap else ""),
             blind=predict,
-            association=cache(partial(association_test, data, response.family.name, by=self.by)),
+            association=cache(
+                partial(association_test, data, response.family.name, by=self.by, nonlinear=self.nonlinear)
+            ),
             prevalence=self.prevalence,
             used_outcome=self._conditional,
             means_only=not self._multiple,
@@ -255,6 +272,8 @@ class TwoStage:
             own_components=own_components if self.bootstrap else None,
             model_errors=partial(given.errors, data, design) if stands_in else None,
             trends=model.trends,
+            bends=bends if response.bent else None,
+            bend_sd=bend_sd,
             imputed_covariates=covariates if data.lacks_covariates else None,
         )
 

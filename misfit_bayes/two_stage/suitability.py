@@ -9,8 +9,8 @@ LOG_LINK_CAUTION = (
 )
 
 
-def usual_method(family: Family) -> str:
-    return "MeU" if isinstance(family, LogLink) or family.takes_followup else "MuC"
+def usual_method(family: Family, bends: bool = False) -> str:
+    return "MeU" if bends or isinstance(family, LogLink) or family.takes_followup else "MuC"
 
 
 def components_given_outcome(family: Family) -> bool:
