@@ -22,6 +22,7 @@ from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_
 from misfit_bayes.families.records import Own, PredictorSamples
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
+from misfit_bayes.joint.covariate_paths import mean_curves, mediation
 from misfit_bayes.joint.groups import CURVE_PRIORS, make_groups
 from misfit_bayes.joint.hazard_check import hazard_check
 from misfit_bayes.joint.posterior import Posterior
@@ -261,6 +262,25 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         coords = {"subject": new.subjects.to_numpy(), "time": grid, "end": ["estimate", "lower", "upper"]}
         array = xr.DataArray(values, coords, ("subject", "curve", "time", "end"))
         return mark(with_curves(array, self.data).to_dataset("end").assign_attrs(prob=prob), self.converged)
+
+    def mean_curves(self, covariate: str, prob: float = 0.95) -> xr.Dataset:
+        """What a covariate does to the trajectory: the mean curves if everyone had each of its levels.
+
+        A number is set to its quartiles. The result has `estimate`, `lower` and `upper` over group and time. Any
+        transform is undone, which makes the estimate a median.
+        """
+        return mark(mean_curves(self, covariate, check_probability("prob", prob)), self.converged)
+
+    def mediation(self, covariate: str, prob: float = 0.95) -> pd.DataFrame:
+        """Split a covariate's `total` effect on the linear predictor into a `direct` one, and an `indirect` one that
+        goes through the curves.
+
+        The direct effect leaves the curves as they are at the reference level. Each is averaged over the subjects'
+        other covariates. They are causal only if the covariate comes before the curves, and the covariates hold every
+        common cause of it, the curves and the outcome; randomising the covariate does not secure that for the last two.
+        """
+        table, assumed = mediation(self, covariate, check_probability("prob", prob))
+        return mark(table, self.converged, assumed)
 
     def hazard_check(self, random_seed: Seed = 0) -> pd.DataFrame:
         """A posterior predictive check of proportional hazards, for each curve's level and rise, and each covariate.

@@ -109,28 +109,40 @@ def fine_times(fit: JointFit) -> np.ndarray:
     return np.linspace(*fit.data.domain, 1001) if has_cycle else time_grid(fit.data)
 
 
-def plot_mean(fit: JointFit, *, prob: float = 0.95, curve: str | None = None, ax: Any = None) -> Any:
+def _mean_band(fit: JointFit, key: dict[str, str], prob: float) -> xr.Dataset:
+    index = fit.data.schema.curves.index(key["curve"])
+    band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
+    if (trend := fit.scaling.trends.by_curve[index]).tied_knots:
+        band = (band - trend.shown(band["time"].to_numpy())).interp(time=fine_times(fit))
+        band += trend.shown(band["time"].to_numpy())
+    return fit.data.on_users_scale(band, index)
+
+
+def plot_mean(
+    fit: JointFit, *, prob: float = 0.95, curve: str | None = None, by: str | None = None, ax: Any = None
+) -> Any:
     """The mean curve with its band, over the visits; the table is `fit.idata["posterior"]["mean"]`.
 
-    Any transform is undone, which makes it a median.
+    `by` names a covariate, for a curve at each of its levels; the table is then `fit.mean_curves(by)`. Any transform
+    is undone, which makes a mean a median.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
-    data = fit.data
+    data, groups = fit.data, None if by is None else fit.mean_curves(by, prob)
     panels = Panels(ax, {"curve": data.schema.curves}, curve=curve)
     for axes, key in panels:
         index = data.schema.curves.index(key["curve"])
-        visits, trend = np.flatnonzero(data.visit_curve == index), fit.scaling.trends.by_curve[index]
+        visits = np.flatnonzero(data.visit_curve == index)
         visits = visits[:: -(-len(visits) // 2000)]
         points = _draw_visits(axes, data.keep_visits(visits), ".", color=GREY, markersize=2, alpha=0.35)
-        band = _posterior_band(select(fit.idata["posterior"].to_dataset()["mean"], key), prob)
-        if trend.tied_knots:
-            band = (band - trend.shown(band["time"].to_numpy())).interp(time=fine_times(fit))
-            band += trend.shown(band["time"].to_numpy())
-        band = data.on_users_scale(band, index)
         name = "typical value" if key["curve"] in data.schema.transforms else "mean"
-        line = draw_band(axes, band, 0, f"{name}, with its {100 * prob:g}% band")
+        label, title = f"{name}, with its {100 * prob:g}% band", None
+        if groups is None:
+            lines = [draw_band(axes, _mean_band(fit, key, prob), 0, label)]
+        else:
+            bands, title = select(groups, key), f"{label}, by {groups.attrs['covariate']}"
+            lines = [draw_band(axes, bands.isel(group=i), i, str(each)) for i, each in enumerate(bands["group"].values)]
         label_values(axes, data, key["curve"])
-        add_legend(axes, [line, *_censored(points)])
+        add_legend(axes, [*lines, *_censored(points)], title)
     return panels.finish(fit.converged)
 
 
