@@ -117,6 +117,7 @@ class Comparison(Summarised):
             f"Joint model against {self.two_stage.imputations.source}: {fit.data.n_subjects:,} subjects, "
             f"{fit.data.n_visits:,} visits",
             *fit.finding.splitlines(),
+            *fit.failed_assumptions,
             fit.checks.verdict,
             *fit.checks.advice,
             self._side_by_side(),

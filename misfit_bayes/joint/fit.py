@@ -21,6 +21,7 @@ from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
 from misfit_bayes.families.records import Own, PredictorSamples
 from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.joint.assumptions import assumptions
 from misfit_bayes.joint.beta import DrawnBeta, ProjectedBeta
 from misfit_bayes.joint.covariate_paths import mean_curves, mediation
 from misfit_bayes.joint.groups import CURVE_PRIORS, make_groups
@@ -31,7 +32,7 @@ from misfit_bayes.numerics.samples import N_SAMPLES, even_normals, spaced, summa
 from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.results.dose_response import Interval
-from misfit_bayes.results.hypothesis import HypothesisTest
+from misfit_bayes.results.hypothesis import HypothesisTest, in_p
 from misfit_bayes.results.labels import mark, time_grid, with_betas, with_curves
 from misfit_bayes.results.prediction import Predictor, in_chunks
 from misfit_bayes.shapes import Form
@@ -282,6 +283,33 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         table, assumed = mediation(self, covariate, check_probability("prob", prob))
         return mark(table, self.converged, assumed)
 
+    @cached_property
+    def _assumptions(self) -> pd.DataFrame:
+        return assumptions(self)
+
+    def assumptions(self) -> pd.DataFrame:
+        """Test what the regression assumes: straight lines in each curve's level and rise and in each numeric
+        covariate, the outcome's dispersion, and proportional odds or hazards.
+
+        A row has its `pvalue`, whether it `holds`, and if not the `advice` that cures it. Each p-value is multiplied by
+        the number of tests, so that a right model fails any at most 5% of the time. To hold is not to be proved.
+        """
+        self.response.family.check_computable()
+        return mark(self._assumptions.copy(), self.converged)
+
+    @property
+    def failed_assumptions(self) -> list[str]:
+        """A sentence on each."""
+        if not self.response.family.can_compute:
+            return []
+        failed = self._assumptions[~self._assumptions["holds"]]
+        lines = [f"An assumption fails ({in_p(row['pvalue'])}). {row['advice']}" for _, row in failed.iterrows()]
+        return lines + ["One failure can cause others, so cure the first and look again."] * (len(lines) > 1)
+
+    @property
+    def _summary_caution(self) -> str:
+        return "An assumption fails; see assumptions()" if self.failed_assumptions else ""
+
     def hazard_check(self, random_seed: Seed = 0) -> pd.DataFrame:
         """A posterior predictive check of proportional hazards, for each curve's level and rise, and each covariate.
 
@@ -388,6 +416,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         return [
             f"Joint model of {self.data.n_subjects:,} subjects and {self.data.n_visits:,} visits",
             *self.finding.splitlines(),
+            *self.failed_assumptions,
             self.checks.verdict,
             *self.checks.advice,
             *self._effects_summary(),

@@ -59,6 +59,7 @@ class Analysis:
             folder.write("periods.csv", periods)
             folder.write("parameters.csv", fit.parameters())
             folder.write("diagnostics.csv", mark(fit.diagnostics().table.copy(), fit.converged))
+            folder.write("assumptions.csv", fit.assumptions())
             folder.write("association.csv", fit.association.table)
             folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
             folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))

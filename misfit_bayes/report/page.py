@@ -26,6 +26,7 @@ from misfit_bayes.results.periods import period_summary
 from misfit_bayes.results.summary import summary_blocks
 from misfit_bayes.sensitivity.analysis import Sensitivity
 
+_ASSUMPTIONS = "Tests of what the regression assumes. Each p-value is multiplied by their number."
 _RISK_GROUPS = (
     "The trajectories behind the highest and lowest predictions. They lie apart even if they have no effect, so judge "
     "by the fitted effect in the title."
@@ -74,6 +75,7 @@ def write_report(
     sections: dict[str, list[Any]] = {
         "Finding": [
             *fit.finding.splitlines(),
+            *fit.failed_assumptions,
             *summary_blocks(fit.summary()),
             *fit.bends_summary(),
             *fit.differences_summary(),
@@ -101,6 +103,7 @@ def write_report(
     if fit.response.family.can_compute:
         axes = prediction_plots.plot_predictive_check(fit, "outcome")
         sections["Checks"].append(figure(axes, "The outcome against the model's replicates."))
+        sections["Checks"] += [_ASSUMPTIONS, fit.assumptions().reset_index()]
     if fit.response.family.takes_followup:
         axes = prediction_plots.plot_predictive_check(fit, "hazards")
         sections["Checks"].append(figure(axes, "A point outside its bar is an effect that changes over follow-up."))

@@ -292,7 +292,11 @@ class CoefficientEstimate(DoseResponse, Summarised):
         """
         table = self._summary_table(check_probability("prob", prob), with_covariates=True)
         table.attrs["prob"] = prob
-        return mark(table, self.converged, self.caution)
+        return mark(table, self.converged, self._summary_caution)
+
+    @property
+    def _summary_caution(self) -> str:
+        return self.caution
 
     @property
     def finding(self) -> str:

@@ -128,6 +128,11 @@ class Term:
             arrays[self.family.dispersion_name] = ((), fitted.own.dispersion * fitted.scaling.eta_scale)
         return Variables(arrays, {})
 
+    def trends(self, subjects: Subjects) -> list[np.ndarray]:
+        """For each linear predictor whose effects are taken to be proportional over levels or over time: the direction
+        of `Own.extra` that runs from the first of those to the last."""
+        return []
+
     # A quick regression that tells the sampler where to start.
 
     def start_outcomes(self, subjects: Subjects) -> list[tuple[np.ndarray, np.ndarray]]:

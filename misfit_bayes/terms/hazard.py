@@ -127,6 +127,10 @@ class HazardTerm(SpannedTerm):
         incidence = incidence_steps(hazards[:, :-1], hazards[:, 1:]).cumsum(axis=1)[:, 9::10].mT
         return Variables({"baseline_incidence": (("category", "followup"), incidence)}, coords)
 
+    def trends(self, subjects: Subjects) -> list[np.ndarray]:
+        causes = _piece_causes(subjects.outcome_scaling)
+        return list(causes * (causes.cumsum(axis=1) - 1) / causes.sum(axis=1, keepdims=True))
+
     def _shares(self, subjects: Subjects, extra: np.ndarray) -> np.ndarray:
         """(2, draw, subject, cause)."""
         rows = self.rows(subjects)

@@ -55,6 +55,9 @@ class OrdinalTerm(SpannedTerm):
         cutpoints = fitted.own.extra - fitted.intercept
         return Variables({"cutpoint": (("level_below",), cutpoints)}, {"level_below": np.array(fitted.levels[:-1])})
 
+    def trends(self, subjects: Subjects) -> list[np.ndarray]:
+        return [np.linspace(0, 1, count)] if (count := len(self.span(subjects))) > 1 else []
+
     def start_outcomes(self, subjects: Subjects) -> list[tuple[np.ndarray, np.ndarray]]:
         """The most even split."""
         y, cutpoints = subjects.y, crude_cutpoints(subjects.y)

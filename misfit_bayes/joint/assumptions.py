@@ -1,0 +1,216 @@
+"""Score tests of what the regression assumes, from a few imputations.
+
+The score of a term that the model lacks is the mean, over imputations, of what it would be with the curves known
+(Fisher's identity). So no test needs another fit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from misfit_bayes.data.bends import KINDS, Bent, measures
+from misfit_bayes.data.covariates import columns_of, enters_plainly, variables
+from misfit_bayes.families.log_link import Gamma, NegativeBinomial
+from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
+from misfit_bayes.numerics.bends import bend_basis
+from misfit_bayes.numerics.clusters import Clusters
+from misfit_bayes.parallel import one_blas_thread, stream
+from misfit_bayes.standard.draws import Draws
+
+LEVEL = 0.05
+_STEP = 0.02  # Of the differences that give a likelihood's derivatives.
+
+
+class Row(NamedTuple):
+    """`pvalues` are those of its several tests, if it has several."""
+
+    assumption: str
+    pvalues: list[float]
+    advice: str
+
+
+def _curved(values: np.ndarray) -> np.ndarray:
+    """(..., function): what a natural spline with up to four knots adds to a straight line in these values."""
+    knots = np.unique(np.quantile(values, [0.05, 0.35, 0.65, 0.95]))
+    knots = knots if len(knots) > 2 else np.array([values.min(), values.mean(), values.max()])
+    return NaturalSpline(knots, np.eye(len(knots))[:, 1:-1])(values.ravel()).reshape(*values.shape, -1)
+
+
+def _beyond(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return columns - others @ np.linalg.lstsq(others, columns, rcond=1e-9)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Imputed:
+    """Under each of `draws`, for the subjects who have an outcome: (draw, subject, any)."""
+
+    fit: Posterior
+    draws: Draws
+    known: np.ndarray
+    eta: np.ndarray
+    curves: np.ndarray
+    covariates: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Posterior) -> "_Imputed":
+        count = 16 if fit.scores(fit.draws).is_exact else 8
+        scores = fit.scores(fit.draws.thin(int(np.clip(400_000 // fit.data.n_subjects, 4, count))))
+        z, known = scores.draw(stream(0)), np.flatnonzero(~np.isnan(fit.problem.y))
+        parts = (each[:, known] for each in (scores.predictor(z), scores.curves(z), scores.covariates(z)))
+        return cls(fit, scores.draws, known, *parts)
+
+    def _log_likelihood(self, eta_step: np.ndarray, extra_step: np.ndarray) -> np.ndarray:
+        problem, own = self.fit.problem, self.draws.of_family
+        root = np.broadcast_to(np.sqrt(own.residual_variance)[:, None, None, None], (*self.eta.shape, 1))
+        own = own._replace(extra=own.extra + extra_step)
+        return problem.term.log_outcome(problem.outcomes(self.known), own, self.eta + eta_step, root)
+
+    def derivatives(self, by_eta: np.ndarray, by_extra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and minus the bend of each log likelihood, in this direction of eta and the family's parameters."""
+        below, at, above = (self._log_likelihood(by_eta * step, by_extra * step) for step in (-_STEP, 0, _STEP))
+        return np.nan_to_num((above - below) / (2 * _STEP)), np.nan_to_num((2 * at - above - below) / _STEP**2)
+
+    @cached_property
+    def by_predictor(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self.derivatives(each, np.zeros(1)) for each in np.eye(self.eta.shape[2])]
+
+    def dose(self, curve: int, kind: str) -> np.ndarray:
+        problem = self.fit.problem
+        return self.curves @ measures((Bent(curve, kind),), SplineBasis(size=problem.n_basis), problem.n_curves)[0]
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        return np.eye(self.fit.problem.n_groups)[self.fit.problem.group[self.known]]
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The terms that the regression has. The first four functions stand for a curve."""
+        problem, shape = self.fit.problem, self.eta.shape[:2]
+        smooth = self.curves[..., problem.roughness_order <= 4]
+        own = np.concatenate([smooth, bend_basis(self.curves @ problem.bend_rows.T).reshape(*shape, -1)], axis=2)
+        by_group = (self.members[:, :, None] * own[:, :, None]).reshape(*shape, -1)
+        return np.concatenate([np.ones((*shape, 1)), self.covariates, by_group], axis=2)
+
+    def _within_sets(self, terms: np.ndarray) -> np.ndarray:
+        if not (problem := self.fit.problem).matched:
+            return terms
+        return np.array([Clusters(problem.cluster[self.known], problem.n_clusters).within(own) for own in terms])
+
+    def _scores(self, slope: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return np.einsum("sn,snk->nk", slope, self._within_sets(terms)) / len(slope)
+
+    @cached_property
+    def _fitted_scores(self) -> np.ndarray:
+        return np.hstack([self._scores(slope, self.design) for slope, _ in self.by_predictor])
+
+    def pvalue(
+        self, predictor: int, slope: np.ndarray, tested: np.ndarray, held: np.ndarray, *more: np.ndarray
+    ) -> float:
+        """For the scores `slope` times `tested`, given those of the regression, of `slope` times `held`, and `more`.
+
+        The subjects' own squared scores are unsteady where a few dominate. So the variance is also taken as if the
+        slopes were independent of the terms, and the smaller statistic counts.
+        """
+        fitted = np.hstack(
+            [self._fitted_scores, self._scores(slope, held), *(each.mean(axis=0)[:, None] for each in more)]
+        )
+        scores, (own_slope, weight) = _beyond(self._scores(slope, tested), fitted), self.by_predictor[predictor]
+        root, mean_slope = np.sqrt(np.maximum(weight.mean(axis=0), 0))[:, None], slope.mean(axis=0)[:, None]
+        size = np.linalg.norm(
+            mean_slope if slope is own_slope else _beyond(mean_slope, own_slope.mean(axis=0)[:, None])
+        )
+        spread = _beyond(*(root * self._within_sets(each).mean(axis=0) for each in (tested, held)))
+        spread, total = spread * size / np.linalg.norm(root), scores.sum(axis=0)
+        statistic = min(total @ np.linalg.pinv(each.T @ each, rtol=1e-8) @ total for each in (scores, spread))
+        return float(special.chdtrc(len(total), statistic))
+
+    def linearity(self, values: np.ndarray) -> list[float]:
+        tested, held = _curved(values), np.concatenate([self.design, values[..., None]], axis=2)
+        return [self.pvalue(index, slope, tested, held) for index, (slope, _) in enumerate(self.by_predictor)]
+
+
+def _of_curves(imputed: _Imputed) -> Iterator[Row]:
+    fit = imputed.fit
+    for curve, name in enumerate(fit.data.schema.curves):
+        for kind in [each for each in KINDS if Bent(curve, each) not in fit.response.bent]:
+            option = "nonlinear=" + repr({name: kind} if fit.data.n_curves > 1 else kind)
+            alone = ", with one level or cause at a time" * bool(fit.response.categories)
+            advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}{alone}."
+            yield Row(f"linear in the {kind} of {name}", imputed.linearity(imputed.dose(curve, kind)), advice)
+
+
+def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
+    data = imputed.fit.data
+    for each in variables(data):
+        if not len(each.options) and enters_plainly(data, each):
+            term = each.name if each.name.isidentifier() else f"`{each.name}`"
+            advice = (
+                f"The effect of {each.name} is not a straight line, so it may still confound the curves'. Read the "
+                f"data with a formula that has cr({term}, df=4) in its place."
+            )
+            values = imputed.covariates[..., columns_of(data, each)[0]]
+            yield Row(f"linear in {each.name}", imputed.linearity(values), advice)
+
+
+def _poisson_dispersion(imputed: _Imputed) -> Row:
+    """Dean's statistic in each imputation. The spread between those adds to its variance."""
+    family, y = imputed.fit.problem.family, imputed.fit.problem.y[imputed.known]
+    mean = family.mean(imputed.eta[..., 0] + family.residual_shift(imputed.draws.of_family)[:, None])
+    each = ((y - mean) ** 2 - y).sum(axis=1) / np.sqrt(2 * (mean**2).sum(axis=1))
+    z = each.mean() / np.sqrt(1 + each.var())
+    more = "more than Poisson's. The intervals allow for that, but the model to report is family='negative_binomial'"
+    less = "less than Poisson's, which shrinks the effects. Try family='ordinal' or 'gaussian'"
+    return Row("dispersion", [2 * special.ndtr(-abs(z))], f"The counts vary {more if z > 0 else less}.")
+
+
+def _of_dispersion(imputed: _Imputed) -> Iterator[Row]:
+    """Whether the spread about the fitted mean grows or shrinks with it, beyond what the family says."""
+    family = imputed.fit.problem.family
+    if family.name == "poisson":
+        yield _poisson_dispersion(imputed)
+    elif family.name == "gaussian" or isinstance(family, Gamma | NegativeBinomial):
+        ((slope, weight),), members = imputed.by_predictor, imputed.members
+        excess, held = slope**2 - weight, np.broadcast_to(members, (len(slope), *members.shape))
+        centred = np.array([_beyond(eta, members) for eta in imputed.eta])
+        other = "family='gamma', or the outcome's log" if family.name == "gaussian" else "a function as the family"
+        advice = f"The outcome's spread changes with its mean, other than a {family.name} one's does. Try {other}."
+        yield Row("dispersion", [imputed.pvalue(0, excess, centred, held)], advice)
+
+
+def _of_proportions(imputed: _Imputed) -> Iterator[Row]:
+    """Whether any effect grows or fades from the first cutpoint, or the start of follow-up, to the last."""
+    fit, data = imputed.fit, imputed.fit.data
+    terms = {f"the level of {name}": imputed.dose(curve, "level") for curve, name in enumerate(data.schema.curves)}
+    terms |= zip(data.covariate_names, np.moveaxis(imputed.covariates, 2, 0), strict=True)
+    pvalues, constant = [], imputed.design[..., :1]
+    for predictor, trend in enumerate(fit.problem.term.trends(fit.problem)):
+        slope, curved = (imputed.derivatives(np.zeros(1), direction)[0] for direction in (trend, trend**2))
+        pvalues += [imputed.pvalue(predictor, slope, each[..., None], constant, curved) for each in terms.values()]
+    if not pvalues:
+        return
+    worst = list(terms)[int(np.argmin(pvalues)) % len(terms)]
+    if data.followup is None:
+        advice = f"The effect of {worst} differs between the outcome's levels. Fit again with family='categorical'."
+        yield Row("proportional odds", pvalues, advice)
+    else:
+        advice = (
+            f"The effect of {worst} changes over follow-up, so its hazard ratio is an average. Censor followup "
+            "earlier, or fit the event by one horizon with family='binary'."
+        )
+        yield Row("proportional hazards", pvalues, advice)
+
+
+@one_blas_thread()
+def assumptions(fit: Posterior) -> pd.DataFrame:
+    imputed = _Imputed.of(fit)
+    rows = [row for check in (_of_covariates, _of_curves, _of_dispersion, _of_proportions) for row in check(imputed)]
+    pvalue = np.minimum([len(rows) * len(row.pvalues) * min(row.pvalues) for row in rows], 1)
+    advice = np.where(pvalue < LEVEL, [row.advice for row in rows], "")
+    index = pd.Index([row.assumption for row in rows], name="assumption")
+    return pd.DataFrame({"pvalue": pvalue, "holds": ~(pvalue < LEVEL), "advice": advice}, index)
