@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from misfit_bayes.data.bursts import merged
+from misfit_bayes.data.covariates import with_amount, with_formula
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.formula import Formula
 from misfit_bayes.families.categorical import category_probabilities
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES
@@ -23,6 +26,7 @@ _MEANS: dict[str, Shape] = {
     "falling sharply": lambda t: 20 * np.exp(-15 * t),
     "cyclic": lambda t: 3 * np.sin(6 * np.pi * t),
 }
+_SET_SIZE = 4
 _NOISES = {"low": 0.2, "medium": 0.5, "high": 1.0}
 _NOISE_CHANGES: dict[str, Shape] = {
     "none": lambda t: 1 + 0 * t,
@@ -71,6 +75,10 @@ AXES: dict[str, tuple[str, ...]] = {
     "dispersion": ("as modelled", "overdispersed"),
     "censored values": ("none", "a tenth", "four tenths"),
     "bursts": ("none", "merged"),
+    "groups": ("none", "the same effect", "different effects"),
+    "clusters": ("none", "eight sites", "families", "matched sets"),
+    "bend": ("none", "allowed but absent", "a U"),
+    "formula": ("none", "a spline"),
 }
 # Levels are equally likely, except that survival must fill five hazards, and that slow fits are rarer.
 _WEIGHTS = {
@@ -81,7 +89,27 @@ _WEIGHTS = {
     "missing covariates": {"none": 2.5},
     "censored values": {"none": 5.0},
     "bursts": {"none": 5.0},
+    "groups": {"none": 5.0},
+    "clusters": {"none": 5.0, "matched sets": 0.7},
+    "bend": {"none": 6.0},
+    "formula": {"none": 4.0},
 }
+
+
+def _has_two_predictors(design: Mapping[str, str]) -> bool:
+    return design["family"] == "categorical" or design.get("competing event") == "one"
+
+
+def _has(design: Mapping[str, str], axis: str) -> bool:
+    return design.get(axis, "none") != "none"
+
+
+def terms(design: Mapping[str, str]) -> dict[str, Any]:
+    """The options of `JointModel` and `association_test` that this design calls for."""
+    return {
+        "by": "arm" if _has(design, "groups") else None,
+        "nonlinear": {"x1": "level"} if _has(design, "bend") else None,
+    }
 
 
 def draw_design(rng: np.random.Generator) -> dict[str, str]:
@@ -90,10 +118,14 @@ def draw_design(rng: np.random.Generator) -> dict[str, str]:
     for axis, levels in AXES.items():
         weights = np.array([_WEIGHTS.get(axis, {}).get(level, 1.0) for level in levels])
         design[axis] = levels[rng.choice(len(levels), p=weights / weights.sum())]
+    if design["clusters"] == "matched sets":
+        design["family"] = "binary"
     if design["family"] != "survival":
         del design["hazard"], design["competing event"]
     if design["covariates"] == "none":
-        del design["missing covariates"]
+        del design["missing covariates"], design["formula"]
+    if _has_two_predictors(design):
+        del design["groups"], design["clusters"], design["bend"]
     if not isinstance(FAMILIES[design["family"]], LogLink):
         del design["dispersion"]
     return design
@@ -151,6 +183,9 @@ def _outcome(design: Mapping[str, str], eta: np.ndarray, rng: np.random.Generato
     if family == "categorical":
         chances = category_probabilities(np.outer(eta, [1, -0.5]))
         return 1.0 * (chances.cumsum(axis=1)[:, :-1] < level[:, None]).sum(axis=1), np.zeros(0)
+    if design.get("clusters") == "matched sets":
+        keys = (eta - np.log(-np.log(level))).reshape(-1, _SET_SIZE)
+        return 1.0 * (keys == keys.max(axis=1, keepdims=True)).ravel(), np.zeros(0)
     if family == "binary":
         eta = eta + special.logit(rng.choice([0.1, 0.3, 0.5]))
     if design.get("dispersion") == "overdispersed":  # By a log-normal factor, or else by a gamma one.
@@ -173,20 +208,55 @@ def _as_measured(data: Curves, design: Mapping[str, str], rng: np.random.Generat
     return censored_below(data, share, drift) if share else data
 
 
+def _clusters(design: Mapping[str, str], n: int, rng: np.random.Generator) -> np.ndarray:
+    """Each subject's. Sites differ tenfold in size, and many families are of one."""
+    if design["clusters"] == "eight sites":
+        return rng.choice(8, n, p=np.geomspace(1, 10, 8) / np.geomspace(1, 10, 8).sum())
+    return np.arange(n) // _SET_SIZE if design["clusters"] == "matched sets" else rng.integers(0, n // 2, n)
+
+
+def _with_terms(data: Curves, design: Mapping[str, str], arm: np.ndarray, cluster: np.ndarray) -> Curves:
+    if _has(design, "groups"):
+        data = with_amount(data, "arm", 1.0 * arm)
+        data = replace(data, schema=replace(data.schema, covariates=data.covariate_names))
+    if _has(design, "formula"):
+        data = with_formula(data, Formula(" + ".join(["cr(w1, df=4)", *data.covariate_names[1:]])))
+    if _has(design, "clusters"):
+        schema = replace(data.schema, keep={"site": ()}, cluster="site", matched=design["clusters"] == "matched sets")
+        data = replace(data, kept=1.0 * cluster[:, None], schema=schema)
+    return data
+
+
 def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
-    """Data of this design, with `beta` as (predictor, curve, time). A second curve is idle, and correlates at 0.6."""
+    """Data of this design, with `beta` as (predictor or group, curve, time). Beside a U, it is the average slope.
+
+    A second curve is idle, and correlates at 0.6. A second group's curves rise, and vary more.
+    """
     n, n_curves = int(design["size"]), int(design["curves"])
     covariates = _covariates(design["covariates"], n, rng)
-    effects = np.array([0.5, 0.4, -0.3, 0.0])[: covariates.shape[1]]
-    mixing = covariance_root(0.6 + 0.4 * np.eye(n_curves))
-    curves = (
-        mixing @ rng.standard_normal((n, n_curves, len(TIME))) @ covariance_root(COVARIANCES[design["covariance"]]())
-    )
-    curves += 0.4 * covariates[:, :1].sum(axis=1)[:, None, None] * (0.5 + TIME)
+    mixing, root = covariance_root(0.6 + 0.4 * np.eye(n_curves)), covariance_root(COVARIANCES[design["covariance"]]())
+    curves, (arm, cluster) = mixing @ rng.standard_normal((n, n_curves, len(TIME))) @ root, np.zeros((2, n), dtype=int)
+    eta = covariates @ np.array([0.5, 0.4, -0.3, 0.0])[: covariates.shape[1]]
+    if _has(design, "groups"):
+        arm = 1 * (rng.random(n) < 0.4)
+        curves += arm[:, None, None] * (0.4 * curves + TIME - 0.5)
+    if _has(design, "clusters"):
+        cluster = _clusters(design, n, rng)
+        curves = 0.85 * curves + 0.5 * (mixing @ rng.standard_normal(curves.shape) @ root)[cluster]
+        eta += rng.normal(0, 0.6, n)[cluster]
+    confounder = covariates[:, :1].sum(axis=1)
+    if _has(design, "formula"):
+        confounder, eta = confounder + 0.5 * (confounder**2 - 1), eta + 0.25 * (confounder**2 - 1)
+    curves += 0.4 * confounder[:, None, None] * (0.5 + TIME)
     beta = np.zeros((n_curves, len(TIME)))
     beta[0] = rng.choice([-1, 1]) * rng.uniform(0.5, 1.25) * _BETAS[design["beta"]](TIME)
     beta *= 2 if design["strength"] == "strong" else 1
-    eta = np.trapezoid((curves * beta).sum(axis=1), TIME) + covariates @ effects
+    factors = [1, -0.5] if _has_two_predictors(design) or design.get("groups") == "different effects" else [1, 1]
+    betas = np.multiply.outer(factors[: 1 + (_has_two_predictors(design) or _has(design, "groups"))], beta)
+    eta += np.trapezoid((curves * betas[arm]).sum(axis=1), TIME)
+    if design.get("bend") == "a U":
+        level = np.trapezoid(curves[:, 0], TIME)
+        eta += 0.4 * (((level - level.mean()) / level.std()) ** 2 - 1)
     y, followup = _outcome(design, eta, rng)
 
     severity = ((y == 1) - followup if len(followup) else y) + 1e-6 * rng.random(n)
@@ -206,7 +276,8 @@ def simulate(design: Mapping[str, str], rng: np.random.Generator) -> Simulated:
     data = simulated_curves(tuple(each[order] for each in visits), y, covariates, names, covariate_names)
     if len(followup):
         data = replace(data, followup=followup, landmark=1.0, schema=replace(data.schema, followup="followup"))
-    if competing := design.get("competing event") == "one":
+    if design.get("competing event") == "one":
         data = replace(data, outcome_levels=("0", "1", "2"), schema=replace(data.schema, competing=True))
-    betas = np.stack([beta, -0.5 * beta]) if competing or design["family"] == "categorical" else beta[None]
-    return Simulated(_as_measured(data, design, rng), betas, curves + mean(TIME), eta)
+    return Simulated(
+        _as_measured(_with_terms(data, design, arm, cluster), design, rng), betas, curves + mean(TIME), eta
+    )

@@ -62,7 +62,7 @@ def test_rounding_is_no_fault(table):
 
 
 def test_clean_random_designs_stay_quiet():
-    sets = (simulate(draw_design(stream(seed, 0)), stream(seed, 1)).data for seed in range(200))
+    sets = (simulate(draw_design(stream(seed, 0)), stream(seed, 1)).data.plain for seed in range(200))
     assert np.mean([bool(screen(data, str) or screen_subjects(data)) for data in sets]) <= 0.02
 
 
