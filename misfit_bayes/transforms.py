@@ -65,6 +65,30 @@ class RootCentring(Centring):
         return pt.log(spread) - pt.softplus(-value - centre)
 
 
+class DeviationCentring(Centring):
+    """`Centring` for effects along the first axis, of which the data see only the deviations from their mean.
+
+    That mean has its prior alone, so it is sampled in the non-centred form.
+    """
+
+    def _factor(self, sd: Any, spread: Any) -> Any:
+        return sd[0] / pt.sqrt((spread**2).mean(axis=0))
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        (spread, centre), mean = self._frame(*_parameters(inputs)), value.mean(axis=0)
+        moved = value - mean + (spread * centre).mean(axis=0) + mean / self._factor(_parameters(inputs)[0], spread)
+        return moved / spread - centre
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        spread, centre = self._frame(*_parameters(inputs))
+        plain, factor = spread * (value + centre), self._factor(_parameters(inputs)[0], spread)
+        return plain + (factor * (spread * value).mean(axis=0) - plain.mean(axis=0))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        spread = self._frame(*_parameters(inputs))[0]
+        return pt.log(spread) + pt.log(self._factor(_parameters(inputs)[0], spread)) / spread.shape[0]
+
+
 class ProjectedCentring(Transform):
     """`Centring` for rows b ~ N(0, diag(sd^2)) of which the data see only b @ `seen`, with unit information.
 
@@ -193,11 +217,11 @@ def _normal_logp(value: Any, sd: Any, *_: Any) -> Any:
     return pm.logp(pm.Normal.dist(0, sd), value)
 
 
-def centred_normal(name: str, sd: Any, information: Any, pull: Any) -> Any:
+def centred_normal(name: str, sd: Any, information: Any, pull: Any, transform: type[Centring] = Centring) -> Any:
     def dist(sd: Any, *rest: Any) -> Any:
         return pm.Normal.dist(0, sd, size=rest[-1])
 
-    return _variable(name, Centring(), _normal_logp, dist, sd, information, pull)
+    return _variable(name, transform(), _normal_logp, dist, sd, information, pull)
 
 
 def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:

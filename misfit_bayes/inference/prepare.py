@@ -212,7 +212,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     if shifts:
         clusters = cluster_inputs(problem, priors, start, given.mean[0], shifts, rough)
         point |= {name: 0 * fixed[name].sd for name in ("cluster_shift_scale", "cluster_scale") if name in fixed}
-        point["cluster_shifts"], each = np.zeros(shifts.pull.size), np.zeros(problem.n_clusters)
+        point["cluster_shifts"], each = np.zeros(shifts.pull.shape), np.zeros(problem.n_clusters)
         point |= {"set_rates": each + _USUAL_RATE} if problem.matched else {"cluster_intercepts": each}
     if noise == "student_t":
         other |= {"weight_shape": priors.noise_df / 2, "n_visits": len(problem.value)}

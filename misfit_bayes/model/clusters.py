@@ -1,7 +1,8 @@
 """Each cluster's effect on the scores, and on the outcome.
 
 They are sampled, since the outcome ties a cluster's subjects together. Each is measured from what a rough fit says of
-it, given the other parameters, so that neither few large clusters nor many small ones make a funnel.
+it, given the other parameters, so that neither few large clusters nor many small ones make a funnel. For the same
+reason they count less their mean: the model's mean curve and intercept are those of the fitted clusters together.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array
 from misfit_bayes.model.inputs import ClusterInputs
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.transforms import centred_chi, centred_normal
+from misfit_bayes.transforms import DeviationCentring, centred_chi, centred_normal
 
 
 class ClusterEffects(NamedTuple):
@@ -29,7 +30,8 @@ def add_shifts(c: ClusterInputs, data: Arrays, mean: Array, shift: Array) -> Arr
     sd = _scale("cluster_shift_scale", data, c.shift_scale_information, c.shift_scale_pull)
     expected = c.cluster_design @ pt.concatenate([((mean - c.mean_start) @ c.mean_to_scores)[None], shift])
     pull, sd = c.shifts_pull - c.shifts_information * expected, pt.broadcast_to(sd, c.shifts_pull.shape)
-    return centred_normal("cluster_shifts", sd.ravel(), c.shifts_information.ravel(), pull.ravel()).reshape(pull.shape)
+    shifts = centred_normal("cluster_shifts", sd, c.shifts_information, pull, DeviationCentring)
+    return shifts - shifts.mean(axis=0)
 
 
 def _pull(c: ClusterInputs, linear: Array, beta: Array) -> Array:
@@ -38,7 +40,9 @@ def _pull(c: ClusterInputs, linear: Array, beta: Array) -> Array:
 
 def add_intercepts(c: ClusterInputs, data: Arrays, linear: Array, beta: Array) -> Array:
     pull, sd = _pull(c, linear, beta), _scale("cluster_scale", data, c.scale_information, c.scale_pull)
-    return centred_normal("cluster_intercepts", pt.full_like(pull, sd[0]), c.intercepts_information, pull)
+    given = pt.full_like(pull, sd[0]), c.intercepts_information, pull
+    intercepts = centred_normal("cluster_intercepts", *given, DeviationCentring)
+    return intercepts - intercepts.mean()
 
 
 def set_intercepts(c: ClusterInputs, data: Arrays, linear: Array, beta: Array, loadings: Array, rates: Array) -> Array:

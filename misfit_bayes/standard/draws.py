@@ -34,7 +34,7 @@ class Draws:
     A subject with covariates w has scores z ~ N(shift' w, I), curve coefficients mean + loadings z, and
     linear predictors linear (1, w) + beta loadings z. With `by`, there is a beta for each group, whose scores have the
     precision group_root' group_root, and whose noise sd is times group_noise. A cluster adds its shifts to the scores,
-    and its intercept to eta.
+    and its intercept to eta, each less their mean over the clusters.
     """
 
     loadings: np.ndarray  # (row, component)

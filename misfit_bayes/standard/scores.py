@@ -49,10 +49,14 @@ class Scores:
     def is_exact(self) -> bool:
         return self.noise_df is None and not self.problem.side.any()
 
-    def _of_clusters(self, effects: np.ndarray) -> np.ndarray:
-        """From flat draws of the clusters' effects to each subject's, (draw, subject, any); zero in a new cluster."""
+    def _of_clusters(self, effects: np.ndarray, centred: bool = True) -> np.ndarray:
+        """From flat draws of the clusters' effects to each subject's, (draw, subject, any). A new cluster has zero.
+
+        Both then lose the fitted clusters' mean, as in the model.
+        """
         by_cluster = effects.reshape(len(effects), self.problem.n_clusters, -1)
-        return np.pad(by_cluster, ((0, 0), (0, 1), (0, 0)))[:, self.problem.cluster]
+        own = np.pad(by_cluster, ((0, 0), (0, 1), (0, 0)))[:, self.problem.cluster]
+        return own - centred * by_cluster.mean(axis=1, keepdims=True)
 
     @cached_property
     def _shifts(self) -> np.ndarray | None:
@@ -156,7 +160,7 @@ class Scores:
         d, problem = self.draws, self.problem
         fixed = problem.design @ d.linear.mT + problem.offset[:, None]
         if problem.n_clusters:
-            fixed += self._of_clusters(d.cluster_intercepts)
+            fixed += self._of_clusters(d.cluster_intercepts, centred=not problem.matched)
         bending = np.repeat((d.mean @ problem.bend_rows.T)[:, None], problem.n_subjects, axis=1)
         fixed = np.concatenate([fixed, bending], axis=2)
         return fixed[:, subjects] + np.einsum("snqj,snj->snq", self._slopes(subjects), scores)

@@ -122,7 +122,11 @@ class Units:
         The bends that were taken out of the trend may be real, so they count as error too.
         """
         sds, means = self._by_curve(self.size * self.scaling.mean_sd(self.priors, self.basis)), []
-        corrections = self._by_curve(draws.mean * self.size) @ self.basis(time).T
+        rows = draws.mean
+        if draws.cluster_shifts.size:  # From the fitted clusters' mean to that of all such clusters.
+            shifts = draws.cluster_shifts.reshape(len(draws), -1, draws.loadings.shape[2])
+            rows = rows - np.einsum("srj,sj->sr", draws.loadings, shifts.mean(axis=1))
+        corrections = self._by_curve(rows * self.size) @ self.basis(time).T
         for curve, trend in enumerate(self.scaling.trends.by_curve):
             shapes = trend.error_beyond(self.basis(trend.smooth.knots) * sds[curve])(time)
             errors = stream(0, curve).standard_normal((len(draws), shapes.shape[1])) @ shapes.T
@@ -220,7 +224,10 @@ class Units:
         root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
         eigenvalues, vectors = self._aligned_components(draws, root)
         effects = draws.linear[..., 1:] * self.slope / scaling.covariate_scale
-        intercept = self.predictor(draws.linear[..., 0], draws) - effects @ scaling.covariate_centre + intercept_shift
+        level = draws.linear[..., 0] - (
+            draws.cluster_intercepts.mean(axis=1, keepdims=True) if data.schema.cluster else 0
+        )
+        intercept = self.predictor(level, draws) - effects @ scaling.covariate_centre + intercept_shift
         intercept -= np.einsum("sqck,sck->sq", beta[:, : intercept.shape[1]], mean) + np.log(
             scaling.outcome.exposure_scale
         )
@@ -250,8 +257,9 @@ class Units:
         if data.schema.cluster:
             variables |= self._cluster_variables(draws)
             coords |= {} if data.schema.matched else {"cluster": self.cluster_labels}
-        level, levels = draws.linear[..., 0], self.response.levels
-        own = term.variables(Reported(draws.of_family, level, intercept, scaling.outcome, levels, data.landmark))
+        own = term.variables(
+            Reported(draws.of_family, level, intercept, scaling.outcome, self.response.levels, data.landmark)
+        )
         variables |= own.arrays
         if draws.residual_sd.size:
             variables["eta_residual_sd"] = ((), self.own(draws).residual_sd[:, 0])
