@@ -27,6 +27,9 @@ CASES = {
     "competing events": ({"family": "survival", "betas": [1.0], "censoring": 0.6}, {}),
     "waves": ({"family": "gaussian", "confounding": 0.5, "n_visits": three_waves}, {}),
     "censored": ({"family": "gaussian", "betas": [1.0]}, {"noise_sd": 0.7}),
+    "all terms": ({"family": "gaussian", "betas": [1.0], "confounding": 0.5}, {"by": "arm", "nonlinear": "level"}),
+    "sites": ({"family": "survival", "betas": [1.0, 0.0]}, {"nonlinear": {"x2": "rise"}}),
+    "matched": ({"family": "binary", "betas": [1.0], "confounding": 0.5}, {}),
 }
 
 
@@ -51,4 +54,32 @@ def _with_limits(simulated):
     return replace(simulated, data=mb.read_curves(table, limits=(-0.7, None), merge_within=0.015, domain=(0, 1)))
 
 
-CHANGES = {"missing covariates": _with_blanks, "competing events": _with_rival, "censored": _with_limits}
+def _with_all_terms(simulated):
+    """A spline in a covariate with blanks, two arms with one beta, and sites."""
+    table = simulated.to_frame().assign(arm=lambda t: t["subject"] % 2, site=lambda t: t["subject"] % 5)
+    table["w"] = table["w"].mask(table["subject"] % 17 == 1)
+    data = mb.read_curves(table, formula="cr(w, df=3) + arm", cluster="site", domain=(0, 1))
+    return replace(simulated, data=data, beta=np.outer([1, 1], simulated.beta))
+
+
+def _with_sites(simulated):
+    table = simulated.to_frame().assign(site=lambda t: "site " + (t["subject"] % 30).astype(str))
+    options = {"followup": "followup", "landmark": 1, "cluster": "site", "domain": (0, 1)}
+    return replace(simulated, data=mb.read_curves(table, value=["x1", "x2"], **options))
+
+
+def _in_pairs(simulated):
+    keys = (simulated.eta + np.random.default_rng(1).gumbel(size=len(simulated.eta))).reshape(-1, 2)
+    table = replace(simulated.data, outcome=1.0 * (keys > keys[:, ::-1]).ravel()).to_frame()
+    table["pair"] = (table["subject"] - 1) // 2
+    return replace(simulated, data=mb.read_curves(table, covariates=["w"], matched="pair", domain=(0, 1)))
+
+
+CHANGES = {
+    "missing covariates": _with_blanks,
+    "competing events": _with_rival,
+    "censored": _with_limits,
+    "all terms": _with_all_terms,
+    "sites": _with_sites,
+    "matched": _in_pairs,
+}

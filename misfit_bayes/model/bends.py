@@ -46,7 +46,7 @@ def around(
         own = shifts[:, subjects]
 
         shape = (1, -1) if eta.ndim == 2 else (-1,)
-        spread = [eta.ravel() + own, *(pt.broadcast_to(row.ravel(), own.shape) for row in others)]
+        spread = [eta.ravel() + own, *(pt.fill(own, row.ravel()) for row in others)]
         terms = integral(*(row.reshape(shape) for row in spread))
         terms = terms.reshape(own.shape) + rule[count][:, None]
         top = disconnected_grad(terms.max(axis=0))

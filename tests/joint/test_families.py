@@ -145,7 +145,8 @@ def test_plots_have_their_panels(fitted, name):
 def test_predictive_groups_resemble_the_data(fitted, name):
     fit = fitted(name)[1]
     groups, y = fit.add_groups(), fit.response.y
-    assert groups["log_likelihood"]["outcome"].shape == groups["posterior_predictive"]["outcome"].shape == (2, 250, 100)
+    assert groups["log_likelihood"]["outcome"].shape == (2, 250, 50 if name == "matched" else 100)
+    assert groups["posterior_predictive"]["outcome"].shape == (2, 250, 100)
     assert np.mean(groups["posterior_predictive"]["outcome"].values) == pytest.approx(y.mean(), abs=0.2 * y.std())
     assert groups["prior_predictive"]["visits"].shape == (1, 500, fit.data.n_visits)
 
@@ -160,13 +161,16 @@ def test_scenarios_that_pool_run(fitted, name):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("categorical", 10), ("ordinal", 10), ("survival", 11), ("missing covariates", 10), ("competing events", 11)],
+    [
+        *[("categorical", 10), ("ordinal", 10), ("survival", 11), ("missing covariates", 10), ("competing events", 11)],
+        *[("all terms", 11), ("matched", 10)],
+    ],
 )
 def test_the_report_has_all_its_figures(fitted, name, count, tmp_path):
     assert mb.write_report(compared(fitted(name)[1]), tmp_path / "report.html").read_text().count("<img") == count
 
 
-@pytest.mark.parametrize("name", ["ordinal", "survival", "competing events"])
+@pytest.mark.parametrize("name", ["ordinal", "survival", "competing events", "matched"])
 @pytest.mark.usefixtures("brief_refits")
 def test_cross_validation_scores_risks(fitted, name):
     assert 0.55 < mb.cross_validate(fitted(name)[1], folds=2, random_seed=1).table["auc"].iloc[:2].min() < 1
@@ -181,7 +185,7 @@ def test_arviz_runs_bare_on_to_arviz(fitted, name):
     level = fit.effects().query("effect == 'level +1'")["estimate"]
     np.testing.assert_allclose(summary.filter(regex="^level", axis=0)["mean"], level)
     assert az.compare({"a": tree, "b": tree}, round_to="none")["elpd"].iloc[0] == pytest.approx(az.loo(tree).elpd)
-    assert az.loo_pit(tree)["outcome"].size == 100
+    assert name == "matched" or az.loo_pit(tree)["outcome"].size == 100
     assert az.psense_summary(tree).index.equals(summary.index)
     assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
 
