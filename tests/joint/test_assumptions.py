@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import misfit_bayes as mb
+from misfit_bayes.simulation.structure import Trial
+from tests.cases import CASES
+
+pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+
+
+def failing(family, outcome, **reading):
+    """`outcome` takes the random numbers, the curves' levels and a covariate, and gives y or further columns too."""
+    trial = Trial(rng := np.random.default_rng(2), family)
+    x, w = trial.curves(700), rng.normal(size=700)
+    made = outcome(rng, x.mean(axis=1), w)
+    y, columns = made if isinstance(made, tuple) else (made, {})
+    data = mb.read_curves(trial.table(x, y, 5, 0.4, w=w, **columns), covariates=["w"], domain=(0, 1), **reading)
+    return mb.JointModel(family).fit(data, 1, chains=2, draws=150, progressbar=False)
+
+
+def fading(rng, level, w):
+    early, late = rng.exponential(size=700) / np.exp(1.5 * w + level), 0.4 + rng.exponential(size=700) / np.exp(level)
+    time = np.where(early < 0.4, early, late)
+    return 1 * (time < 3), {"followup": 1 + np.minimum(time, 3)}
+
+
+def first_step_only(rng, level, w):
+    return (level + 2 * w + rng.logistic(size=700) > -1) * (1 + (level - w + rng.logistic(size=700) > 0))
+
+
+@pytest.mark.parametrize(
+    ("family", "outcome", "assumption", "cure"),
+    [
+        (
+            "gaussian",
+            lambda rng, level, w: rng.normal(0.5 * level**2),
+            "linear in the level of value",
+            "nonlinear='level'",
+        ),
+        ("gaussian", lambda rng, level, w: rng.normal(level + 0.4 * w**2), "linear in w", "cr(w, df=4)"),
+        ("gaussian", lambda rng, level, w: rng.normal(level, np.exp(0.4 * level)), "dispersion", "gamma"),
+        (
+            "poisson",
+            lambda rng, level, w: rng.poisson(np.exp(1 + level) * rng.gamma(2, 0.5, 700)),
+            "dispersion",
+            "negative",
+        ),
+        ("ordinal", first_step_only, "proportional odds", "effect of w"),
+        ("survival", fading, "proportional hazards", "effect of w"),
+    ],
+)
+def test_a_failure_is_found_and_names_its_cure(family, outcome, assumption, cure):
+    fit = failing(family, outcome, **({"followup": "followup", "landmark": 1} if family == "survival" else {}))
+    table = fit.assumptions()
+    assert table["pvalue"].idxmin() == assumption
+    assert not table["holds"][assumption]
+    assert cure in table["advice"][assumption] in repr(fit)
+    assert "An assumption fails" in fit.summary().attrs["caution"]
+
+
+def test_the_report_and_the_comparison_show_a_failure(tmp_path):
+    comparison = mb.compare(failing("gaussian", lambda rng, level, w: rng.normal(level**2)), n_imputations=3)
+    assert "An assumption fails" in repr(comparison)
+    assert "An assumption fails" in mb.write_report(comparison, tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_right_model_is_not_clearly_failed(fitted, name):
+    table = fitted(name)[1].assumptions()
+    assert len(table) >= 1
+    assert (table["pvalue"] > 0.005).all()
+
+
+def test_what_the_model_allows_for_is_not_tested(fitted):
+    assert fitted("all terms")[1].assumptions().index.tolist() == ["linear in the rise of value", "dispersion"]
+
+
+def test_the_units_of_the_outcome_change_no_test():
+    data = mb.simulation.glm("gaussian", 100, confounding=0.5, random_seed=1).data
+    one, other = (
+        mb.JointModel().fit(each, 1, chains=1, draws=50, progressbar=False).assumptions()
+        for each in (data, replace(data, outcome=1000 * data.outcome + 5))
+    )
+    np.testing.assert_allclose(one["pvalue"], other["pvalue"], atol=1e-6)
