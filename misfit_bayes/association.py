@@ -126,7 +126,7 @@ def _clustered_sums(
         parts.append(_sums(own, span, columns, expected[shared], 1 / clusters.sizes[clusters.index][shared]))
     seen = clusters.sizes > 0
     if (span := _span(clusters.mean(null)[seen], size)).shape[1] < seen.sum() - 1:
-        alike = np.tile(np.eye(tested.shape[1]), (seen.sum(), 1, 1))
+        alike = np.tile(np.eye(tested.shape[1]), (len(span), 1, 1))
         parts.append(_sums(clusters.total(residuals)[seen], span, clusters.mean(tested)[seen], alike))
     return tuple(map(sum, zip(*parts, strict=True)))  # type: ignore[return-value]
 

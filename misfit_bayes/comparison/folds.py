@@ -111,7 +111,7 @@ def plan_folds(
         fold[known], labels = pd.factorize(_given_folds(data, folds, known), sort=True)
     elif data.schema.cluster:
         cluster = np.unique(cluster_index(data)[known], return_inverse=True)[1]
-        count = min(check_count("folds", folds, 2, len(known)), cluster.max() + 1)
+        count = min(check_count("folds", folds, 2, len(known)), int(cluster.max()) + 1)
         order = np.lexsort((stream(seed).random(cluster.max() + 1), np.bincount(cluster)))
         fold[known], labels = (np.argsort(order) % count)[cluster], pd.RangeIndex(1, count + 1)
     else:

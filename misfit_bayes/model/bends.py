@@ -36,11 +36,13 @@ def around(
     `coefficients` are (group, quantity, function), and `rule` is a `numerics.bends.normal_rule`.
     """
     root = _cholesky(covariance, 1 + count)
-    moves = [sum(rule[j][:, None] * root[i][j] for j in range(min(i + 1, count))) for i in range(1 + count)]
+    moves: list[Array] = [
+        sum(rule[j][:, None] * root[i][j] for j in range(min(i + 1, count))) for i in range(1 + count)
+    ]
     bends = (
         Spline()(mean[1 + i] + moves[i], rows["bend_group"], coefficients[:, i] @ on_pieces()) for i in range(count)
     )
-    shifts = moves[-1] + sum(values for values, _ in bends)
+    shifts = sum((values for values, _ in bends), moves[-1])
 
     def average(integral: Callable[..., Array], eta: Array, *others: Array, subjects: Any = np.s_[:]) -> Array:
         own = shifts[:, subjects]

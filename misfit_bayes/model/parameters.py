@@ -166,7 +166,7 @@ class Writer:
             )
         shift = shift.reshape((c.shift_pull.shape[0], size))
         bends, bend_rows = self.add_prior("bend_coefficients"), data.get("bend_rows")
-        bends = None if bends is None else bends.reshape((beta.shape[0], bend_rows.shape[0], -1))
+        bends = None if bends is None else bends.reshape((beta.shape[0], data["bend_rows"].shape[0], -1))
         of_subjects = covariates, weights, depths, self._spread(), None, bends, bend_rows
         p = Parameters(loadings, mean, noise, shift, beta, linear, *of_subjects)
         return p._replace(clusters=self._clusters(p)) if inputs.clusters else p

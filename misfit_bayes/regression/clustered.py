@@ -90,7 +90,7 @@ class Clustered(Outcome):
 
     @cached_property
     def _n_seen(self) -> int:
-        return np.count_nonzero(self.clusters.sizes)
+        return int(np.count_nonzero(self.clusters.sizes))
 
     def fit(self, design: np.ndarray, sandwich: bool = False) -> Regression:
         """Only the clusters count for a column that is constant within them, so its error is widened as by their t."""

@@ -54,7 +54,7 @@ def _against(rows: pd.DataFrame, truth: Any) -> Found:
 
 
 def _advises(fit: JointFit, option: str) -> Found:
-    return {"flagged without": fit.assumptions()["advice"].str.contains(option).any()}
+    return {"flagged without": bool(fit.assumptions()["advice"].str.contains(option).any())}
 
 
 def _u_shape(trial: Trial) -> Found:

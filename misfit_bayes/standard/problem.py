@@ -74,7 +74,7 @@ class Problem(Subjects):
         cluster, labels = pd.factorize(cluster_labels(data)[order])  # In order of the data, whatever the labels.
         subjects = Subjects(y, offset, followup, scaling.outcome, data.columns, response.group_of(data), cluster)
         return cls(
-            **vars(subjects.outcomes(order)) | {"cluster": cluster},
+            **vars(replace(subjects.outcomes(order), cluster=cluster)),
             cluster_labels=labels if data.schema.cluster else labels[:0],
             family=response.family,
             scaling=scaling,
