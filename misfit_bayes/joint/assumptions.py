@@ -7,11 +7,12 @@ The score of a term that the model lacks is the mean, over imputations, of what 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import ndimage, special
 
 from misfit_bayes.data.bends import KINDS, Bent, measures
 from misfit_bayes.data.covariates import columns_of, enters_plainly, variables
@@ -44,6 +45,18 @@ def _curved(values: np.ndarray) -> np.ndarray:
 
 def _beyond(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
     return columns - others @ np.linalg.lstsq(others, columns, rcond=1e-9)[0]
+
+
+def _without_normality(z: np.ndarray) -> np.ndarray:
+    """Weights for imputations (draw, subject) of a standard normal, as if it had the density that EM finds."""
+    grid, width = np.linspace(-6, 6, 241), 0.15
+    place, weights = np.minimum(np.searchsorted(grid, z), len(grid) - 1), np.ones_like(z)
+    for _ in range(8):
+        counts = np.bincount(place.ravel(), weights.ravel(), len(grid))
+        density = ndimage.gaussian_filter1d(counts, width / (grid[1] - grid[0]))
+        weights = (density * np.exp(grid**2 / (2 + 2 * width**2)))[place]
+        weights /= weights.mean(axis=0)
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,22 +118,24 @@ class _Imputed:
     def _scores(self, slope: np.ndarray, terms: np.ndarray) -> np.ndarray:
         return np.einsum("sn,snk->nk", slope, self._within_sets(terms)) / len(slope)
 
-    @cached_property
-    def _fitted_scores(self) -> np.ndarray:
-        return np.hstack([self._scores(slope, self.design) for slope, _ in self.by_predictor])
-
     def pvalue(
-        self, predictor: int, slope: np.ndarray, tested: np.ndarray, held: np.ndarray, *more: np.ndarray
+        self,
+        predictor: int,
+        slope: np.ndarray,
+        tested: np.ndarray,
+        held: np.ndarray,
+        *more: np.ndarray,
+        weights: np.ndarray | float = 1.0,
     ) -> float:
         """For the scores `slope` times `tested`, given those of the regression, of `slope` times `held`, and `more`.
 
         The subjects' own squared scores are unsteady where a few dominate. So the variance is also taken as if the
         slopes were independent of the terms, and the smaller statistic counts.
         """
-        fitted = np.hstack(
-            [self._fitted_scores, self._scores(slope, held), *(each.mean(axis=0)[:, None] for each in more)]
-        )
-        scores, (own_slope, weight) = _beyond(self._scores(slope, tested), fitted), self.by_predictor[predictor]
+        pairs = [*((own, self.design) for own, _ in self.by_predictor), (slope, held)]
+        fitted = [self._scores(weights * own, terms) for own, terms in pairs] + [each.mean(axis=0) for each in more]
+        scores = _beyond(self._scores(weights * slope, tested), np.column_stack(fitted))
+        own_slope, weight = self.by_predictor[predictor]
         root, mean_slope = np.sqrt(np.maximum(weight.mean(axis=0), 0))[:, None], slope.mean(axis=0)[:, None]
         size = np.linalg.norm(
             mean_slope if slope is own_slope else _beyond(mean_slope, own_slope.mean(axis=0)[:, None])
@@ -130,19 +145,42 @@ class _Imputed:
         statistic = min(total @ np.linalg.pinv(each.T @ each, rtol=1e-8) @ total for each in (scores, spread))
         return float(special.chdtrc(len(total), statistic))
 
-    def linearity(self, values: np.ndarray) -> list[float]:
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """Given the covariates and within each group, where the model takes a curve's measures to be normal."""
+        pairs = zip(values, self.covariates, strict=True)
+        rest = np.array([_beyond(own, np.column_stack([self.members, covariates])) for own, covariates in pairs])
+        variances = (rest**2).mean(axis=0) @ self.members / np.maximum(self.members.sum(axis=0), 1)
+        return rest / np.sqrt(self.members @ variances)
+
+    def linearity(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> list[float]:
         tested, held = _curved(values), np.concatenate([self.design, values[..., None]], axis=2)
-        return [self.pvalue(index, slope, tested, held) for index, (slope, _) in enumerate(self.by_predictor)]
+        slopes = enumerate(slope for slope, _ in self.by_predictor)
+        return [self.pvalue(index, slope, tested, held, weights=weights) for index, slope in slopes]
+
+
+def _symmetry(z: np.ndarray, quantity: str) -> Row:
+    scores = np.column_stack([special.eval_hermitenorm(order, z).mean(axis=0) for order in (1, 2, 3)])
+    skew = _beyond(scores[:, 2], scores[:, :2])
+    advice = (
+        f"The {quantity} is skewed between subjects, and the model takes it to be normal. Where visits are few or "
+        "noisy, that can pass for a slight bend. Try a transform of the curve, or see whether the fit without "
+        "nonlinear fails its check of linearity, which allows for skew."
+    )
+    return Row(f"symmetric {quantity}", [float(special.chdtrc(1, skew.sum() ** 2 / (skew @ skew)))], advice)
 
 
 def _of_curves(imputed: _Imputed) -> Iterator[Row]:
+    """Skewed curves are shrunk unevenly, which looks like a bend. So the test of one does without normality."""
     fit = imputed.fit
-    for curve, name in enumerate(fit.data.schema.curves):
-        for kind in [each for each in KINDS if Bent(curve, each) not in fit.response.bent]:
-            option = "nonlinear=" + repr({name: kind} if fit.data.n_curves > 1 else kind)
-            alone = ", with one level or cause at a time" * bool(fit.response.categories)
-            advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}{alone}."
-            yield Row(f"linear in the {kind} of {name}", imputed.linearity(imputed.dose(curve, kind)), advice)
+    for (curve, name), kind in product(enumerate(fit.data.schema.curves), KINDS):
+        z = imputed.standardised(dose := imputed.dose(curve, kind))
+        if Bent(curve, kind) in fit.response.bent:
+            yield _symmetry(z, f"{kind} of {name}")
+            continue
+        option = "nonlinear=" + repr({name: kind} if fit.data.n_curves > 1 else kind)
+        alone = ", with one level or cause at a time" * bool(fit.response.categories)
+        advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}{alone}."
+        yield Row(f"linear in the {kind} of {name}", imputed.linearity(dose, _without_normality(z)), advice)
 
 
 def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
@@ -164,7 +202,10 @@ def _poisson_dispersion(imputed: _Imputed) -> Row:
     mean = family.mean(imputed.eta[..., 0] + family.residual_shift(imputed.draws.of_family)[:, None])
     each = ((y - mean) ** 2 - y).sum(axis=1) / np.sqrt(2 * (mean**2).sum(axis=1))
     z = each.mean() / np.sqrt(1 + each.var())
-    more = "more than Poisson's. The intervals allow for that, but the model to report is family='negative_binomial'"
+    more = (
+        "more than Poisson's. The intervals allow for that. Report family='negative_binomial', unless parameters() "
+        "shows that extra zeros are the cause"
+    )
     less = "less than Poisson's, which shrinks the effects. Try family='ordinal' or 'gaussian'"
     return Row("dispersion", [2 * special.ndtr(-abs(z))], f"The counts vary {more if z > 0 else less}.")
 

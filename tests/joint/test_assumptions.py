@@ -74,7 +74,8 @@ def test_a_right_model_is_not_clearly_failed(fitted, name):
 
 
 def test_what_the_model_allows_for_is_not_tested(fitted):
-    assert fitted("all terms")[1].assumptions().index.tolist() == ["linear in the rise of value", "dispersion"]
+    wanted = ["symmetric level of value", "linear in the rise of value", "dispersion"]
+    assert fitted("all terms")[1].assumptions().index.tolist() == wanted
 
 
 def test_the_units_of_the_outcome_change_no_test():
@@ -84,3 +85,15 @@ def test_the_units_of_the_outcome_change_no_test():
         for each in (data, replace(data, outcome=1000 * data.outcome + 5))
     )
     np.testing.assert_allclose(one["pvalue"], other["pvalue"], atol=1e-6)
+
+
+def test_skewed_curves_do_not_pass_for_a_bend_and_are_named_beside_one():
+    trial = Trial(rng := np.random.default_rng(1), "gaussian")
+    curves, level = trial.curves(1000), (rng.gamma(4, size=1000) - 4) / 2
+    curves += (level - curves.mean(axis=1))[:, None]
+    data = mb.read_curves(trial.table(curves, rng.normal(level, 0.5), 3, 0.8), domain=(0, 1))
+    straight, bent = (
+        mb.JointModel(nonlinear=kind).fit(data, 1, chains=1, draws=150, progressbar=False) for kind in (None, "level")
+    )
+    assert straight.assumptions()["holds"]["linear in the level of value"]
+    assert "can pass for a slight bend" in repr(bent)
