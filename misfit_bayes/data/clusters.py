@@ -18,7 +18,7 @@ def cluster_labels(data: Curves) -> pd.Index:
     if data.schema.cluster not in data.columns:
         return pd.Index([""] * data.n_subjects)
     codes, distinct = pd.factorize(data.kept_labels(str(data.schema.cluster)))
-    names = [each if isinstance(each, str) else f"{each:.15g}" for each in distinct]
+    names = [each if isinstance(each, str) else np.format_float_positional(each, trim="-") for each in distinct]
     return pd.Index(np.array([*names, ""])[codes])
 
 
@@ -105,6 +105,6 @@ def new_cluster_cautions(new: Curves, fitted: Curves) -> list[str]:
     if not unseen.any():
         return []
     return [
-        f"{name!r} is blank, or was not in the fit, for {listing(new.subjects[unseen])}. Predictions are for a new "
-        "cluster, and so less sure."
+        f"{name!r} is blank, or was not in the fit, for {listing(new.subjects[unseen].unique())}. Predictions are for "
+        "a new cluster, and so less sure."
     ]

@@ -20,7 +20,9 @@ def _column(roster: Roster, name: str, fitted: tuple[str, ...] | None, role: str
     if cells.holds_dates(table, name):
         raise InputError(f"{name!r}, in {role}, holds dates. Turn it into a number, such as an age.")
     if not (cells.is_categorical(table, name) if fitted is None else fitted):
-        return roster.per_subject(table, cells.numbers(table, name)), ()
+        numbers = cells.numbers(table, name)
+        if role == "keep" or not numbers.abs().max() >= 2**53:  # Beyond that, a float can't tell labels apart.
+            return roster.per_subject(table, numbers), ()
     text = cells.words(table, name)
     codes, found = roster.per_subject(table, text), text.cat.categories
     if fitted is None:
