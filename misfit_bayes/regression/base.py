@@ -52,6 +52,7 @@ class Outcome:
     clusters: Clusters | None = None
 
     has_intercept = True
+    longest_step = 1.5  # Of any eta, in one iteration of a fit with clusters.
 
     @property
     def needs_sandwich(self) -> bool:

@@ -76,7 +76,7 @@ class Clustered(Outcome):
             effects = Effects(*effects[:2], np.nan_to_num(effects.variance, nan=0.1 / weight.mean()))
             step = self.clusters.step(design, slope, weight, effects, ridge * weight.mean(), 0 * coefficients)
             moved = step.effects.mean - effects.mean
-            share = 1 / max(1.0, np.abs(np.sqrt(weight.mean()) * (design @ step.change + moved[index])).max() / 3)
+            share = 1 / max(1.0, np.abs(design @ step.change + moved[index]).max() / self.plain.longest_step)
             coefficients, freedom = coefficients + share * step.change, step.freedom
             effects = step.effects._replace(mean=effects.mean + share * moved)
             if settled := step.change @ step.information @ step.change + np.mean(moved**2 / effects.error) < 1e-5:

@@ -9,6 +9,8 @@ from misfit_bayes.regression.base import Maximum, Outcome, Regression
 
 
 class LeastSquares(Outcome):
+    longest_step = np.inf
+
     def maximise(self, basis: np.ndarray) -> Maximum:
         n, p = basis.shape
         coefficients = basis.T @ self.y / n

@@ -9,6 +9,7 @@ from scipy import optimize, special
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import misfit_bayes as mb
+from misfit_bayes.data.clusters import cluster_labels
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.regression.registry import regression_of
 
@@ -82,3 +83,16 @@ def test_the_conditional_logit_is_that_of_statsmodels():
     )
     np.testing.assert_allclose(found.coefficients[0], wanted.params, atol=1e-6)
     np.testing.assert_allclose(found.covariance, wanted.cov_params(), rtol=1e-3)
+
+
+def test_a_gamma_outcome_with_far_values_settles():
+    for count in range(8, 16):
+        rng, cluster, x, eta = clustered(count, 300)
+        found = regression("gamma", rng.gamma(3, np.exp(eta + 0.25 * x[:, 0] ** 2)), cluster, x)
+        assert found.coefficients[0, 2] == pytest.approx(-0.5, abs=0.25)
+
+
+@pytest.mark.parametrize("first", [1234567890123400, 10**17])
+def test_long_numbers_are_distinct_labels(base, first):
+    data = mb.read_curves(base.assign(site=first + base["subject"] % 8), cluster="site")
+    assert sorted(set(cluster_labels(data))) == [str(first + each) for each in range(8)]
