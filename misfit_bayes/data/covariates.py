@@ -75,6 +75,17 @@ def enters_plainly(data: Curves, variable: Variable) -> bool:
     return own == [data.covariate_names[column] for column in columns_of(data, variable)]
 
 
+def is_amount(data: Curves, variable: Variable) -> bool:
+    """Whether it enters as one column that rises or falls with it alone, as age and log(crp) do."""
+    if len(variable.options) or not (formula := data.schema.formula):
+        return not len(variable.options)
+    if [formula.uses[data.covariate_names[column]] for column in columns_of(data, variable)] != [(variable.name,)]:
+        return False
+    values, first = np.unique(data.plain.covariates[:, variable.columns[0]], return_index=True)
+    steps = np.diff(data.covariates[first[~np.isnan(values)], columns_of(data, variable)[0]])
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def _as_table(data: Curves, sources: np.ndarray) -> pd.DataFrame:
     """With a column for each variable."""
     columns, first = {}, 0
@@ -119,12 +130,16 @@ def with_formula(data: Curves, formula: Formula) -> Curves:
     """From data without one, whose covariates are the formula's variables."""
     formula = formula.fitted(_as_table(data, data.covariates))
     whole = replace(data, covariate_names=tuple(formula.uses), schema=replace(data.schema, formula=formula))
-    kept = _novel_columns(with_sources(whole, data.covariates), slice(None))
-    notes = [
-        f"The formula's column {name} is left out, since the intercept and the columns before it add up to it."
-        for name in formula.uses
-        if name not in kept.covariate_names
-    ]
+    whole = with_sources(whole, data.covariates)
+    kept, notes = _novel_columns(whole, slice(None)), []
+    for name, values in zip(formula.uses, whole.covariates.T, strict=True):
+        if len(formula.uses[name]) == 1 and np.nanmin(values) == np.nanmax(values):
+            raise InputError(
+                f"The formula's {name} is the same for all subjects. Check it, or leave it out. Levels, True and False "
+                "among them, are compared as text, in quotes and in their own letter case."
+            )
+        if name not in kept.covariate_names and not name.startswith("cr("):  # That spline always has a column to spare.
+            notes.append(f"The formula's column {name} is left out, since those before it and the intercept give it.")
     return replace(kept, notes=(*data.notes, *notes))
 
 

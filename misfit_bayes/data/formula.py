@@ -61,6 +61,22 @@ def _columns_in(node: ast.expr) -> list[str]:
     )
 
 
+def _outside_brackets(text: str) -> str:
+    inner = re.sub(r"\([^()]*\)|\{[^{}]*\}", "@", text)
+    return text if inner == text else _outside_brackets(inner)
+
+
+def _functions() -> dict[str, Any]:
+    """Those that formulaic lacks, and a `bs` that goes on beyond the fitted range, as R's does."""
+    from formulaic.transforms import basis_spline, stateful_transform
+
+    @stateful_transform
+    def bs(*given: Any, _state: dict[str, Any], **options: Any) -> Any:
+        return basis_spline(*given, _state=_state, **{"extrapolation": "extend", **options})
+
+    return {"bs": bs} | {name: getattr(np, name) for name in _ON_NUMBERS}
+
+
 def _restored(entries: dict[str, Any]) -> dict[Any, Any]:
     """Undo what JSON does to formulaic's state."""
     if isinstance(entries.get("constraints"), list):
@@ -104,6 +120,9 @@ class Formula:
             raise InputError("The formula can't use a dot for all columns. List the covariates, with +.")
         if re.search(r"\)[\s)]*(\*\*|\^)(?!\s*[1-4](?![\d*^]))", text):
             raise InputError("In a formula, a bracket can be raised only to the power 2, 3 or 4.")
+        if power := re.search(r"(?:^|[+:*])\s*(\w+)\s*(?:\*\*|\^)\s*(\d+)", _outside_brackets(text)):
+            name = f"`{self._quoted[power[1]]}`" if power[1] in self._quoted else power[1]
+            raise InputError(f"In a formula, a power crosses terms. For a column's power, write I({name}**{power[2]}).")
         try:
             terms = formulaic.Formula(text)
         except Exception as error:  # Its parser and Python's each fail in their own way.
@@ -146,7 +165,7 @@ class Formula:
         spec = formulaic.ModelSpec(formula=self._terms, transform_state=state, na_action="ignore", output="numpy")
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(filled, context={name: getattr(np, name) for name in _ON_NUMBERS})
+                return spec.get_model_matrix(filled, context=_functions())
         except Exception as error:
             raise InputError(f"The formula can't be evaluated on these data. {error}") from None
 

@@ -105,3 +105,19 @@ def test_a_bad_formula_is_refused(table, formula, message):
 def test_covariates_and_a_formula_are_refused_together(table):
     with pytest.raises(mb.InputError, match="either covariates or a formula"):
         mb.read_curves(table, covariates=["age"], formula="sex")
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("arm + age^2", r"write I\(age\*\*2\)"), ("age + I(arm == 'A')", "is the same for all subjects")],
+)
+def test_a_term_that_would_be_lost_is_refused(table, formula, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.read_curves(table, formula=formula)
+
+
+def test_a_b_spline_goes_on_beyond_the_fitted_range(table):
+    data = mb.read_curves(table, formula="bs(age, df=4)")
+    with pytest.warns(mb.MisfitWarning, match="extrapolated"):
+        new = read_new(table.query("subject == 6").assign(age=95), None, data)
+    assert new.covariates[0, -1] > 1
