@@ -220,12 +220,12 @@ def read_curves(
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
     data, of_clusters = with_clusters(data)
-    cautions += [*of_clusters, *checks.cautions(data), *screen(data, place), *screen_subjects(data)]
+    shaped = with_formula(data, terms) if terms else data
+    cautions += [*of_clusters, *checks.cautions(data), *screen(data, place), *screen_subjects(shaped)]
     for caution in cautions:
         warn(caution)
-    notes = *data.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(data), *cautions
-    noted = replace(data, notes=notes)
-    noted = with_formula(noted, terms) if terms else noted
+    notes = *shaped.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(shaped), *cautions
+    noted = replace(shaped, notes=notes)
     check_matching(noted)
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted

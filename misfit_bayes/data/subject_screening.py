@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from misfit_bayes.data.checks import code_cautions
-from misfit_bayes.data.covariates import variables
+from misfit_bayes.data.covariates import columns_of, is_amount, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.screening import tail_ratio
 from misfit_bayes.data.table import figure, from_to, listing
@@ -100,9 +100,11 @@ def _clustered_events(data: Curves) -> Iterator[str]:
 
 def _skewed_with_blanks(data: Curves, strong: bool) -> Iterator[str]:
     for each in variables(data) if data.lacks_covariates else []:
-        values = data.covariates[:, each.columns[0]]
+        if not is_amount(data, each):
+            continue
+        values = data.covariates[:, columns_of(data, each)[0]]
         known, share = values[~np.isnan(values)], np.isnan(values).mean()
-        if len(each.options) or share < _FEW_BLANKS or len(known) < _FEWEST_VALUES:
+        if share < _FEW_BLANKS or len(known) < _FEWEST_VALUES:
             continue
         ratio = max(tail_ratio(known), tail_ratio(-known))
         if ratio > _MILD_SKEW and strong == (ratio > _STRONG_SKEW and share > _MANY_BLANKS):
@@ -151,10 +153,11 @@ def mild_skew(data: Curves) -> list[str]:
     return list(_skewed_with_blanks(data, strong=False))
 
 
-def screen_subjects(data: Curves) -> list[str]:
+def screen_subjects(shaped: Curves) -> list[str]:
     """Warnings, each with its cure."""
+    data = shaped.plain
     columns = {data.schema.outcome: data.outcome} | dict(zip(data.covariate_names, data.covariates.T, strict=True))
     odd = [found for name, values in columns.items() for found in _odd_values(data, name, values)]
-    blanks = [*_skewed_with_blanks(data, strong=True), *_blank_by_design(data), *_blank_by_outcome(data)]
+    blanks = [*_skewed_with_blanks(shaped, strong=True), *_blank_by_design(data), *_blank_by_outcome(data)]
     codes = [found for name in data.covariate_names for found in _group_codes(name, columns[name])]
     return [*odd, *codes, *blanks, *_clustered_events(data)]

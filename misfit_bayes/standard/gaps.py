@@ -3,7 +3,7 @@
 The covariates that anyone lacks are regressed in turn on the complete ones and on those before them: first those with
 levels, by multinomial logits, and then amounts, with normal errors. A missing amount is then one more normal score. A
 subject who lacks levels is a mixture over "cases", one for each combination of them. So is one who lacks an amount
-that a formula bends or multiplies: such an amount is modelled by its bins, and imputed as a bin's mean.
+that a formula turns into several columns, or multiplies: that is modelled by its bins, and imputed as a bin's median.
 """
 
 from dataclasses import dataclass
@@ -12,15 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from misfit_bayes.data.covariates import Variable, columns_of, encoded, enters_plainly, variables
+from misfit_bayes.data.covariates import Variable, columns_of, encoded, is_amount, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.standard.scaling import Scaling
 
-_BINS = 8
+# Shares below the edges of 16 bins. Equal shares would make the tails' bins wide, and leave confounding within them.
+_EDGES = special.ndtr(2 * special.ndtri(np.arange(1, 16) / 16))
 _MOST_CASES, _MOST_CASES_EACH = 20_000, 20  # The limit in all is the larger of these, with the second per subject.
 
 
@@ -62,9 +64,10 @@ class Levelled(NamedTuple):
     def of(cls, data: Curves, variable: Variable, sources: np.ndarray) -> "Levelled":
         values = sources[:, variable.columns[0]]
         if not len(variable.options):
-            bins = np.searchsorted(np.nanquantile(values, np.arange(1, _BINS) / _BINS), values)
-            means = pd.Series(values).groupby(bins).mean().dropna()
-            variable = variable._replace(options=means.to_numpy()[:, None])
+            bins = np.searchsorted(np.nanquantile(values, _EDGES), values)
+            medians = pd.Series(values).groupby(bins).median().dropna().to_numpy()
+            # The logits' reference is a middle bin. A rare one would add its error to all of them.
+            variable = variable._replace(options=np.roll(medians, len(medians) // 2)[:, None])
         return cls(variable, np.where(np.isnan(values), -1, variable.level_of(sources)), columns_of(data, variable))
 
     @property
@@ -116,7 +119,7 @@ class Gaps:
         for each in variables(data):
             if not np.isnan(sources[:, each.columns[0]]).any():
                 continue
-            if len(each.options) or not enters_plainly(data, each):
+            if not is_amount(data, each):
                 with_levels.append(Levelled.of(data, each, sources))
             else:
                 amounts.append((columns_of(data, each)[0], each.columns[0]))
@@ -152,9 +155,13 @@ class Gaps:
         """The sources, in the user's units, behind a draw of all subjects' covariates."""
         distances = np.nansum((covariates[self.subject] - self.filled) ** 2, axis=1)
         sources = self.sources[self._best(-distances[None])[0]]
-        drawn = (scaling.covariate_centre + scaling.covariate_scale * covariates)[:, self.amounts]
-        known = sources[:, self.amount_sources]
-        sources[:, self.amount_sources] = np.where(np.isnan(known), drawn, known)
+        amounts = (scaling.covariate_centre + scaling.covariate_scale * covariates)[:, self.amounts]
+        for drawn, source in zip(amounts.T, self.amount_sources, strict=True):
+            blank, values = np.isnan(sources[:, source]), drawn
+            known, first = np.unique(drawn[~blank], return_index=True)
+            if not np.allclose(known, own := sources[~blank, source][first]):
+                values = np.interp(drawn, known, own)  # Undoes a transform, within the values that it is known to take.
+            sources[blank, source] = values[blank]
         return sources
 
     def _prior(self, model: CovariateDraws) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
