@@ -22,9 +22,12 @@ class Loo(NamedTuple):
         """From draws (draw, subject)."""
         from arviz_stats.base import array_stats
 
-        log_weights, pareto_k = array_stats.psislw(log_likelihood.T, axis=-1)
-        largest_k = min(1 - 1 / np.log10(len(log_likelihood)), 0.7)
-        return cls(special.logsumexp(log_weights + log_likelihood.T, axis=1), int((pareto_k > largest_k).sum()))
+        densities, varies = log_likelihood[0].copy(), np.ptp(log_likelihood, axis=0) > 1e-9
+        if not varies.any():  # As in matched sets whose members the model can't tell apart.
+            return cls(densities, 0)
+        log_weights, pareto_k = array_stats.psislw(log_likelihood.T[varies], axis=-1)
+        densities[varies] = special.logsumexp(log_weights + log_likelihood.T[varies], axis=1)
+        return cls(densities, int((pareto_k > min(1 - 1 / np.log10(len(log_likelihood)), 0.7)).sum()))
 
 
 def _stacking_weights(densities: np.ndarray) -> np.ndarray:
