@@ -88,8 +88,12 @@ class JointModel(Settings):
     def forms(self, data: Curves) -> tuple[Form, ...]:
         """Each curve's `shape`, checked against these data."""
         found = forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
-        if any(isinstance(found[curve], Zero) for curve, _ in bent_effects(data, self.nonlinear)):
-            raise InputError("A curve whose shape is 'none' has no effect, so none that bends. Leave one option out.")
+        for curve, kind in bent_effects(data, self.nonlinear):
+            if isinstance(found[curve], Zero) or (kind == "rise" and not found[curve].has_rise):
+                raise InputError(
+                    f"With its shape, {data.schema.curves[curve]} has no {kind} effect of its own, so none that bends. "
+                    "Leave out shape or nonlinear."
+                )
         return found
 
     def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:

@@ -11,6 +11,7 @@ from scipy import special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import misfit_bayes as mb
+from misfit_bayes.comparison.loo import Loo
 from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.numerics.bends import bend_basis
 from misfit_bayes.simulation.designs import TIME
@@ -229,3 +230,30 @@ def test_a_saved_formula_is_checked_when_it_is_loaded(fitted, tmp_path):
         file.attrs["misfit_bayes_settings"] = settings.replace("cr(w, df=3) + arm", "print(w) + arm")
     with pytest.raises(mb.InputError, match="can't use print"):
         mb.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_blanks_under_a_transform_or_a_spline_leave_little_confounding():
+    trial = Trial(rng := np.random.default_rng(1), "gaussian")
+    w, blank = rng.normal(size=800), rng.random(800) < 0.4
+    known = {"w": np.where(blank, np.nan, w), "crp": np.where(blank, np.nan, np.exp(w))}
+    table = trial.table(trial.curves(800) + 1.5 * w[:, None], rng.normal(2 * w, 0.5), 4, 0.4, **known)
+    plain, logged, spline = (
+        mb.JointModel().fit(mb.read_curves(table, formula=formula), 1, chains=1, draws=200, progressbar=False)
+        for formula in ("w", "log(crp)", "cr(w, df=4)")
+    )
+    wanted = plain.effects().iloc[0]
+    for fit, errors in ((logged, 0.3), (spline, 2.5)):
+        assert fit.effects()["estimate"].iloc[0] == pytest.approx(wanted["estimate"], abs=errors * wanted["sd"])
+    imputed = logged.impute(1, 1).completed(0)
+    assert np.corrcoef(np.log(imputed.sources[blank, 0]), w[blank])[0, 1] > 0.9
+
+
+def test_a_set_that_the_model_cannot_tell_apart_is_left_out_exactly():
+    draws = np.column_stack([np.full(200, np.log(0.5)), np.random.default_rng(1).normal(-1, 0.1, 200)])
+    assert Loo.of(draws).densities == pytest.approx([np.log(0.5), -1], abs=0.03)
+
+
+def test_a_rise_that_the_shape_rules_out_cannot_bend(base):
+    with pytest.raises(mb.InputError, match="no rise effect of its own"):
+        mb.JointModel(shape="constant", nonlinear="rise").fit(mb.read_curves(base))
