@@ -163,6 +163,8 @@ def plot_dose_response(
         axes.plot(ticks, np.full(len(ticks), 0.02), "|", color=GREY, transform=axes.get_xaxis_transform())
         if has_ratios(response):
             log_axis(axes)
+        if kinds[name] == "level" and data.schema.transforms.get(name) == "log":
+            log_axis(axes, "x")
         axes.axhline(int(has_ratios(response)), **GUIDE)
         span = f"over {data.schema.time} {format_number(data.domain[0])} to {format_number(data.domain[1])}"
         what = f"average {name}" if kinds[name] == "level" else f"rise of {data.curve_label(name)}"

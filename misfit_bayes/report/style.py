@@ -88,10 +88,11 @@ class _PlainLog(LogFormatter):
         return format_number(x, 6) if super().__call__(x, pos) else ""
 
 
-def log_axis(ax: Axes) -> None:
-    ax.set_yscale("log")
-    ax.yaxis.set_major_formatter(_PlainLog())
-    ax.yaxis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.7)))
+def log_axis(ax: Axes, name: str = "y") -> None:
+    ax.set(**{f"{name}scale": "log"})
+    axis = ax.yaxis if name == "y" else ax.xaxis
+    axis.set_major_formatter(_PlainLog())
+    axis.set_minor_formatter(_PlainLog(minor_thresholds=(2, 0.7) if name == "y" else (1.2, 0.4)))
 
 
 def label_rows(ax: Axes, names: Sequence[str]) -> None:

@@ -161,4 +161,8 @@ class DoseResponse:
         for row in self.bend_test().to_dict("records") if self.bends else []:
             effect = f"the {row['effect']} effect of {row['curve']}{in_group(self.response, row.get('group'))}"
             lines.append(f"Test that {effect} is a straight line: {in_p(row['pvalue'])}.")
-        return [*lines, "Its rows set the 10th and 90th percentiles against the median."] if lines else []
+        return (
+            [*lines, "For an effect that may bend, the rows set the 10th and 90th percentiles against the median."]
+            if lines
+            else []
+        )
