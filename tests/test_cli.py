@@ -37,6 +37,12 @@ def test_check_describes_a_file_without_loading_the_sampler(base):
         ("fit visits.csv --periods early", "commas"),
         ("fit visits.csv --shape weight=last", "A curve in shape"),
         ("fit visits.csv --cross-validate --horizon 2", "for survival"),
+        ("check visits.csv --formula print(arm)", "can't use print"),
+        ("check visits.csv --matched arm", "cases and controls"),
+        ("check visits.csv --limits 1", "LOW,HIGH"),
+        ("fit visits.csv --by arm", "not a covariate"),
+        ("fit visits.csv --noise-sd much", "takes a number"),
+        ("fit visits.csv --nonlinear level --method MuC", "use 'MeU'"),
         ("predict visits.csv visits.csv", "not a fit"),
         ("study nonsense", "known-parameters"),
     ],
@@ -108,3 +114,16 @@ def test_periods_shapes_and_cross_validation_are_written(tmp_path):
     assert "last value" in pd.read_csv("out/cross_validation.csv")["model"].tolist()
     assert all(text in (tmp_path / "out/report.html").read_text() for text in ("leave-one-out", "Calibration"))
     assert all(text in (tmp_path / "out/report.html").read_text() for text in ("We ranked 7", "scored by 5-fold"))
+
+
+def test_a_formula_clusters_groups_and_a_bend_are_fitted_and_written(base, tmp_path):
+    base.assign(arm=base["subject"] % 2, site=base["subject"] % 5, w=base["subject"] % 7).to_csv(
+        "trial.csv", index=False
+    )
+    options = "--formula arm+poly(w,2) --cluster site --by arm --nonlinear level --imputations 3 --draws 20 --chains 1"
+    assert main(f"fit trial.csv {options}".split()) == 0
+    written = {name: (tmp_path / f"misfit-results/{name}.csv").read_text() for name in ("dose_response", "parameters")}
+    assert "group,value,reference" in written["dose_response"]
+    assert "cluster_sd" in written["parameters"]
+    assert "poly(w, 2)" in written["parameters"]
+    assert (tmp_path / "misfit-results/differences.csv").exists()
