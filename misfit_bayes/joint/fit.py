@@ -138,6 +138,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
         beta = (slopes @ np.linalg.pinv(kept.mT @ loadings) @ kept.mT).reshape(self.beta_draws.shape)
         return ProjectedBeta(self.data, self.response, self.basis, self.converged, beta)
 
+    @one_blas_thread()
     def impute(self, n: int = 200, random_seed: Seed = None, *, use_outcome: bool = True) -> Imputations:
         """Draw every subject's curves from the posterior, under each of `n` evenly spaced parameter draws.
 
