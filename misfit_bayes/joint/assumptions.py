@@ -93,9 +93,12 @@ class _Imputed:
     def by_predictor(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [self.derivatives(each, np.zeros(1)) for each in np.eye(self.eta.shape[2])]
 
-    def dose(self, curve: int, kind: str) -> np.ndarray:
+    def _measure(self, curve: int, kind: str) -> np.ndarray:
         problem = self.fit.problem
-        return self.curves @ measures((Bent(curve, kind),), SplineBasis(size=problem.n_basis), problem.n_curves)[0]
+        return measures((Bent(curve, kind),), SplineBasis(size=problem.n_basis), problem.n_curves)[0]
+
+    def dose(self, curve: int, kind: str) -> np.ndarray:
+        return self.curves @ self._measure(curve, kind)
 
     @cached_property
     def members(self) -> np.ndarray:
@@ -145,8 +148,13 @@ class _Imputed:
         statistic = min(total @ np.linalg.pinv(each.T @ each, rtol=1e-8) @ total for each in (scores, spread))
         return float(special.chdtrc(len(total), statistic))
 
-    def standardised(self, values: np.ndarray) -> np.ndarray:
-        """Given the covariates and within each group, where the model takes a curve's measures to be normal."""
+    def standardised(self, curve: int, kind: str) -> np.ndarray:
+        """A dose given the covariates, the group and the cluster, where the model takes it to be normal."""
+        values, draws = self.dose(curve, kind), self.draws
+        if draws.cluster_shifts.size:
+            shifts = draws.cluster_shifts.reshape(len(draws), -1, draws.loadings.shape[2])
+            of_clusters = np.einsum("sck,sk->sc", shifts, self._measure(curve, kind) @ draws.loadings)
+            values = values - of_clusters[:, self.fit.problem.cluster[self.known]]
         pairs = zip(values, self.covariates, strict=True)
         rest = np.array([_beyond(own, np.column_stack([self.members, covariates])) for own, covariates in pairs])
         variances = (rest**2).mean(axis=0) @ self.members / np.maximum(self.members.sum(axis=0), 1)
@@ -173,14 +181,15 @@ def _of_curves(imputed: _Imputed) -> Iterator[Row]:
     """Skewed curves are shrunk unevenly, which looks like a bend. So the test of one does without normality."""
     fit = imputed.fit
     for (curve, name), kind in product(enumerate(fit.data.schema.curves), KINDS):
-        z = imputed.standardised(dose := imputed.dose(curve, kind))
+        z = imputed.standardised(curve, kind)
         if Bent(curve, kind) in fit.response.bent:
             yield _symmetry(z, f"{kind} of {name}")
             continue
         option = "nonlinear=" + repr({name: kind} if fit.data.n_curves > 1 else kind)
         alone = ", with one level or cause at a time" * bool(fit.response.categories)
         advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}{alone}."
-        yield Row(f"linear in the {kind} of {name}", imputed.linearity(dose, _without_normality(z)), advice)
+        pvalues = imputed.linearity(imputed.dose(curve, kind), _without_normality(z))
+        yield Row(f"linear in the {kind} of {name}", pvalues, advice)
 
 
 def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
