@@ -11,9 +11,10 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.report.export import write_table
 
 _MARKER, _RECORD = "INCOMPLETE", "run.json"
-_FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration")
+_FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration", "dose_response")
 _TABLES = (
     *("summary", "comparison", "coefficient", "periods", "parameters", "diagnostics", "association"),
+    *("assumptions", "differences", "dose_response"),
     *("sensitivity", "tipping_points", "shapes", "cross_validation", "by_horizon"),
 )
 _FILES = ("fit.nc", "report.html", *(f"{name}.png" for name in _FIGURES), *(f"{name}.csv" for name in _TABLES), _RECORD)
