@@ -138,7 +138,7 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     if rows["conclusion_changed"].any():
         change += f"; the conclusion on {labels[rows['conclusion_changed']].iloc[0]} changes"
     if finding.kind == "waves":
-        levels = rows[rows["effect"] == "level +1"]
+        levels = rows[rows["effect"] == rows["effect"].iloc[0]]
         ends = levels[["estimate", "lower", "upper"]].map(format_number).to_numpy()
         said = [
             f"{label} is {at} ({low} to {high})"
@@ -154,9 +154,14 @@ def _sentence(finding: Finding, rows: pd.DataFrame) -> str:
     return f"{verdict}, {finding.scenario}: {change}{(f'; {finding.evidence}' if finding.misfit else '')}."
 
 
+def _tipped_effects(points: pd.DataFrame) -> pd.Series:
+    """There `group` is the subjects who are shifted, and any group of the model is in `by`."""
+    return effect_labels(points.drop(columns="group").rename(columns={"by": "group"}))
+
+
 def _tipping_sentences(points: pd.DataFrame) -> list[str]:
     sentences = []
-    for (_, point), label in zip(points.iterrows(), effect_labels(points), strict=True):
+    for (_, point), label in zip(points.iterrows(), _tipped_effects(points), strict=True):
         start = f"If unseen {point['shifted']} differs by delta in {point['group']}, the conclusion on {label}"
         found = [
             f"{signed(point[side])} ({abs(point[side]) / point['curve_sd']:.1f} curve sd)"
@@ -188,7 +193,7 @@ def sensitivity_analysis(
     cores: int | None = None,
     progressbar: bool = True,
 ) -> Sensitivity:
-    """Ask how far the level and rise effects depend on the imputation model.
+    """Ask how far the `effects`, such as those of the level and the rise, depend on the imputation model.
 
     Parameters
     ----------
@@ -214,6 +219,7 @@ def sensitivity_analysis(
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     standard, chosen = _standard(fit), list[Scenario]()
     applies = {"missing": fit.data.lacks_covariates, "waves": np.isfinite(fit.units.most_noise(fit.draws[:1])).any()}
+    applies["visits"] = not fit.response.history
     usual = [name for name in standard if applies.get(name, True)]
     for items in (usual if scenarios is None else scenarios, extra):
         for item in [items] if isinstance(items, str | Scenario) else items:
@@ -254,7 +260,7 @@ def sensitivity_analysis(
         sentences.insert(int(not fit.converged), lead)
     points = pd.DataFrame([point for finding in findings for point in finding.tipping_points])
     fixed = effect_labels(bases["posterior"])[bases["posterior"]["sd"] == 0]
-    if len(points) and len(free := points[~effect_labels(points).isin(fixed)]):
+    if len(points) and len(free := points[~_tipped_effects(points).isin(fixed)]):
         sentences += _tipping_sentences(free)
     table = mark(pd.concat(parts, ignore_index=True), fit.converged)
     return Sensitivity(table, mark(points, fit.converged), tuple(sentences), fit.converged)

@@ -173,7 +173,9 @@ class DeltaShift(Scenario):
         searched = {"from": first, "to": last, "curve_sd": sd, "separation": reached != deltas}
         points = [
             {"shifted": name, "group": group, **label, "below": below[row], "above": above[row], **searched}
-            for row, label in enumerate(search.effects(0.0).loc[:, :"effect"].to_dict("records"))
+            for row, label in enumerate(
+                search.effects(0.0).loc[:, :"effect"].rename(columns={"group": "by"}).to_dict("records")
+            )
         ]
         return [
             Finding(
