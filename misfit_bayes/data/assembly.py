@@ -9,12 +9,20 @@ import pandas as pd
 
 from misfit_bayes.data import cells, checks
 from misfit_bayes.data.bursts import merged
-from misfit_bayes.data.clock import onto_edges, read_clock
+from misfit_bayes.data.clock import FIRST_VISIT, onto_edges, read_clock
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.design import are_copies
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
-from misfit_bayes.data.followup import at_risk, check_status, clock_cautions, status_cautions, window_advice
+from misfit_bayes.data.followup import (
+    at_risk,
+    check_status,
+    clock_cautions,
+    ever_at_risk,
+    status_cautions,
+    window_advice,
+    within_domain,
+)
 from misfit_bayes.data.kept import read_kept
 from misfit_bayes.data.limits import apply_limits, limits_by_curve
 from misfit_bayes.data.outcome import Outcomes, read_outcome
@@ -27,7 +35,6 @@ from misfit_bayes.data.wide import load_wide
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
-BOTH_NEEDED = "A survival outcome needs both followup, the column of times, and landmark, the time it starts."
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -62,6 +69,7 @@ def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, n
 def _roster(visits: Any, subjects: Any, schema: Schema, new: bool) -> tuple[Roster, Selection]:
     outcome = None if new else schema.outcome
     shared = [schema.subject, outcome, *schema.covariates, schema.exposure, schema.followup, schema.origin]
+    shared.append(None if schema.entry == FIRST_VISIT else schema.entry)
     wanted = list(dict.fromkeys(filter(None, [*shared, *schema.keep])))
     table = load_wide(visits, wanted, schema, or_long=new) if schema.wide else None
     table = table or load_table(visits, list(dict.fromkeys([*wanted, *schema.visit_columns])), schema.options)
@@ -125,7 +133,9 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     roster, selection = _roster(visits, subjects, schema, new)
     table, names, clock = roster.visits, selection.names, read_clock(roster, schema, selection.curve == OTHER)
     if landmark is not None and not (schema.followup or new):
-        raise InputError(f"{BOTH_NEEDED} {window_advice(clock.time, landmark)}")
+        raise InputError(
+            f"A landmark needs followup, the times of a survival outcome. {window_advice(clock.time, landmark)}"
+        )
     edges = [*(domain or ()), *([] if landmark is None else [landmark])]
     followup = None if clock.followup is None else onto_edges(clock.followup, edges[-1:])
     clock = clock._replace(time=onto_edges(clock.time, edges), followup=followup)
@@ -141,19 +151,34 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
             notes.append(left_out(int(count), "visit", reason))
         keep[which] = False
 
-    if followup is not None and landmark is not None:
+    measured, entry = ~np.isnan(value), clock.entry
+    if entry is not None:
+        roster.complete(entry, str(schema.entry), stays if new else ~np.isnan(outcome.y))
+    if followup is not None:
         check_status(schema, outcome.y, clock.time, landmark)
-        measured = ~np.isnan(value)
+        earliest = (
+            domain[0] if domain else float(np.nanmin(np.r_[time[measured], () if entry is None else entry, np.inf]))
+        )
         clocks = clock_cautions(schema, subject[measured], time[measured], followup, outcome.y, landmark)
         roster.cautions += clocks + checks.code_cautions(str(schema.followup), followup)
-        roster.cautions += status_cautions(schema, outcome.y, followup, landmark)
-        visited = row[measured] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
-        stays = at_risk(roster, clock, visited, landmark, notes)
+        roster.cautions += status_cautions(schema, outcome.y, followup, earliest if landmark is None else landmark)
+        if landmark is not None:
+            visited = row[measured] if schema.wide else np.arange(len(clock.time))  # A wide table has every wave.
+            stays, entry = at_risk(roster, clock, visited, landmark, notes), None
+        else:
+            stays = ever_at_risk(followup, entry, earliest, notes)
         if clocks and stays.sum() < 3:
             raise InputError(" ".join([*notes, *clocks]))
         drop(~stays[subject], "the subject was left out")
         roster.complete(followup, str(schema.followup), ~np.isnan(outcome.y))
-        followup = followup - landmark
+        if landmark is None:
+            drop(measured & (time > followup[subject]), "after the end of follow-up")
+            domain = domain or (earliest, float(np.nanmax(np.r_[followup[stays], time[keep & measured], earliest])))
+            followup, y = within_domain(followup, outcome.y, domain[1], schema.outside, notes)
+            outcome = outcome._replace(y=y)
+        followup = followup - (earliest if landmark is None else landmark)
+    if entry is not None and domain:
+        entry = np.nan_to_num(entry - domain[0]) if new else np.fmax(entry - domain[0], 0)
     drop(np.isnan(value), f"{' or '.join(map(repr, schema.values))} is blank")
     drop(np.isnan(time), f"{schema.time!r} is blank")
     if landmark is not None:
@@ -192,6 +217,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         exposure=exposure,
         followup=followup,
         landmark=landmark,
+        entry=entry,
         schema=schema,
         kept=further,
         censored=side[order] if side[order].any() else None,

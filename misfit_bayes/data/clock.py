@@ -34,10 +34,11 @@ _UNITS = {
 
 
 class Clock(NamedTuple):
-    """Each row's time, each subject's follow-up, and the unit if the times were written with one."""
+    """Each row's time, each subject's follow-up and entry, and the unit if the times were written with one."""
 
     time: np.ndarray
     followup: np.ndarray | None
+    entry: np.ndarray | None
     unit: str | None
 
 
@@ -127,24 +128,32 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
         )
     start = np.zeros(len(roster.labels))
     if schema.origin == FIRST_VISIT:
-        start = pd.Series(time).groupby(subject).min().reindex(range(len(start))).to_numpy()
+        start = _first_times(time, subject, len(start))
     elif schema.origin is not None:
         start = per_subject(schema.origin, "origin", dated)
         roster.complete(start, schema.origin, np.isin(np.arange(len(start)), subject))
     if schema.origin is not None:
         visits.notes.append(f"Time is counted{(' in days' if dated else '')} from {schema.origin!r}.")
-    followup = None
-    if schema.followup:
-        table = roster.table_with(schema.followup, "followup")
-        if dated and not cells.holds_dates(table, schema.followup):
-            table.notes.append(f"{schema.followup!r} was taken as days from the origin.")
-            followup = per_subject(schema.followup, "followup", as_dates=False)
-            if _like_serials(followup):
-                problem = f"is a number, but {schema.time!r} holds dates. {cells.SERIAL_ADVICE}"
-                table.refuse(schema.followup, cells.numbers(table, schema.followup) > _SERIALS[0], problem)
-        else:
-            followup = per_subject(schema.followup, "followup", dated) - start
-    return Clock(time - start[subject], followup, unit)
+    time = time - start[subject]
+
+    def on_clock(column: str, role: str) -> np.ndarray:
+        if column == FIRST_VISIT:
+            return _first_times(time, subject, len(start))
+        table = roster.table_with(column, role)
+        if not dated or cells.holds_dates(table, column):
+            return per_subject(column, role, dated) - start
+        table.notes.append(f"{column!r} was taken as days from the origin.")
+        if _like_serials(days := per_subject(column, role, as_dates=False)):
+            problem = f"is a number, but {schema.time!r} holds dates. {cells.SERIAL_ADVICE}"
+            table.refuse(column, cells.numbers(table, column) > _SERIALS[0], problem)
+        return days
+
+    followup = on_clock(schema.followup, "followup") if schema.followup else None
+    return Clock(time, followup, on_clock(schema.entry, "entry") if schema.entry else None, unit)
+
+
+def _first_times(time: np.ndarray, subject: np.ndarray, n_subjects: int) -> np.ndarray:
+    return pd.Series(time).groupby(subject).min().reindex(range(n_subjects)).to_numpy()
 
 
 def onto_edges(time: np.ndarray, edges: list[float]) -> np.ndarray:

@@ -87,6 +87,7 @@ class Schema:
     formula: Formula | None = None
     cluster: str | None = None
     matched: bool = False
+    entry: str | None = None
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
@@ -116,7 +117,9 @@ class Curves(Summarised):
     exposure
         Each subject's exposure, for counts.
     followup, landmark
-        For survival, the time from the landmark to the event or censoring.
+        For survival, the time from `followup_start` to the event or censoring; and the landmark, if there is one.
+    entry
+        With delayed entry and no landmark, the time from `followup_start` to each subject's.
     notes
         Every row dropped and every recoding.
     kept
@@ -145,6 +148,22 @@ class Curves(Summarised):
     kept: np.ndarray | None = None
     censored: np.ndarray | None = None
     sources: np.ndarray | None = None
+    entry: np.ndarray | None = None
+
+    @property
+    def events_during_visits(self) -> bool:
+        """Whether the outcome is a time to an event, without a landmark."""
+        return self.followup is not None and self.landmark is None
+
+    @property
+    def followup_start(self) -> float:
+        """The landmark, or else the start of the domain."""
+        return self.domain[0] if self.landmark is None else self.landmark
+
+    @property
+    def entries(self) -> np.ndarray:
+        """`entry`, or zeros."""
+        return np.zeros(self.n_subjects) if self.entry is None else self.entry
 
     @property
     def n_subjects(self) -> int:
@@ -254,6 +273,7 @@ class Curves(Summarised):
             followup=None if self.followup is None else self.followup[positions],
             kept=None if self.kept is None else self.kept[positions],
             sources=None if self.sources is None else self.sources[positions],
+            entry=None if self.entry is None else self.entry[positions],
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -295,8 +315,9 @@ class Curves(Summarised):
             columns |= zip(each.covariate_names, each.covariates.T, strict=True)
         if self.exposure is not None:
             columns[str(self.schema.exposure)] = self.exposure
-        if self.followup is not None and self.landmark is not None:
-            columns[str(self.schema.followup)] = self.followup + self.landmark
+        for name, times in ((self.schema.entry, self.entry), (self.schema.followup, self.followup)):
+            if times is not None:
+                columns[str(name)] = times + self.followup_start
         columns |= {name: self.kept_labels(name).array for name in self.columns if name not in columns}
         return pd.DataFrame(columns, index=self.subjects.rename(self.schema.subject))
 

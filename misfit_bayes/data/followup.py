@@ -1,9 +1,9 @@
-"""Survival outcomes: who is at risk at the landmark, and whether status and follow-up make sense beside the visits."""
+"""Survival outcomes: who is at risk, and whether status and follow-up make sense beside the visits."""
 
 import numpy as np
 
 from misfit_bayes.data.clock import Clock
-from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import figure, from_to
@@ -17,8 +17,10 @@ _LATER = 4  # How many times as late as its last visit every subject's follow-up
 _LONGER = 100  # The median follow-up, in spans of the visits, that suggests the same.
 
 
-def window_advice(time: np.ndarray, landmark: float) -> str:
+def window_advice(time: np.ndarray, landmark: float | None) -> str:
     """For a user who wants a landmark only to cut the visits short."""
+    if landmark is None:
+        return "For any other outcome, leave out followup."
     start = np.nanmin(time, initial=np.inf)
     return (
         "For any other outcome, leave out followup and landmark; to use only the visits up to that time, set "
@@ -28,7 +30,7 @@ def window_advice(time: np.ndarray, landmark: float) -> str:
     )
 
 
-def check_status(schema: Schema, y: np.ndarray, time: np.ndarray, landmark: float) -> None:
+def check_status(schema: Schema, y: np.ndarray, time: np.ndarray, landmark: float | None) -> None:
     values = np.unique(y[~np.isnan(y)])
     if len(values) > _MOST_STATUSES or (len(values) > 2 and (values % 1).any()):
         raise InputError(
@@ -45,14 +47,64 @@ def at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, 
     np.fmin.at(first_seen, roster.rows[id(roster.visits)][visited], clock.time[visited])
     ended = clock.followup <= landmark
     late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
-    for which, reason in ((ended, "follow-up ended by"), (late, "the first visit came after")):
+    absent = (False if clock.entry is None else clock.entry > landmark) & ~ended & ~late
+    for which, reason in (
+        (ended, "follow-up ended by"),
+        (late, "the first visit came after"),
+        (absent, "entry came after"),
+    ):
         if which.any():
             notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {figure(landmark)}"))
-    return ~ended & ~late
+    return ~ended & ~late & ~absent
 
 
-def status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, landmark: float) -> list[str]:
-    """What makes every risk wrong, and can't be seen in the fit."""
+def ever_at_risk(followup: np.ndarray, entry: np.ndarray | None, start: float, notes: list[str]) -> np.ndarray:
+    """Without a landmark: the subjects whose follow-up went on after their entry, or after the `start` of all."""
+    ended = followup <= (start if entry is None else np.maximum(entry, start))
+    if ended.any():
+        when = f", which without the entry option is at {figure(start)} for all" if entry is None else ""
+        notes.append(left_out(int(ended.sum()), "subject", f"follow-up ended by entry{when}"))
+    return ~ended
+
+
+def within_domain(
+    followup: np.ndarray, y: np.ndarray, end: float, outside: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The follow-up and the outcome, censored at the domain's end, beyond which there is no curve to follow."""
+    if not (beyond := followup > end).any():
+        return followup, y
+    who = counted(int(beyond.sum()), "subject was", "subjects were")
+    if outside == "error":
+        raise InputError(
+            f"{who} followed beyond the domain's end, {figure(end)}. Widen the domain, or set outside to 'drop', "
+            "which censors them there."
+        )
+    notes.append(f"{who} censored at the domain's end, {figure(end)}.")
+    return np.minimum(followup, end), np.where(beyond, 0 * y, y)
+
+
+def history_cautions(data: Curves) -> list[str]:
+    """Designs that a hazard which follows the curve suits badly."""
+    if data.followup is None or data.landmark is not None or not (data.outcome > 0).any():
+        return []
+    found, events = [], data.followup[data.outcome > 0] + data.followup_start
+    if (share := np.mean(events > data.time.max() + _MANY * np.ptp(data.domain))) > _MANY:
+        found.append(
+            f"{share:.0%} of the events come well after the last visit of anyone, at {figure(data.time.max())}, where "
+            "no data show the curves. Give a landmark, or end the domain sooner."
+        )
+    first = data.time[np.diff(data.visit_subject, prepend=-1) > 0]
+    if data.entry is None and (share := np.mean(first > np.quantile(events, _MANY))) > 0.5:
+        found.append(
+            f"{share:.0%} of the subjects were first seen after others' events had begun, yet count as at risk from "
+            f"{figure(data.followup_start)}. If they had to survive to be included, give entry: a column, or "
+            "'first_visit'."
+        )
+    return found
+
+
+def status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, start: float) -> list[str]:
+    """What makes every risk wrong, and can't be seen in the fit. `start` is that of follow-up."""
     found, name = [], schema.outcome
     if (blank := np.isnan(y) & ~np.isnan(followup)).mean() > _MANY:
         problem = (
@@ -64,16 +116,16 @@ def status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, landmar
         found.append(problem)
     if not schema.competing and len(np.unique(y[~np.isnan(y)])) > 2:
         found.append(f"{name!r} has more than two values. Name the event, and any in the competing option.")
-    if (count := np.count_nonzero((y > 0) & (followup == landmark))) > max(_MANY * np.count_nonzero(y > 0), 1):
+    if (count := np.count_nonzero((y > 0) & (followup == start))) > max(_MANY * np.count_nonzero(y > 0), 1):
         found.append(
-            f"{count:,} events are at the landmark itself, and are left out. If {schema.followup!r} counts completed "
-            "units of time, add 1 to it for those with an event."
+            f"{count:,} events are at the very start of follow-up, {figure(start)}, and are left out. If "
+            f"{schema.followup!r} counts completed units of time, add 1 to it for those with an event."
         )
     return found
 
 
 def clock_cautions(
-    schema: Schema, subject: np.ndarray, time: np.ndarray, followup: np.ndarray, y: np.ndarray, landmark: float
+    schema: Schema, subject: np.ndarray, time: np.ndarray, followup: np.ndarray, y: np.ndarray, landmark: float | None
 ) -> list[str]:
     """Signs that follow-up has another zero or unit than the visits, whose subjects and times are given."""
     last = np.full(len(followup), np.nan)
@@ -83,6 +135,8 @@ def clock_cautions(
         return []
     last, end, censored, start = last[known], followup[known], y[known] == 0, np.nanmin(time)
     span, name = last.max() - start, repr(schema.followup)
+    from_landmark = "" if landmark is None else f" from the landmark, add {figure(landmark)} to it; if"
+    landmark = start if landmark is None else landmark
     after = last > end + 0.01 * span
     # Visits may go on after an event that is not fatal, but seldom after censoring. If they stop at the landmark, those
     # who leave early would include some who were not seen again.
@@ -94,8 +148,8 @@ def clock_cautions(
     ):
         return [
             f"{after.sum():,} of {len(last):,} subjects have visits after the end of their follow-up. {name} must be "
-            f"on the clock of {schema.time!r}, with the same zero and unit. If it counts from the landmark, add "
-            f"{figure(landmark)} to it; if from entry, add the time of entry."
+            f"on the clock of {schema.time!r}, with the same zero and unit. If it counts{from_landmark} "
+            "from entry, add the time of entry."
             + " If visits did go on, nothing is wrong."
             * bool((end > landmark).any())
         ]

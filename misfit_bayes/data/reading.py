@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import checks
-from misfit_bayes.data.assembly import BOTH_NEEDED, Request, assemble, inside_domain
+from misfit_bayes.data.assembly import Request, assemble, inside_domain
 from misfit_bayes.data.clusters import check_matching, new_cluster_cautions, with_clusters
 from misfit_bayes.data.covariates import missing_counts, with_formula, with_sources
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
+from misfit_bayes.data.followup import history_cautions
 from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.limits import censoring_notes
 from misfit_bayes.data.novelty import novelty_cautions
@@ -66,6 +67,7 @@ def read_curves(
     formula: str | None = None,
     cluster: str | None = None,
     matched: str | None = None,
+    entry: str | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -89,8 +91,9 @@ def read_curves(
     exposure
         For counts, the column of each subject's exposure.
     followup, landmark
-        For survival: the column with the time of the event or censoring, on the clock of the visits,
-        and the time from which survival is modelled. `outcome` then says whether the event happened.
+        For survival: the column with the time of the event or censoring, on the clock of the visits. `outcome` then
+        says whether the event happened. With a landmark, the visits up to that time predict the survival after it.
+        Without one, all visits are used, and the hazard at each time follows the curve; see `JointModel`'s `history`.
     curve, curves
         For a long table of several curves: the column that names the curve, and the names to keep.
     origin
@@ -128,6 +131,9 @@ def read_curves(
         The column of sites, schools or families. Each gets partly pooled effects on the curves and on the outcome.
     matched
         The column of matched sets, each with one case and its controls. The analysis is then a conditional logit.
+    entry
+        For survival: the column with the time from which each subject was at risk, such as the age at enrolment, or
+        "first_visit". Without it, everyone is at risk from the start of the domain.
 
     Examples
     --------
@@ -144,14 +150,14 @@ def read_curves(
         )
     if pd.api.types.is_list_like(cluster := cluster if matched is None else matched):
         raise InputError("cluster or matched names one column. Of nested clusters, give the outermost.")
-    curve, exposure, followup, origin, cluster = (
-        None if name is None else str(name) for name in (curve, exposure, followup, origin, cluster)
+    curve, exposure, followup, origin, cluster, entry = (
+        None if name is None else str(name) for name in (curve, exposure, followup, origin, cluster, entry)
     )
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    if followup is not None and landmark is None:
-        raise InputError(BOTH_NEEDED)
+    if entry is not None and followup is None:
+        raise InputError("entry is when a subject's follow-up began, for survival. Give followup too.")
     if landmark is not None and not (isinstance(landmark, Real) and np.isfinite(landmark)):
         raise InputError(f"landmark must be a number, on the clock of {time!r}; got {landmark!r}.")
     if merge_within is not None and (
@@ -175,7 +181,7 @@ def read_curves(
         raise InputError(f"flags names {listing(stray)}, which must be the outcome or among the covariates.")
     rivals = [] if competing is None else list(competing) if pd.api.types.is_list_like(competing) else [competing]
     if rivals and followup is None:
-        raise InputError("competing is for survival: give followup and landmark too, and name the event of interest.")
+        raise InputError("competing is for survival: give followup too, and name the event of interest.")
     if rivals and event is None:
         raise InputError("With competing, name the event of interest in the event option.")
     if wide and curve:
@@ -186,7 +192,7 @@ def read_curves(
     if not 1 <= len(labels) <= 1 + (subjects is not None):
         raise InputError("subject names one column; or two, the visits' and then that of a subjects table.")
     by_visit = [labels[0], str(time), *values, *filter(None, [curve])]
-    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup, cluster))]
+    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup, cluster, entry))]
     for roles in [by_visit + by_subject] if subjects is None else [by_visit, [labels[-1], *by_subject]]:
         if repeated := [name for name, count in Counter(roles).items() if count > 1]:
             raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
@@ -212,6 +218,7 @@ def read_curves(
         keep=dict.fromkeys((*_names(keep), *_names(cluster)), ()),
         cluster=cluster,
         matched=matched is not None,
+        entry=entry,
         merge_within=None if merge_within is None else float(merge_within),
         second_subject=labels[1] if len(labels) > 1 else None,
     )
@@ -221,7 +228,13 @@ def read_curves(
     checks.check_fittable(data)
     data, of_clusters = with_clusters(data)
     shaped = with_formula(data, terms) if terms else data
-    cautions += [*of_clusters, *checks.cautions(data), *screen(data, place), *screen_subjects(shaped)]
+    cautions += [
+        *of_clusters,
+        *checks.cautions(data),
+        *history_cautions(data),
+        *screen(data, place),
+        *screen_subjects(shaped),
+    ]
     for caution in cautions:
         warn(caution)
     notes = *shaped.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(shaped), *cautions
@@ -231,8 +244,8 @@ def read_curves(
     return noted
 
 
-def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
-    """New subjects, read as `like` was, without their outcome."""
+def read_new(visits: Any, subjects: Any, like: Curves, since: str | None = None) -> Curves:
+    """New subjects, read as `like` was, without their outcome. Their `entry` is the column `since`, if one is named."""
     if isinstance(visits, Curves):
         for name, ours, theirs in (
             ("curves", like.schema.curves, visits.schema.curves),
@@ -253,9 +266,10 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
             raise InputError(f"The new data have other levels of {listing(other)}. Pass the table itself instead.")
         inside_domain(visits.time, like.domain, "error", True)
         data = replace(visits.plain, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
+        data = replace(data, entry=None if since is None else _column(visits, since) - like.domain[0])
         data, cautions = replace(data, schema=replace(data.schema, cluster=like.schema.cluster)), list[str]()
     else:
-        data, cautions = _read_like(visits, subjects, like)
+        data, cautions = _read_like(visits, subjects, like, since)
     for message in (*cautions, *novelty_cautions(data, like), *new_cluster_cautions(data, like)):
         warn(message)
     if not (formula := like.schema.formula):
@@ -264,13 +278,20 @@ def read_new(visits: Any, subjects: Any, like: Curves) -> Curves:
     return with_sources(replace(data, covariate_names=like.covariate_names, schema=schema), data.covariates)
 
 
-def _read_like(visits: Any, subjects: Any, like: Curves) -> tuple[Curves, list[str]]:
+def _column(data: Curves, name: str) -> np.ndarray:
+    table = data.subject_table()
+    if name not in table or not pd.api.types.is_numeric_dtype(table[name]) or table[name].isna().any():
+        raise InputError(f"These data have no complete column of times called {name!r}. Pass the table itself instead.")
+    return table[name].to_numpy(float)
+
+
+def _read_like(visits: Any, subjects: Any, like: Curves, since: str | None) -> tuple[Curves, list[str]]:
     """A new file may be written differently, so the fitted file's options only settle what it leaves open."""
     fitted, errors = replace(like.schema.options, sheet=None), []
     visits, subjects = rereadable(visits), rereadable(subjects)
     for options in dict.fromkeys([FileOptions(missing=fitted.missing), fitted]):
         try:
-            schema = replace(like.schema, options=options, followup=None, formula=None)
+            schema = replace(like.schema, options=options, followup=None, formula=None, entry=since)
             data, cautions, _ = assemble(
                 visits,
                 subjects,

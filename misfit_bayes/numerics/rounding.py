@@ -9,4 +9,5 @@ def snap(values: np.ndarray) -> np.ndarray:
 
 
 def snap_positive(values: np.ndarray) -> np.ndarray:
-    return np.exp(snap(np.log(values)))
+    with np.errstate(divide="ignore"):  # Zero stays zero.
+        return np.exp(snap(np.log(values)))
