@@ -16,7 +16,7 @@ def pad(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
     return np.concatenate([values, np.full((-len(values) % WIDTH, *values.shape[1:]), fill)])
 
 
-def _strata(stratum: np.ndarray) -> Strata:
+def in_strata(stratum: np.ndarray) -> Strata:
     """Each stratum's subjects stay in order."""
     sizes, order = np.bincount(stratum), np.argsort(stratum, kind="stable")
     starts, lanes = np.r_[0, np.cumsum(-(-sizes // WIDTH))], np.empty(len(stratum), dtype=np.int64)
@@ -93,7 +93,7 @@ class Blocks:
         """Lay out visits that are sorted by subject and curve; `counts` is (subject, curve)."""
         n_subjects, n_curves = counts.shape
         stratum = np.zeros(n_subjects, dtype=np.int64) if stratum is None else stratum
-        strata = _strata(stratum)
+        strata = in_strata(stratum)
         slots = in_lanes(counts, strata).max(axis=2).astype(np.int64)
         edges = np.r_[0, np.cumsum(slots)].astype(np.int64)
         cell = np.repeat(np.arange(counts.size), counts.ravel())

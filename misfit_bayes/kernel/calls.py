@@ -14,6 +14,7 @@ from misfit_bayes.engine.arithmetic import call, move, reduce, set_at, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries, splines
+from misfit_bayes.kernel import sequential as steps
 from misfit_bayes.kernel.codes import BY_PRIOR, BY_SCALE, BY_VALUE, CHUNK, ONE_PASS, PREDICTORS, PULLBACK, SCORES
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, count_parameters
 from misfit_bayes.numerics.bends import KNOTS
@@ -40,9 +41,8 @@ _ENTRIES: dict[str, Loop] = {}
 
 def _entry(name: str) -> Loop:
     if name not in _ENTRIES:
-        _ENTRIES[name] = compile_loop(
-            name, ["kernel/*.py"], splines.splines if name == "splines" else getattr(entries, name)
-        )
+        module = {"splines": splines, "sequential": steps}.get(name, entries)
+        _ENTRIES[name] = compile_loop(name, ["kernel/*.py"], getattr(module, name))
     return _ENTRIES[name]
 
 
@@ -186,4 +186,34 @@ def spline_pullback(x: Any, group: Any, pieces: Any, by_value: Any) -> list[Any]
     return call(_entry("splines"), [x, group, KNOTS, by_value], [pieces.shape], dims)
 
 
-OPERATIONS = {each.__name__: each for each in (predictors, pullback, one_pass, integrals, spline, spline_pullback)}
+def _sequential(inputs: Sequence[Any], weights: Any) -> list[Any]:
+    mean, _, table, records, _, nodes, causes = inputs
+    (size, lanes), (n_groups, n_steps, _), backward = mean.shape, table.shape, int(weights.size > 0)
+    if table.shape[2] != size + 1 or records.shape != (lanes // WIDTH, 3 * n_steps, WIDTH):
+        raise ValueError(_MISMATCH)
+    shape = steps.Shape(len(records), causes.size, n_steps // causes.size, len(nodes) // 2, n_groups, backward, size)
+    shapes = [(lanes,), (size * (size + 1), lanes), (-(-len(records) // CHUNK), *table.shape)]
+    return call(_entry("sequential"), [*inputs[:-1], weights], shapes if backward else shapes[:1], shape)
+
+
+def sequential(*inputs: Any) -> list[Any]:
+    """The row of log likelihoods of hazards that follow a normal state, but for the exposure of an event's interval.
+
+    It takes rows of the state's mean and covariance; the `table` (group, step, state + 1) of each step's slopes and
+    constant; `records` (block, step * 3, lane) of each step's exposure, whether it has the event, and the share of that
+    exposure which is in the event's interval; `extents` (block, 2), each block's group and number of pieces; the
+    nodes; and any array with an entry for each cause.
+    """
+    return _sequential(inputs, _UNUSED)
+
+
+def sequential_pullback(*inputs: Any) -> list[Any]:
+    """From a function's derivatives in those, which come last, to those in the mean, the covariance and the table."""
+    (_, by_state, by_table), size = _sequential(inputs[:-1], inputs[-1]), inputs[0].shape[0]
+    return [by_state[:size], by_state[size:], reduce(np.add, by_table, [0])]
+
+
+OPERATIONS = {
+    each.__name__: each
+    for each in (predictors, pullback, one_pass, integrals, spline, spline_pullback, sequential, sequential_pullback)
+}

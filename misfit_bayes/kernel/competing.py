@@ -13,7 +13,7 @@ from misfit_bayes.kernel.nodes import at_node, begin, finish
 
 
 @inline
-def _spread_over(within: Any) -> Any:
+def spread_over(within: Any) -> Any:
     """(1 - exp(-W)) / W, and the first two derivatives of its log."""
     inverse, survival = 1.0 / clip(within, 1e-3, 1e150), exp(0.0 - within)
     odds = survival / (1.0 - survival + 1e-300)
@@ -40,7 +40,7 @@ def integrate_competing(sizes: Sizes, y: Any, mean: Any, covariance: Any, nodes:
             total += entry
             within += entry * load(y, (1 + q) * stride)
             own += entry * load(y, (1 + q) * stride) * load(sums.chosen, q)
-        factor, first, second = _spread_over(within)
+        factor, first, second = spread_over(within)
         term = exp(within - total) * own * factor * load(nodes, node * (size + 1) + size)
         mass += term
         for q in range(size):

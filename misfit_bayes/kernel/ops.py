@@ -77,6 +77,16 @@ class Spline(_Differentiable):
         return self.spread(inputs, {0: weight * outputs[1], 2: by_pieces})
 
 
+class Sequential(_Differentiable):
+    def __init__(self) -> None:
+        super().__init__(calls.sequential, [], [1])
+        self.places = [0, 1, 2]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        found = Operation(calls.sequential_pullback, [], [2, 2, 3])(*inputs, cotangents[0])
+        return self.spread(inputs, dict(enumerate(found)))
+
+
 class _OnePass(_Differentiable):
     def __init__(self, likelihood: int, by_visit: int) -> None:
         super().__init__(calls.one_pass, [likelihood, by_visit], [0, *_GRADIENT, 2, 2, 2])

@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 _DEGREE = 2
 _HEAVY_TIES = 0.02
+_PIECES = 16  # Where the hazard follows the curve. Smooth curves then hide about 1% of their variance within them.
 _ROUNDING = 1e-12  # A saved time, computed again on another processor, may differ in its last digit.
 
 
@@ -19,9 +20,11 @@ class LifeTable(NamedTuple):
     at_risk: np.ndarray
 
     @classmethod
-    def of(cls, time: np.ndarray, event: np.ndarray) -> "LifeTable":
+    def of(cls, time: np.ndarray, event: np.ndarray, entry: np.ndarray | None = None) -> "LifeTable":
+        """A subject is at risk after any `entry`."""
         times, events = np.unique(time[event], return_counts=True)
-        return cls(times, events, len(time) - np.searchsorted(np.sort(time), times))
+        entered = len(time) if entry is None else np.searchsorted(np.sort(entry), times)
+        return cls(times, events, entered - np.searchsorted(np.sort(time), times))
 
     @property
     def heavily_tied(self) -> bool:
@@ -94,6 +97,36 @@ class StepHazard:
         return self.times[np.maximum(np.searchsorted(self.times, time * (1 - _ROUNDING)) - 1, 0)]
 
 
+def hazards_in_pieces(time: np.ndarray, cause: np.ndarray, entry: np.ndarray) -> tuple[StepHazard, ...]:
+    """One for each cause, with the same pieces, each of which is short both in time and in events.
+
+    While few have entered, one event would make a long tick, by which every later entrant would seem to be selected.
+    So the number at risk is taken as at least the root of the sample's size, until it has reached that.
+    """
+    table = LifeTable.of(time, cause > 0, entry)
+    floor = np.minimum(np.maximum.accumulate(table.at_risk[::-1])[::-1], np.sqrt(len(time)))
+    per_event = (
+        np.diff(table._replace(at_risk=np.maximum(table.at_risk, floor)).cumulative_hazard, prepend=0) / table.events
+    )
+    progress = np.cumsum(table.events) / table.events.sum() + (table.times - table.times[0]) / (
+        np.ptp(table.times) or 1
+    )
+    ends = np.unique(np.abs(progress - np.linspace(0, progress[-1], _PIECES + 1)[1:, None]).argmin(axis=1))
+    hazards = []
+    for code in range(1, int(cause.max()) + 1):
+        events = np.bincount(np.searchsorted(table.times, time[cause == code]), minlength=len(table.times))
+        ticks = np.cumsum(events * per_event)
+        hazards.append(StepHazard(*table.ramps(ticks), np.r_[0.0, ticks[ends]]))
+    return tuple(hazards)
+
+
+def piece_times(hazards: "tuple[Hazard, ...]", share: float) -> np.ndarray:
+    """The time by which this share of each piece's hazard, of all causes, has passed."""
+    steps = [each for each in hazards if isinstance(each, StepHazard)]
+    edges, ticks = np.sum([each.edges for each in steps], axis=0), np.sum([each.ticks for each in steps], axis=0)
+    return np.interp(edges[:-1] + share * np.diff(edges), ticks, steps[0].times)
+
+
 @dataclass(frozen=True, eq=False)
 class SplineHazard:
     """Quadratic splines in time itself, with event times taken as exact. Fits saved in format 1 have this."""
@@ -140,3 +173,14 @@ def random_walk(size: int) -> np.ndarray:
     """The matrix (size, size - 1) that turns steps into a walk with mean zero."""
     walk = np.tri(size, size - 1, -1)
     return walk - walk.mean(axis=0)
+
+
+def baseline_span(events: np.ndarray) -> np.ndarray:
+    """From the steps of a walk to a log baseline in each piece that has these `events`, straight between a few knots.
+
+    They are closer at the ends, where selection is quickest.
+    """
+    share = np.cumsum(events) - events / 2
+    count = int(np.clip(1.2 * events.sum() ** (1 / 3), 2, max(len(events), 2)))
+    knots = share[0] + np.ptp(share) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    return np.column_stack([np.interp(share, knots, walk) for walk in random_walk(count).T])
