@@ -21,7 +21,7 @@ _MEANINGS = {
     "noise_scale": "noise sd ~ noise_scale Chi(noise_chi)",
     "noise_chi": "2 is a Rayleigh prior, and 1 a half-normal",
     "noise_df": "degrees of freedom of Student-t noise",
-    "beta_scale": "tau ~ HalfNormal(beta_scale)",
+    "beta_scale": "tau ~ HalfNormal(beta_scale); with history, an effect ~ Normal(0, beta_scale), a third for a slope",
     "beta_decay": "beta coefficient k ~ Normal(0, tau k^-beta_decay)",
     "beta_detail": "from k = 3 on, a second tau ~ HalfNormal(beta_detail beta_scale); 0 for none",
     "intercept_sd": "intercept ~ Normal(link of the mean outcome, intercept_sd)",
@@ -145,6 +145,10 @@ class Priors(Summarised):
         order = np.atleast_2d(order)
         detail = (order > 2) & (self.beta_detail > 0)
         return (np.arange(len(order))[:, None] + len(order) * detail).ravel()
+
+    def history_sds(self, kinds: tuple[str, ...]) -> np.ndarray:
+        """Over a domain of length 1, a curve's slope varies about three times as much as its value."""
+        return np.array([self.beta_scale / (3 if kind == "slope" else 1) for kind in kinds])
 
     @property
     def bend_sds(self) -> np.ndarray:

@@ -61,7 +61,7 @@ class OutcomeScaling:
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """Each subject's standardised outcome, log exposure, follow-up and kept columns; and group and cluster.
+    """Each subject's standardised outcome, log exposure, follow-up and kept columns; and group, cluster and entry.
 
     Those are zero where there are none. A cluster of -1 is one that was not fitted.
     """
@@ -73,11 +73,18 @@ class Subjects:
     columns: Mapping[str, np.ndarray]
     group: np.ndarray
     cluster: np.ndarray
+    entry: np.ndarray
+
+    @property
+    def n_causes(self) -> int:
+        return len(self.outcome_scaling.hazards)
 
     def outcomes(self, chosen: np.ndarray) -> "Subjects":
         y, offset, followup, group = (each[chosen] for each in (self.y, self.offset, self.followup, self.group))
         columns = {name: values[chosen] for name, values in self.columns.items()}
-        return Subjects(y, offset, followup, self.outcome_scaling, columns, group, self.cluster[chosen])
+        return Subjects(
+            y, offset, followup, self.outcome_scaling, columns, group, self.cluster[chosen], self.entry[chosen]
+        )
 
 
 class Own(NamedTuple):

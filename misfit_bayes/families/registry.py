@@ -8,6 +8,7 @@ import numpy as np
 from misfit_bayes.data.bends import Nonlinear, bent_effects
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import Groups
+from misfit_bayes.data.history import NEEDS_LANDMARK, Histories, History
 from misfit_bayes.errors import InputError, check_choice, check_type
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.binary import Binary
@@ -56,16 +57,15 @@ def _given(choice: FamilyChoice) -> Family:
 
 
 def code_response(
-    data: Curves, name: FamilyChoice = "auto", by: str | None = None, nonlinear: Nonlinear = None
-) -> Response:
+    data: Curves, name: FamilyChoice = "auto", by: str | None = None, nonlinear: Nonlinear = None,
+    history: Histories = None, window: float | None = None,
+) -> Response:  # fmt: skip
     """Choose the family if it is "auto", and check that the outcome suits it."""
     check_type(data, Curves, "the result of mb.read_curves(...)")
     values = np.unique(data.outcome[~np.isnan(data.outcome)])
     family, reason = _chosen(data, values) if name == "auto" else (_given(name), "")
     if family.takes_followup != (data.followup is not None):
-        raise InputError(
-            "family='survival' goes with data that were read with followup and landmark, and only with those."
-        )
+        raise InputError("family='survival' goes with data that were read with followup, and only with those.")
     if data.schema.competing:
         family = Competing()
     if data.schema.matched:
@@ -82,7 +82,7 @@ def code_response(
                 f"{option} needs an outcome with one linear predictor, so not categories or competing events. Fit one "
                 "level against the rest, or one cause with the others as censoring."
             )
-    groups = None if by is None else Groups.of(data, by)
-    return Response(
-        family, y, levels, f"Family: {family.name}{reason}. {meaning}".strip(), groups, bent_effects(data, nonlinear)
-    )
+    if (past := History.of(data, history, window)) and nonlinear:
+        raise InputError(f"A hazard that follows the curve can't bend. Leave nonlinear out. {NEEDS_LANDMARK}")
+    groups, note = None if by is None else Groups.of(data, by), f"Family: {family.name}{reason}. {meaning}".strip()
+    return Response(family, y, levels, note, groups, bent_effects(data, nonlinear), past)

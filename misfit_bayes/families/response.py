@@ -7,6 +7,7 @@ import numpy as np
 from misfit_bayes.data.bends import Bent
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import Groups
+from misfit_bayes.data.history import History
 from misfit_bayes.families.base import Family
 
 
@@ -16,7 +17,8 @@ class Response:
 
     `y` is NaN where the outcome is missing, and a position in `levels` if there are any. The first of `levels` is the
     reference, so a binary outcome's event is the second. `note` says which family is used, why, and what the event is.
-    `groups` have a beta each, and the effects in `bent` may bend.
+    `groups` have a beta each, and the effects in `bent` may bend. `history` is None unless the hazard follows the
+    curves.
     """
 
     family: Family
@@ -25,6 +27,7 @@ class Response:
     note: str = ""
     groups: Groups | None = None
     bent: tuple[Bent, ...] = ()
+    history: History | None = None
 
     @property
     def categories(self) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from misfit_bayes.families.base import Family
 from misfit_bayes.families.coding import Coding, as_levels, level_names
 from misfit_bayes.families.records import OutcomeScaling, Terms
 from misfit_bayes.kernel.codes import COMPETING, GROUPED_TIME
-from misfit_bayes.numerics.hazard import LifeTable, StepHazard
+from misfit_bayes.numerics.hazard import LifeTable, StepHazard, hazards_in_pieces
 from misfit_bayes.numerics.rounding import snap_positive
 
 _MOST_CAUSES, _FEW_EVENTS = 6, 10
@@ -37,6 +37,11 @@ class Survival(Family):
     def scaling(self, data: Curves, y: np.ndarray) -> OutcomeScaling:
         assert data.followup is not None
         seen = ~np.isnan(y)
+        if data.events_during_visits:  # The hazards share the curves' clock.
+            length = float(np.ptp(data.domain))
+            time, entry = (snap_positive(each[seen] / length) for each in (data.followup, data.entries))
+            hazards = hazards_in_pieces(time, y[seen], entry)
+            return OutcomeScaling(np.zeros(len(hazards)), exposure_scale=length, hazards=hazards)
         longest, y = float(data.followup[seen].max()), y[seen]
         time = snap_positive(data.followup[seen] / longest)
         hazards = tuple(StepHazard.of(time, y == cause, y > 0) for cause in range(1, int(y.max()) + 1))
@@ -69,7 +74,7 @@ class Competing(Survival):
     def code(self, data: Curves, values: np.ndarray) -> Coding:
         levels = data.outcome_levels or ()
         if absent := [level for code, level in enumerate(levels) if code and code not in values]:
-            raise InputError(f"No subject has the event {absent[0]!r} after the landmark. Take it out of the events.")
+            raise InputError(f"No subject has the event {absent[0]!r} during follow-up. Take it out of the events.")
         if len(levels) - 1 > _MOST_CAUSES:
             raise InputError(f"There can be at most {_MOST_CAUSES} causes. Merge some, by a list within competing.")
         rivals = " and ".join(map(repr, levels[2:]))

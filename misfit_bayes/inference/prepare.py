@@ -24,6 +24,7 @@ from misfit_bayes.model.layout import AMOUNT_NOISE, case_design, plain_columns
 from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.priors import Priors
 from misfit_bayes.standard import waves
+from misfit_bayes.standard.history import history_arrays
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
@@ -201,6 +202,9 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         **own_point,
         **{name: 0 * fixed[name].sd for name in ("covariate_slopes", "covariate_sd") if name in fixed},
     }
+    if problem.history:
+        other |= history_arrays(problem)
+        point |= {name: 0 * fixed[name].sd for name in ("beta_coefficients", "memory_position") if name in fixed}
     if problem.bent:
         other["bend_rows"], point["bend_coefficients"] = problem.bend_rows, rough.bends
     if spread := _spread_inputs(units, problem, start.n_components):

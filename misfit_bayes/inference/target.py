@@ -29,7 +29,9 @@ SOURCES = (
     "terms/*",
     "model/*",
     "standard/draws",
+    "standard/history",
     "numerics/bends",
+    "numerics/history",
     "priors",
     "transforms",
 )

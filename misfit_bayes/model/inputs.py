@@ -211,12 +211,12 @@ class Inputs:
 
     def unpack(self, values: dict[str, np.ndarray]) -> Draws:
         """From draws of each variable, (draw, ...)."""
-        (n, n_rows, n_components), problem = values["loadings"].shape, self.problem
+        (n, _, n_components), problem = values["loadings"].shape, self.problem
         part = {name: values[name].reshape(n, -1) if name in values else np.zeros((n, 0)) for name in DRAWN}
         fields = {field: part[name] for name, field in FIELDS.items()} | {
             "loadings": values["loadings"],
             "shift": part["score_shift"].reshape(n, problem.covariates.shape[1], n_components),
-            "beta": part["beta_coefficients"].reshape(n, problem.n_betas, n_rows),
+            "beta": part["beta_coefficients"].reshape(n, problem.n_betas, -1),
             "linear": part["linear_coefficients"].reshape(n, problem.n_predictors, -1),
             "beta_scale": np.hstack([part["beta_scale"], part["beta_detail_scale"]]),
         }

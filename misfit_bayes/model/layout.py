@@ -73,6 +73,9 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     }
     if problem.n_clusters:
         rows["lane_cluster"] = in_lanes(problem.cluster[problem.case_subjects, None], blocks.strata)[:, 0]
+    if problem.entry.any():  # Known amounts still count.
+        rows["unseen_scale"] = blocks.scale.copy()
+        rows["unseen_scale"][blocks.position[source >= 0]] = 0
     if weighted:
         rows |= {"position": blocks.position[source >= 0], "source": source[source >= 0], "owner": problem.subject}
     if problem.side.any():

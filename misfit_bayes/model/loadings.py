@@ -75,13 +75,17 @@ class Loadings(NamedTuple):
         """From effects on the components, (any, component), to those on the kernel's scores."""
         return shift if self.groups is None else (shift @ self.mixing.T)[:, self.groups.score_order]
 
-    def for_kernel(self, mean: Array, noise: Array, shift: Array, beta: Array, linear: Array) -> ForKernel:
-        slopes, shift = beta @ self.own, self.in_kernel_order(shift)
+    def on_kernel_scores(self, rows: Array) -> Array:
+        """From weights on the curves' coefficients, (any, row), to slopes on the kernel's scores."""
+        return rows @ self.own if self.groups is None else (rows @ self.own)[:, self.groups.score_order]
+
+    def for_kernel(self, mean: Array, noise: Array, shift: Array, slopes: Array, linear: Array) -> ForKernel:
+        shift = self.in_kernel_order(shift)
         if self.groups is None:
             return ForKernel(self.own, mean, noise, shift, slopes, linear, None, pt.zeros(1))
         order, own = self.groups.score_order, self.own.ravel()[self.groups.kernel_index]
         root, normaliser = lower_inverse(self.mixing), -pt.log(pt.diagonal(self.mixing)).sum()
-        return ForKernel(own, mean, noise, shift, slopes[:, order], linear, root[:, order], normaliser[None])
+        return ForKernel(own, mean, noise, shift, slopes, linear, root[:, order], normaliser[None])
 
 
 def add_loadings(inputs: LoadingInputs, decay: Array) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 
+from misfit_bayes.model.history import add_hazards
 from misfit_bayes.model.inputs import DATA_PREFIX, Inputs
 from misfit_bayes.model.observed import add_outcome, add_visits
 from misfit_bayes.model.parameters import Writer
@@ -38,14 +39,18 @@ def write_model(inputs: Inputs, shown: bool = True) -> pm.Model:
         coords["category"] = np.array(response.categories)
     if response.groups:
         coords["group"] = np.array(response.group_names)
+    if response.history:
+        coords["history"] = np.array(response.history.kinds)
     with pytensor.config.change_flags(floatX="float64"), pm.Model(model=None, coords=coords) as model:
         for name, array in data_variables(inputs).items():
             model.register_data_var(pytensor.shared(array, name=name))  # pm.Data would narrow the integers.
         writer = Writer(model, inputs)
-        p = show(inputs.units, writer.add_parameters()) if shown else writer.add_parameters()
-        inputs.term.add_variables(writer.add_prior, writer.data, p.beta @ p.loadings.whole)
+        p = writer.add_parameters()
+        p = writer.with_steps(show(inputs.units, p)) if shown else p
+        inputs.term.add_variables(writer.add_prior, writer.data, None if p.steps else p.beta @ p.loadings.whole)
         own = inputs.term.own(model, writer.data)
-        add_outcome(inputs, p, own, add_visits(inputs, p, own), writer.data)
+        condition = add_visits(inputs, p)
+        (add_hazards if p.steps else add_outcome)(inputs, p, own, condition, writer.data)
     return model
 
 

@@ -40,7 +40,7 @@ class Rows(PythonOp):
         return dict(zip(self.names, self(value), strict=True))
 
 
-def _observe(
+def observe(
     name: str, values: np.ndarray, dim: str, parameters: list[Array], logp: Callable[..., Array],
     simulate: Callable[..., np.ndarray],
 ) -> Array:  # fmt: skip
@@ -62,8 +62,9 @@ def _observe(
     )  # fmt: skip
 
 
-def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
-    """Returns rows of each case's log density, and of eta's means and covariances given the visits."""
+def add_visits(inputs: Inputs, p: Parameters) -> Callable[..., list[Array]]:
+    """The result gives rows of each case's log density, and of eta's means and covariances given the visits; or with
+    `unseen`, given the covariates alone."""
     problem, data, none = inputs.problem, inputs.units.data, pt.zeros(0)
     trend = problem.scaling.trends.at_visits(data)
 
@@ -73,14 +74,14 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
 
     def condition(rows: Arrays, weights: Array, depths: Array, chances: Array, shifts: Array, *rest: Array) -> Any:
         visits = Visits(*(rows[name] for name in Visits._fields))
-        if inputs.weighted:
+        if "position" in rows:
             visits = visits._replace(scale=visits.scale[rows["position"]].set(pt.sqrt(weights)[rows["source"]]))
         if inputs.censored:
             beyond = rows["side"] * depths[rows["depth_source"]]
             visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
         if p.clusters:
             visits = visits._replace(prior=shifts[rows["lane_cluster"]].transpose(0, 2, 1))
-        by_visit = BY_VALUE * inputs.censored + BY_SCALE * inputs.weighted + BY_PRIOR * bool(p.clusters)
+        by_visit = BY_VALUE * inputs.censored + BY_SCALE * ("position" in rows) + BY_PRIOR * bool(p.clusters)
         log_density, *moments = Predictors(by_visit)(*visits, rows["starts"], rows["lanes"], *rest)
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
@@ -115,10 +116,16 @@ def add_visits(inputs: Inputs, p: Parameters, own: Own) -> list[Array]:
     of_scores = [p.shift, p.clusters.shifts if p.clusters else none, p.spread.root if p.spread else none]
     of_scores += of_covariates or [none, none]
     curves = [p.noise_by_group.ravel(), p.weights, p.loadings.whole, p.mean, *of_scores]
-    visits = _observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
-    log_density, mean, covariance = condition(derived.of(visits), *kernel)
-    residual = own.residual_variance
-    return [log_density, mean, covariance[0].inc(residual) if problem.bent else covariance + residual]
+    visits = observe("visits", data.value, "visit", [*curves, *kernel], logp, simulate)
+    rows = derived.of(visits)
+
+    def given(unseen: bool = False) -> list[Array]:
+        if not unseen:
+            return condition(rows, *kernel)
+        unweighted = {name: each for name, each in rows.items() if name != "position"}
+        return condition(unweighted | {"scale": rows["unseen_scale"]}, *kernel)
+
+    return given
 
 
 def observed_outcome(units: Units) -> np.ndarray:
@@ -147,17 +154,23 @@ def _averaging(average: Callable[..., Array]) -> Maths:
     return _PYTENSOR._replace(integral=integral, average=average)
 
 
-def add_outcome(inputs: Inputs, p: Parameters, own: Own, given_visits: list[Array], data: Arrays) -> None:
+def derive_outcome_rows(inputs: Inputs) -> Callable[[np.ndarray], Arrays]:
+    def derive(value: np.ndarray) -> Arrays:
+        problem, y = inputs.problem, inputs.problem.y.copy()
+        y[inputs.outcome_rows["known"]] = problem.family.standardise(value, problem.outcome_scaling)
+        return outcome_rows(replace(problem, y=y), inputs.term)
+
+    return derive
+
+
+def add_outcome(inputs: Inputs, p: Parameters, own: Own, condition: Callable[..., list[Array]], data: Arrays) -> None:
     problem, term, known = inputs.problem, inputs.term, inputs.outcome_rows["known"]
     scaling, cases, size = problem.outcome_scaling, problem.case_subjects, problem.n_predictors + len(problem.bent)
-
-    def derive(value: np.ndarray) -> Arrays:
-        y = problem.y.copy()
-        y[known] = problem.family.standardise(value, scaling)
-        return outcome_rows(replace(problem, y=y), term)
+    given_visits, residual = condition(), own.residual_variance
+    given_visits[2] = given_visits[2][0].inc(residual) if problem.bent else given_visits[2] + residual
 
     def logp(value: Array, *parameters: Array) -> Array:
-        rows, maths = Rows(derive, inputs.outcome_rows).of(value), _PYTENSOR
+        rows, maths = Rows(derive_outcome_rows(inputs), inputs.outcome_rows).of(value), _PYTENSOR
         log_density, mean, covariance, nodes, dispersion, extra, intercepts, bends, bend_nodes = parameters
         if problem.bent:
             covariance, average = around(mean, covariance, bends, bend_nodes, rows, len(problem.bent))
@@ -183,4 +196,4 @@ def add_outcome(inputs: Inputs, p: Parameters, own: Own, given_visits: list[Arra
     none = pt.zeros(0)
     bending = (p.bends, data["bend_nodes"]) if problem.bent else (none, none)
     parameters = [*given_visits, data["nodes"], *own[:2], p.clusters.intercepts if p.clusters else none, *bending]
-    _observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)
+    observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)

@@ -13,14 +13,23 @@ from misfit_bayes.model.covariates import CovariateModel
 from misfit_bayes.model.groups import Spread
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
 from misfit_bayes.model.loadings import Loadings, add_loadings, arrange
+from misfit_bayes.numerics.history import scale_shares
+from misfit_bayes.standard.history import step_rows
 from misfit_bayes.terms.base import Arrays
 from misfit_bayes.transforms import flat_in_log, positive_flat, projected_normal, residual_sd, unit_gamma
+
+
+class Steps(NamedTuple):
+    """As `standard.history.step_rows` gives them."""
+
+    rows: Array
+    constants: Array
 
 
 class Parameters(NamedTuple):
     """As in `Draws`. `weights` multiply the visits' precisions, and are empty for normal noise.
     `depths` are how far the censored values lie beyond their limits. `bends` (group, effect, function) is None unless
-    an effect bends, and `bend_rows` is as in `Problem`."""
+    an effect bends, and `bend_rows` is as in `Problem`. `steps` is None unless the hazard follows the curves."""
 
     loadings: Loadings
     mean: Array
@@ -35,6 +44,7 @@ class Parameters(NamedTuple):
     clusters: ClusterEffects | None
     bends: Array
     bend_rows: Array
+    steps: Steps | None = None
 
     def for_kernel(self) -> KernelParameters:
         beta, linear = self.beta, self.linear
@@ -43,7 +53,13 @@ class Parameters(NamedTuple):
             beta = pt.concatenate([beta[:, None], rows], axis=1).reshape((-1, beta.shape[1]))
             constants = pt.zeros((self.bend_rows.shape[0], linear.shape[1]))[:, 0].set(self.bend_rows @ self.mean)
             linear = pt.concatenate([linear, constants])
-        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, beta, linear)
+        if self.steps:  # The rows are the state of `model.history`, for each group.
+            n_causes, size = linear.shape[0], self.loadings.own.shape[1]
+            slopes = pt.tile(pt.eye(n_causes + size)[:, n_causes:], (beta.shape[0] // n_causes, 1))
+            linear = pt.concatenate([linear, pt.zeros((size, linear.shape[1]))])
+        else:
+            slopes = self.loadings.on_kernel_scores(beta)
+        part = self.loadings.for_kernel(self.mean, self.noise, self.shift, slopes, linear)
         if self.spread:
             part = part.with_spread(*self.spread)
         if self.covariates:
@@ -94,6 +110,8 @@ class Writer:
         return residual_sd(name, df, sd, *centring)
 
     def _beta(self, loadings: Array) -> Array:
+        if self.inputs.problem.history:
+            return self._spanned(self.add_prior("beta_coefficients"))
         c = self.record(self.inputs.centring)
         scales = [self.add_prior(name) for name in ("beta_scale", "beta_detail_scale") if name in self.inputs.priors]
         root = c.slope_root
@@ -104,6 +122,8 @@ class Writer:
 
     def _spanned(self, parameters: Array) -> Array:
         """From the parameters of beta's shape to its coefficients, (predictor, row)."""
+        if (used := self.data.get("history_used")) is not None:
+            return parameters.reshape((-1, used.size)) * used.ravel()
         span = self.data["beta_span"]
         return parameters.reshape((-1, span.shape[0])) @ span.T
 
@@ -133,9 +153,17 @@ class Writer:
         c = self.record(self.inputs.clusters)
         shifts = add_shifts(c, self.data, p.mean, p.shift)
         if not self.inputs.problem.matched:
-            return ClusterEffects(shifts, add_intercepts(c, self.data, p.linear, p.beta))
+            beta = p.steps.rows.reshape((p.beta.shape[0], -1, p.mean.size)).mean(axis=1) if p.steps else p.beta
+            return ClusterEffects(shifts, add_intercepts(c, self.data, p.linear, beta))
         flat_in_log("set_rates", c.intercepts_information)
         return ClusterEffects(shifts, self._set_intercepts())
+
+    def with_steps(self, p: Parameters) -> Parameters:
+        if not (history := self.inputs.problem.history):
+            return p
+        shares = pt.ones((p.beta.shape[0] * self.data["history_used"].shape[0], 1))
+        shares = scale_shares(self.model["memory_position"], pt.exp) if history.is_learnt else shares
+        return p._replace(steps=Steps(*step_rows(p.beta, shares, p.mean, self.data)))
 
     def add_parameters(self) -> Parameters:
         """All but the term's own."""
@@ -169,6 +197,8 @@ class Writer:
         bends = None if bends is None else bends.reshape((beta.shape[0], data["bend_rows"].shape[0], -1))
         of_subjects = covariates, weights, depths, self._spread(), None, bends, bend_rows
         p = Parameters(loadings, mean, noise, shift, beta, linear, *of_subjects)
+        self.add_prior("memory_position")
+        p = self.with_steps(p)
         return p._replace(clusters=self._clusters(p)) if inputs.clusters else p
 
     def drawn_variables(self) -> Arrays:

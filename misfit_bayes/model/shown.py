@@ -33,9 +33,11 @@ def shown_variables(units: Units) -> dict[str, Shown]:
         ("category",) if units.response.categories else ("group",) * bool(units.response.groups),
     )
     functions = np.kron(np.eye(data.n_curves), units.basis(time))  # (curve * time, row)
-    of_beta = block_diag(*(form.values(time) for form in units.forms))
+    history = units.response.history
+    of_beta = np.eye(history.used.size) if history else block_diag(*(form.values(time) for form in units.forms))
+    beta_dims = (*category, *curve, "history" if history else "time")
     return {
-        "beta": Shown("beta_coefficients", (*category, *curve, "time"), of_beta * units.slope / units.size),
+        "beta": Shown("beta_coefficients", beta_dims, of_beta * units.slope / units.beta_size),
         "mean": Shown(
             "mean_coefficients", (*curve, "time"), functions * units.size, units.scaling.trends(time).ravel()
         ),
@@ -50,4 +52,4 @@ def show(units: Units, p: Parameters) -> Parameters:
         values = standard.reshape((-1, shown.matrix.shape[1])) @ shown.matrix.T + shown.origin
         values = values.reshape([len(model.coords[dim]) for dim in shown.dims])
         back.append(shown.standardised(pm.Deterministic(name, values, dims=shown.dims)))
-    return p._replace(beta=back[0].reshape((-1, len(units.size))), mean=back[1], noise=back[2])
+    return p._replace(beta=back[0].reshape((-1, len(units.beta_size))), mean=back[1], noise=back[2])

@@ -23,6 +23,7 @@ FIELDS = {
     "covariate_slopes": "covariate_slopes",
     "covariate_sd": "covariate_sd",
     "bend_coefficients": "bend_coefficients",
+    "memory_position": "memory",
     **{name: name for name in ("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts")},
 }
 
@@ -41,7 +42,7 @@ class Draws:
     mean: np.ndarray  # (row,)
     noise_sd: np.ndarray  # (curve,)
     shift: np.ndarray  # (covariate, component)
-    beta: np.ndarray  # (predictor or group, row)
+    beta: np.ndarray  # (predictor or group, row); with a history, (predictor or group, curve * kind)
     linear: np.ndarray  # (predictor, 1 + covariate)
     dispersion: np.ndarray  # (), and 1 for a family that has none
     extra: np.ndarray  # (any,): the family's further parameters
@@ -57,6 +58,7 @@ class Draws:
     cluster_scale: np.ndarray  # (1,): the sd of `cluster_intercepts`
     cluster_intercepts: np.ndarray  # (cluster,)
     bend_coefficients: np.ndarray  # (group * effect * function,), as in `numerics.bends`
+    memory: np.ndarray  # (beta * curve,): the positions of `numerics.history`; (0,) unless a weight on lag is learnt
 
     def __len__(self) -> int:
         return len(self.mean)

@@ -9,12 +9,14 @@ import pandas as pd
 from misfit_bayes.data.bends import Bent, measures
 from misfit_bayes.data.clusters import among, cluster_labels
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import History
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.matched import Matched
 from misfit_bayes.families.records import Subjects
 from misfit_bayes.families.response import Response
 from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import SplineBasis
+from misfit_bayes.numerics.hazard import piece_times
 from misfit_bayes.numerics.rounding import snap, snap_positive
 from misfit_bayes.priors import Prior, Priors
 from misfit_bayes.standard.gaps import Gaps
@@ -52,6 +54,7 @@ class Problem(Subjects):
     n_betas: int
     bent: tuple[Bent, ...]
     cluster_labels: pd.Index
+    history: History | None
 
     @classmethod
     def of(cls, data: Curves, response: Response, scaling: Scaling, n_basis: int) -> "Problem":
@@ -72,7 +75,8 @@ class Problem(Subjects):
         visits = np.argsort(subject, kind="stable")
         factor = scaling.noise_factors(data)[visits]
         cluster, labels = pd.factorize(cluster_labels(data)[order])  # In order of the data, whatever the labels.
-        subjects = Subjects(y, offset, followup, scaling.outcome, data.columns, response.group_of(data), cluster)
+        entry, group = snap_positive(data.entries / scaling.outcome.exposure_scale), response.group_of(data)
+        subjects = Subjects(y, offset, followup, scaling.outcome, data.columns, group, cluster, entry)
         return cls(
             **vars(replace(subjects.outcomes(order), cluster=cluster)),
             cluster_labels=labels if data.schema.cluster else labels[:0],
@@ -92,6 +96,7 @@ class Problem(Subjects):
             gaps=Gaps.of(data, order, scaling) if data.lacks_covariates else None,
             n_betas=response.n_betas,
             bent=response.bent,
+            history=response.history,
         )
 
     def in_clusters_of(self, fitted: "Problem") -> "Problem":
@@ -111,6 +116,20 @@ class Problem(Subjects):
         rows = measures(self.bent, SplineBasis(size=self.n_basis), self.n_curves)
         return rows if self.scaling.bend_scale is None else rows / self.scaling.bend_scale[:, None]
 
+    @cached_property
+    def history_rows(self) -> np.ndarray:
+        """`History.rows`, in the middle of each piece of follow-up."""
+        assert self.history
+        return self.history.rows(SplineBasis(size=self.n_basis), piece_times(self.outcome_scaling.hazards, 0.5))
+
+    @cached_property
+    def standard_trend(self) -> np.ndarray:
+        """The trends less their averages, as standardised coefficients, (row,)."""
+        trends = self.scaling.trends.coefficients(SplineBasis(self.domain, self.n_basis)) * (
+            np.arange(self.n_basis) > 0
+        )
+        return snap(trends / self.scaling.value_scale[:, None] / np.sqrt(np.ptp(self.domain))).ravel()
+
     @property
     def matched(self) -> bool:
         return isinstance(self.family, Matched)
@@ -122,7 +141,7 @@ class Problem(Subjects):
 
     @property
     def term(self) -> Term:
-        return term_of(self.family, self.n_groups)
+        return term_of(self.family, self.n_groups, bool(self.history))
 
     @property
     def n_predictors(self) -> int:
@@ -204,6 +223,13 @@ class Problem(Subjects):
             "cluster_shift_scale": Prior.of("cluster_curves", "half_normal", between),
             "cluster_scale": Prior.of("cluster_sd", "half_normal", between[: int(not self.matched)]),
         }
+        if history := self.history:
+            sd = np.tile(priors.history_sds(history.kinds), self.n_betas * self.n_curves)
+            found = {name: prior for name, prior in found.items() if prior.group != "beta"}
+            found["beta_coefficients"] = Prior.of("beta", "normal", sd)
+            found["memory_position"] = Prior.of(
+                "memory", "normal", np.ones(self.n_betas * self.n_curves * history.is_learnt)
+            )
         return {name: prior for name, prior in found.items() if prior.sd.size}
 
     def in_users_units(self, values: np.ndarray, data: Curves) -> np.ndarray:

@@ -41,7 +41,7 @@ class Scaling:
 
         Noise is constant if it is known, and if values are censored, since the limit would pass for less noise.
         """
-        trends = Trends.of(data, response)
+        trends = Trends.of(data, None if response.history else response)
         residuals = data.value - trends.at_visits(data)
         own = [data.visit_curve == curve for curve in range(data.n_curves)]
         values = [residuals[mine] for mine in own]

@@ -155,14 +155,20 @@ class Scores:
             slopes = np.concatenate([slopes, np.repeat(effects[:, None], problem.n_groups, axis=1)], axis=3)
         return slopes[:, problem.group[subjects]] if problem.n_groups > 1 else slopes
 
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        """What the scores leave of the linear predictors, (draw, subject, predictor)."""
+        problem = self.problem
+        fixed = problem.design @ self.draws.linear.mT + problem.offset[:, None]
+        if problem.n_clusters:
+            fixed += self._of_clusters(self.draws.cluster_intercepts, centred=not problem.matched)
+        return fixed
+
     def _rows(self, scores: np.ndarray, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The linear predictors, without any bends; and then the quantities that they bend in. (draw, subject, row)."""
         d, problem = self.draws, self.problem
-        fixed = problem.design @ d.linear.mT + problem.offset[:, None]
-        if problem.n_clusters:
-            fixed += self._of_clusters(d.cluster_intercepts, centred=not problem.matched)
         bending = np.repeat((d.mean @ problem.bend_rows.T)[:, None], problem.n_subjects, axis=1)
-        fixed = np.concatenate([fixed, bending], axis=2)
+        fixed = np.concatenate([self._fixed, bending], axis=2)
         return fixed[:, subjects] + np.einsum("snqj,snj->snq", self._slopes(subjects), scores)
 
     def _bends(self, subjects: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from misfit_bayes.data.bends import Nonlinear, check_nonlinear
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import check_by
+from misfit_bayes.data.history import Histories, HistoryChoice, check_history, check_window
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, InputError, check_choice, check_count, check_probability
 from misfit_bayes.families.registry import FamilyChoice, check_family, code_response
 from misfit_bayes.families.response import Response
@@ -42,6 +43,8 @@ class Settings:
     noise_sd: float | dict[str, float] | None
     by: str | None
     nonlinear: Nonlinear
+    history: Histories
+    window: float | None
 
     def __init__(
         self,
@@ -57,6 +60,8 @@ class Settings:
         noise_sd: float | Mapping[str, float] | None = None,
         by: str | None = None,
         nonlinear: str | Mapping[str, str | None] | None = None,
+        history: HistoryChoice = None,
+        window: float | None = None,
     ) -> None:
         if change is not None and not callable(change):
             raise InputError(
@@ -78,10 +83,12 @@ class Settings:
             noise_sd=_check_noise_sd(noise_sd),
             by=check_by(by),
             nonlinear=check_nonlinear(nonlinear),
+            history=check_history(history),
+            window=check_window(window, check_history(history)),
         )
 
     def response(self, data: Curves) -> Response:
-        return code_response(data, self.family, self.by, self.nonlinear)
+        return code_response(data, self.family, self.by, self.nonlinear, self.history, self.window)
 
     def asked_components(self, data: Curves) -> int | tuple[int, ...] | None:
         """`n_components`, checked against these data; None for "auto"."""

@@ -14,6 +14,7 @@ from misfit_bayes.families.records import Own
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import SplineBasis, covariance_root, principal_components
 from misfit_bayes.numerics.bends import N_BENDS
+from misfit_bayes.numerics.history import mean_lag
 from misfit_bayes.numerics.rounding import snap_positive
 from misfit_bayes.numerics.straighten import needless_bend
 from misfit_bayes.parallel import stream
@@ -140,8 +141,28 @@ class Units:
         return self.scaling.outcome.eta_scale
 
     def beta(self, draws: Draws) -> np.ndarray:
-        """(draw, predictor, curve, function)."""
-        return self._by_curve(draws.beta * self.slope / self.size)
+        """(draw, predictor, curve, function); with a history, (draw, predictor, curve, kind)."""
+        return (draws.beta * self.slope / self.beta_size).reshape(*draws.beta.shape[:2], self.data.n_curves, -1)
+
+    @cached_property
+    def beta_size(self) -> np.ndarray:
+        """The factor for each quantity that beta multiplies."""
+        if not (history := self.response.history):
+            return self.size
+        per_time = [1 / np.ptp(self.data.domain) if kind == "slope" else 1 for kind in history.kinds]
+        return np.outer(self.scaling.value_scale, per_time).ravel()
+
+    def _beta_variables(self, draws: Draws, time: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """A learnt weight's `memory` is its mean lag."""
+        beta, history = self.beta(draws), self.response.history
+        if not history:
+            on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
+            return {"beta": (("category", "curve", "time"), np.stack(on_grid, axis=2))}
+        found: dict[str, tuple[tuple[str, ...], np.ndarray]] = {"beta": (("category", "curve", "history"), beta)}
+        if history.is_learnt:
+            lag = mean_lag(draws.memory).reshape(beta.shape[:3]) * history.used[:, -1]
+            found["memory"] = (("category", "curve"), lag * history.window * np.ptp(self.data.domain))
+        return found
 
     def predictor(self, eta: np.ndarray, draws: Draws) -> np.ndarray:
         """From (draw, ...), with the shift that makes up for any residual."""
@@ -218,8 +239,8 @@ class Units:
 
     def dataset(self, draws: Draws, chains: int, intercept_shift: float, is_prior: bool = False) -> xr.Dataset:
         """The identified quantities, as a posterior or prior group."""
-        data, scaling, term = self.data, self.scaling, term_of(self.response.family, len(self.response.group_names))
-        time = time_grid(data)
+        data, scaling, history, time = self.data, self.scaling, self.response.history, time_grid(self.data)
+        term = term_of(self.response.family, len(self.response.group_names), bool(history))
         values, beta, mean = self.basis(time), self.beta(draws), self.curves(draws.mean)
         root = self.covariance_root(draws).reshape(len(draws), data.n_curves, self.basis.size, -1)
         eigenvalues, vectors = self._aligned_components(draws, root)
@@ -228,12 +249,10 @@ class Units:
             draws.cluster_intercepts.mean(axis=1, keepdims=True) if data.schema.cluster else 0
         )
         intercept = self.predictor(level, draws) - effects @ scaling.covariate_centre + intercept_shift
-        intercept -= np.einsum("sqck,sck->sq", beta[:, : intercept.shape[1]], mean) + np.log(
-            scaling.outcome.exposure_scale
-        )
-        on_grid = [beta[:, :, curve] @ form.values(time).T for curve, form in enumerate(self.forms)]
+        at_mean = 0 if history else np.einsum("sqck,sck->sq", beta[:, : intercept.shape[1]], mean)
+        intercept -= at_mean + np.log(scaling.outcome.exposure_scale)
         variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
-            "beta": (("category", "curve", "time"), np.stack(on_grid, axis=2)),
+            **self._beta_variables(draws, time),
             "mean": (("curve", "time"), self._mean(draws, time, is_prior)),
             "variance": (("curve", "time"), ((values @ root) ** 2).sum(axis=3)),
             "eigenfunctions": (("curve", "component", "time"), vectors.transpose(0, 1, 3, 2) @ values.T),
@@ -242,6 +261,7 @@ class Units:
         }
         coords = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains), "time": time}
         coords["component"] = np.arange(1, eigenvalues.shape[2] + 1)
+        coords |= {"history": np.array(history.kinds)} if history else {}
         if data.covariate_names:
             variables["covariate_effect"] = (("category", "covariate"), effects)
             coords["covariate"] = np.array(data.covariate_names)
@@ -258,7 +278,7 @@ class Units:
             variables |= self._cluster_variables(draws)
             coords |= {} if data.schema.matched else {"cluster": self.cluster_labels}
         own = term.variables(
-            Reported(draws.of_family, level, intercept, scaling.outcome, self.response.levels, data.landmark)
+            Reported(draws.of_family, level, intercept, scaling.outcome, self.response.levels, data.followup_start)
         )
         variables |= own.arrays
         if draws.residual_sd.size:
@@ -268,6 +288,6 @@ class Units:
         for name, (dims, array) in variables.items():
             labelled = xr.DataArray(array.reshape(chains, -1, *array.shape[1:]), dims=("chain", "draw", *dims))
             labelled = with_curves(labelled, data) if "curve" in dims else labelled
-            label = with_betas if name == "beta" else with_categories
+            label = with_betas if name in ("beta", "memory") else with_categories
             arrays[name] = label(labelled, self.response) if "category" in dims else labelled
         return xr.Dataset(arrays, coords)

@@ -43,7 +43,26 @@ def _terms(y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     return value, chosen - bend, bend
 
 
-def _censoring_times(subjects: Subjects, n: int, rng: np.random.Generator) -> np.ndarray:
+def given_event(y: np.ndarray, eta: np.ndarray, root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws of u given the outcomes y of `_terms`, where u is standard normal and the rows are eta + root u."""
+
+    def terms(u: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        value, slope, bend = _terms(y[at], eta[at] + np.einsum("nqj,nj->nq", root[at], u))
+        return value, np.einsum("nq,nqj->nj", slope, root[at]), bend
+
+    mode = np.zeros((len(y), root.shape[2]))
+    for _ in range(60):  # Newton's method, in steps of at most 1 in eta.
+        _, slope, bend = terms(mode, slice(None))
+        curvature = np.eye(mode.shape[1]) + root.mT @ (np.maximum(bend, 0)[..., None] * root)
+        step = np.linalg.solve(curvature, (slope - mode)[..., None])
+        moves = np.abs(root @ step).max(axis=1)
+        mode += step[..., 0] / np.maximum(moves, 1)
+        if moves.max() < 0.02:
+            break
+    return draw_under_tangent(lambda u, at: terms(u, at)[:2], mode, rng)
+
+
+def censoring_times(subjects: Subjects, n: int, rng: np.random.Generator) -> np.ndarray:
     """Each subject's own; after an event, one drawn from the Kaplan-Meier estimate of the later ones."""
     time, known = subjects.followup, ~np.isnan(subjects.y)
     order = np.flatnonzero(known)[np.argsort(time[known])]
@@ -62,7 +81,7 @@ def simulate_times(
         for cause, hazard in enumerate(cumulative_hazards(extra[None], grid, subjects.outcome_scaling)[0].T):
             latent[draw, :, cause] = np.interp(needed[draw, :, cause], hazard, grid, right=np.inf)
     first = np.r_[grid, np.inf][np.searchsorted(grid, latent.min(axis=2))]
-    leaving = _censoring_times(subjects, len(eta), rng)
+    leaving = censoring_times(subjects, len(eta), rng)
     return np.minimum(first, leaving), np.where(first <= leaving, 1 + latent.argmin(axis=2), 0)
 
 
@@ -155,22 +174,7 @@ class HazardTerm(SpannedTerm):
             return super().condition_normals(normals, subjects, draws, eta, root, rng)
         shares, offset = self._shares(subjects, draws.extra)
         y = np.column_stack([np.tile(subjects.y, len(eta)), np.concatenate(shares)])
-        eta, root = np.concatenate(eta + offset), np.concatenate(root)
-
-        def terms(u: np.ndarray, at: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            value, slope, bend = _terms(y[at], eta[at] + np.einsum("nqj,nj->nq", root[at], u))
-            return value, np.einsum("nq,nqj->nj", slope, root[at]), bend
-
-        mode = np.zeros((len(y), root.shape[2]))
-        for _ in range(60):  # Newton's method, in steps of at most 1 in eta.
-            _, slope, bend = terms(mode, slice(None))
-            curvature = np.eye(mode.shape[1]) + root.mT @ (np.maximum(bend, 0)[..., None] * root)
-            step = np.linalg.solve(curvature, (slope - mode)[..., None])
-            moves = np.abs(root @ step).max(axis=1)
-            mode += step[..., 0] / np.maximum(moves, 1)
-            if moves.max() < 0.02:
-                break
-        return draw_under_tangent(lambda u, at: terms(u, at)[:2], mode, rng).reshape(normals.shape)
+        return given_event(y, np.concatenate(eta + offset), np.concatenate(root), rng).reshape(normals.shape)
 
     def simulate(
         self, subjects: Subjects, draws: Own, eta: np.ndarray, level: np.ndarray, rng: np.random.Generator

@@ -7,6 +7,7 @@ from misfit_bayes.terms.dispersed import CountTerm, PoissonTerm, ShapeTerm
 from misfit_bayes.terms.function import FunctionTerm
 from misfit_bayes.terms.gaussian import GaussianTerm, GroupedGaussianTerm
 from misfit_bayes.terms.hazard import HazardTerm
+from misfit_bayes.terms.history import HistoryTerm
 from misfit_bayes.terms.levels import MultinomialTerm, OrdinalTerm
 from misfit_bayes.terms.matched import MatchedTerm
 
@@ -22,7 +23,9 @@ _TERMS: dict[str, type[Term]] = {
 }
 
 
-def term_of(family: Family, n_groups: int = 1) -> Term:
+def term_of(family: Family, n_groups: int = 1, has_history: bool = False) -> Term:
+    if has_history:
+        return HistoryTerm(family)
     if isinstance(family, Matched):
         return MatchedTerm(family)
     if family.name == "gaussian" and n_groups > 1:

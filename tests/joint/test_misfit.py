@@ -104,7 +104,7 @@ def test_extra_zeros_leave_beta_and_the_predicted_mean_alone(inflated):
 
 def test_a_zero_is_extra_as_often_as_a_fine_grid_says():
     term, z = CountTerm(NegativeBinomial()), np.linspace(-8, 8, 4001)
-    subjects, n = Subjects(*np.zeros((3, 1)), OutcomeScaling(np.zeros(1)), {}, *np.zeros((2, 1), int)), 4000
+    subjects, n = Subjects(*np.zeros((3, 1)), OutcomeScaling(np.zeros(1)), {}, *np.zeros((3, 1), int)), 4000
     own, mean = Own(np.full(n, 3.0), np.full((n, 1), 0.1), np.zeros((n, 1))), np.full((n, 1), 1.0)
     weights = stats.norm.pdf(z) * (0.1 + 0.9 * stats.nbinom.pmf(0, 3, 3 / (3 + np.exp(1 + z))))
     found = term.log_outcome(subjects, own, mean[..., None], mean[..., None, None])
