@@ -1,22 +1,27 @@
 """The calibrated test of beta = 0, which both estimators' summaries print."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from misfit_bayes.curves.covariates import CovariateImputer
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.curves.past import predicted_from_past
 from misfit_bayes.data.bends import Bent, Nonlinear, measures
 from misfit_bayes.data.covariates import completed, with_amount
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.registry import FamilyChoice, code_response
+from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis, covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.parallel import one_blas_thread
 from misfit_bayes.regression.base import Outcome
+from misfit_bayes.regression.episodes import EpisodeRegression, Pieces
 from misfit_bayes.regression.registry import regression_of
 from misfit_bayes.results.hypothesis import HypothesisTest
 
@@ -247,6 +252,35 @@ def _for_least_squares(data: Curves) -> Curves:
 
 
 @one_blas_thread()
+def _during_visits(data: Curves, response: Response) -> HypothesisTest:
+    """Wald tests in a Cox model on each curve's current value, as the earlier visits predict it."""
+    n, pieces = _IMPUTATIONS if data.lacks_covariates else 1, Pieces.of(data, response)
+    sources, episodes = CovariateImputer(data, response).by_imputation(n, 0), pieces.episodes(data, response.y)
+    each, regression = [completed(data, sources(m)) for m in range(n)], EpisodeRegression(data, response, episodes)
+    designs, fits = [np.column_stack([np.ones(data.n_subjects), own.covariates]) for own in each], []
+    model = estimate(data, designs[0])
+
+    def predict(design: np.ndarray, seen: Curves) -> np.ndarray:
+        return Conditional(model, seen, design).mean - design.mean(axis=0) @ model.effects
+
+    for own, design in zip(each, designs, strict=True):
+        curves = predicted_from_past(partial(predict, design), data, pieces)
+        values = np.einsum("npcf,pf->npc", curves, model.basis(pieces.middles)).reshape(-1, data.n_curves)
+        fits.append(regression.fit(own, np.tile(values[episodes.period], (response.n_predictors, 1, 1))))
+    estimates = np.array([fit.coefficients.ravel() for fit in fits])
+    mean, covariance = estimates.mean(axis=0), np.mean([fit.covariance for fit in fits], axis=0)
+    covariance += (estimates - mean).T @ (estimates - mean) / n
+    places = np.arange(len(mean)).reshape(response.n_predictors, -1)[:, data.covariates.shape[1] :]
+    places, rows = places.reshape(-1, data.n_curves), []
+    for name, at in zip(
+        ("all", *data.schema.curves), [places.ravel(), *places.T[: data.n_curves * (data.n_curves > 1)]], strict=False
+    ):
+        statistic = float(mean[at] @ np.linalg.solve(covariance[np.ix_(at, at)], mean[at]))
+        rows.append((name, statistic, float(special.chdtrc(len(at), statistic))))
+    table = pd.DataFrame(rows, columns=["curve", "statistic", "pvalue"])
+    return HypothesisTest("Association test of beta = 0", rows[0][1], rows[0][2], table=table)
+
+
 def association_test(
     data: Curves, family: FamilyChoice = "auto", *, by: str | None = None, nonlinear: Nonlinear = None
 ) -> HypothesisTest:
@@ -259,6 +293,8 @@ def association_test(
     With several curves, `pvalue` is for all together, and `table` also tests each given the others. `by` and
     `nonlinear` are as in `JointModel`. They let the test see effects of opposite signs in two groups, and a U.
 
+    For events during the visits, it is a Cox model's test of the current value, as the earlier visits predict that.
+
     Examples
     --------
     >>> import misfit_bayes as mb
@@ -266,6 +302,8 @@ def association_test(
     True
     """
     response = code_response(data, family, by, nonlinear)
+    if response.history:
+        return _during_visits(data, response)
     if not response.family.built_in:
         data = _for_least_squares(data)
         response = code_response(data, "gaussian", by, nonlinear)

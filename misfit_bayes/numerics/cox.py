@@ -17,10 +17,13 @@ class Cox:
 
     Heavy ties would bias that towards zero. They get the likelihood of Prentice and Gloeckler (1978) instead, with a
     hazard for each interval, which is profiled out. A subject with a `rival` event there is exposed for half of it.
+    Each is at risk after any `entry`.
     """
 
-    def __init__(self, time: np.ndarray, event: np.ndarray, rival: np.ndarray | None = None) -> None:
-        self.table, self.event = LifeTable.of(time, event), event
+    def __init__(
+        self, time: np.ndarray, event: np.ndarray, rival: np.ndarray | None = None, entry: np.ndarray | None = None
+    ) -> None:
+        self.table, self.event = LifeTable.of(time, event, entry), event
         self.grouped = self.table.heavily_tied
         self.reached = np.searchsorted(self.table.times, time, side="right")  # Event times at which each is at risk.
         # A grouped event is no survivor of its own interval. If none survives the last, it says nothing of beta.
@@ -28,6 +31,8 @@ class Cox:
         halved = (False if rival is None else rival) & self.grouped & np.isin(time, self.table.times)
         self.surely_exposed = self.exposed - halved
         self.n_times = int(self.exposed.max())
+        self.missed = 0 * self.reached if entry is None else np.searchsorted(self.table.times, entry, side="right")
+        self.missed = np.minimum(self.missed, self.surely_exposed)
         if not self.n_times:
             raise InputError(
                 "Everyone still followed has the event at one and the same time, so the times say nothing of who is at "
@@ -38,18 +43,18 @@ class Cox:
     @cached_property
     def _adders(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Matrices that sum subjects by the last time to which they are exposed, and events by their time."""
-        late, early, events = (
+        late, early, missed, events = (
             sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), shape=(self.n_times + 1, len(at)))[1:]
-            for at in (self.exposed, self.surely_exposed, self.reached[self.dying])
+            for at in (self.exposed, self.surely_exposed, self.missed, self.reached[self.dying])
         )
-        return (late + early) / 2, events
+        return (late + early) / 2 - missed, events
 
     def _over_exposed(self, values: np.ndarray) -> np.ndarray:
         return np.cumsum((self._adders[0] @ values)[::-1], axis=0)[::-1]
 
     def _hazards(self, rate: np.ndarray) -> np.ndarray:
         """The baseline hazard of each time that is most likely given these relative rates."""
-        exposure, events = self._over_exposed(rate), self.table.events[: self.n_times]
+        exposure, events = np.maximum(self._over_exposed(rate), 1e-12 * rate.min()), self.table.events[: self.n_times]
         if not self.grouped:
             return events / exposure
         add, rate = self._adders[1], rate[self.dying]
@@ -67,7 +72,7 @@ class Cox:
         rate = np.exp(np.clip(eta, -100, 100))
         hazard = self._hazards(rate)
         totals = np.r_[0, np.cumsum(hazard)]
-        cumulative = rate * (totals[self.exposed] + totals[self.surely_exposed]) / 2
+        cumulative = rate * ((totals[self.exposed] + totals[self.surely_exposed]) / 2 - totals[self.missed])
         own = np.minimum(hazard[self.reached[self.dying] - 1] * rate[self.dying], 300)
         if not self.grouped:
             return rate, hazard, cumulative, np.log(own), np.ones(len(own)), np.zeros(len(own))

@@ -196,7 +196,7 @@ class Imputations(Summarised):
     def to_frame(self) -> pd.DataFrame:
         """The tables of `frames`, stacked, after a column "imputation"."""
         table = pd.concat(self.frames(), ignore_index=True)
-        table.insert(0, "imputation", np.repeat(np.arange(1, self.n + 1), self.data.n_subjects), allow_duplicates=True)
+        table.insert(0, "imputation", np.repeat(np.arange(1, self.n + 1), len(table) // self.n), allow_duplicates=True)
         return table
 
     @property

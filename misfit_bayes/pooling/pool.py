@@ -12,11 +12,13 @@ from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, warn
 from misfit_bayes.numerics.clusters import Effects
 from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.pooling.history import HistoryImputations, PooledHazard
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.pooling.regressors import Regressors
 from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.regression.base import Regression
+from misfit_bayes.regression.episodes import EpisodeRegression
 from misfit_bayes.regression.registry import regression_of
 
 
@@ -58,15 +60,36 @@ def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: i
     return False, []
 
 
+@one_blas_thread()
+def _pool_hazards(imputations: HistoryImputations) -> PooledHazard:
+    data, response = imputations.data, imputations.response
+    assert response.history
+    regression, n_kinds = EpisodeRegression(data, response, imputations.episodes), len(response.history.kinds)
+    centre = response.history.at_level(imputations.mean[:, 0] / np.sqrt(np.ptp(data.domain)))
+    fits = [regression.fit(imputations.completed(m), imputations.terms(m) - centre) for m in range(imputations.n)]
+    outcome, regressors = regression.by_cause[0], Regressors(imputations, n_kinds, has_intercept=False)
+    estimates, within = np.array([fit.coefficients.ravel() for fit in fits]), np.mean([f.covariance for f in fits], 0)
+    df = float(max(outcome.sample_size - regression.used.sum(), 1))
+    rubin = PooledEstimates(estimates, within, df, regressors.names)
+    beta = _pool_beta(fits, [np.eye(response.history.used.size)] * len(fits), regressors.scores, df)
+    separated, notes = _separation(fits, data.covariate_names, regressors.n_of_curves)
+    for note in notes:
+        warn(note)
+    rest = 1.0, np.zeros(0), (*notes, *outcome.notes), separated, _pool_effects(fits)
+    return PooledHazard(imputations, n_kinds, outcome, rubin, beta, *rest)
+
+
 def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
+    if imputations.n < 2 and not imputations.means_only:
+        raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
+    if isinstance(imputations, HistoryImputations):
+        return _pool_hazards(imputations)
     count = count_components(n_components, imputations.eigenvalues)
     if count > imputations.components.shape[2]:
         raise InputError(
             f"The imputations hold only {counted(imputations.components.shape[2], 'component')}. Lower "
             "n_components, or impute more."
         )
-    if imputations.n < 2 and not imputations.means_only:
-        raise InputError("Rubin's rules need at least 2 imputations, to measure the variance between them.")
     return regress(imputations, count)
 
 
@@ -144,7 +167,8 @@ def pool(
     covariances
         With your own estimates: their variances, or covariances (imputation, parameter, parameter).
     n_components
-        With `Imputations`: the number of components of each curve, or the share of variance to reach.
+        With `Imputations`: the number of components of each curve, or the share of variance to reach. Where the
+        hazard follows the curve, the regression is on its history instead.
     df_complete, names
         With your own analysis: its residual df (by default the results', or infinite), and the parameters' names.
 

@@ -41,12 +41,9 @@ class Regressors:
         source, groups = self.source, [f"{name}: " for name in self.source.response.group_names] or [""]
         bent = [f"{source.data.schema.curves[curve]} {kind}" for curve, kind in source.response.bent if source.bends]
         bends = [f"{name} bend_{number + 1}" for name in bent for number in range(POOLED_BENDS)]
-        return [
-            group + name
-            for names in (source.score_names(self.n_components), bends)
-            for group in groups
-            for name in names
-        ]
+        history = source.response.history
+        scores = history.names(source.data.schema.curves) if history else source.score_names(self.n_components)
+        return [group + name for names in (scores, bends) for group in groups for name in names]
 
     @property
     def n_of_curves(self) -> int:

@@ -50,6 +50,7 @@ class Outcome:
     n_predictors: int
     group: np.ndarray | None = None
     clusters: Clusters | None = None
+    entry: np.ndarray | None = None
 
     has_intercept = True
     longest_step = 1.5  # Of any eta, in one iteration of a fit with clusters.

@@ -21,7 +21,7 @@ class CoxRegression(Outcome):
     def by_cause(self) -> list[Cox]:
         """A model for each cause, in which any others censor."""
         causes = range(1, self.n_predictors + 1)
-        return [Cox(self.followup, self.y == cause, (self.y > 0) & (self.y != cause)) for cause in causes]
+        return [Cox(self.followup, self.y == cause, (self.y > 0) & (self.y != cause), self.entry) for cause in causes]
 
     @property
     def sample_size(self) -> float:

@@ -39,7 +39,7 @@ def regression_of(response: Response, data: Curves) -> Outcome:
     followup = np.zeros(0) if data.followup is None else data.followup[known]
     group = response.group_of(data)[known] if response.groups else None
     parts = family, known, response.y[known], offset, followup, response.n_predictors, group
-    plain = _REGRESSIONS[family.name](*parts)
+    plain = _REGRESSIONS[family.name](*parts, entry=None if data.entry is None else data.entry[known])
     if data.schema.cluster is None:
         return plain
     index = cluster_index(data)

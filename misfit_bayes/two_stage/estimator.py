@@ -15,6 +15,7 @@ from misfit_bayes.data.bends import Bends, Nonlinear, check_nonlinear, measures
 from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import check_by
+from misfit_bayes.data.history import HistoryChoice, check_history, check_window
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check_count, check_probability, warn
 from misfit_bayes.families.log_link import LogLink
@@ -27,6 +28,7 @@ from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.two_stage.clusters import cluster_columns
+from misfit_bayes.two_stage.history import from_past_visits
 from misfit_bayes.two_stage.models import Models, bootstrapped
 from misfit_bayes.two_stage.parameters import ImputationParameters
 from misfit_bayes.two_stage.suitability import LOG_LINK_CAUTION, components_given_outcome, usual_method
@@ -80,6 +82,9 @@ class TwoStage:
         As in `JointModel`. Each group also gets an imputation model of its own.
     nonlinear
         As in `JointModel`. It needs MeU, which regresses on the bend's expected value given the visits.
+    history, window
+        As in `JointModel`. Events during the visits need MeU, and a Cox model then follows each curve as the earlier
+        visits predict it.
 
     Examples
     --------
@@ -100,10 +105,13 @@ class TwoStage:
     prevalence: float | None = None
     by: str | None = None
     nonlinear: Nonlinear = None
+    history: HistoryChoice = None
+    window: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_by(self.by)
+        check_window(self.window, check_history(self.history))
         if check_nonlinear(self.nonlinear) and self.method != "MeU":
             raise InputError(f"{self.method} imputes as if effects were straight lines. With nonlinear, use 'MeU'.")
         check_components(self.n_components)
@@ -129,8 +137,12 @@ class TwoStage:
 
     def check(self, data: Curves) -> Response:
         """Refuse data that don't suit these settings; return their coded outcome."""
-        response = code_response(data, self.family, self.by, self.nonlinear)
+        response = code_response(data, self.family, self.by, self.nonlinear, check_history(self.history), self.window)
         response.prevalence_shift(self.prevalence)
+        if response.history and (self.method != "MeU" or self.parameters is not None):
+            raise InputError(
+                "For events during the visits, the two-stage estimator is TwoStage('MeU'), with estimated parameters."
+            )
         if self._conditional and response.family.takes_followup:
             raise InputError(
                 f"{self.method} conditions on the outcome, which the paper does not define for "
@@ -247,9 +259,9 @@ class TwoStage:
         for note in notes:
             warn(note)
         notes += model.trends.notes(data) if model.trends else []
-        if usual_method(response.family) != "MuC" and not self._conditional:
+        if usual_method(response.family) != "MuC" and not (self._conditional or response.history):
             notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family.name} outcome.")
-        return Imputations(
+        imputations = Imputations(
             data=data,
             response=response,
             basis=model.basis,
@@ -276,6 +288,9 @@ class TwoStage:
             bend_sd=bend_sd,
             imputed_covariates=covariates if data.lacks_covariates else None,
         )
+        if not response.history:
+            return imputations
+        return from_past_visits(imputations, lambda m, seen: given.gathered(seen, design_of(m), lambda part: part.mean))
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
         """Theorem 1: the logistic model degenerates as the classes' Mahalanobis distance grows."""

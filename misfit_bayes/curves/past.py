@@ -1,0 +1,31 @@
+"""What the earlier visits alone say of each subject's curves, as follow-up goes on."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.regression.episodes import Episodes, Pieces
+
+
+def predicted_from_past(predict: Callable[[Curves], np.ndarray], data: Curves, pieces: Pieces) -> np.ndarray:
+    """The curves' coefficients, (subject, piece, curve, function), given the visits up to the start of each piece.
+
+    Later visits would give away who survived to make them.
+    """
+    starts = np.maximum(pieces.edges[:-1, None], data.followup_start + data.entries)
+    means = [predict(data.keep_visits(data.time <= own[data.visit_subject])) for own in starts]
+    return np.stack(means, axis=1).reshape(data.n_subjects, len(means), data.n_curves, -1)
+
+
+def carried_forward(data: Curves, y: np.ndarray) -> tuple[Episodes, np.ndarray]:
+    """An episode from each visit to the next, once every curve has a value; and the last values, (episode, curve)."""
+    pairs, place = np.unique(np.column_stack([data.visit_subject, data.time]), axis=0, return_inverse=True)
+    subject, time = pairs[:, 0].astype(int), pairs[:, 1] - data.followup_start
+    latest = np.full((len(time), data.n_curves), -1)
+    latest[place, data.visit_curve] = np.arange(data.n_visits)
+    latest = np.maximum.accumulate(latest, axis=0)
+    stop = np.where(np.diff(subject, append=-1) == 0, np.roll(time, -1), np.inf)
+    seen = ((latest >= 0) & (data.visit_subject[latest] == subject[:, None])).all(axis=1)
+    episodes = Episodes.of(data, y, subject[seen], time[seen], stop[seen])
+    return episodes, data.value[latest[seen][episodes.period]]
