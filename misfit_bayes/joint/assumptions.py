@@ -192,17 +192,19 @@ def _of_curves(imputed: _Imputed) -> Iterator[Row]:
         yield Row(f"linear in the {kind} of {name}", pvalues, advice)
 
 
+def straight_covariate_advice(name: str) -> str:
+    return (
+        f"The effect of {name} is not a straight line, so it may still confound the curves'. Read the data with a "
+        f"formula that has cr({name if name.isidentifier() else f'`{name}`'}, df=4) in its place."
+    )
+
+
 def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
     data = imputed.fit.data
     for each in variables(data):
         if not len(each.options) and enters_plainly(data, each):
-            term = each.name if each.name.isidentifier() else f"`{each.name}`"
-            advice = (
-                f"The effect of {each.name} is not a straight line, so it may still confound the curves'. Read the "
-                f"data with a formula that has cr({term}, df=4) in its place."
-            )
             values = imputed.covariates[..., columns_of(data, each)[0]]
-            yield Row(f"linear in {each.name}", imputed.linearity(values), advice)
+            yield Row(f"linear in {each.name}", imputed.linearity(values), straight_covariate_advice(each.name))
 
 
 def _poisson_dispersion(imputed: _Imputed) -> Row:
@@ -259,7 +261,11 @@ def _of_proportions(imputed: _Imputed) -> Iterator[Row]:
 @one_blas_thread()
 def assumptions(fit: Posterior) -> pd.DataFrame:
     imputed = _Imputed.of(fit)
-    rows = [row for check in (_of_covariates, _of_curves, _of_dispersion, _of_proportions) for row in check(imputed)]
+    checks = _of_covariates, _of_curves, _of_dispersion, _of_proportions
+    return judged([row for check in checks for row in check(imputed)])
+
+
+def judged(rows: list[Row]) -> pd.DataFrame:
     pvalue = np.minimum([len(rows) * len(row.pvalues) * min(row.pvalues) for row in rows], 1)
     advice = np.where(pvalue < LEVEL, [row.advice for row in rows], "")
     index = pd.Index([row.assumption for row in rows], name="assumption")

@@ -378,7 +378,7 @@ class JointFit[Model: Settings](Posterior[Model], DrawnBeta, Predictor):
             str(name)
             for name, array in posterior.items()
             if array.size <= _LONGEST_PARAMETER
-            and not {"time", "followup", "component", "cluster", "bend_function"} & set(array.dims)
+            and not {"time", "followup", "component", "cluster", "bend_function", "history"} & set(array.dims)
         ]
         return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
 

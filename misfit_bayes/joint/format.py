@@ -25,7 +25,7 @@ class Names:
         return {attribute: stored[prefix + name] for name, attribute in self.attributes.items()}
 
 
-MODEL = Names("family n_components priors n_basis noise prevalence shape noise_sd by nonlinear")
+MODEL = Names("family n_components priors n_basis noise prevalence shape noise_sd by nonlinear history window")
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay "
@@ -36,12 +36,12 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes kept censored sources"
+    "followup landmark schema notes kept censored sources entry"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
     "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
-    "limits merge_within formula cluster matched"
+    "limits merge_within formula cluster matched entry"
 )
 FORMULA = Names("text state uses")
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
@@ -49,7 +49,7 @@ FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 DRAWS = Names(
     "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd "
     "residual_sd group_root group_noise cluster_shift_scale cluster_shifts cluster_scale cluster_intercepts "
-    "bend_coefficients"
+    "bend_coefficients memory"
 )
 
 SCALING = Names("value_scale covariate_centre covariate_scale bend_scale")
@@ -63,7 +63,7 @@ STEP_HAZARD = Names("times ticks edges")  # After "hazard_", or "hazard_0_" for 
 SPLINE_HAZARD = Names("knots")  # After "hazard_".
 
 # What a file means by lacking a name.
-UNSET_MODEL = {"shape": "smooth", "noise_sd": None, "by": None, "nonlinear": None}
+UNSET_MODEL = {"shape": "smooth", "noise_sd": None, "by": None, "nonlinear": None, "history": None, "window": None}
 UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0, "group_sd": 0.4, "cluster_scale": 1.0, "bend_sd": 1.5}
 UNSET_SCHEMA = {
     "transforms": {},
@@ -81,11 +81,12 @@ UNSET_SCHEMA = {
     "formula": None,
     "cluster": None,
     "matched": False,
+    "entry": None,
 }
-UNSET_DATA = {"kept": None, "censored": None, "sources": None}
+UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None}
 UNSET_SCALING = {"bend_scale": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.
     *("covariate_slopes", "covariate_sd", "residual_sd", "group_root", "group_noise"),
-    *("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts", "bend_coefficients"),
+    *("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts", "bend_coefficients", "memory"),
 )

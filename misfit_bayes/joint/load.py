@@ -7,7 +7,7 @@ from typing import Any
 
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.model import JointModel, fit_class
 from misfit_bayes.joint.storage import read
 
 
@@ -29,7 +29,7 @@ def load(
     """
     if family is not None and not callable(family):
         raise InputError("family is only for a fit whose family was a function. Give that function, or leave it out.")
-    fit = read(path, JointFit, JointModel, family)
+    fit = read(path, fit_class, JointModel, family)
     if change is not None:
         if not fit.changed:
             raise InputError("This fit's PyMC model was not changed. Leave change out.")

@@ -11,6 +11,7 @@ from rich.progress import Progress
 from misfit_bayes.data.bends import bent_effects
 from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import NEEDS_LANDMARK, History
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
 from misfit_bayes.errors import ConvergenceWarning, InputError, check_count, check_probability, warn
 from misfit_bayes.inference.checks import Diagnostics
@@ -20,6 +21,7 @@ from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.findings import findings
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.history_fit import HistoryFit
 from misfit_bayes.joint.notes import cautions, choices, hints
 from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
@@ -33,6 +35,10 @@ if TYPE_CHECKING:
     import pymc as pm
 
 type Sampled = tuple[Draws, xr.Dataset, xr.Dataset]  # With the groups "posterior" and "sample_stats".
+
+
+def fit_class(data: Curves) -> type[JointFit]:
+    return HistoryFit if data.events_during_visits else JointFit
 
 
 @dataclass(frozen=True, init=False)
@@ -76,6 +82,10 @@ class JointModel(Settings):
     nonlinear
         "level" or "rise", or a dict of these by curve: that effect is a smooth function, such as a U. See
         `JointFit.dose_response`.
+    history, window
+        For data with `followup` and no landmark: what of the curve the log hazard follows. That is its current "value"
+        (the default) or "slope"; its "average" over the last `window` of time, by default its whole past; or a
+        "weighted" average, whose memory within that window is learnt. Or a list of these, "none", or a dict by curve.
 
     Examples
     --------
@@ -87,6 +97,8 @@ class JointModel(Settings):
 
     def forms(self, data: Curves) -> tuple[Form, ...]:
         """Each curve's `shape`, checked against these data."""
+        if History.of(data, self.history, self.window) and self.shape != "smooth":
+            raise InputError(f"A hazard that follows the curve has a history, and no shape. {NEEDS_LANDMARK}")
         found = forms(self.shape, SplineBasis(data.domain, self.n_basis), data)
         for curve, kind in bent_effects(data, self.nonlinear):
             if isinstance(found[curve], Zero) or (kind == "rise" and not found[curve].has_rise):
@@ -202,6 +214,6 @@ class JointModel(Settings):
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
-        fit = JointFit(self, data, units.scaling, kept, idata, settings, (), checks, units.counts)
+        fit = fit_class(data)(self, data, units.scaling, kept, idata, settings, (), checks, units.counts)
         fit.notes = (*notes, *findings(fit), *run.notes)
         return fit

@@ -40,6 +40,7 @@ def choices(inputs: Inputs, warned: list[str]) -> list[str]:
         response.note,
         f"Components: {len(inputs.loadings.pivot_rows)}{each}, {'as asked' if asked else 'chosen from the data'}.",
         *restrictions,
+        *_history_notes(units),
         *scaling.trends.notes(data),
         *warned,
         *inputs.term.notes,
@@ -73,4 +74,23 @@ def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
                 f"noise_sd at {format_number(time[own.argmin()])} to {own.max():.2f} times at "
                 f"{format_number(time[own.argmax()])}."
             )
+    return notes
+
+
+def _history_notes(units: Units) -> list[str]:
+    if not (history := units.response.history):
+        return []
+    notes = ["There is no landmark: all visits are used, and the hazard at each time follows the curve up to then."]
+    reach = (
+        f"the last {format_number(history.window * np.ptp(units.data.domain))} of time"
+        if history.window < 1
+        else "the whole past"
+    )
+    notes += [f"The past average is over {reach}."] * ("average" in history.kinds)
+    if history.is_learnt:
+        notes.append(
+            f"The weighted past is over {reach}, with weights that fall exponentially; memory is their mean lag."
+        )
+    if units.data.entry is not None:
+        notes.append("Entry is delayed, so the mean curve is that of everyone, had none been lost to an earlier event.")
     return notes

@@ -12,6 +12,7 @@ from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.numerics.basis import Basis
 from misfit_bayes.results.labels import NOT_CONVERGED
 from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.history import HistoryScores
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.scores import Scores
@@ -61,7 +62,7 @@ class Posterior[Model: Settings]:
 
     def scores(self, draws: Draws, problem: Problem | None = None) -> Scores:
         noise_df = self.model.priors.noise_df if self.model.noise == "student_t" else None
-        return Scores(problem or self.problem, draws, noise_df)
+        return (HistoryScores if self.response.history else Scores)(problem or self.problem, draws, noise_df)
 
 
 def make_idata(units: Units, posterior: xr.Dataset, statistics: xr.Dataset, converged: bool) -> xr.DataTree:

@@ -181,7 +181,9 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
     write_file(path, buffer.getvalue())
 
 
-def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model: type[Settings], function: Any) -> Fit:
+def _restore[Fit: Posterior](
+    tree: xr.DataTree, fit_class: Callable[[Curves], type[Fit]], make_model: type[Settings], function: Any
+) -> Fit:
     settings = _tuples(json.loads(tree.attrs[names.SETTINGS_ATTRIBUTE]))
     data, draws, scaling = (_join(tree[group].to_dataset(), settings[part]) for part, group in names.GROUPS.items())
     if int(tree.attrs[names.VERSION_ATTRIBUTE]) == 1:
@@ -197,9 +199,10 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
     table = pd.DataFrame.from_dict(settings["checks"]["table"], orient="index").rename_axis("quantity")
     idata, ours = tree.drop_nodes(list(names.GROUPS.values())), (names.VERSION_ATTRIBUTE, names.SETTINGS_ATTRIBUTE)
     idata.attrs = {name: value for name, value in tree.attrs.items() if name not in ours}
-    fit = make_fit(
+    curves = Curves(**names.DATA.read(names.UNSET_DATA | data | {"schema": schema, "subjects": subjects}))
+    fit = fit_class(curves)(
         model=make_model(**names.MODEL.read(names.UNSET_MODEL | model)),
-        data=Curves(**names.DATA.read(names.UNSET_DATA | data | {"schema": schema, "subjects": subjects})),
+        data=curves,
         scaling=_scaling(scaling),
         draws=Draws(**names.DRAWS.read(draws)),
         idata=idata,
@@ -214,7 +217,7 @@ def _restore[Fit: Posterior](tree: xr.DataTree, make_fit: type[Fit], make_model:
 
 
 def read[Fit: Posterior](
-    path: str | os.PathLike[str], make_fit: type[Fit], make_model: type[Settings], function: Any
+    path: str | os.PathLike[str], fit_class: Callable[[Curves], type[Fit]], make_model: type[Settings], function: Any
 ) -> Fit:
     """The file's fit and model, as instances of these classes. `function` is its family, or None."""
     file = Path(path).expanduser()
@@ -235,7 +238,7 @@ def read[Fit: Posterior](
                     f"{path} has format {version}, newer than the {names.FORMAT} that this release reads. "
                     "Upgrade misfit_bayes."
                 )
-            return _restore(tree.load(), make_fit, make_model, function)
+            return _restore(tree.load(), fit_class, make_model, function)
     except InputError:
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in their own way.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.data.bends import unit_changes
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import NEEDS_LANDMARK
 from misfit_bayes.display import Block, Summarised, format_number
 from misfit_bayes.errors import InputError, check_choice, check_probability
 from misfit_bayes.families.response import Response
@@ -94,6 +95,12 @@ class CoefficientEstimate(DoseResponse, Summarised):
         rows = np.broadcast_to(rows, (self.data.n_curves, *rows.shape[-2:]))
         return np.einsum("gc,grk->grck", np.eye(self.data.n_curves), rows)
 
+    def _need_function(self, what: str) -> None:
+        if self.response.history:
+            raise InputError(
+                f"{what} needs a beta(t), and this hazard follows the curve instead; see effects(). {NEEDS_LANDMARK}"
+            )
+
     def _values(self, time: np.ndarray) -> np.ndarray:
         return np.array([form.values(time) for form in self.forms])
 
@@ -126,6 +133,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
             `estimate`, `sd`, `lower` and `upper` over "time", and over "curve" and "category"
             where the analysis has them.
         """
+        self._need_function("coefficient")
         grid = time_grid(self.data, time)
         return mark(self._per_curve(self._values(grid), prob, band, time=grid), self.converged, self.slope_caution)
 
@@ -135,6 +143,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
         The level acts on a subject's average value. The rest integrates to zero, so it acts only on
         how the value changes. The result is like that of `coefficient`, with a further dimension "part".
         """
+        self._need_function("level_velocity")
         grid = time_grid(self.data, time)
         average = self.level_and_rise()[0] / np.ptp(self.basis.domain)
         level = self._per_curve(np.tile(average, (len(grid), 1)), prob, "pointwise", time=grid)
@@ -155,6 +164,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
             linearly; or a number, for a constant shift. With several curves, a dict of these by curve.
             It is on the scale of any transform.
         """
+        self._need_function("contrast")
         check_probability("prob", prob)
         names = self.data.schema.curves
         parts: Mapping[str, Any]
@@ -181,6 +191,10 @@ class CoefficientEstimate(DoseResponse, Summarised):
 
     def effect_weights(self, time: ArrayLike | None = None) -> tuple[np.ndarray, list[str]]:
         """The rows of `effects` as functionals of beta, and their names. One that the shape fixes is exactly zero."""
+        if (history := self.response.history) and time is None:
+            rows = self._each_curve(np.eye(len(history.kinds)) * history.used[..., None])
+            return rows, [f"{kind} +1" for kind in history.kinds]
+        self._need_function("An effect at a time")
         both, names = self.level_and_rise(), ["level +1", "rise +1"]
         rows = self._each_curve(np.array([both * ~form.fixes(both)[:, None] for form in self.forms]))
         if time is not None:
@@ -195,6 +209,8 @@ class CoefficientEstimate(DoseResponse, Summarised):
         "level +1" is the effect of a trajectory one unit higher throughout. "rise +1" is that of one with the same
         average that rises, linearly, by one unit more over the domain. A unit of a logged curve is a factor of e;
         the columns `per_doubling`, `per_doubling_lower` and `per_doubling_upper` are for a factor of 2.
+
+        Where the hazard follows the curve, there is a row for each kind of history instead, such as "value +1".
         """
         weights, names = self.effect_weights(time)
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict() | self._monte_carlo(weights)
@@ -242,6 +258,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
             effect's variance that the prior on beta sets, and `mostly_prior` where that is over half. Pooled and
             two-stage periods are those of a few components, and no evidence of timing.
         """
+        self._need_function("periods")
         edges = period_edges(self.data, edges, self.forms)
         weights = self._each_curve(np.array([form.over(edges) for form in self.forms]))
         columns = self._interval(weights, check_probability("prob", prob), False)._asdict()
@@ -268,7 +285,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
         return None
 
     def _summary_table(self, prob: float, with_covariates: bool) -> pd.DataFrame:
-        labels, weights = curve_rows(self.data, self.forms, self.effect_weights()[0])
+        labels, weights = curve_rows(self.data, self.forms, *self.effect_weights(), self.response.history)
         estimate, _, lower, upper = self._interval(weights[None], prob, False)
         values = np.stack([estimate, lower, upper], axis=-1)[:, 0]
         for index, each in enumerate(self.response.bent if self.bends else ()):
@@ -301,7 +318,7 @@ class CoefficientEstimate(DoseResponse, Summarised):
     @property
     def finding(self) -> str:
         """The level and rise effects in words: a line for each curve, and for each category or cause."""
-        lines = findings(self._summary_table(0.95, with_covariates=False), self.data, self.response, self.forms)
+        lines = findings(self._summary_table(0.95, with_covariates=False), self.data, self.response)
         flag = "" if self.converged else "NOT CONVERGED: "
         return "\n".join(f"{flag}{line}{self._finding_limits}" for line in lines)
 
@@ -312,15 +329,20 @@ class CoefficientEstimate(DoseResponse, Summarised):
 
     def _effects_summary(self) -> list[Block]:
         cautions = [f"{self.caution}."] if self.caution else []
-        return [*summary_blocks(self.summary()), *self.bends_summary(), *self.differences_summary(), *cautions]
+        return [
+            *summary_blocks(self.summary(), self.response),
+            *self.bends_summary(),
+            *self.differences_summary(),
+            *cautions,
+        ]
 
     def doubling_summary(self) -> list[Block]:
         """The effects of any logged curves per doubling, on the scale of the linear predictor, for print."""
         table = self.effects()
-        if "per_doubling" not in table:
+        if "per_doubling" not in table or self.response.history:
             return []
         labels = table.dropna(subset="per_doubling").loc[:, :"effect"]
-        labels["effect"] = labels["effect"].replace({"level +1": "level x2", "rise +1": "rise x2"})
+        labels["effect"] = labels["effect"].str.replace("+1", "x2")
         shown = labels.assign(**{source: table[name] for name, source in _PER_DOUBLING.items()})
         return ["Per doubling: values twice as high throughout, or a ratio of last to first twice as large.", shown]
 

@@ -7,7 +7,7 @@ from misfit_bayes.display import in_words
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.labels import in_group
 from misfit_bayes.results.steps import curve_steps, printed
-from misfit_bayes.shapes import Form, Zero
+from misfit_bayes.results.summary import NO_EFFECT
 
 _MOST_NAMED = 6
 
@@ -19,10 +19,10 @@ def _given(data: Curves, curve: str, idle: list[str]) -> str:
     return f", given {in_words(others)}" if others else ""
 
 
-def findings(summary: pd.DataFrame, data: Curves, response: Response, forms: tuple[Form, ...]) -> list[str]:
+def findings(summary: pd.DataFrame, data: Curves, response: Response) -> list[str]:
     """A sentence for each predictor or group, and each curve, from the curves' rows of a summary."""
     sentences, steps = [], curve_steps(data)
-    idle = [name for name, form in zip(data.schema.curves, forms, strict=True) if isinstance(form, Zero)]
+    idle = summary.loc[summary["comparison"].str.endswith(NO_EFFECT), "term"].tolist()
     subjects = summary["outcome"] + [in_group(response, group) for group in summary.get("group", [None] * len(summary))]
     for (outcome, curve), rows in summary.groupby([subjects, "term"], sort=False):
         if curve in idle:

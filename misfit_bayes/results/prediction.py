@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from misfit_bayes.curves.covariates import N_COMPLETIONS, CovariateImputer
 from misfit_bayes.data.covariates import with_sources
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import OWN_LANDMARK
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
@@ -165,6 +166,8 @@ class Predictor(CoefficientEstimate):
         interval: str = "auto",
         horizon: float | Sequence[float] | None = None,
         cause: str | None = None,
+        landmark: float | str | None = None,
+        within: float | Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """Predict new subjects' outcomes from their visits.
 
@@ -183,6 +186,8 @@ class Predictor(CoefficientEstimate):
             The default is the median follow-up. A list gives a row for each.
         cause
             With competing events, the one whose cumulative incidence is wanted; by default the data's `event`.
+        landmark, within
+            Only for a joint fit whose hazard follows the curve, which describes them.
 
         Returns
         -------
@@ -192,6 +197,8 @@ class Predictor(CoefficientEstimate):
             theirs is the odds over an average subject's.
         """
         check_probability("prob", prob)
+        if (landmark is not None or within is not None) and not self.response.history:
+            raise InputError(OWN_LANDMARK)
         family, position = self.response.family, self._cause(cause)
         risk = family.predicts_risk
         if check_choice("interval", interval, ("auto", "mean") if risk else ("auto", "mean", "outcome")) == "auto":

@@ -46,6 +46,30 @@ def curve_steps(data: Curves) -> dict[str, Step]:
     return {name: _step(data, curve) for curve, name in enumerate(data.schema.curves)}
 
 
+def effect_steps(data: Curves) -> dict[tuple[str, str], tuple[float, str]]:
+    """By curve and by effect, as `effects` names them: the size of a step, and its words."""
+    found = {}
+    for name, (size, higher, steeper) in curve_steps(data).items():
+        pace, scale = round_step(size / np.ptp(data.domain) * 2), data.schema.transforms.get(name)
+        faster = f"rising faster, by {format_number(pace)}{f' in its {scale}' if scale else ''} for each unit of"
+        steps = {
+            "level": (size, f"{higher} throughout"),
+            "rise": (size, steeper),
+            "value": (size, f"{higher} at the time"),
+            "slope": (pace, f"{faster} {data.schema.time}"),
+            "average": (size, f"{higher} in its past average"),
+            "weighted": (size, f"{higher} in its weighted past"),
+        }
+        found |= {(name, f"{effect} +1"): step for effect, step in steps.items()}
+    return found
+
+
+def row_steps(table: pd.DataFrame, data: Curves) -> list[tuple[float, str]]:
+    """Those of a table of `effects`. Any other row is of a level."""
+    steps, effects = effect_steps(data), table.get("effect", [""] * len(table))
+    return [steps.get(row, steps[row[0], "level +1"]) for row in zip(row_curves(table, data), effects, strict=True)]
+
+
 def measure(response: Response) -> str:
     """As in "odds ratio" or "difference in means"."""
     return wording(response.family).effect.removeprefix("log ")
@@ -66,8 +90,7 @@ def row_curves(table: pd.DataFrame, data: Curves) -> pd.Series:
 
 def in_steps(table: pd.DataFrame, data: Curves, response: Response) -> pd.DataFrame:
     """The estimates and intervals in a table of `effects` or `periods`, for a step of each row's curve."""
-    sizes = row_curves(table, data).map({name: step.size for name, step in curve_steps(data).items()})
-    return as_measure(table[ENDS].mul(sizes, axis=0), response)
+    return as_measure(table[ENDS].mul([size for size, _ in row_steps(table, data)], axis=0), response)
 
 
 def printed(table: pd.DataFrame, before: str = "") -> list[str]:

@@ -8,23 +8,55 @@ import pandas as pd
 from misfit_bayes.data.bends import Bent
 from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import History
 from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
 from misfit_bayes.results.comparisons import comparisons, mean_design
 from misfit_bayes.results.labels import in_group, outcome_label
-from misfit_bayes.results.steps import ENDS, as_measure, curve_steps, has_ratios, in_steps, measure, printed, row_curves
+from misfit_bayes.results.steps import (
+    ENDS,
+    as_measure,
+    curve_steps,
+    effect_steps,
+    has_ratios,
+    in_steps,
+    measure,
+    printed,
+    row_steps,
+)
 from misfit_bayes.shapes import Form, Steps, Zero, period_names
 
-SUMMARY_KEY = "A rise is at the same average, and each effect is with the other terms held equal."
-_DIRECT = "A covariate's is its direct effect, without what it does through the curves; mediation adds that."
+NO_EFFECT = " (taken to have no effect)"
+_DIRECT = "A covariate's is its direct effect, without what it does through the curves"
 
 
-def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def summary_key(response: Response) -> str:
+    start = "Each" if response.history else "A rise is at the same average, and each"
+    return f"{start} effect is with the other terms held equal."
+
+
+def _history_rows(
+    data: Curves, effects: np.ndarray, names: list[str], history: History
+) -> tuple[pd.DataFrame, np.ndarray]:
+    labels, weights, steps = [], [], effect_steps(data)
+    for curve, used, own in zip(data.schema.curves, history.used, effects, strict=True):
+        for kind in np.flatnonzero(used) if used.any() else [0]:
+            size, words = steps[curve, names[kind]]
+            labels.append((curve, words + NO_EFFECT * (not used.any())))
+            weights.append(size * own[kind])
+    return pd.DataFrame(labels, columns=["term", "comparison"]), np.array(weights)
+
+
+def curve_rows(
+    data: Curves, forms: tuple[Form, ...], effects: np.ndarray, names: list[str], history: History | None
+) -> tuple[pd.DataFrame, np.ndarray]:
     """Each row's term and comparison, and its weights (row, curve, function).
 
     `effects` are those of the level and the rise, (curve, 2, curve, function). A beta that is constant within periods
     has a row for each of them instead, since their total could hide opposite effects.
     """
+    if history:
+        return _history_rows(data, effects, names, history)
     labels, weights, clock = [], [], data.schema.time
     for curve, ((name, step), form) in enumerate(zip(curve_steps(data).items(), forms, strict=True)):
         if isinstance(form, Steps):
@@ -33,7 +65,7 @@ def curve_rows(data: Curves, forms: tuple[Form, ...], effects: np.ndarray) -> tu
         else:
             words = [f"{step.higher} {form.when(clock)}", *[step.steeper] * form.has_rise]
             rows = effects[curve, : len(words)]
-        assumed = " (taken to have no effect)" * isinstance(form, Zero)
+        assumed = NO_EFFECT * isinstance(form, Zero)
         labels += [(name, comparison + assumed) for comparison in words]
         weights.append(step.size * rows)
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.concatenate(weights)
@@ -89,12 +121,8 @@ def with_covariate_rows(
 
 
 def step_words(table: pd.DataFrame, data: Curves) -> list[str]:
-    """The comparison behind each level or rise effect in a table of `effects`."""
-    steps = curve_steps(data)
-    rows = zip(row_curves(table, data), table["effect"], strict=True)
-    return [
-        f"{steps[curve].higher} throughout" if effect == "level +1" else steps[curve].steeper for curve, effect in rows
-    ]
+    """The comparison behind each row of a table of `effects`."""
+    return [words for _, words in row_steps(table, data)]
 
 
 def difference_blocks(table: pd.DataFrame, data: Curves, response: Response) -> list[Block]:
@@ -106,9 +134,10 @@ def difference_blocks(table: pd.DataFrame, data: Curves, response: Response) -> 
     return [title, shown[(table["sd"] > 0).to_numpy()]]
 
 
-def summary_blocks(table: pd.DataFrame) -> list[Block]:
+def summary_blocks(table: pd.DataFrame, response: Response) -> list[Block]:
     """A `summary`, for print."""
     shown = table.filter(["outcome"] * (table["outcome"].nunique() > 1) + ["group", "term", "comparison"])
     shown[f"{table['measure'].iloc[0]} (95% interval)"] = printed(table)
     has_covariates = table["comparison"].str.contains(", given the ").any()
-    return [shown, " ".join([SUMMARY_KEY, *[_DIRECT] * bool(has_covariates)])]
+    direct = f"{_DIRECT}{'' if response.history else '; mediation adds that'}."
+    return [shown, " ".join([summary_key(response), *[direct] * bool(has_covariates)])]

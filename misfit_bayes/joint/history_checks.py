@@ -1,0 +1,113 @@
+"""Score tests of what a hazard that follows the curves assumes.
+
+A subject's score for a further term is the posterior mean of that term's sum of martingale residuals. Its variance is
+taken from the spread between subjects, after the scores of the fitted terms are regressed out.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from misfit_bayes.data.covariates import columns_of, enters_plainly, variables
+from misfit_bayes.joint.assumptions import Row, judged, straight_covariate_advice
+from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.parallel import one_blas_thread, stream
+from misfit_bayes.standard.history import shares_of
+from misfit_bayes.terms.history import Record, exposures
+
+_DRAWS = 24
+
+
+def _standard(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(cause, subject, piece, column): centred among those at risk in each piece, and of unit spread."""
+    centred = (
+        columns - np.einsum("qnpk,qnp->qpk", columns, weight / (weight.sum(axis=1, keepdims=True) + 1e-300))[:, None]
+    )
+    return centred / np.sqrt(np.einsum("qnpk,qnp->k", centred**2, weight) / weight.sum() + 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """Each subject's scores, (cause, subject, column). Those of `trend` and `bend` are for each of `names`."""
+
+    fit: Posterior
+    names: list[str]
+    fitted: np.ndarray
+    trend: np.ndarray
+    bend: np.ndarray
+
+    @classmethod
+    @one_blas_thread()
+    def of(cls, fit: Posterior, seed: int) -> "Scored":
+        problem, history, rng, sums = fit.problem, fit.response.history, stream(seed), [0.0] * 3
+        assert history
+        record, members = Record.of(problem), np.eye(problem.n_groups)[problem.group]
+
+        def by_cause(steps: np.ndarray) -> np.ndarray:
+            return steps.reshape(problem.n_subjects, problem.n_causes, -1).swapaxes(0, 1)
+
+        entered = exposures(problem.outcome_scaling, problem.entry)
+        exposure, event = by_cause(np.maximum(record.survived - entered, 0) + record.last / 2), by_cause(record.event)
+        events = event.sum(axis=1, keepdims=True)
+        time = ((events.cumsum(axis=2) - events / 2) / events.sum(axis=2, keepdims=True) - 0.5)[..., None]
+        for index in range(len(draws := fit.draws.thin(_DRAWS))):
+            scores = fit.scores(draws[index : index + 1])
+            z = scores.draw(rng)
+            weight = exposure * np.exp(np.minimum(by_cause(scores.predictor(z)[0]), 100))
+            curves = (scores.curves(z)[0] + problem.standard_trend).reshape(problem.n_subjects, problem.n_curves, -1)
+            terms = history.terms(curves, problem.history_rows, shares_of(scores.draws)[0], problem.group, len(event))
+            terms, covariates = terms[..., history.used.ravel()], scores.covariates(z)[0, :, None]
+            columns = np.concatenate([terms, np.broadcast_to(covariates, (*weight.shape, covariates.shape[2]))], axis=3)
+            columns, raw = (
+                _standard(columns, weight),
+                (columns - columns.mean(axis=(0, 1, 2))) / columns.std(axis=(0, 1, 2)),
+            )
+            parts = np.broadcast_to(time ** np.arange(3), (*weight.shape, 3)), columns, columns * time
+            baseline, linear, trend, bend = (
+                np.einsum("qnp,qnpk->qnk", event - weight, each)
+                for each in (*parts, _standard(np.hypot(1, raw), weight))
+            )
+            by_group = [own[:, None] * linear[..., : terms.shape[3]] for own in members.T[1:]]
+            found = np.concatenate([baseline, linear, *by_group], axis=2), trend, bend
+            sums = [total + each for total, each in zip(sums, found, strict=True)]
+        names = compress(history.names(fit.data.schema.curves), history.used.ravel())
+        return cls(fit, [*names, *fit.data.covariate_names], *map(np.asarray, sums))
+
+    def _z(self, scores: np.ndarray) -> np.ndarray:
+        """(cause, name)."""
+        own = scores - self.fitted @ (np.linalg.pinv(self.fitted, rtol=1e-8) @ scores)
+        return own.sum(axis=1) / np.sqrt((own**2).sum(axis=1) + 1e-300)
+
+    def trends(self) -> pd.DataFrame:
+        z, categories, edge = self._z(self.trend), self.fit.response.categories, special.ndtri(0.975)
+        table = pd.DataFrame({"term": self.names * len(z), "statistic": z.ravel(), "lower": -edge, "upper": edge})
+        if categories:
+            table.insert(0, "category", np.repeat(categories, len(self.names)))
+        return table.assign(pvalue=2 * special.ndtr(-np.abs(z.ravel())))
+
+    def _rows(self) -> Iterator[Row]:
+        data, bends = self.fit.data, 2 * special.ndtr(-np.abs(self._z(self.bend)))
+        n_terms = len(self.names) - len(data.covariate_names)
+        for each in variables(data):
+            if not len(each.options) and enters_plainly(data, each):
+                pvalues = bends[:, n_terms + columns_of(data, each)[0]].tolist()
+                yield Row(f"linear in {each.name}", pvalues, straight_covariate_advice(each.name))
+        for name, own in zip(self.names[:n_terms], bends.T, strict=False):
+            advice = (
+                f"The log hazard is not a straight line in {name}. Try a transform of the curve, such as its log; or "
+                "a landmark, with nonlinear."
+            )
+            yield Row(f"linear in {name}", own.tolist(), advice)
+        if len(trends := self.trends()):
+            advice = (
+                f"The effect of {trends['term'].iloc[trends['pvalue'].argmin()]} changes over follow-up, so its hazard "
+                "ratio is an average. Try another history, or fit early and late follow-up apart, by domain and entry."
+            )
+            yield Row("proportional hazards", trends["pvalue"].tolist(), advice)
+
+    def assumptions(self) -> pd.DataFrame:
+        return judged(list(self._rows()))
