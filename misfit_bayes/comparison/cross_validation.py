@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.comparison.folds import Folds, Horizons, plan_folds, splits_clusters
+from misfit_bayes.comparison.folds import Folds, Horizons, check_horizons, plan_folds, splits_clusters
+from misfit_bayes.comparison.landmarks import at_risk, check_landmarks, from_landmark
 from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
@@ -42,7 +43,8 @@ class CrossValidation(Summarised):
         Each subject's out-of-fold prediction and fold. For survival, `observed` is the event by the horizon, or NaN
         for those censored before it, and `weight` makes up for them.
     by_horizon
-        For survival, `table` at each horizon. `table` and `predictions` are for the first.
+        For survival, `table` at each horizon; and at each landmark, where the hazard follows the curve. `table` and
+        `predictions` are for the first.
     """
 
     table: pd.DataFrame
@@ -63,8 +65,10 @@ class CrossValidation(Summarised):
         blocks: list[Block] = [title, *warning_unless(self.converged)]
         if self.by_horizon is None:
             blocks += _findings(table)
-        for horizon in self.horizons:
-            blocks += _findings(table.loc[[horizon]].droplevel("horizon"), f" at {horizon:g}")
+        elif times := table.index.names[:-1]:
+            for (*landmark, horizon), rows in table.groupby(level=times, sort=False):
+                when = f" from {landmark[0]:g} to {horizon:g}" if landmark else f" at {horizon:g}"
+                blocks += _findings(rows.droplevel(times), when)
         blocks.append(table.drop(columns=paired.columns).reset_index())
         if len(self.table) > 1:
             others = paired.reset_index().query("model != 'joint'")
@@ -82,7 +86,7 @@ def _findings(table: pd.DataFrame, when: str = "") -> list[str]:
 
 
 class _FoldResult(NamedTuple):
-    """`predictions` has a table for each horizon, indexed by model and subject."""
+    """`predictions` has a table for each landmark and horizon, indexed by model and subject."""
 
     predictions: list[pd.DataFrame]
     converged: bool
@@ -97,36 +101,56 @@ def _within_sets(table: pd.DataFrame, test: Curves) -> pd.DataFrame:
     )
 
 
+type _Plan = dict[float | None, Horizons]  # By landmark, which is None unless the hazard follows the curve.
+
+
+def _plain_fits(train: Curves, response: Response, seed: int, notes: list[str]) -> dict[str, Predictor]:
+    fits = dict[str, Predictor]()
+    for name, regression in plain_regressions(train, response, seed).items():
+        try:
+            fits[name] = plain = regression()
+        except InputError as error:
+            notes.append(f"The regression on {name} is left out, since it failed in some fold: {error}")
+        else:
+            notes += [f"The regression on {name} is separated in some fold."] * plain.separated
+    return fits
+
+
 def _fold(
-    data: Curves,
-    held: np.ndarray,
-    model: JointModel,
-    two_stage: TwoStage | None,
-    horizons: Horizons,
-    seed: int,
+    data: Curves, held: np.ndarray, model: JointModel, two_stage: TwoStage | None, plan: _Plan, seed: int,
     cores: int | None,
-) -> _FoldResult:
+) -> _FoldResult:  # fmt: skip
     data = for_subset(data, ~held)  # All of a rare level's subjects may be held out.
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
     fit = model.fit(train, seed, cores=cores, progressbar=False)
-    fits, notes = dict[str, Predictor](joint=fit), []
-    if two_stage is not None:
-        fits["two-stage"] = pooled = two_stage.fit(train, seed)
+    others, notes, tables = dict[str, Predictor](), list[str](), []
+    if two_stage is not None and not fit.response.history:
+        others["two-stage"] = pooled = two_stage.fit(train, seed)
         notes += [f"Two-stage, in some fold: {note}" for note in (*pooled.imputations.notes, *pooled.notes)]
-        for name, regression in plain_regressions(train, fit.response, seed).items():
-            try:
-                fits[name] = plain = regression()
-            except InputError as error:
-                notes.append(f"The regression on {name} is left out, since it failed in some fold: {error}")
-            else:
-                notes += [f"The regression on {name} is separated in some fold."] * plain.separated
-    tables = [
-        pd.concat({name: each.predict(test, horizon=horizon) for name, each in fits.items()}, names=["model"])
-        for horizon in horizons
-    ]
-    if data.schema.matched:
-        tables = [_within_sets(table, test) for table in tables]
-    return _FoldResult([table.rename_axis(columns=None) for table in tables], fit.converged, notes)
+    for landmark, horizons in plan.items():
+        response = replace(fit.response, y=fit.response.y[at_risk(train, landmark)], history=None)
+        plain = _plain_fits(from_landmark(train, landmark), response, seed, notes) if two_stage else {}
+        new, since = from_landmark(test, landmark), dict[str, Any]({} if landmark is None else {"landmark": landmark})
+        for horizon in horizons:
+            if not new.n_subjects:
+                raise InputError(f"Some fold has no one at risk at the landmark {landmark:g}. Choose an earlier one.")
+            found = {name: each.predict(new, horizon=horizon) for name, each in (others | plain).items()}
+            table = pd.concat({"joint": fit.predict(new, horizon=horizon, **since), **found}, names=["model"])
+            tables.append((_within_sets(table, new) if data.schema.matched else table).rename_axis(columns=None))
+    return _FoldResult(tables, fit.converged, notes)
+
+
+def plan_scoring(
+    data: Curves, response: Response, folds: Folds, landmark: Any, horizon: Any, seed: int
+) -> tuple[np.ndarray, pd.Index, _Plan]:
+    """As `plan_folds`, with the horizons of each landmark."""
+    fold, labels, _ = plan_folds(data, response, folds, None, seed)
+    scored = {each: at_risk(data, each) for each in check_landmarks(data, landmark)}
+    plan = {
+        each: check_horizons(from_landmark(data, each), response.y[who], fold[who], horizon)
+        for each, who in scored.items()
+    }
+    return fold, labels, plan
 
 
 def cross_validate(
@@ -136,6 +160,7 @@ def cross_validate(
     *,
     folds: Folds = 5,
     horizon: float | Sequence[float] | None = None,
+    landmark: float | Sequence[float] | None = None,
     random_seed: Seed = None,
     executor: Any = None,
     cores: int | None = None,
@@ -156,6 +181,9 @@ def cross_validate(
         For survival, one or several times by which risks are scored; by default the median follow-up. The AUC and Brier
         score are weighted for censoring, which is taken to be unrelated to risk. `c_index` is Harrell's, unweighted,
         for the events by then.
+    landmark
+        Where the hazard follows the curve: one or several times from which those at risk are predicted, by their
+        visits until then. Each fold has one joint fit for all of them, and Cox models that are fitted at each.
 
     Examples
     --------
@@ -171,22 +199,24 @@ def cross_validate(
         two_stage = replace(two_stage or matching_two_stage(family.name, model), family="auto", prevalence=None)
         two_stage = same_regression(two_stage, family.name, model)
     family.check_computable()
-    fold, labels, horizons = plan_folds(data, response, folds, horizon, seed)
-    tasks = [(data, fold == k, model, two_stage, horizons, seed + k, cores) for k in range(len(labels))]
+    fold, labels, plan = plan_scoring(data, response, folds, landmark, horizon, seed)
+    tasks = [(data, fold == k, model, two_stage, plan, seed + k, cores) for k in range(len(labels))]
     results = run_all(_fold, tasks, executor)
 
-    converged = all(result.converged for result in results)
-    scored = [
-        _score_folds(data, response, [result.predictions[index] for result in results], each)
-        for index, each in enumerate(horizons)
-    ]
+    converged, scored = all(result.converged for result in results), []
+    times = [(start, end) for start, horizons in plan.items() for end in horizons]
+    for index, (start, end) in enumerate(times):
+        own = from_landmark(data, start), replace(response, y=response.y[at_risk(data, start)])
+        scored.append(_score_folds(*own, [result.predictions[index] for result in results], end))
     table, predictions = scored[0]
     predictions["fold"] = labels[fold[data.subjects.get_indexer(predictions.index.get_level_values(1))]]
     notes, by_horizon = ["An outcome given as a function has no regression to set beside it."] * (not two_stage), None
     if family.takes_followup:
         unless = ", unless a row says otherwise" * (len(scored) > 1)
-        notes.append(f"Risks are of {outcome_label(data, response)} by {horizons[0]:g}{unless}.")
-        by_horizon = mark(pd.concat([each for each, _ in scored], keys=horizons, names=["horizon"]), converged)
+        since = "" if times[0][0] is None else f", among those at risk at {times[0][0]:g}"
+        notes.append(f"Risks are of {outcome_label(data, response)} by {times[0][1]:g}{since}{unless}.")
+        by_horizon = pd.concat([each for each, _ in scored], keys=times, names=["landmark", "horizon"])
+        by_horizon = mark(by_horizon if response.history else by_horizon.droplevel("landmark"), converged)
     if data.schema.matched:
         notes.append("Each risk is the chance of being the case of one's own set. Sets are held out whole.")
     elif name := data.schema.cluster:

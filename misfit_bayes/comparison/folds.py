@@ -78,21 +78,21 @@ def _given_folds(data: Curves, folds: Any, known: np.ndarray) -> pd.Series:
     return labels
 
 
-def _horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Horizons:
+def check_horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) -> Horizons:
     """Each needs events before it, and follow-up beyond it whichever fold is left out."""
-    if data.followup is None or data.landmark is None:
+    if data.followup is None:
         if horizon is not None:
-            raise InputError("horizon is for survival. Leave it out, or read the data with followup and landmark.")
+            raise InputError("horizon is for survival. Leave it out, or read the data with followup.")
         return [None]
-    time = data.landmark + data.followup
+    time = data.followup_start + data.followup
     if horizon is None:
         return [float(np.median(time[fold >= 0]))]
     horizons = list(dict.fromkeys(pd.to_numeric(np.ravel(horizon), errors="coerce").astype(float).tolist()))
     first, last = time[y == 1].min(), min(time[(fold >= 0) & (fold != k)].max() for k in range(fold.max() + 1))
     if not 1 <= len(horizons) <= _MOST_HORIZONS or not all(first <= each <= last for each in horizons):
         raise InputError(
-            f"Give 1 to {_MOST_HORIZONS} horizons from the first event, at {first:g}, to {last:g}, where some fold's "
-            "follow-up ends, on the clock of the visits."
+            f"Give 1 to {_MOST_HORIZONS} horizons from the first event after the landmark, at {first:g}, to {last:g}, "
+            "where some fold's follow-up ends, on the clock of the visits."
         )
     return horizons
 
@@ -126,4 +126,4 @@ def plan_folds(
             f"The outcome level {level!r} has only one subject, or is all in one fold, so some fold would be fitted "
             "without it. Merge that level, or choose other folds."
         )
-    return fold, labels, _horizons(data, response.y, fold, horizon)
+    return fold, labels, check_horizons(data, response.y, fold, horizon)

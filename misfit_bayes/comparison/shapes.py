@@ -10,6 +10,7 @@ import pandas as pd
 from misfit_bayes.comparison.loo import Loo, ranking
 from misfit_bayes.comparison.refitting import data_and_model
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import Histories, check_history, looks_back
 from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.fit import JointFit
@@ -47,6 +48,10 @@ class ShapeComparison(Summarised):
     doubts: tuple[str, ...] = ()
 
     @property
+    def _of_histories(self) -> bool:
+        return next(iter(self.fits.values())).data.events_during_visits
+
+    @property
     def converged(self) -> bool:
         return all(fit.converged for fit in self.fits.values())
 
@@ -57,26 +62,27 @@ class ShapeComparison(Summarised):
         worse = -others["elpd_diff"] > np.maximum(2 * others["se_diff"], _LEAST_GAP)
         beaten, close = (in_words([*map(repr, others.index[which])] or [""]) for which in (worse, ~worse))
         better = "seems to predict better" if self.doubts else "predicts clearly better"
+        one, many = ("history", "histories") if self._of_histories else ("shape", "shapes")
         if worse.all():
-            text = f"The shape {best!r} {better} than {beaten}."
+            text = f"The {one} {best!r} {better} than {beaten}."
         elif worse.any():
             text = (
-                f"The shape {best!r} ranks first and {better} than {beaten}, but the data can't tell it from {close}."
+                f"The {one} {best!r} ranks first and {better} than {beaten}, but the data can't tell it from {close}."
             )
         else:
-            text = f"The data can't tell these shapes apart: {best!r} predicts best, but within noise of {close}."
+            text = f"The data can't tell these {many} apart: {best!r} predicts best, but within noise of {close}."
         if self.doubts:
             text += f" The ranking is uncertain, since {in_words(self.doubts)}."
         return text if self.converged else f"NOT CONVERGED: {text}"
 
     def _summary(self) -> list[Block]:
         return [
-            "Shapes of beta, by leave-one-out prediction of the outcome",
+            f"{'Histories' if self._of_histories else 'Shapes of beta'}, by leave-one-out prediction of the outcome",
             self.sentence,
             self.table.round({"weight": 2}).reset_index(),
-            f"Better means by two standard errors, and by at least {_LEAST_GAP:g}. A shape that is chosen from this "
-            "table has intervals that are too narrow; report those of 'smooth' with it. Whether the curve matters at "
-            "all is for association_test to say.",
+            f"Better means by two standard errors, and by at least {_LEAST_GAP:g}. One that is chosen from this "
+            f"table has intervals that are too narrow; report those of {'value' if self._of_histories else 'smooth'!r} "
+            "with it. Whether the curve matters at all is for association_test to say.",
             *self.notes,
         ]
 
@@ -115,6 +121,38 @@ def _named(
     return named
 
 
+def _history_name(history: Histories) -> str:
+    if isinstance(history, dict):
+        return "; ".join(f"{curve}: {_history_name(own)}" for curve, own in history.items())
+    return "value" if history is None else " + ".join(history) or "none"
+
+
+def _with_histories(histories: Any, data: Curves, model: JointModel) -> dict[str, JointModel]:
+    """The model's window goes with those that look back."""
+    if histories is None:
+        histories = ["value", ["value", "slope"], "average", "weighted", "none", model.history]
+    named: dict[str, Histories] = {}
+    if isinstance(histories, Mapping):
+        if set(histories) <= set(data.schema.curves) and data.n_curves > 1:
+            raise InputError("shapes names curves, so it is one model. List two or more such dicts to compare them.")
+        named = {str(name): check_history(each) for name, each in histories.items()}
+    elif pd.api.types.is_list_like(histories):
+        named = {_history_name(each): each for each in map(check_history, histories)}
+    if len(named) < 2:
+        raise InputError("Give at least two different histories as shapes, as in ['value', ['value', 'slope']].")
+    return {
+        name: replace(model, history=each, window=model.window if looks_back(each) else None)
+        for name, each in named.items()
+    }
+
+
+def _with_shapes(shapes: Any, data: Curves, model: JointModel) -> dict[str, JointModel]:
+    return {
+        name: replace(model, shape=shape, nonlinear=None if shape == "none" else model.nonlinear)
+        for name, shape in _named(shapes, data, model.shape).items()
+    }
+
+
 def compare_shapes(
     data: Curves | JointFit,
     model: JointModel | None = None,
@@ -133,7 +171,8 @@ def compare_shapes(
     shapes
         A list of what `JointModel` takes as `shape`, or a dict of those by your own names. The default is "smooth",
         "constant", "linear", "first", "last", "none" (no effect) and "periods" (the domain's thirds); and the
-        model's own.
+        model's own. Where the hazard follows the curve, they are what it takes as `history`: by default "value", that
+        with "slope", "average", "weighted" and "none".
 
     Examples
     --------
@@ -142,17 +181,15 @@ def compare_shapes(
     ['last', 'first']
     """
     data, model = data_and_model(data, model, "compare_shapes")
-    seed, named = resolve_seed(random_seed), _named(shapes, data, model.shape)
-    models = [
-        replace(model, shape=shape, nonlinear=None if shape == "none" else model.nonlinear) for shape in named.values()
-    ]
-    for each in models:  # Refuse a bad shape before any fit.
+    seed = resolve_seed(random_seed)
+    models = (_with_histories if data.events_during_visits else _with_shapes)(shapes, data, model)
+    for each in models.values():  # Refuse a bad one before any fit.
         each.forms(data)
-    tasks = [(data, each, seed, cores) for each in models]
-    results = dict(zip(named, run_all(_fit_and_score, tasks, executor), strict=True))
+    tasks = [(data, each, seed, cores) for each in models.values()]
+    results = dict(zip(models, run_all(_fit_and_score, tasks, executor), strict=True))
 
     fits, notes = {name: fit for name, (fit, _) in results.items()}, []
-    if shapes is None:
+    if shapes is None and not data.events_during_visits:
         notes.append("'periods' are the domain's thirds, and 'none' is no effect of the curves at all.")
     for name, (fit, score) in results.items():
         if not fit.converged:

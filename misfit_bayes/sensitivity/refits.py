@@ -120,6 +120,8 @@ class VisitFrequency(Scenario):
 
     def run(self, context: Context) -> list[Finding]:
         base, name = context.fit, self.title
+        if base.response.history:
+            raise CannotRun("events end the visits, so their number gives the outcome away")
         data = with_amount(base.data, "log(1 + visits)", np.log1p(base.data.visit_counts.sum(axis=1)))
         try:
             check_fittable(data)

@@ -1,0 +1,84 @@
+"""Where events happen during the visits: the posterior, and three Cox models with time-varying covariates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from misfit_bayes.comparison.result import Comparison
+from misfit_bayes.display import Block
+from misfit_bayes.pooling.pooled import Pooled
+from misfit_bayes.results.effects import CoefficientEstimate
+from misfit_bayes.results.labels import mark
+from misfit_bayes.results.steps import in_steps, measure, printed
+from misfit_bayes.results.summary import step_words, summary_key
+
+_KEY = (
+    "Pooled: a Cox model on the posterior's curves. Two-stage: on curves predicted from the earlier visits alone. Last "
+    "value: on the last measurement, whose noise and age pull the effect towards none."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoryComparison(Comparison):
+    last_value: Pooled
+
+    @cached_property
+    def estimates(self) -> dict[str, CoefficientEstimate]:
+        """By the names in the `method` column of `table`."""
+        return {
+            "posterior": self.fit,
+            "pooled": self.pooled,
+            "two-stage": self.two_stage,
+            "last value": self.last_value,
+        }
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """None: sparse visits bias the two-stage estimate, so it is no check on the joint model."""
+        return []
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each method and each effect. The last value has the effect of the value alone."""
+        parts = {name: estimate.effects() for name, estimate in self.estimates.items()}
+        table = pd.concat(parts, names=["method"]).reset_index("method").reset_index(drop=True)
+        return mark(table, self.fit.converged)
+
+    def coefficient(self, *options: object, **named: object) -> None:  # type: ignore[override]
+        self.fit._need_function("coefficient")
+
+    def _side_by_side(self) -> pd.DataFrame:
+        table = self.table[self.table["sd"] > 0].rename_axis(columns=None)
+        shown = table.filter(["category", "group", "curve"]).assign(comparison=step_words(table, self.fit.data))
+        cells = shown.assign(method=table["method"], cell=printed(in_steps(table, self.fit.data, self.fit.response)))
+        wide = cells.pivot_table("cell", list(shown), "method", "first", fill_value="", sort=False)
+        return wide.rename_axis(columns=None).reset_index()
+
+    def _summary(self) -> list[Block]:
+        fit, estimated = self.fit, self.table[self.table["sd"] > 0]
+        others = {"Pooled": self.pooled, "Two-stage": self.two_stage, "Last value": self.last_value}
+        notes = {
+            note: name for name, each in reversed(others.items()) for note in (*each.imputations.notes, *each.notes)
+        }
+        pooled = estimated[estimated["method"] == "pooled"]
+        numbers: list[Block] = [
+            self._side_by_side(),
+            f"Each is the {measure(fit.response)}, with its 95% interval. {summary_key(fit.response)} {_KEY}",
+            f"Pooled over {self.pooled.imputations.n} imputations: up to {pooled['fmi'].max():.0%} of the information "
+            f"is missing, and the Monte Carlo error is at most {(pooled['mcse'] / pooled['sd']).max():.0%} of a "
+            "standard error.",
+        ] if len(pooled) else []  # fmt: skip
+        return [
+            f"Joint model against Cox models: {fit.data.n_subjects:,} subjects, {fit.data.n_visits:,} visits",
+            *fit.finding.splitlines(),
+            *fit.failed_assumptions,
+            fit.checks.verdict,
+            *fit.checks.advice,
+            *numbers,
+            *fit.differences_summary(),
+            *fit.association._summary(),
+            *fit.notes,
+            *(f"{name}: {note}" for note, name in notes.items() if note not in fit.notes),
+            *fit.data.notes,
+        ]
