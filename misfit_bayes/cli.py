@@ -76,7 +76,9 @@ def _read(
     event: Annotated[str | None, Option(help="The outcome's level that is the event.")] = None,
     exposure: Annotated[str | None, Option(help="For counts, the column of exposures.")] = None,
     followup: Annotated[str | None, Option(help="For survival, the column of event or censoring times.")] = None,
-    landmark: Annotated[float | None, Option(help="For survival, the time at which it starts.")] = None,
+    landmark: Annotated[
+        float | None, Option(help="For survival, the time at which it starts; without it, all visits are used.")
+    ] = None,
     curve: Annotated[str | None, Option(help="In a long table, the column that names the curve.")] = None,
     curves: Annotated[list[str] | None, Option(help="A curve to keep from it; may be repeated.")] = None,
     origin: Annotated[str | None, Option(help="Count time from this column, or from first_visit.")] = None,
@@ -103,6 +105,7 @@ def _read(
     formula: Annotated[str | None, Option(help="In place of --covariate, as in 'cr(age, df=4) + arm * sex'.")] = None,
     cluster: Annotated[str | None, Option(help="The column of sites, schools or families.")] = None,
     matched: Annotated[str | None, Option(help="The column of matched sets, with one case in each.")] = None,
+    entry: Annotated[str | None, Option(help="For survival, the column of times of entry, or first_visit.")] = None,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
@@ -170,6 +173,18 @@ def _shape(given: list[str]) -> Any:
     return _for_each(_by_curve(given, "--shape", "last") or "smooth", one)
 
 
+def _history(given: list[str]) -> Any:
+    """For all curves, the flag may also be repeated."""
+    given = given if any("=" in each for each in given) else [",".join(given)] * bool(given)
+    return _for_each(_by_curve(given, "--history", "slope"), lambda text: text if text == "none" else text.split(","))
+
+
+def _landmark(text: str) -> float | str:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
 @app.command()
 def demo(
     out: Out = Path("misfit-demo"),
@@ -226,9 +241,19 @@ def fit(
     nonlinear: Annotated[
         list[str] | None, Option(help="level or rise: the effect that may bend; or NAME=level for a curve.")
     ] = None,
-    compare_shapes: Annotated[bool, Option("--compare-shapes", help="Rank the shapes of beta.")] = False,
+    history: Annotated[
+        list[str] | None,
+        Option(help="Without a landmark: value, slope, average, weighted or none, as in value,slope; or NAME=slope."),
+    ] = None,
+    window: Annotated[float | None, Option(help="How far back an average or weighted history looks.")] = None,
+    compare_shapes: Annotated[
+        bool, Option("--compare-shapes", help="Rank the shapes of beta, or the histories.")
+    ] = False,
     cross_validate: Annotated[bool, Option("--cross-validate", help="Score it against plain regressions.")] = False,
     horizon: Annotated[list[float] | None, Option(help="A time by which that scores risks; may be repeated.")] = None,
+    score_from: Annotated[
+        list[float] | None, Option(help="Without --landmark: a landmark from which it does; may be repeated.")
+    ] = None,
     draws: Annotated[int | None, Option(min=8, help="Draws per chain.")] = None,
     tune: Annotated[int | None, Option(min=1, help="Warm-up draws per chain.")] = None,
     chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
@@ -246,10 +271,13 @@ def fit(
     if target_accept is not None:
         check_probability("--target-accept", target_accept)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
-    if horizon and not cross_validate:
-        raise InputError("--horizon is for --cross-validate. Add that, or leave it out.")
+    if (horizon or score_from) and not cross_validate:
+        raise InputError(
+            f"{'--horizon' if horizon else '--score-from'} is for --cross-validate. Add that, or leave it out."
+        )
     settings: dict[str, Any] = {"noise": noise, "prevalence": prevalence, "shape": _shape(shape or []), "by": by}
     settings["nonlinear"] = _by_curve(nonlinear or [], "--nonlinear", "level")
+    settings |= {"history": _history(history or []), "window": window}
     settings["noise_sd"] = _for_each(_by_curve(noise_sd or [], "--noise-sd", "0.3"), _noise_sd)
     model = mb.JointModel(family, "auto" if components is None else components, **settings)
     two_stage = matching_two_stage(model.response(data).family.name, model, n_imputations=imputations)
@@ -258,6 +286,7 @@ def fit(
     two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
     edges = None if periods is None else _numbers(periods, "--periods")
     analysis = Analysis(model, two_stage, edges, sensitivity, compare_shapes, cross_validate, horizon or None)
+    analysis = replace(analysis, landmarks=score_from or None)
     analysis.check(data)
     with _executor(scheduler, workers) as executor:
         folder = ResultsFolder(out, "fit", overwrite)
@@ -279,6 +308,10 @@ def predict(
     ] = "auto",
     horizon: Annotated[list[float] | None, Option(help="For survival, the time of the risk; may be repeated.")] = None,
     cause: Annotated[str | None, Option(help="With competing events, the one whose incidence is wanted.")] = None,
+    landmark: Annotated[
+        str | None, Option(help="For a fit without one: a time, a column of times, or last_visit (the default).")
+    ] = None,
+    within: Annotated[float | None, Option(help="In place of --horizon: how long after that landmark.")] = None,
     by_visit: Annotated[bool, Option("--by-visit", help="A prediction after each visit.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -289,8 +322,9 @@ def predict(
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
     horizons = horizon[0] if horizon and len(horizon) == 1 else horizon or None
+    since: dict[str, Any] = {"landmark": landmark and _landmark(landmark), "within": within}
     table = (result.predict_by_visit if by_visit else result.predict)(
-        file, subjects, prob=prob, interval=interval, horizon=horizons, cause=cause
+        file, subjects, prob=prob, interval=interval, horizon=horizons, cause=cause, **since
     )
     print(f"lower and upper: {table.columns.name}.", file=sys.stderr)
     if out is None:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import misfit_bayes as mb
-from misfit_bayes.comparison.folds import plan_folds
+from misfit_bayes.comparison.cross_validation import plan_scoring
+from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import NEEDS_LANDMARK
 from misfit_bayes.display import as_text
-from misfit_bayes.errors import quiet
+from misfit_bayes.errors import InputError, quiet
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.report.folder import ResultsFolder
-from misfit_bayes.report.page import png
+from misfit_bayes.report.page import plot_example_risks, png
 from misfit_bayes.results.labels import mark, tidy
 from misfit_bayes.results.periods import period_edges, period_summary
 from misfit_bayes.two_stage.estimator import TwoStage
@@ -30,6 +32,7 @@ class Analysis:
     cross_validate: bool = False
     horizons: list[float] | None = None
     report: bool = True
+    landmarks: list[float] | None = None
 
     def check(self, data: Curves) -> None:
         """Refuse now what a later step would refuse after the fit."""
@@ -37,8 +40,10 @@ class Analysis:
         self.model.forms(data)
         self.model.known_noise(data)
         period_edges(data, self.periods)
+        if self.periods and data.events_during_visits:
+            raise InputError(f"A hazard that follows the curve has no periods. {NEEDS_LANDMARK}")
         if self.cross_validate:
-            plan_folds(data, self.model.response(data), 5, self.horizons, 0)
+            plan_scoring(data, self.model.response(data), 5, self.landmarks, self.horizons, 0)
 
     def run(self, data: Curves, folder: ResultsFolder, executor: Any = None, **sampler: Any) -> None:
         fit = self.model.fit(data, progressbar=sys.stderr.isatty(), executor=executor, **sampler)
@@ -46,8 +51,7 @@ class Analysis:
         with quiet():  # The printed summaries repeat them.
             second = self.two_stage.fit(data, fit.sampler["random_seed"], executor=executor)
             comparison = mb.compare(fit, second, n_imputations=self.two_stage.n_imputations)
-            periods = fit.periods(self.periods)
-            print(comparison, as_text(period_summary(periods, data, fit.response)), sep="\n\n", flush=True)
+            print(comparison, flush=True)
             folder.write("summary.csv", fit.summary())
             if fit.response.groups:
                 folder.write("differences.csv", fit.differences())
@@ -55,21 +59,35 @@ class Analysis:
                 folder.write("dose_response.csv", fit.dose_response())
                 folder.write("dose_response.png", png(mb.plot_dose_response(fit), 150))
             folder.write("comparison.csv", comparison.table)
-            folder.write("coefficient.csv", tidy(comparison.coefficient()))
-            folder.write("periods.csv", periods)
             folder.write("parameters.csv", fit.parameters())
             folder.write("diagnostics.csv", mark(fit.diagnostics().table.copy(), fit.converged))
             folder.write("assumptions.csv", fit.assumptions())
             folder.write("association.csv", fit.association.table)
-            folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
-            folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
-            folder.write("periods.png", png(mb.plot_periods(fit, self.periods), 150))
-            folder.write("risk_groups.png", png(mb.plot_risk_groups(fit), 150))
+            (self._write_history if fit.response.history else self._write_beta)(comparison, folder)
             further = self._refit(fit, folder, executor, sampler.get("cores"))
             if self.report:
                 mb.write_report(comparison, folder.path / "report.html", periods=self.periods, **further)
         folder.finish(converged=fit.converged, version=mb.__version__, **fit.sampler)
         print(f"\nThe fit, the tables and the figures are in {folder.path}")
+
+    def _write_beta(self, comparison: Comparison, folder: ResultsFolder) -> None:
+        fit, periods = comparison.fit, comparison.fit.periods(self.periods)
+        print(f"\n{as_text(period_summary(periods, fit.data, fit.response))}", flush=True)
+        folder.write("coefficient.csv", tidy(comparison.coefficient()))
+        folder.write("periods.csv", periods)
+        folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
+        folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
+        folder.write("periods.png", png(mb.plot_periods(fit, self.periods), 150))
+        folder.write("risk_groups.png", png(mb.plot_risk_groups(fit), 150))
+
+    def _write_history(self, comparison: Comparison, folder: ResultsFolder) -> None:
+        fit = comparison.fit
+        if "memory" in fit.idata["posterior"]:
+            folder.write("coefficient.csv", tidy(fit.coefficient()))
+        if fit.beta_draws.any():
+            folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
+            folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
+        folder.write("risk.png", png(plot_example_risks(fit), 150))
 
     def _refit(self, fit: JointFit, folder: ResultsFolder, executor: Any, cores: int | None) -> dict[str, Any]:
         """The steps that fit again, by their names in `write_report`."""
@@ -87,7 +105,9 @@ class Analysis:
         if self.compare_shapes:
             keep("shapes", mb.compare_shapes(fit, **shared))
         if self.cross_validate:
-            scored = mb.cross_validate(fit, two_stage=self.two_stage, horizon=self.horizons, **shared)
+            scored = mb.cross_validate(
+                fit, two_stage=self.two_stage, horizon=self.horizons, landmark=self.landmarks, **shared
+            )
             keep("cross_validation", scored)
             if scored.by_horizon is not None:
                 folder.write("by_horizon.csv", scored.by_horizon)

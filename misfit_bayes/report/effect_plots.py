@@ -10,10 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from misfit_bayes.comparison.side_by_side import Comparison, compare
+from misfit_bayes.comparison.result import Comparison
+from misfit_bayes.comparison.side_by_side import compare
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.report.history_plots import plot_effects, plot_lag_weight
 from misfit_bayes.report.style import COLOURS, GREY, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import effect_labels, in_group, outcome_label
@@ -61,16 +63,21 @@ def plot_coefficient(
 ) -> Any:
     """beta(t) with its band, from a joint, pooled or two-stage fit; the table is `result.coefficient()`.
 
+    Where the hazard follows the curve: a joint fit's learnt weight on lag, or else the hazard ratios.
+
     Examples
     --------
     >>> import misfit_bayes as mb
     >>> plot_coefficient(mb.TwoStage().fit(mb.datasets.pbc())).get_title()
     'Coefficient of value for outcome'
     """
-    panels, table = (
-        _panels(result, ax, curve=curve, category=category, group=group),
-        result.coefficient(prob=prob, band=band),
-    )
+    check_type(result, CoefficientEstimate, "a joint, pooled or two-stage fit")
+    picked = {"curve": curve, "category": category, "group": group}
+    if history := result.response.history:
+        if history.is_learnt and isinstance(result, JointFit):
+            return plot_lag_weight(result, _panels(result, ax, **picked), prob, band)
+        return plot_effects({"estimate": result}, prob, ax, **picked)
+    panels, table = _panels(result, ax, **picked), result.coefficient(prob=prob, band=band)
     for axes, key in panels:
         add_legend(axes, [draw_band(axes, select(table, key), 0, f"estimate, with its {100 * prob:g}% {band} band")])
     return panels.finish(result.converged, result.slope_caution)
@@ -186,9 +193,12 @@ def plot_comparison(
 ) -> Any:
     """The posterior, pooled and two-stage beta(t); the table is `comparison.coefficient()`.
 
-    With `projected`, the posterior is that of the projection which the other two estimate.
+    With `projected`, the posterior is that of the projection which the other two estimate. Where the hazard
+    follows the curve, it shows each method's hazard ratios.
     """
     comparison = comparison if isinstance(comparison, Comparison) else compare(comparison)
+    if comparison.fit.response.history:
+        return plot_effects(comparison.estimates, prob, ax, curve=curve, category=category, group=group)
     panels, table = (
         _panels(comparison.fit, ax, curve=curve, category=category, group=group),
         comparison.coefficient(prob=prob),

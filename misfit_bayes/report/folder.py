@@ -11,7 +11,7 @@ from misfit_bayes.errors import InputError
 from misfit_bayes.report.export import write_table
 
 _MARKER, _RECORD = "INCOMPLETE", "run.json"
-_FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration", "dose_response")
+_FIGURES = ("comparison", "coefficient", "periods", "risk_groups", "calibration", "dose_response", "risk")
 _TABLES = (
     *("summary", "comparison", "coefficient", "periods", "parameters", "diagnostics", "association"),
     *("assumptions", "differences", "dose_response"),

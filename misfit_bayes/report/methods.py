@@ -7,8 +7,8 @@ import numpy as np
 
 from misfit_bayes import __version__
 from misfit_bayes.comparison.cross_validation import CrossValidation
+from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.comparison.shapes import ShapeComparison
-from misfit_bayes.comparison.side_by_side import Comparison
 from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted, format_number, in_words
@@ -55,6 +55,28 @@ def _outcome_sentences(fit: JointFit) -> Iterator[str]:
             f"Follow-up began at a landmark, when {data.schema.time} was {format_number(data.landmark, 6)}. The "
             f"median time from there to an event or censoring was {format_number(np.median(data.followup[known]))}."
         )
+    elif data.followup is not None:
+        start = f"each subject's entry ({data.schema.entry})" if data.schema.entry else format_number(data.domain[0], 6)
+        yield (
+            f"Time at risk began at {start}, and its median length was "
+            f"{format_number(np.median((data.followup - data.entries)[known]))}."
+        )
+
+
+def _history_words(fit: JointFit) -> str:
+    """What the outcome depends on."""
+    if not (history := fit.response.history):
+        return "the whole trajectory"
+    past = "its past" if fit.model.window is None else f"the last {fit.model.window:g} of {fit.data.schema.time}"
+    words = {
+        "value": "the current true value of {}",
+        "slope": "the current slope of {}",
+        "average": "the average of {} over {}",
+        "weighted": "an exponentially weighted average of {} over {} (with an estimated rate of decay)",
+    }
+    pairs = zip(*np.nonzero(history.used), strict=True)
+    parts = [words[history.kinds[kind]].format(fit.data.schema.curves[curve], past) for curve, kind in pairs]
+    return in_words(parts) if parts else "no trajectory"
 
 
 def _model_sentence(fit: JointFit) -> str:
@@ -63,7 +85,7 @@ def _model_sentence(fit: JointFit) -> str:
     if response.predicted_levels and not response.categories:
         outcome += f", in the order {' < '.join(response.levels)}"
     model = wording(response.family).model.rstrip(",")
-    sentence = f"We related the outcome ({outcome}) to the whole trajectory by {model}"
+    sentence = f"We related the outcome ({outcome}) to {_history_words(fit)} by {model}"
     if fit.draws.residual_sd.size:
         sentence += ", allowing for extra dispersion" + " and zeros" * ("extra_zeros" in fit.idata["posterior"])
     if schema.exposure:
@@ -85,8 +107,9 @@ def _structure_sentences(fit: JointFit) -> Iterator[str]:
             "was a natural cubic spline, shrunk towards a straight line."
         )
     if groups := fit.response.groups:
+        effect = "effects" if fit.response.history else "coefficient function"
         yield (
-            f"Each level of {groups.variable.name} had its own coefficient function, and its own mean, covariance and "
+            f"Each level of {groups.variable.name} had its own {effect}, and its own mean, covariance and "
             "measurement error of the trajectories."
         )
 
@@ -107,6 +130,13 @@ def _measurement_sentences(fit: JointFit) -> Iterator[str]:
 
 def _comparison_sentences(comparison: Comparison) -> list[str]:
     pooled, two_stage = comparison.pooled, comparison.two_stage.imputations
+    if comparison.fit.response.history:
+        return [
+            f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, entered each in a Cox "
+            "model as a time-varying covariate, and pooled by Rubin's rules.",
+            "For comparison we fitted Cox models on trajectories predicted from the earlier visits alone (regression "
+            "calibration), and on the last measured value.",
+        ]
     how = " in a Cox model" if comparison.fit.response.family.takes_followup else ""
     return [
         f"We drew {pooled.imputations.n} imputations of the trajectories from the posterior, regressed the outcome "
@@ -152,6 +182,7 @@ def methods_paragraph(
     noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
     # Fits saved in format 1, which have no count of restarts, sampled the scores of a categorical outcome.
     scores = "" if family.predictor_per_level and "restarts" not in sampler else ", with the scores integrated out"
+    scores += " by sequential moment matching" * bool(fit.response.history)
     defaults = asdict(Priors())
     changed = [f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]]
     start, stop = (format_number(end, 4) for end in data.domain)
@@ -181,7 +212,8 @@ def methods_paragraph(
         f"{sampler['target_accept']:.3g}, seed {sampler['random_seed']}.",
         fit.checks.verdict,
         *(_comparison_sentences(comparison) if comparison else []),
-        "The association was tested by a weighted score test on trajectories predicted without the outcome.",
+        f"The association was tested by a {'Wald' if fit.response.history else 'weighted score'} test on trajectories "
+        "predicted without the outcome.",
         *_further_sentences(shapes, cross_validation),
     ]
     return " ".join(filter(None, sentences))

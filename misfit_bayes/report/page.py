@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from misfit_bayes.atomic import write_file
 from misfit_bayes.comparison.cross_validation import CrossValidation
+from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.comparison.shapes import ShapeComparison
-from misfit_bayes.comparison.side_by_side import Comparison, compare
+from misfit_bayes.comparison.side_by_side import compare
 from misfit_bayes.display import as_html, in_words
-from misfit_bayes.errors import check_type
+from misfit_bayes.errors import check_type, quiet
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
@@ -41,6 +42,50 @@ def png(axes: Any, dpi: int = 110) -> bytes:
     return buffer.getvalue()
 
 
+def figure(axes: Any, caption: str) -> dict[str, Any]:
+    return {"png": base64.b64encode(png(axes)).decode(), "caption": caption, "wide": np.size(axes) > 1}
+
+
+def _of_periods(fit: JointFit, periods: ArrayLike | None) -> list[Any]:
+    return [
+        *([figure(effect_plots.plot_dose_response(fit), "The effect of each value.")] if fit.bends else []),
+        figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
+        *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if fit.beta_draws.any() else []),
+        *period_summary(fit.periods(periods), fit.data, fit.response),
+    ]
+
+
+def plot_example_risks(fit: JointFit) -> Any:
+    """Of the fitted subjects with the most visits: two who had the event, and two who did not."""
+    order = np.argsort(-fit.data.visit_counts.sum(axis=1), kind="stable")
+    chosen = [order[(fit.response.y[order] == 1) == had][:2] for had in (True, False)]
+    with quiet():  # That the latest visits have no risk.
+        return prediction_plots.plot_risk(fit, fit.data.take(np.concatenate(chosen)))
+
+
+def _of_history(fit: JointFit) -> list[Any]:
+    assert fit.response.history
+    learnt = fit.response.history.is_learnt
+    return [
+        *([figure(effect_plots.plot_coefficient(fit), "The weight of each lag.")] if learnt else []),
+        figure(plot_example_risks(fit), "The risk at each visit, of two subjects who had the event and then two more."),
+    ]
+
+
+def _results(fit: JointFit, comparison: Comparison | None) -> list[Any]:
+    tables = [fit] if comparison is None else [comparison, fit.other_parameters()]
+    if not fit.beta_draws.any() and fit.response.history:
+        return tables
+    what = "The hazard ratios" if fit.response.history else "The coefficient function"
+    if comparison is None:
+        figures = [figure(effect_plots.plot_coefficient(fit), f"{what}.")]
+    else:
+        figures = [figure(effect_plots.plot_comparison(comparison), f"{what}, by each method.")]
+    if not fit.response.history:
+        figures.append(figure(effect_plots.plot_level_velocity(fit), "Its posterior, split into level and velocity."))
+    return [*figures, *tables]
+
+
 def write_report(
     result: JointFit | Comparison,
     path: str | os.PathLike[str],
@@ -60,32 +105,22 @@ def write_report(
     """
     comparison, fit = (result, result.fit) if isinstance(result, Comparison) else (None, result)
     check_type(fit, JointFit, "a joint fit or a comparison")
+    if periods is not None:
+        fit.periods(periods)  # To refuse them before any work.
     if comparison is None and fit.response.family.built_in and fit.n_components >= fit.data.n_curves:
         comparison = compare(fit)
 
-    def figure(axes: Any, caption: str) -> dict[str, Any]:
-        return {"png": base64.b64encode(png(axes)).decode(), "caption": caption, "wide": np.size(axes) > 1}
-
-    split = figure(effect_plots.plot_level_velocity(fit), "Its posterior, split into level and velocity.")
-    if comparison is None:
-        results = [figure(effect_plots.plot_coefficient(fit), "The coefficient function."), split, fit]
-    else:
-        by_method = figure(effect_plots.plot_comparison(comparison), "The coefficient function, by each method.")
-        results = [by_method, split, comparison, fit.other_parameters()]
     sections: dict[str, list[Any]] = {
         "Finding": [
             *fit.finding.splitlines(),
             *fit.failed_assumptions,
-            *summary_blocks(fit.summary()),
+            *summary_blocks(fit.summary(), fit.response),
             *fit.bends_summary(),
             *fit.differences_summary(),
-            *([figure(effect_plots.plot_dose_response(fit), "The effect of each value.")] if fit.bends else []),
-            figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
-            *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if fit.beta_draws.any() else []),
-            *period_summary(fit.periods(periods), fit.data, fit.response),
+            *(_of_history(fit) if fit.response.history else _of_periods(fit, periods)),
             *([] if shapes is None else [shapes]),
         ],
-        "Results": results,
+        "Results": _results(fit, comparison),
         "Data": [
             fit.data,
             figure(data_plots.plot_trajectories(fit.data), "Visits, by outcome."),

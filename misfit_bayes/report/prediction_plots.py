@@ -8,8 +8,9 @@ import pandas as pd
 
 from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.history import OWN_LANDMARK
 from misfit_bayes.display import format_number
-from misfit_bayes.errors import check_choice, check_count, check_type
+from misfit_bayes.errors import InputError, check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.numerics.samples import summarise
@@ -104,7 +105,8 @@ def plot_risk(
         handles, rows = [], table.xs(key[split], level=2) if key else table
         for index, label in enumerate(labels):
             own = rows.xs(label, level=0)
-            time, held = np.r_[own.index, fit.data.domain[1]], own.iloc[[*range(len(own)), -1]]
+            end = own.index[-1] if fit.response.history else fit.data.domain[1]  # Such a risk holds only at its visit.
+            time, held = np.r_[own.index, end], own.iloc[[*range(len(own)), -1]]
             look: dict[str, Any] = {**style(index), "marker": "o", "markevery": list(range(len(own)))}
             axes.fill_between(time, held["lower"], held["upper"], step="post", color=look["color"], alpha=0.14, lw=0)
             handles += axes.step(time, held["estimate"], where="post", label=str(label), **look)
@@ -112,7 +114,8 @@ def plot_risk(
         if fit.response.levels:
             level = key.get("category") or table.attrs.get("cause") or fit.response.levels[1]
             ylabel = f"{'relative odds' if schema.matched else 'risk'} of {level_label(fit.data, fit.response, level)}"
-            ylabel += f" by {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
+            by = "within" if table.attrs.get("within") is not None else "by"
+            ylabel += f" {by} {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
         axes.set_title(str(table.columns.name), fontsize="medium")
         add_legend(axes, handles, schema.subject, beside=True)
@@ -127,17 +130,22 @@ def plot_survival(
     most: int = 4,
     prob: float = 0.95,
     cause: str | None = None,
+    landmark: float | str | None = None,
     ax: Any = None,
 ) -> Any:
     """The first few new subjects' survival curves; the table is `fit.predict_survival()`.
 
     With competing events, the cumulative incidence of the event or of `cause`, from `fit.predict_incidence()`.
+    `landmark` is as in `predict`, for a hazard that follows the curve.
     """
+    since: dict[str, Any] = {} if landmark is None else {"landmark": landmark}
+    if since and not fit.response.history:
+        raise InputError(OWN_LANDMARK)
     if fit.data.schema.competing or cause is not None:
-        table = fit.predict_incidence(new_visits, subjects, prob=prob, cause=cause)
+        table = fit.predict_incidence(new_visits, subjects, prob=prob, cause=cause, **since)
         what = f"incidence of {level_label(fit.data, fit.response, table.attrs['cause'])}"
     else:
-        table = fit.predict_survival(new_visits, subjects, prob=prob)
+        table = fit.predict_survival(new_visits, subjects, prob=prob, **since)
         what = f"survival free of {outcome_label(fit.data, fit.response)}"
     table = table.isel(subject=slice(check_count("most", most, 1, 1000)))
     panels = Panels(ax, {})

@@ -106,6 +106,8 @@ def plot_risk_groups(
     covariates, and too large on average, since the same outcomes gave the ranking.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
+    if fit.response.history:
+        raise InputError("A hazard that follows the curve ranks the subjects anew at every time. Use plot_risk.")
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
     if not fit.beta_draws.any():
