@@ -10,7 +10,18 @@ from misfit_bayes.errors import check_choice
 from misfit_bayes.parallel import stream
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.analysis import sensitivity_analysis
-from misfit_bayes.simulation import calibration, cohorts, designs, hard_cases, misread, paper, stress, structure, timing
+from misfit_bayes.simulation import (
+    calibration,
+    cohorts,
+    designs,
+    during,
+    hard_cases,
+    misread,
+    paper,
+    stress,
+    structure,
+    timing,
+)
 from misfit_bayes.simulation.measures import by_cell, covers, fit_alone
 from misfit_bayes.simulation.study import Study
 from misfit_bayes.two_stage.estimator import TwoStage
@@ -150,6 +161,7 @@ STUDIES = {
         *hard_cases.STUDIES,
         *misread.STUDIES,
         structure.STUDY,
+        *during.STUDIES,
         *cohorts.STUDIES,
         *timing.STUDIES,
         Study(
