@@ -83,7 +83,8 @@ def _stratum(task: int, visits: Visits, p: Parameters, rows: Sequence[Any], like
     by_visit_shapes = [(visits.scale.size * bool(by_visit & part),) for part in (BY_VALUE, BY_SCALE)]
     shapes = [(lanes,), (n_rows, lanes), (n_chunks, flat.size), *by_visit_shapes, visits.prior.shape]
     given = [*visits, flat, *rows, *[_UNUSED] * (3 - len(rows))]
-    log_density, out, gradients, *of_visits = call(_entry("curves"), given, shapes, sizes)
+    name = "usual_states" if sizes[5:9] == (1, 10, 4, 4) and n_predictors == 5 else "curves"
+    log_density, out, gradients, *of_visits = call(_entry(name), given, shapes, sizes)
     if not n_chunks:
         return [log_density, out]
     return [log_density, out, *of_visits, *unflatten(reduce(np.add, gradients, [0]), [part.shape for part in p])]
@@ -207,13 +208,13 @@ def sequential(*inputs: Any) -> list[Any]:
     return _sequential(inputs, _UNUSED)
 
 
-def sequential_pullback(*inputs: Any) -> list[Any]:
-    """From a function's derivatives in those, which come last, to those in the mean, the covariance and the table."""
-    (_, by_state, by_table), size = _sequential(inputs[:-1], inputs[-1]), inputs[0].shape[0]
-    return [by_state[:size], by_state[size:], reduce(np.add, by_table, [0])]
+def sequential_sum(*inputs: Any) -> list[Any]:
+    """Their sum with weights, which come last; and its derivatives in the mean, the covariance and the table."""
+    (terms, by_state, by_table), size = _sequential(inputs[:-1], inputs[-1]), inputs[0].shape[0]
+    return [reduce(np.add, terms, [0]), by_state[:size], by_state[size:], reduce(np.add, by_table, [0])]
 
 
 OPERATIONS = {
     each.__name__: each
-    for each in (predictors, pullback, one_pass, integrals, spline, spline_pullback, sequential, sequential_pullback)
+    for each in (predictors, pullback, one_pass, integrals, spline, spline_pullback, sequential, sequential_sum)
 }

@@ -1,4 +1,4 @@
-"""The kernel's two entry points, which work on 16 subjects at a time. `calls` lays out their arguments.
+"""The kernel's main entry points, which work on 16 subjects at a time. `calls` lays out their arguments.
 
 Every array is passed by address, and `memory` names their parts. A "row" has a number for each subject, padded to
 whole blocks.
@@ -110,6 +110,13 @@ def curves(args: Any, dims: Any, _: Any, counter: int) -> None:
         _curves(args, usual_basis, counter)
     else:
         _curves(args, sizes, counter)
+
+
+@inline
+def usual_states(args: Any, dims: Any, _: Any, counter: int) -> None:
+    """`curves` for the usual sizes where the hazard follows the curve. Only such a fit waits for it to compile."""
+    blocks, likelihood, _, _, task, _, _, _, _, covariates, slots, by_visit, precision = memory.read_sizes(dims)
+    _curves(args, Sizes(blocks, likelihood, 5, 0, task, 1, 10, 4, 4, covariates, slots, by_visit, precision), counter)
 
 
 @inline

@@ -3,7 +3,7 @@
 from typing import Any
 
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, disconnected_type
+from pytensor.gradient import DisconnectedType, disconnected_type, grad
 from pytensor.graph import Apply, graph_replace
 from pytensor.graph.traversal import applys_between
 
@@ -83,8 +83,16 @@ class Sequential(_Differentiable):
         self.places = [0, 1, 2]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        found = Operation(calls.sequential_pullback, [], [2, 2, 3])(*inputs, cotangents[0])
-        return self.spread(inputs, dict(enumerate(found)))
+        return self.spread(inputs, dict(enumerate(_SequentialSum()(*inputs, cotangents[0])[1:])))
+
+
+class _SequentialSum(_Differentiable):
+    def __init__(self) -> None:
+        super().__init__(calls.sequential_sum, [], [0, 2, 2, 3])
+        self.places = [0, 1, 2]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return self.spread(inputs, {index: _first_only(cotangents) * each for index, each in enumerate(outputs[1:])})
 
 
 class _OnePass(_Differentiable):
@@ -101,9 +109,14 @@ def in_one_pass(log_density: Any) -> Any:
     """The same density, with the visits read once instead of twice.
 
     It must be a plain sum of the visits' log densities, one row of `Integrals` over eta plus a normal offset, and
-    terms that hold neither.
+    terms that hold neither. Or it is linear in rows of `Sequential`, which then each run once.
     """
     nodes = list(applys_between([], [log_density]))
+    if sequential := [node for node in nodes if isinstance(node.op, Sequential)]:
+        zeros = [pt.zeros_like(node.inputs[0][0]) for node in sequential]
+        rest = graph_replace(log_density, {node.outputs[0]: own for node, own in zip(sequential, zeros, strict=True)})
+        weights = grad(rest, zeros)
+        return rest + sum(_SequentialSum()(*node.inputs, own)[0] for node, own in zip(sequential, weights, strict=True))
     (integral,) = (node for node in nodes if isinstance(node.op, Integrals))
     y, *moments = integral.inputs[:3]
     (given,), zeros = (

@@ -197,10 +197,11 @@ def _block(args: Any, block: int, shape: Shape, s: State) -> None:
             part = _step(shape, advance(table, step * (size + 1)), load(records, 3 * step), nodes, direction, s)
             value, within = value + part, within - 2.0 * part * load(records, 3 * step + 2)
     factor, by_within, _ = spread_over(within)
-    store(pointer_at(args[7]), block, value + 0.5 * within + log(factor))
+    weight = load(pointer_at(args[6]), block) if shape.backward else spread(1.0)
+    store(pointer_at(args[7]), block, weight * (value + 0.5 * within + log(factor)))
     if not shape.backward:
         return
-    weight, by_table = load(pointer_at(args[6]), block), advance(s.by_table, WIDTH * first)
+    by_table = advance(s.by_table, WIDTH * first)
     for piece in range(n_pieces - 1, -1, -1):
         for step in range(n_steps - shape.n_pieces + piece, -1, -shape.n_pieces):
             own = weight * (1.0 - (1.0 + 2.0 * by_within) * load(records, 3 * step + 2))

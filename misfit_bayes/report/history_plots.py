@@ -50,8 +50,7 @@ def plot_effects(estimates: Mapping[str, CoefficientEstimate], prob: float, ax: 
 def plot_lag_weight(result: CoefficientEstimate, panels: Panels, prob: float, band: str) -> Any:
     """As far back as any of the bands is visibly above zero."""
     table = result.coefficient(prob=prob, band=band)
-    height = np.maximum(abs(table["lower"]), abs(table["upper"]))
-    heights = height.max([dim for dim in height.dims if dim != "lag"]).to_numpy()
+    heights = abs(table[["lower", "upper"]].to_dataarray()).to_numpy().reshape(-1, table.sizes["lag"]).max(axis=0)
     shown = table.isel(lag=slice(2 + np.flatnonzero(heights >= 0.02 * heights.max()).max()))
     for axes, key in panels:
         line = draw_band(axes, select(shown, key).rename(lag="time"), 0, f"estimate, with its {100 * prob:g}% band")

@@ -48,7 +48,7 @@ def curve_steps(data: Curves) -> dict[str, Step]:
 
 def effect_steps(data: Curves) -> dict[tuple[str, str], tuple[float, str]]:
     """By curve and by effect, as `effects` names them: the size of a step, and its words."""
-    found = {}
+    found = dict[tuple[str, str], tuple[float, str]]()
     for name, (size, higher, steeper) in curve_steps(data).items():
         pace, scale = round_step(size / np.ptp(data.domain) * 2), data.schema.transforms.get(name)
         faster = f"rising faster, by {format_number(pace)}{f' in its {scale}' if scale else ''} for each unit of"

@@ -86,10 +86,11 @@ class HistoryScores(Scores):
         lanes, (slopes, constants) = term.lanes(problem.outcomes(cases)), self._table
         causes = np.broadcast_to(self._by_step(np.eye(n_causes)).T, (*constants.shape, n_causes))
         tables = np.concatenate([causes, slopes, constants[..., None]], axis=3)
-        means = np.concatenate([self._fixed[:, cases], given.mean], axis=2)[:, lanes["source"]]
+        source = np.minimum(lanes["source"], len(cases) - 1)
+        means = np.concatenate([self._fixed[:, cases], given.mean], axis=2)[:, source]
         covariances = np.pad(given.root @ given.root.mT, ((0, 0), (0, 0), (n_causes, 0), (n_causes, 0)))
-        covariances = covariances[:, lanes["source"]].reshape(*means.shape[:2], -1)
-        rest = lanes["records"], lanes["extents"], term.rule(n_causes, 1), np.zeros(n_causes)
+        covariances = covariances[:, source].reshape(*means.shape[:2], -1)
+        rest = lanes["records"], lanes["extents"], term.rule(n_causes, 2), np.zeros(n_causes)
         each = zip(means.mT, covariances.mT, tables, strict=True)
         return np.array([sequential(*own, *rest)[0] for own in each])[:, lanes["place"]]
 

@@ -17,7 +17,7 @@ from misfit_bayes.numerics.hazard import baseline_span, incidence_steps
 from misfit_bayes.terms.base import Arrays
 from misfit_bayes.terms.hazard import HazardTerm, censoring_times, given_event
 
-_NODES = (7, 11, 17, 27)
+_NODES = (5, 9, 15, 27)
 
 
 def exposures(scaling: OutcomeScaling, time: np.ndarray) -> np.ndarray:
@@ -63,10 +63,13 @@ class HistoryTerm(HazardTerm):
         records = in_lanes(parts.reshape(len(order), -1)[order], strata)
         exposed = records[:, ::3].reshape(len(records), -1, n_pieces, WIDTH).any(axis=(1, 3))
         group = np.searchsorted(strata.starts, np.arange(len(records)), side="right") - 1
+        source = np.minimum(np.arange(len(records) * WIDTH), len(strata.lanes) - 1)
+        # Without repeats, the gradient has nothing to add up.
+        source[strata.lanes] = np.r_[order, len(order) : len(strata.lanes)]
         return {
             "records": records,
             "extents": np.column_stack([group, (exposed * np.arange(1, n_pieces + 1)).max(axis=1)]),
-            "source": in_lanes(order[:, None], strata).ravel(),
+            "source": source,
             "place": strata.lanes[np.argsort(order)],
         }
 
@@ -92,7 +95,7 @@ class HistoryTerm(HazardTerm):
 
     @property
     def in_one_pass(self) -> bool:
-        return False
+        return True
 
     def span(self, subjects: Subjects) -> np.ndarray:
         return block_diag(*map(baseline_span, Record.of(subjects).event.sum(axis=0).reshape(subjects.n_causes, -1)))
