@@ -90,7 +90,7 @@ class StepHazard:
 
     def last_seen(self, time: np.ndarray) -> np.ndarray:
         """As for Kaplan and Meier, a subject who leaves within an interval is known only to have reached its start."""
-        return np.maximum(self.times[np.searchsorted(self.times, time * (1 + _ROUNDING)) - 1], 1e-12)
+        return np.maximum(self.times[np.searchsorted(self.times, time * (1 + _ROUNDING), "right") - 1], 1e-12)
 
     def interval_start(self, time: np.ndarray) -> np.ndarray:
         """An event is known to lie between this and its recorded time."""
