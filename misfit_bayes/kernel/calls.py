@@ -188,13 +188,13 @@ def spline_pullback(x: Any, group: Any, pieces: Any, by_value: Any) -> list[Any]
 
 
 def _sequential(inputs: Sequence[Any], weights: Any) -> list[Any]:
-    mean, _, table, records, _, nodes, causes = inputs
+    mean, _, table, records, _, nodes, floors = inputs
     (size, lanes), (n_groups, n_steps, _), backward = mean.shape, table.shape, int(weights.size > 0)
     if table.shape[2] != size + 1 or records.shape != (lanes // WIDTH, 3 * n_steps, WIDTH):
         raise ValueError(_MISMATCH)
-    shape = steps.Shape(len(records), causes.size, n_steps // causes.size, len(nodes) // 2, n_groups, backward, size)
+    shape = steps.Shape(len(records), floors.size, n_steps // floors.size, len(nodes) // 2, n_groups, backward, size)
     shapes = [(lanes,), (size * (size + 1), lanes), (-(-len(records) // CHUNK), *table.shape)]
-    return call(_entry("sequential"), [*inputs[:-1], weights], shapes if backward else shapes[:1], shape)
+    return call(_entry("sequential"), [*inputs, weights], shapes if backward else shapes[:1], shape)
 
 
 def sequential(*inputs: Any) -> list[Any]:
@@ -203,7 +203,7 @@ def sequential(*inputs: Any) -> list[Any]:
     It takes rows of the state's mean and covariance; the `table` (group, step, state + 1) of each step's slopes and
     constant; `records` (block, step * 3, lane) of each step's exposure, whether it has the event, and the share of that
     exposure which is in the event's interval; `extents` (block, 2), each block's group and number of pieces; the
-    nodes; and any array with an entry for each cause.
+    nodes; and the least value to return, repeated for each cause.
     """
     return _sequential(inputs, _UNUSED)
 

@@ -5,7 +5,8 @@ exp(eta) shifts the state's mean, exactly. Each step's factor exp(-exposure exp(
 the state is replaced by the normal one with the same mean and covariance. The gradient retraces those steps.
 
 An event lies somewhere in an interval with hazard W, so its chance is (1 - exp(-W)) = W exp(-W / 2) sinh(W / 2) /
-(W / 2). The last factor matters only for heavily tied times, and is taken at the expected W.
+(W / 2). The last factor matters only for heavily tied times, and is taken at a typical W: the one whose
+exp(-W / 2) is the expected one, but at most twice the mean, which it far exceeds when eta is very uncertain.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from misfit_bayes.engine.lanes import (
     advance,
     clip,
     exp,
+    if_less,
     inline,
     integers_at,
     load,
@@ -30,7 +32,9 @@ from misfit_bayes.kernel.codes import CHUNK
 from misfit_bayes.kernel.competing import spread_over
 from misfit_bayes.kernel.memory import claim, scratch
 
-_KEPT = 9  # Of each step: its sd, its two moments, and the slopes of those and of the integral in its mean and sd.
+# Of each step: its sd, its two moments, the slopes of those and of the integral in its mean and sd, and then its
+# typical hazard with the slopes of that.
+_KEPT = 12
 
 
 class Shape(NamedTuple):
@@ -83,17 +87,31 @@ def _event(shape: Shape, n_pieces: int, table: Any, records: Any, s: State) -> A
 
 
 @inline
+def _near_mode(rate: Any, sd: Any) -> Any:
+    """Where the nodes go, their spread, and the rate there. They stay put while the mode is within half an sd."""
+    pull = clip(rate * sd - 0.5, 0.0, 1e300) * sd
+    if total(pull) == 0.0:
+        return spread(0.0), spread(1.0), rate
+    size = log(1.0 + pull)
+    shift = size * (log(1.0 + size) / (2.0 + size) - 1.0)  # Minus Lambert's W of the pull, as Winitzki has it.
+    return shift / sd, 1.0 / sqrt(1.0 - shift), rate * exp(shift)
+
+
+@inline
 def _integrate(centre: Any, sd: Any, exposure: Any, nodes: Any, n_nodes: int, kept: Any) -> Any:
     """The log of E exp(-exposure exp(centre + sd x)). The nodes of x are evenly spaced, and their weights follow."""
-    rate = least = exposure * exp(clip(centre + sd * nodes[0], -300.0, 100.0))
-    ratio = exp(clip(sd * (nodes[1] - nodes[0]), 0.0, 8.0))
-    s0 = s1 = s2 = t0 = t1 = t2 = t3 = spread(0.0)
+    mode, width, middle = _near_mode(exposure * exp(clip(centre, -300.0, 100.0)), sd)
+    ratio, rate = exp(clip(sd * width * (nodes[1] - nodes[0]), 0.0, 8.0)), middle
+    inverse, depth = 1.0 / ratio, middle + 0.5 * mode * mode
+    for _ in range(n_nodes // 2):
+        rate *= inverse
+    s0 = s1 = s2 = t0 = t1 = t2 = t3 = q0 = q1 = spread(0.0)
     for node in range(n_nodes):
-        x = nodes[node]
-        mass = exp(least - rate) * nodes[n_nodes + node]
+        x = mode + width * nodes[node]
+        mass = exp(depth - rate + 0.5 * (nodes[node] * nodes[node] - x * x)) * nodes[n_nodes + node]
         s0, s1, s2, loss = s0 + mass, s1 + mass * x, s2 + mass * (x * x), mass * rate
         t0, t1, t2, t3 = t0 + loss, t1 + loss * x, t2 + loss * (x * x), t3 + loss * (x * x * x)
-        rate *= ratio
+        q0, q1, rate = q0 + loss * rate, q1 + loss * rate * x, rate * ratio
     inverse = 1.0 / s0
     first, second, t0, t1, t2, t3 = s1 * inverse, s2 * inverse, t0 * inverse, t1 * inverse, t2 * inverse, t3 * inverse
     store(kept, 1, first)
@@ -104,7 +122,11 @@ def _integrate(centre: Any, sd: Any, exposure: Any, nodes: Any, n_nodes: int, ke
     store(kept, 6, first * t1 - t2)
     store(kept, 7, second * t0 - t2 - 2.0 * first * load(kept, 5))
     store(kept, 8, second * t1 - t3 - 2.0 * first * load(kept, 6))
-    return log(s0) - least
+    lost = depth - log(s0 * width)
+    store(kept, 9, if_less(lost, 2.0 * t0, lost, 2.0 * t0))
+    store(kept, 10, if_less(lost, 2.0 * t0, t0, 2.0 * (t0 + t0 * t0 - q0 * inverse)))
+    store(kept, 11, if_less(lost, 2.0 * t0, t1, 2.0 * (t1 + t0 * t1 - q1 * inverse)))
+    return 0.0 - if_less(centre, 100.0, lost, 1e30 * exposure)  # Beyond that the centre was clipped.
 
 
 @inline
@@ -140,8 +162,8 @@ def _step(shape: Shape, u: Any, exposure: Any, nodes: Any, direction: Any, s: St
 
 
 @inline
-def _step_back(size: int, u: Any, weight: Any, direction: Any, by_u: Any, s: State) -> None:
-    """`weight` is the derivative in the step's log integral."""
+def _step_back(size: int, u: Any, weight: Any, tie: Any, direction: Any, by_u: Any, s: State) -> None:
+    """`weight` is the derivative in the step's log integral, and `tie` that in its typical hazard."""
     kept = advance(direction, WIDTH * size)
     _move(size, direction, -1.0, s)
     inverse, by_shift, by_change = load(kept, 0), spread(0.0), spread(0.0)
@@ -150,8 +172,8 @@ def _step_back(size: int, u: Any, weight: Any, direction: Any, by_u: Any, s: Sta
         by_shift += load(s.by_mean, j) * load(direction, j)
         by_change += entry * load(direction, j)
         store(s.spare, j, (load(kept, 1) * load(s.by_mean, j) + 2.0 * load(kept, 2) * entry) * inverse)
-    by_centre = by_shift * load(kept, 5) + by_change * load(kept, 7) - weight * load(kept, 3)
-    by_sd = by_shift * load(kept, 6) + by_change * load(kept, 8) - weight * load(kept, 4)
+    by_centre = by_shift * load(kept, 5) + by_change * load(kept, 7) - weight * load(kept, 3) + tie * load(kept, 10)
+    by_sd = by_shift * load(kept, 6) + by_change * load(kept, 8) - weight * load(kept, 4) + tie * load(kept, 11)
     by_sd -= (load(kept, 1) * by_shift + 2.0 * load(kept, 2) * by_change) * inverse
     for j in range(size):  # Now the derivative in the covariance times u.
         add_to(s.spare, j, 0.5 * by_sd * inverse * u[j])
@@ -194,22 +216,24 @@ def _block(args: Any, block: int, shape: Shape, s: State) -> None:
     for piece in range(n_pieces):
         for step in range(piece, n_steps, shape.n_pieces):
             direction = advance(s.trail, WIDTH * step * (size + _KEPT))
-            part = _step(shape, advance(table, step * (size + 1)), load(records, 3 * step), nodes, direction, s)
-            value, within = value + part, within - 2.0 * part * load(records, 3 * step + 2)
+            value += _step(shape, advance(table, step * (size + 1)), load(records, 3 * step), nodes, direction, s)
+            within += 2.0 * load(direction, size + 9) * load(records, 3 * step + 2)
     factor, by_within, _ = spread_over(within)
-    weight = load(pointer_at(args[6]), block) if shape.backward else spread(1.0)
-    store(pointer_at(args[7]), block, weight * (value + 0.5 * within + log(factor)))
+    value, floor = value + 0.5 * within + log(factor), pointer_at(args[6])[0]
+    weight = load(pointer_at(args[7]), block) if shape.backward else spread(1.0)
+    store(pointer_at(args[8]), block, weight * if_less(value, floor, floor, value))
+    weight = if_less(value, floor, 0.0, weight)
     if not shape.backward:
         return
     by_table = advance(s.by_table, WIDTH * first)
     for piece in range(n_pieces - 1, -1, -1):
         for step in range(n_steps - shape.n_pieces + piece, -1, -shape.n_pieces):
-            own = weight * (1.0 - (1.0 + 2.0 * by_within) * load(records, 3 * step + 2))
+            tie = weight * (1.0 + 2.0 * by_within) * load(records, 3 * step + 2)
             direction, at = advance(s.trail, WIDTH * step * (size + _KEPT)), step * (size + 1)
-            _step_back(size, advance(table, at), own, direction, advance(by_table, WIDTH * at), s)
+            _step_back(size, advance(table, at), weight, tie, direction, advance(by_table, WIDTH * at), s)
     _event_back(shape, n_pieces, weight, records, by_table, s)
     for j in range(size * (size + 1)):
-        store(pointer_at(args[8]), j * stride + block, load(s.by_mean, j))
+        store(pointer_at(args[9]), j * stride + block, load(s.by_mean, j))
 
 
 @inline
@@ -227,7 +251,7 @@ def _blocks(args: Any, shape: Shape, counter: int) -> float:
         for block in range(chunk * CHUNK, min((chunk + 1) * CHUNK, shape.n_blocks)):
             _block(args, block, shape, s)
         for index in range(n_table * shape.backward):
-            pointer_at(args[9])[chunk * n_table + index] = total(load(s.by_table, index))
+            pointer_at(args[10])[chunk * n_table + index] = total(load(s.by_table, index))
             store(s.by_table, index, 0.0)
     return owner[-1]
 

@@ -18,7 +18,7 @@ from misfit_bayes.model.observed import Rows, derive_outcome_rows, observe, obse
 from misfit_bayes.model.parameters import Parameters
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.terms.history import at_entry
+from misfit_bayes.terms.history import FLOORS, at_entry
 
 
 def _table(p: Parameters, own: Own) -> Array:
@@ -41,8 +41,9 @@ def add_hazards(inputs: Inputs, p: Parameters, own: Own, condition: Callable[...
 
         def integral(end: str, log_density: Array, mean: Array, covariance: Array) -> Array:
             mean = mean[:1].inc(intercepts[rows["cluster"]]) if p.clusters else mean
+            floors = causes + FLOORS[end]
             state = (each[:, rows[f"{end}_source"]] for each in (mean, covariance))
-            terms = Sequential()(*state, table, rows[f"{end}_records"], rows[f"{end}_extents"], nodes, causes)
+            terms = Sequential()(*state, table, rows[f"{end}_records"], rows[f"{end}_extents"], nodes, floors)
             terms = terms[rows[f"{end}_place"]]
             if "mixed" not in rows:
                 return terms

@@ -51,11 +51,13 @@ def draw_under_tangent(
     """
     pending, result = np.arange(len(near_mode)), np.empty_like(near_mode)
     height, slope = log_likelihood(near_mode, pending)
-    while len(pending):
+    for _ in range(50_000):
         u = result[pending] = slope[pending] + rng.standard_normal((len(pending), near_mode.shape[1]))
         tangent = height[pending] + ((u - near_mode[pending]) * slope[pending]).sum(axis=1)
         pending = pending[log_likelihood(u, pending)[0] - tangent < -rng.standard_exponential(len(pending))]
-    return result
+        if not len(pending):
+            return result
+    raise FloatingPointError("Some subject's outcome is all but impossible under a draw; check the fit's convergence.")
 
 
 def draw_beyond(limit: np.ndarray, side: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from misfit_bayes.standard.draws import Draws
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scores import Scores
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.terms.history import HistoryTerm, at_entry
+from misfit_bayes.terms.history import FLOORS, HistoryTerm, at_entry
 
 
 def history_arrays(problem: Problem) -> Arrays:
@@ -80,7 +80,7 @@ class HistoryScores(Scores):
         root = self._slopes(subjects) @ given.root
         return np.concatenate([root, np.broadcast_to(further[:, :, None], (*root.shape[:3], further.shape[2]))], axis=3)
 
-    def _log_integrals(self, given: Conditional, problem: Problem) -> np.ndarray:
+    def _log_integrals(self, given: Conditional, problem: Problem, end: str) -> np.ndarray:
         """The kernel's state is each cause's fixed part of eta, and then the scores."""
         cases, n_causes, term = problem.case_subjects, problem.n_causes, HistoryTerm(problem.family)
         lanes, (slopes, constants) = term.lanes(problem.outcomes(cases)), self._table
@@ -90,17 +90,17 @@ class HistoryScores(Scores):
         means = np.concatenate([self._fixed[:, cases], given.mean], axis=2)[:, source]
         covariances = np.pad(given.root @ given.root.mT, ((0, 0), (0, 0), (n_causes, 0), (n_causes, 0)))
         covariances = covariances[:, source].reshape(*means.shape[:2], -1)
-        rest = lanes["records"], lanes["extents"], term.rule(n_causes, 2), np.zeros(n_causes)
+        rest = lanes["records"], lanes["extents"], term.rule(n_causes, 2), np.full(n_causes, FLOORS[end])
         each = zip(means.mT, covariances.mT, tables, strict=True)
         return np.array([sequential(*own, *rest)[0] for own in each])[:, lanes["place"]]
 
     def log_outcome(self, given: Conditional) -> np.ndarray:
         problem = self.problem
-        terms = self._log_integrals(given, problem) - problem.term.log_unit(problem)[problem.case_subjects]
+        terms = self._log_integrals(given, problem, "exit") - problem.term.log_unit(problem)[problem.case_subjects]
         if not problem.entry.any():
             return terms
         unseen = self._given(np.zeros((len(self.draws), len(problem.value))))
-        entering = self._log_integrals(unseen, at_entry(problem))
+        entering = self._log_integrals(unseen, at_entry(problem), "entry")
         if gaps := problem.gaps:
             entering = gaps.total(unseen.log_density + entering) - gaps.total(unseen.log_density)
         return terms - entering[:, problem.case_subjects]

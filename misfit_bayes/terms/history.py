@@ -18,6 +18,9 @@ from misfit_bayes.terms.base import Arrays
 from misfit_bayes.terms.hazard import HazardTerm, censoring_times, given_event
 
 _NODES = (5, 9, 15, 27)
+# The least log likelihoods. The chance of surviving to entry is a divisor, and far in its tail the kernel understates
+# it by up to a tenth of its log. That would be a false mode, where the model says that no one could have entered.
+FLOORS = {"exit": -np.inf, "entry": -10.0}
 
 
 def exposures(scaling: OutcomeScaling, time: np.ndarray) -> np.ndarray:
