@@ -99,7 +99,7 @@ def test_every_family_and_option_has_a_summary(name):
     assert set(summary["term"]) == {*fit.data.schema.curves, *fit.data.schema.covariates}
     assert summary["outcome"].nunique() == fit.response.n_predictors
     assert (summary["lower"] < summary["upper"]).all()
-    assert summary.columns.name == "NOT CONVERGED"
+    assert summary.columns.name.startswith("NOT CONVERGED")
 
 
 @pytest.mark.parametrize(

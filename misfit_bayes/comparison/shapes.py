@@ -49,7 +49,7 @@ class ShapeComparison(Summarised):
 
     @property
     def _of_histories(self) -> bool:
-        return next(iter(self.fits.values())).data.events_during_visits
+        return any(fit.data.events_during_visits for fit in self.fits.values())
 
     @property
     def converged(self) -> bool:

@@ -105,7 +105,7 @@ def test_binary_outcomes_say_which_level_is_the_event(base, codes, dtype):
         ({"time": lambda t: 20240101 + t.index % 28}, {}, "looks like dates"),
         ({}, {"event": "dead"}, "not a level"),
         ({}, {"domain": (1, 0)}, "earlier first"),
-        ({}, {"landmark": 1}, "both followup"),
+        ({}, {"landmark": 1}, "needs followup"),
         ({"e": 0}, {"exposure": "e"}, "positive exposure"),
     ],
 )
