@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from misfit_bayes.comparison.result import Comparison
+from misfit_bayes.data.history import NEEDS_LANDMARK
 from misfit_bayes.display import Block
+from misfit_bayes.errors import InputError
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark
@@ -45,8 +49,8 @@ class HistoryComparison(Comparison):
         table = pd.concat(parts, names=["method"]).reset_index("method").reset_index(drop=True)
         return mark(table, self.fit.converged)
 
-    def coefficient(self, *options: object, **named: object) -> None:  # type: ignore[override]
-        self.fit._need_function("coefficient")
+    def coefficient(self, time: ArrayLike | None = None, prob: float = 0.95, band: str = "pointwise") -> xr.Dataset:
+        raise InputError(f"Cox models of a curve's history have no beta(t) to compare; see table. {NEEDS_LANDMARK}")
 
     def _side_by_side(self) -> pd.DataFrame:
         table = self.table[self.table["sd"] > 0].rename_axis(columns=None)

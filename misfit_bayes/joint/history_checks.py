@@ -74,7 +74,9 @@ class Scored:
             by_group = [own[:, None] * linear[..., : terms.shape[3]] for own in members.T[1:]]
             found = np.concatenate([baseline, linear, *by_group], axis=2), trend, bend
             sums = [total + each for total, each in zip(sums, found, strict=True)]
-        names = compress(history.names(fit.data.schema.curves), history.used.ravel())
+        kinds = [kind.replace("weighted", "weighted average") for kind in history.kinds]
+        every = (f"the {kind} of {curve}" for curve in fit.data.schema.curves for kind in kinds)
+        names = compress(every, history.used.ravel())
         return cls(fit, [*names, *fit.data.covariate_names], *map(np.asarray, sums))
 
     def _z(self, scores: np.ndarray) -> np.ndarray:
