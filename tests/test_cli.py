@@ -2,12 +2,14 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import misfit_bayes as mb
 from misfit_bayes.cli import main
 from misfit_bayes.simulation.cohorts import with_rival
+from misfit_bayes.simulation.during import cohort
 
 
 @pytest.fixture(autouse=True)
@@ -127,3 +129,16 @@ def test_a_formula_clusters_groups_and_a_bend_are_fitted_and_written(base, tmp_p
     assert "cluster_sd" in written["parameters"]
     assert "poly(w, 2)" in written["parameters"]
     assert (tmp_path / "misfit-results/differences.csv").exists()
+
+
+@pytest.mark.usefixtures("brief_refits")
+def test_events_during_the_visits_are_fitted_scored_and_predicted():
+    table = cohort(np.random.default_rng(1), size=120, entry="late").table
+    table.to_csv("events.csv", index=False)
+    command = "fit events.csv --followup followup --entry entry --history value,average --window 0.3 --out out --seed 1"
+    assert main(f"{command} --imputations 5 --cross-validate --score-from 0.3 --horizon 0.7".split()) == 0
+    assert pd.read_csv("out/by_horizon.csv")["landmark"].unique().tolist() == [0.3]
+    assert "last value" in set(pd.read_csv("out/comparison.csv")["method"])
+    assert main(["predict", "out", "events.csv", "--landmark", "0.6", "--within", "0.2", "--out", "p.csv"]) == 0
+    wanted = mb.load("out/fit.nc").predict(table, landmark=0.6, within=0.2)
+    assert pd.read_csv("p.csv")["estimate"].tolist() == pytest.approx(wanted["estimate"].tolist())

@@ -19,9 +19,9 @@ def numbers(fit):
     times = np.linspace(*fit.data.domain, 3)
     groups = fit.add_groups()
     found = {
-        "effects": fit.effects(time=times)[ends],
+        "effects": fit.effects(time=None if fit.data.events_during_visits else times)[ends],
         "parameters": fit.parameters(),
-        "predictions": fit.predict(new),
+        "predictions": fit.predict(new, **{"landmark": 0.5} if fit.data.events_during_visits else {}),
         "curves": fit.predict_curves(new, time=times).to_dataarray(),
         "imputed curves": fit.impute(2, 1).curves(times)[:, :3],
         "imputed scores": fit.impute(2, 1).scores[:, :3],

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import misfit_bayes as mb
+from misfit_bayes.simulation.during import cohort
 from tests.cases import CASES, CHANGES
 from tests.joint.saved_numbers import numbers, zero_inflated
 
@@ -81,9 +82,15 @@ def _changed():
     return mb.JointModel().fit(data, 1, model=model, **_SMALL)
 
 
+def _history():
+    """A hazard that follows the curve, with a learnt weight, delayed entry and a competing event."""
+    data = cohort(np.random.default_rng(1), size=60, entry="late", rival="one").data
+    return mb.JointModel(history=["slope", "weighted"], window=0.5).fit(data, 1, **_SMALL)
+
+
 FITS = {name.replace(" ", "_"): partial(_case, name) for name in CASES}
 FITS |= {"shapes": _shapes, "seasons": _seasons, "wide": _wide, "function": _function, "changed": _changed}
-FITS["extra_zeros"] = _extra_zeros
+FITS |= {"extra_zeros": _extra_zeros, "history": _history}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MisfitWarning)
