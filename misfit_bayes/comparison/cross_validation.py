@@ -215,8 +215,9 @@ def cross_validate(
         unless = ", unless a row says otherwise" * (len(scored) > 1)
         since = "" if times[0][0] is None else f", among those at risk at {times[0][0]:g}"
         notes.append(f"Risks are of {outcome_label(data, response)} by {times[0][1]:g}{since}{unless}.")
-        keys, names = (times, ["landmark"]) if response.history else ([end for _, end in times], [])
-        by_horizon = mark(pd.concat([each for each, _ in scored], keys=keys, names=[*names, "horizon"]), converged)
+        keys: list[Any] = times if response.history else [end for _, end in times]
+        names = ["landmark", "horizon"] if response.history else ["horizon"]
+        by_horizon = mark(pd.concat([each for each, _ in scored], keys=keys, names=names), converged)
     if data.schema.matched:
         notes.append("Each risk is the chance of being the case of one's own set. Sets are held out whole.")
     elif name := data.schema.cluster:
