@@ -16,8 +16,16 @@ import misfit_bayes as mb
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.prepare import filled_in
 from misfit_bayes.simulation.cohorts import with_rival
+from misfit_bayes.simulation.during import cohort
 
-FAMILIES = ("gaussian", "binary", "survival", "competing", "several curves", "censored")
+# Hazards that follow the curve: their history, and the cohort's design.
+HISTORIES = {
+    "value": (("value",), {}),
+    "slope": (("value", "slope"), {"covariance": "straight lines", "noise": 0.3, "intervals": 24}),
+    "two causes": (("value",), {"rival": "one", "intervals": 6}),
+    "delayed entry": (("value",), {"entry": "late"}),
+}
+FAMILIES = ("gaussian", "binary", "survival", "competing", "several curves", "censored", *HISTORIES)
 COMPONENTS = dict.fromkeys(FAMILIES, 3) | {"several curves": [2, 2]}  # A list is what the default chooses.
 QUANTITIES = ("beta", "mean", "variance", "noise_sd")
 SCRIPTS, STORED = Path(__file__).parents[2] / "models", Path(__file__).parents[1] / "reference/explicit_posteriors.json"
@@ -25,6 +33,10 @@ SCRIPTS, STORED = Path(__file__).parents[2] / "models", Path(__file__).parents[1
 
 def data_and_script(family):
     """Simulated data, and the script's model of them. SCRIPTS must be on the import path."""
+    if family in HISTORIES:
+        history, design = HISTORIES[family]
+        simulated = cohort(np.random.default_rng(2), size=100, visits=5, **design)
+        return simulated.data, importlib.import_module("history").build(simulated.table, 3, history)
     if family == "several curves":
         table, values = mb.simulation.glm("gaussian", 60, 4, betas=[1.0, 0.0], random_seed=2).to_frame(), ["x1", "x2"]
         table["x2"] += 0.7 * table["x1"].groupby(table["subject"]).transform("mean").fillna(0)  # They correlate.
@@ -71,7 +83,9 @@ def summary(draws):
 
 
 def at_some_times(draws):
-    return np.atleast_3d(draws)[..., ::20]
+    """Of a function of time; any other array stays whole."""
+    draws = np.atleast_3d(draws)
+    return draws[..., ::20] if draws.shape[-1] > 100 else draws
 
 
 def _sampled(family):
@@ -82,8 +96,8 @@ def _sampled(family):
     for curve in data.schema.curves:
         prefix = f"{curve}::" * (data.n_curves > 1)
         draws = {name: posterior.get(prefix + name) for name in QUANTITIES}
-        if family == "competing":
-            draws["beta"] = np.stack([posterior[f"cause_{k}::beta"] for k in (1, 2)], axis=2)
+        if causes := [posterior[name] for name in ("cause_1::beta", "cause_2::beta") if name in posterior]:
+            draws["beta"] = np.stack(causes, axis=2)
         draws = {name: at_some_times(each) for name, each in draws.items()} | {"average": posterior[f"{prefix}average"]}
         stored[curve] = {
             name: {statistic: values.round(6).tolist() for statistic, values in summary(each).items()}

@@ -11,6 +11,7 @@ from misfit_bayes.curves.trends import Trends
 from tests.joint.explicit import (
     COMPONENTS,
     FAMILIES,
+    HISTORIES,
     QUANTITIES,
     SCRIPTS,
     STORED,
@@ -38,7 +39,8 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
     stale = "The script or its data have changed. Run: python -m tests.joint.explicit"
     assert signature(script) == pytest.approx(explicit["signature"], rel=1e-6, abs=1e-6), stale
 
-    fit = mb.JointModel(n_components=COMPONENTS[family]).fit(data, 1, progressbar=False)
+    history = HISTORIES[family][0] if family in HISTORIES else None
+    fit = mb.JointModel(n_components=COMPONENTS[family], history=history).fit(data, 1, progressbar=False)
     trends = Trends(tuple(replace(trend, shown_heights=None) for trend in fit.scaling.trends.by_curve))
     fit = replace(fit, scaling=replace(fit.scaling, trends=trends))
     imputations = fit.impute(1000, 1)
