@@ -12,7 +12,7 @@ from misfit_bayes.data.reading import read_curves
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import COVARIANCES, TIME
-from misfit_bayes.simulation.measures import covers, fit_alone
+from misfit_bayes.simulation.measures import covers, fit_briefly
 from misfit_bayes.simulation.study import Study
 
 type Shape = Callable[[np.ndarray], np.ndarray]
@@ -101,12 +101,12 @@ def cohort(rng: np.random.Generator, history: Shape = lambda curves: curves, **c
 
 
 def _random_design(seed: int) -> dict[str, float]:
-    """Levels are returned as positions in `AXES`. The mean curve is judged at three quarters of follow-up."""
+    """Levels are returned as positions in `AXES`. The mean curve is judged at a visit late in follow-up."""
     rng = stream(seed, 0)
     design = {axis: levels[rng.integers(len(levels))] for axis, levels in AXES.items()}
-    fit = fit_alone(cohort(stream(seed, 1), **design).data, seed)
-    first = compare(fit, n_imputations=40).table.groupby("method", sort=False).head(1).set_index("method")
-    mean = fit.idata["posterior"]["mean"].sel(time=0.75, method="nearest")
+    fit = fit_briefly(data := cohort(stream(seed, 1), **design).data, seed)
+    first = compare(fit, n_imputations=20).table.groupby("method", sort=False).head(1).set_index("method")
+    mean = fit.idata["posterior"]["mean"].sel(time=data.time[np.abs(data.time - 0.75).argmin()], method="nearest")
     errors = mean.to_numpy() - MEANS[design["mean"]](mean["time"].to_numpy())
     covered = covers(first, np.full(len(first), design["effect"]))
     return {
@@ -116,7 +116,7 @@ def _random_design(seed: int) -> dict[str, float]:
         "mean's bias": errors.mean() * np.sign(design["effect"]),
         "mean covered": np.prod(np.quantile(errors, [0.025, 0.975])) < 0,
         "flagged": not fit.assumptions()["holds"].all(),
-        "converged": fit.converged,
+        "largest R-hat": fit.checks.table["r_hat"].max(),
     }
 
 
@@ -135,7 +135,7 @@ def _memory(seed: int, memory: str, covariance: str) -> Mapping[str, float]:
     """It is "told" if the median is nearer the true mean lag than the other one, on a log scale."""
     scale, rng = _MEMORIES[memory], stream(seed)
     data = cohort(rng, lambda curves: weighted_past(curves, scale), size=1000, covariance=covariance).data
-    fit = fit_alone(data, seed, history="weighted")
+    fit = fit_briefly(data, seed, history="weighted")
     lags = {name: each - 1 / np.expm1(1 / each) for name, each in _MEMORIES.items()}
     own, other = lags.pop(memory), *lags.values()
     lower, median, upper = np.quantile(fit.idata["posterior"]["memory"], [0.025, 0.5, 0.975])
@@ -145,7 +145,7 @@ def _memory(seed: int, memory: str, covariance: str) -> Mapping[str, float]:
         "memory covered": lower <= own <= upper,
         "effect": fit.effects()["estimate"].item(),
         "effect covered": covers(fit.effects(), np.ones(1)).item(),
-        "converged": fit.converged,
+        "largest R-hat": fit.checks.table["r_hat"].max(),
     }
 
 

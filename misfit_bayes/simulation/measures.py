@@ -15,6 +15,11 @@ def fit_alone(data: Curves, seed: int, **settings: Any) -> JointFit:
     return JointModel(**settings).fit(data, seed, cores=1, progressbar=False)
 
 
+def fit_briefly(data: Curves, seed: int, **settings: Any) -> JointFit:
+    """With two short chains, where only the intervals matter."""
+    return JointModel(**settings).fit(data, seed, chains=2, draws=500, cores=1, progressbar=False)
+
+
 def covers(intervals: Any, truth: np.ndarray) -> np.ndarray:
     """For a table or dataset with `lower` and `upper`, in the shape of the truth."""
     lower, upper = (intervals[end].to_numpy().reshape(truth.shape) for end in ("lower", "upper"))

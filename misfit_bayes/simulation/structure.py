@@ -10,11 +10,10 @@ from scipy import special
 
 from misfit_bayes.data.reading import read_curves
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.model import JointModel
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import COVARIANCES, TIME
-from misfit_bayes.simulation.measures import covers
+from misfit_bayes.simulation.measures import covers, fit_briefly
 from misfit_bayes.simulation.study import Study
 
 type Found = dict[str, float]
@@ -42,9 +41,8 @@ class Trial:
         return table.join(pd.DataFrame({"outcome": y, **columns}), on="subject")
 
     def fit(self, table: pd.DataFrame, reading: dict[str, Any], **settings: Any) -> JointFit:
-        """With two chains, since only the intervals matter here."""
         data, seed = read_curves(table, domain=(0, 1), **reading), int(self.rng.integers(2**32))
-        return JointModel(self.family, **settings).fit(data, seed, chains=2, draws=500, cores=1, progressbar=False)
+        return fit_briefly(data, seed, family=self.family, **settings)
 
 
 def _against(rows: pd.DataFrame, truth: Any) -> Found:
