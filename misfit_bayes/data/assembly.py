@@ -18,6 +18,7 @@ from misfit_bayes.data.followup import (
     at_risk,
     check_status,
     clock_cautions,
+    early_event_cautions,
     ever_at_risk,
     status_cautions,
     window_advice,
@@ -167,6 +168,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
             stays, entry = at_risk(roster, clock, visited, landmark, notes), None
         else:
             stays = ever_at_risk(followup, entry, earliest, notes)
+            roster.cautions += [] if domain or schema.entry else early_event_cautions(outcome.y, followup, earliest)
         if clocks and stays.sum() < 3:
             raise InputError(" ".join([*notes, *clocks]))
         drop(~stays[subject], "the subject was left out")

@@ -149,7 +149,8 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
         return days
 
     followup = on_clock(schema.followup, "followup") if schema.followup else None
-    return Clock(time, followup, on_clock(schema.entry, "entry") if schema.entry else None, unit)
+    role = "entry" if schema.followup else "landmark"  # New subjects enter at their landmarks.
+    return Clock(time, followup, on_clock(schema.entry, role) if schema.entry else None, unit)
 
 
 def _first_times(time: np.ndarray, subject: np.ndarray, n_subjects: int) -> np.ndarray:

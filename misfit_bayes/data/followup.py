@@ -10,6 +10,7 @@ from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
+_FEW_TIMES = 5
 _MANY = 0.1  # A share of the subjects, or of the events.
 _SOME, _MOST, _FEWEST = 0.05, 0.8, 5  # Two shares of the subjects, and a number of them.
 _MOST_STATUSES = 10
@@ -62,9 +63,18 @@ def ever_at_risk(followup: np.ndarray, entry: np.ndarray | None, start: float, n
     """Without a landmark: the subjects whose follow-up went on after their entry, or after the `start` of all."""
     ended = followup <= (start if entry is None else np.maximum(entry, start))
     if ended.any():
-        when = f", which without the entry option is at {figure(start)} for all" if entry is None else ""
+        when = f", which without the entry option is the domain's start, {figure(start)}" if entry is None else ""
         notes.append(left_out(int(ended.sum()), "subject", f"follow-up ended by entry{when}"))
     return ~ended
+
+
+def early_event_cautions(y: np.ndarray, followup: np.ndarray, first_visit: float) -> list[str]:
+    if not (count := np.count_nonzero((y > 0) & (followup < first_visit))):
+        return []
+    return [
+        f"{counted(count, 'event')} came before the first visit of anyone, at {figure(first_visit)}, and can't be "
+        "used. To keep them, give a domain that starts with follow-up."
+    ]
 
 
 def within_domain(
@@ -94,11 +104,16 @@ def history_cautions(data: Curves) -> list[str]:
             "no data show the curves. Give a landmark, or end the domain sooner."
         )
     first = data.time[np.diff(data.visit_subject, prepend=-1) > 0]
-    if data.entry is None and (share := np.mean(first > np.quantile(events, _MANY))) > 0.5:
+    if data.entry is None and (share := np.mean(first > np.quantile(events, _MANY))) > _MANY:
         found.append(
             f"{share:.0%} of the subjects were first seen after others' events had begun, yet count as at risk from "
             f"{figure(data.followup_start)}. If they had to survive to be included, give entry: a column, or "
             "'first_visit'."
+        )
+    if (count := len(np.unique(events))) < min(_FEW_TIMES, _MANY * len(events)):
+        found.append(
+            f"The events have only {counted(count, 'distinct time')}, and the hazard reads the curve once for each. A "
+            "strong effect then comes out too weak, with too narrow an interval. Give finer times, or a landmark."
         )
     return found
 

@@ -67,3 +67,14 @@ def test_events_long_after_all_visits_are_warned_of(table):
 def test_entry_needs_followup(table):
     with pytest.raises(mb.InputError, match="Give followup too"):
         mb.read_curves(table, entry="entry")
+
+
+def test_events_before_anyones_first_visit_are_warned_of(table):
+    table = table.assign(time=np.maximum(table["time"], 0.1))
+    with pytest.warns(mb.MisfitWarning, match="give a domain that starts"):
+        read(table.drop_duplicates(["subject", "time"]), entry=None)
+
+
+def test_very_coarse_event_times_are_warned_of():
+    with pytest.warns(mb.MisfitWarning, match="only 2 distinct times"):
+        read(cohort(np.random.default_rng(1), size=80, intervals=2).table, entry=None)
