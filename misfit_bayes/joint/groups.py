@@ -126,11 +126,12 @@ def _draw_prior(fit: Posterior, rng: np.random.Generator) -> Draws:
 def simulate(scores: Scores, rng: np.random.Generator, given_visits: bool) -> tuple[np.ndarray, np.ndarray]:
     """Standardised outcomes and visits of new subjects with the same times and covariates.
 
-    With `given_visits`, each outcome is instead that of the real subject, given that subject's visits.
+    With `given_visits`, each outcome is instead that of the real subject, given that subject's visits. If the hazard
+    follows the curve, the visits are then given the real outcome too, since it decides which of them took place.
     For survival, the outcome is whether an event is seen. It is zero for a family that can't compute it.
     """
     problem, d = scores.problem, scores.draws
-    z = scores.draw_unseen(rng)
+    z = scores.draw_from_outcome(rng) if given_visits and problem.history else scores.draw_unseen(rng)
     shape = (len(d), len(problem.value))
     noise = rng.standard_normal(shape) if scores.noise_df is None else rng.standard_t(scores.noise_df, shape)
     visits = problem.at_visits(scores.curves(z)) + scores.noise_sd * noise

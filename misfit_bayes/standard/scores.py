@@ -144,6 +144,10 @@ class Scores:
             return gaps.draw_unseen(self._prior, self.draws.of_covariates, rng)
         return self._prior.unseen().draw(rng)
 
+    def draw_from_outcome(self, rng: np.random.Generator) -> np.ndarray:
+        """Given the covariates and the outcome, but no visit."""
+        return self.draw_from(self._given(np.zeros((len(self.draws), len(self.problem.value)))), rng, with_outcome=True)
+
     def _slopes(self, subjects: np.ndarray | slice) -> np.ndarray:
         """Of the `rows`, (draw, subject or 1, row, score)."""
         d, problem = self.draws, self.problem
