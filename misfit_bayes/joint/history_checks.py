@@ -80,9 +80,12 @@ class Scored:
         return cls(fit, [*names, *fit.data.covariate_names], *map(np.asarray, sums))
 
     def _z(self, scores: np.ndarray) -> np.ndarray:
-        """(cause, name)."""
+        """(cause, name). The variance has about as many degrees of freedom as the cause has events."""
         own = scores - self.fitted @ (np.linalg.pinv(self.fitted, rtol=1e-8) @ scores)
-        return own.sum(axis=1) / np.sqrt((own**2).sum(axis=1) + 1e-300)
+        t = own.sum(axis=1) / np.sqrt((own**2).sum(axis=1) + 1e-300)
+        events = (self.fit.problem.y[:, None] == 1 + np.arange(len(t))).sum(axis=0)
+        tail = special.stdtr(np.maximum(events - self.fitted.shape[2], 1)[:, None], -np.abs(t))
+        return -np.sign(t) * special.ndtri(tail)
 
     def trends(self) -> pd.DataFrame:
         z, categories, edge = self._z(self.trend), self.fit.response.categories, special.ndtri(0.975)
