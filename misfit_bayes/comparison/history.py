@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -19,7 +20,7 @@ from misfit_bayes.results.summary import step_words, summary_key
 
 _KEY = (
     "Pooled: a Cox model on the posterior's curves. Two-stage: on curves predicted from the earlier visits alone. Last "
-    "value: on the last measurement, whose noise and age pull the effect towards none."
+    "value: on the last measurement, whose noise and age tend to pull the effect towards none."
 )
 
 
@@ -39,8 +40,21 @@ class HistoryComparison(Comparison):
 
     @cached_property
     def cautions(self) -> list[str]:
-        """None: sparse visits bias the two-stage estimate, so it is no check on the joint model."""
-        return []
+        """What to say if the last value has a clearly stronger effect than the value, which no noise explains.
+
+        Sparse visits bias the two-stage estimate, so it is no check on the joint model.
+        """
+        assert self.fit.response.history
+        if self.fit.response.history.kinds != ("value",):
+            return []
+        joint, last = self.fit.effects(), self.last_value.effects()
+        if not (last["estimate"].abs() - joint["estimate"].abs() > 2 * np.maximum(last["sd"], joint["sd"])).any():
+            return []
+        return [
+            "The last value has a stronger effect than the joint model finds, so that model may misfit. The likely "
+            "causes are outlying or skewed values, for which try noise='student_t' or a transform; or visits that "
+            "are made when the event is near."
+        ]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -80,6 +94,7 @@ class HistoryComparison(Comparison):
             fit.checks.verdict,
             *fit.checks.advice,
             *numbers,
+            *self.cautions,
             *fit.differences_summary(),
             *fit.association._summary(),
             *fit.notes,
