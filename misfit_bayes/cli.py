@@ -311,7 +311,7 @@ def predict(
     landmark: Annotated[
         str | None, Option(help="For a fit without one: a time, a column of times, or last_visit (the default).")
     ] = None,
-    within: Annotated[float | None, Option(help="In place of --horizon: how long after that landmark.")] = None,
+    within: Annotated[list[float] | None, Option(help="In place of --horizon: how long after that landmark.")] = None,
     by_visit: Annotated[bool, Option("--by-visit", help="A prediction after each visit.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -321,8 +321,8 @@ def predict(
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
-    horizons = horizon[0] if horizon and len(horizon) == 1 else horizon or None
-    since: dict[str, Any] = {"landmark": landmark and _landmark(landmark), "within": within}
+    horizons, lengths = (each[0] if each and len(each) == 1 else each or None for each in (horizon, within))
+    since: dict[str, Any] = {"landmark": landmark and _landmark(landmark), "within": lengths}
     table = (result.predict_by_visit if by_visit else result.predict)(
         file, subjects, prob=prob, interval=interval, horizon=horizons, cause=cause, **since
     )

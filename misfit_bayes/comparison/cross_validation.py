@@ -25,6 +25,7 @@ from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import Seed, resolve_seed, run_all
 from misfit_bayes.results.labels import mark, outcome_label, warning_unless
 from misfit_bayes.results.prediction import Predictor
+from misfit_bayes.shapes import flat_numbers
 from misfit_bayes.two_stage.estimator import TwoStage
 
 _LOSSES = {"rmse": "RMSE", "brier": "Brier score"}
@@ -146,6 +147,8 @@ def plan_scoring(
     """As `plan_folds`, with the horizons of each landmark."""
     fold, labels, _ = plan_folds(data, response, folds, None, seed)
     scored = {each: at_risk(data, each) for each in check_landmarks(data, landmark)}
+    if horizon is not None and (late := [each for each in scored if each and each >= flat_numbers(horizon).min()]):
+        raise InputError(f"Every horizon must follow every landmark, but {late[0]:g} is too late. Score it apart.")
     plan = {
         each: check_horizons(from_landmark(data, each), response.y[who], fold[who], horizon)
         for each, who in scored.items()

@@ -42,10 +42,13 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
 
     def _times(self, name: str, times: Any) -> np.ndarray:
         grid = flat_numbers(times)
-        if not 1 <= grid.size <= MAX_GRID or not self._is_followed(grid).all():
+        if not 1 <= grid.size <= MAX_GRID:
+            raise InputError(f"{name} must be 1 to {MAX_GRID:,} times.")
+        if not self._is_followed(grid).all():
+            other = " For a length of time after the landmark, give within instead." * (name == "horizon")
             raise InputError(
-                f"{name} must be 1 to {MAX_GRID:,} times within follow-up, from {self.data.followup_start:g} to "
-                f"{self._followup_end:g}, on the clock of the visits."
+                f"{name} must lie within follow-up, from {self.data.followup_start:g} to {self._followup_end:g}, on "
+                f"the clock of the visits.{other}"
             )
         return grid
 
@@ -61,6 +64,8 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         elif column is None:
             times[:] = self._times("landmark", landmark)
         seen = new.time <= times[new.visit_subject] + 1e-9 * np.ptp(self.data.domain)
+        if count := np.setdiff1d(new.visit_subject, new.visit_subject[seen]).size:
+            warn(f"{counted(count, 'subject has', 'subjects have')} no visit by the landmark, and so a typical curve.")
         return replace(new.keep_visits(seen), entry=None), times
 
     def _chances(
@@ -172,7 +177,8 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         blank = (times < landmarks[:, None]) | ~self._is_followed(times)
         why = f"a horizon must lie between the landmark and the end of follow-up, {self._followup_end:g}"
         if blank.all(axis=0).any():
-            raise InputError(f"No subject has a risk at {format_number(given[blank.all(axis=0)][0], 6)}: {why}.")
+            first = format_number(times[:, blank.all(axis=0)].min(), 6)
+            raise InputError(f"No subject has a risk by {first}: {why}. Change the landmark, horizon or within.")
         values = self._chances(new, landmarks, times, check_probability("prob", prob), position)
         if blank.any():
             warn(f"{counted(int(blank.sum()), 'risk is', 'risks are')} left blank: {why}.")
@@ -181,11 +187,12 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         if several := pd.api.types.is_list_like(within if horizon is None else horizon):
             index = pd.MultiIndex.from_product([index, given], names=[index.name, self._free(name)])
         event = outcome_label(self.data, self.response, None if cause is None else self.response.categories[position])
-        measure, end = "incidence" if self.data.schema.competing else "risk", format_number(given[0], 6)
+        measure = "incidence" if self.data.schema.competing else "risk"
         since = landmark.replace(LAST_VISIT, "the last visit") if isinstance(landmark, str) else f"{landmark:g}"
-        when = (
-            f"from {since}" if several else f"within {end} of {since}" if horizon is None else f"from {since} to {end}"
-        )
+        if horizon is None and isinstance(landmark, str):
+            when = f"from {since}" if several else f"within {format_number(given[0], 6)} of {since}"
+        else:
+            when = f"from {since}" + f" to {format_number(times[0, 0], 6)}" * (not several)
         header = f"{100 * prob:g}% interval for the {measure} of {event} {when}"
         if len(self.data.schema.no_event) > 1 and not self.data.schema.competing:
             header += ", with other events taken as censoring"
@@ -193,3 +200,8 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         table.attrs |= {"interval": "mean", "horizon": horizon, "within": within, "landmark": landmark}
         table.attrs |= {} if cause is None else {"cause": self.response.categories[position]}
         return mark(table, self.converged)
+
+    def predict_by_visit(self, new_visits: Any, subjects: Any = None, **options: Any) -> pd.DataFrame:
+        """Each subject's risk as it stood at each visit, from the visits up to it. `options` are those of `predict`."""
+        table = super().predict_by_visit(new_visits, subjects, **options)
+        return table.rename_axis(columns=str(table.columns.name).replace("the last visit", "each visit"))

@@ -82,7 +82,7 @@ def _history_notes(units: Units) -> list[str]:
         return []
     notes = ["There is no landmark: all visits are used, and the hazard at each time follows the curve up to then."]
     reach = (
-        f"the last {format_number(history.window * np.ptp(units.data.domain))} of time"
+        f"the last {format_number(history.window * np.ptp(units.data.domain))} units of {units.data.schema.time!r}"
         if history.window < 1
         else "the whole past"
     )

@@ -54,8 +54,8 @@ def _separation(fits: list[Regression], covariates: tuple[str, ...], n_scores: i
         ]
     if rare := [name for name, column in zip(covariates, endless.T, strict=False) if column.any()]:
         return False, [
-            f"The coefficient of {listing(rare)} is infinite, as when a rare level has no events. Those of beta stand. "
-            "Predictions for that level mean little. Merge it with another to be rid of this."
+            f"The coefficient of {listing(rare)} is infinite, as when a rare level has no events. The curves' effects "
+            "stand. Predictions for that level mean little. Merge it with another to be rid of this."
         ]
     return False, []
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import cumulative_trapezoid
 
 from misfit_bayes.errors import InputError
 from misfit_bayes.report.style import COLOURS, GUIDE, Panels, add_legend, draw_band, label_rows, log_axis, select
@@ -48,10 +49,11 @@ def plot_effects(estimates: Mapping[str, CoefficientEstimate], prob: float, ax: 
 
 
 def plot_lag_weight(result: CoefficientEstimate, panels: Panels, prob: float, band: str) -> Any:
-    """As far back as any of the bands is visibly above zero."""
+    """As far back as holds 90% of the area that the bands reach."""
     table = result.coefficient(prob=prob, band=band)
     heights = abs(table[["lower", "upper"]].to_dataarray()).to_numpy().reshape(-1, table.sizes["lag"]).max(axis=0)
-    shown = table.isel(lag=slice(2 + np.flatnonzero(heights >= 0.02 * heights.max()).max()))
+    area = cumulative_trapezoid(heights, table["lag"], initial=0)
+    shown = table.isel(lag=slice(2 + np.searchsorted(area, 0.9 * area[-1])))
     for axes, key in panels:
         line = draw_band(axes, select(shown, key).rename(lag="time"), 0, f"estimate, with its {100 * prob:g}% band")
         axes.set(xlabel=f"lag, in units of {result.data.schema.time}", ylabel="log hazard ratio per unit of lag")

@@ -37,7 +37,7 @@ def _plot_hazard_check(fit: JointFit, ax: Any) -> Any:
     for axes, key in panels:
         rows = table[table["category"] == key["category"]] if causes else table
         y = np.arange(len(rows))
-        look: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.4, "linewidth": 7, "label": "95% of replicates"}
+        look: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.4, "linewidth": 7, "label": "95% if it is constant"}
         bars = axes.hlines(y, rows["lower"], rows["upper"], **look)
         points = axes.plot(rows["statistic"], y, "o", color="black", markersize=4, label="observed")
         label_rows(axes, [_level_in_words(term, fit.data) for term in rows["term"]])
@@ -62,7 +62,8 @@ def plot_predictive_check(fit: JointFit, kind: str = "visits", *, curve: str | N
     data, response = fit.data, fit.response
     if kind == "outcome":
         response.family.check_computable()
-    outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=kind == "outcome")
+    conditional = kind == "outcome" or data.events_during_visits
+    outcomes, visits = replicate_data(fit, fit.draws.thin(200), stream(0), given_visits=conditional)
     panels = Panels(ax, {"curve": data.schema.curves if kind == "visits" else ()}, curve=curve)
     for axes, key in panels:
         if kind == "visits":
@@ -118,7 +119,8 @@ def plot_risk(
             ylabel += f" {by} {format_number(float(key['horizon']), 6)}" if "horizon" in key else ""
         axes.set(xlabel=f"{schema.time} of the latest visit", ylabel=ylabel)
         axes.set_title(str(table.columns.name), fontsize="medium")
-        add_legend(axes, handles, schema.subject, beside=True)
+        everyone = len(table.index.unique(0))
+        add_legend(axes, handles, schema.subject + f" ({most} of {everyone:,})" * (most < everyone), beside=True)
     return panels.finish(fit.converged)
 
 
@@ -199,6 +201,8 @@ def plot_calibration(
             handles.append(axes.errorbar(points["predicted"], points["observed"], 2 * points["error"], lw=1, **look))
         axes.axline((rows["estimate"].mean(),) * 2, slope=1, **GUIDE)
         what = "mean outcome" if "rmse" in result.table else "risk"
+        if result.by_horizon is not None and "landmark" in result.by_horizon.index.names:
+            what += f" from {format_number(result.by_horizon.index[0][0], 4)}"
         what += f" by {format_number(result.horizons[0], 4)}" if result.horizons else ""
         axes.set(xlabel=f"predicted {what}, out of fold", ylabel=f"observed {what}", title=key.get("category", ""))
         add_legend(axes, handles, "with two standard errors")
