@@ -1,5 +1,7 @@
 """A hazard that follows the curve: its statistics, against independent ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import misfit_bayes as mb
+from misfit_bayes.joint.groups import replicate_data
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.history import lag_weights, mean_lag, past_average, slope
 from misfit_bayes.simulation.during import cohort
@@ -149,6 +152,9 @@ def test_a_horizon_before_a_subjects_landmark_is_left_blank_with_a_warning(fit):
         (lambda fit: fit.predict(fit.data, horizon=0.9, within=0.1), "either horizon"),
         (lambda fit: fit.predict(fit.data, within=-1), "positive length"),
         (lambda fit: fit.predict(fit.data, landmark="age"), "no complete column"),
+        (lambda fit: fit.predict(fit.data.to_frame(), landmark="today"), "set the landmark option"),
+        (lambda fit: fit.predict(fit.data, horizon=5), "give within instead"),
+        (lambda fit: mb.cross_validate(fit, landmark=[0.2, 0.6], horizon=0.5), "0.6 is too late"),
         (lambda fit: fit.periods(), "landmark"),
         (lambda fit: fit.projected(), "landmark"),
         (lambda fit: mb.cross_validate(fit, landmark=1), "fewer than two"),
@@ -172,3 +178,20 @@ def test_the_checks_pass_a_right_model_and_see_an_effect_that_fades(fit):
     wrong = mb.JointModel().fit(fading.data, 1, **SHORT)
     assert not wrong.assumptions().loc["proportional hazards", "holds"]
     assert wrong.hazard_check()["statistic"].item() < -3
+
+
+def test_a_subject_who_is_unseen_by_the_landmark_is_counted(fit):
+    with pytest.warns(mb.MisfitWarning, match="1 subject has no visit by the landmark"):
+        fit.predict(pd.DataFrame({"subject": [1, 2], "time": [0.1, 0.7], "value": [3.5, 11.0]}), landmark=0.3)
+
+
+def test_replicated_visits_allow_for_drop_out(fit):
+    replicated, late = replicate_data(fit, fit.draws.thin(50), np.random.default_rng(0), True)[1], fit.data.time > 0.7
+    assert replicated[:, late].mean() == pytest.approx(fit.data.value[late].mean(), abs=0.12)
+
+
+def test_compare_says_when_the_last_value_has_the_stronger_effect(fit):
+    comparison = mb.compare(fit, n_imputations=5)
+    assert not comparison.cautions
+    weakened = replace(fit, draws=replace(fit.draws, beta=fit.draws.beta / 20))
+    assert "may misfit" in str(replace(comparison, fit=weakened))
