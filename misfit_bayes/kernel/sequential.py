@@ -4,9 +4,8 @@ In each step, a piece of follow-up for one cause, the log hazard is eta = u'x + 
 exp(eta) shifts the state's mean, exactly. Each step's factor exp(-exposure exp(eta)) is then integrated along u, and
 the state is replaced by the normal one with the same mean and covariance. The gradient retraces those steps.
 
-An event lies somewhere in an interval with hazard W, so its chance is (1 - exp(-W)) = W exp(-W / 2) sinh(W / 2) /
-(W / 2). The last factor matters only for heavily tied times, and is taken at a typical W: the one whose
-exp(-W / 2) is the expected one, but at most twice the mean, which it far exceeds when eta is very uncertain.
+An event lies somewhere in an interval with hazard W, so its chance is W times (1 - exp(-W)) / W. The last factor goes
+into the step's integral. With several causes it is taken for each apart, which is off by about W1 W2 / 12.
 """
 
 from typing import Any, NamedTuple
@@ -32,9 +31,7 @@ from misfit_bayes.kernel.codes import CHUNK
 from misfit_bayes.kernel.competing import spread_over
 from misfit_bayes.kernel.memory import claim, scratch
 
-# Of each step: its sd, its two moments, the slopes of those and of the integral in its mean and sd, and then its
-# typical hazard with the slopes of that.
-_KEPT = 12
+_KEPT = 9  # Of each step: its sd, its two moments, and the slopes of those and of the integral in its mean and sd.
 
 
 class Shape(NamedTuple):
@@ -87,31 +84,46 @@ def _event(shape: Shape, n_pieces: int, table: Any, records: Any, s: State) -> A
 
 
 @inline
-def _near_mode(rate: Any, sd: Any) -> Any:
-    """Where the nodes go, their spread, and the rate there. They stay put while the mode is within half an sd."""
-    pull = clip(rate * sd - 0.5, 0.0, 1e300) * sd
-    if total(pull) == 0.0:
-        return spread(0.0), spread(1.0), rate
+def _fall(pull: Any) -> Any:
+    """Minus Lambert's W, by Winitzki's approximation."""
     size = log(1.0 + pull)
-    shift = size * (log(1.0 + size) / (2.0 + size) - 1.0)  # Minus Lambert's W of the pull, as Winitzki has it.
-    return shift / sd, 1.0 / sqrt(1.0 - shift), rate * exp(shift)
+    return size * (log(1.0 + size) / (2.0 + size) - 1.0)
 
 
 @inline
-def _integrate(centre: Any, sd: Any, exposure: Any, nodes: Any, n_nodes: int, kept: Any) -> Any:
-    """The log of E exp(-exposure exp(centre + sd x)). The nodes of x are evenly spaced, and their weights follow."""
-    mode, width, middle = _near_mode(exposure * exp(clip(centre, -300.0, 100.0)), sd)
-    ratio, rate = exp(clip(sd * width * (nodes[1] - nodes[0]), 0.0, 8.0)), middle
-    inverse, depth = 1.0 / ratio, middle + 0.5 * mode * mode
+def _near_mode(rate: Any, sd: Any, share: Any) -> Any:
+    """Where the nodes go, their spread, and the rate there. They stay put while the mode is within half an sd."""
+    pull, variance = clip(rate * sd - 0.5, 0.0, 1e300) * sd, sd * sd
+    if total(pull) == 0.0:
+        return spread(0.0), spread(1.0), rate
+    # However high its hazard, an event's interval lowers eta by no more than the variance.
+    shift, least = _fall(pull), _fall(pull * (1.0 - share) * exp(0.0 - variance)) - variance
+    shift = if_less(shift, least, least, shift)
+    rate *= exp(shift)
+    left = 1.0 / (1.0 + share * rate)
+    bend = (1.0 - share + share * left * left) / (1.0 - share + share * left)
+    return shift / sd, 1.0 / sqrt(1.0 - shift * bend), rate
+
+
+@inline
+def _integrate(centre: Any, sd: Any, exposure: Any, share: Any, nodes: Any, n_nodes: int, kept: Any) -> Any:
+    """The log of the step's expected factor, for eta = centre + sd x. Half an event's interval is a `share` of the
+    exposure. The nodes of x are evenly spaced, and their weights follow."""
+    mode, width, rate = _near_mode(exposure * exp(clip(centre, -300.0, 100.0)), sd, share)
+    ratio, has_event = exp(clip(sd * width * (nodes[1] - nodes[0]), 0.0, 8.0)), total(share) > 0.0
+    inverse, depth = 1.0 / ratio, (1.0 - share) * rate + 0.5 * mode * mode
     for _ in range(n_nodes // 2):
         rate *= inverse
-    s0 = s1 = s2 = t0 = t1 = t2 = t3 = q0 = q1 = spread(0.0)
+    s0 = s1 = s2 = t0 = t1 = t2 = t3 = spread(0.0)
     for node in range(n_nodes):
-        x = mode + width * nodes[node]
-        mass = exp(depth - rate + 0.5 * (nodes[node] * nodes[node] - x * x)) * nodes[n_nodes + node]
-        s0, s1, s2, loss = s0 + mass, s1 + mass * x, s2 + mass * (x * x), mass * rate
+        x, loss = mode + width * nodes[node], (1.0 - share) * rate
+        mass = exp(depth - loss + 0.5 * (nodes[node] * nodes[node] - x * x)) * nodes[n_nodes + node]
+        if has_event:
+            factor, by_within, _ = spread_over(2.0 * share * rate)
+            mass, loss = mass * factor, loss - 2.0 * share * rate * by_within
+        s0, s1, s2, loss = s0 + mass, s1 + mass * x, s2 + mass * (x * x), mass * loss
         t0, t1, t2, t3 = t0 + loss, t1 + loss * x, t2 + loss * (x * x), t3 + loss * (x * x * x)
-        q0, q1, rate = q0 + loss * rate, q1 + loss * rate * x, rate * ratio
+        rate *= ratio
     inverse = 1.0 / s0
     first, second, t0, t1, t2, t3 = s1 * inverse, s2 * inverse, t0 * inverse, t1 * inverse, t2 * inverse, t3 * inverse
     store(kept, 1, first)
@@ -122,11 +134,7 @@ def _integrate(centre: Any, sd: Any, exposure: Any, nodes: Any, n_nodes: int, ke
     store(kept, 6, first * t1 - t2)
     store(kept, 7, second * t0 - t2 - 2.0 * first * load(kept, 5))
     store(kept, 8, second * t1 - t3 - 2.0 * first * load(kept, 6))
-    lost = depth - log(s0 * width)
-    store(kept, 9, if_less(lost, 2.0 * t0, lost, 2.0 * t0))
-    store(kept, 10, if_less(lost, 2.0 * t0, t0, 2.0 * (t0 + t0 * t0 - q0 * inverse)))
-    store(kept, 11, if_less(lost, 2.0 * t0, t1, 2.0 * (t1 + t0 * t1 - q1 * inverse)))
-    return 0.0 - if_less(centre, 100.0, lost, 1e30 * exposure)  # Beyond that the centre was clipped.
+    return if_less(centre, 100.0, log(s0 * width) - depth, -1e30 * exposure)  # Beyond that the centre was clipped.
 
 
 @inline
@@ -141,7 +149,7 @@ def _move(size: int, direction: Any, sign: float, s: State) -> None:
 
 
 @inline
-def _step(shape: Shape, u: Any, exposure: Any, nodes: Any, direction: Any, s: State) -> Any:
+def _step(shape: Shape, u: Any, record: Any, nodes: Any, direction: Any, s: State) -> Any:
     size = shape.size
     centre, variance = spread(u[size]), spread(1e-12)
     for j in range(size):
@@ -156,14 +164,15 @@ def _step(shape: Shape, u: Any, exposure: Any, nodes: Any, direction: Any, s: St
     store(direction, size, inverse)
     for j in range(size):
         store(direction, j, load(direction, j) * inverse)
-    value = _integrate(centre, sd, exposure, nodes, shape.n_nodes, advance(direction, WIDTH * size))
+    kept = advance(direction, WIDTH * size)
+    value = _integrate(centre, sd, load(record, 0), load(record, 2), nodes, shape.n_nodes, kept)
     _move(size, direction, 1.0, s)
     return value
 
 
 @inline
-def _step_back(size: int, u: Any, weight: Any, tie: Any, direction: Any, by_u: Any, s: State) -> None:
-    """`weight` is the derivative in the step's log integral, and `tie` that in its typical hazard."""
+def _step_back(size: int, u: Any, weight: Any, direction: Any, by_u: Any, s: State) -> None:
+    """`weight` is the derivative in the step's log integral."""
     kept = advance(direction, WIDTH * size)
     _move(size, direction, -1.0, s)
     inverse, by_shift, by_change = load(kept, 0), spread(0.0), spread(0.0)
@@ -172,8 +181,8 @@ def _step_back(size: int, u: Any, weight: Any, tie: Any, direction: Any, by_u: A
         by_shift += load(s.by_mean, j) * load(direction, j)
         by_change += entry * load(direction, j)
         store(s.spare, j, (load(kept, 1) * load(s.by_mean, j) + 2.0 * load(kept, 2) * entry) * inverse)
-    by_centre = by_shift * load(kept, 5) + by_change * load(kept, 7) - weight * load(kept, 3) + tie * load(kept, 10)
-    by_sd = by_shift * load(kept, 6) + by_change * load(kept, 8) - weight * load(kept, 4) + tie * load(kept, 11)
+    by_centre = by_shift * load(kept, 5) + by_change * load(kept, 7) - weight * load(kept, 3)
+    by_sd = by_shift * load(kept, 6) + by_change * load(kept, 8) - weight * load(kept, 4)
     by_sd -= (load(kept, 1) * by_shift + 2.0 * load(kept, 2) * by_change) * inverse
     for j in range(size):  # Now the derivative in the covariance times u.
         add_to(s.spare, j, 0.5 * by_sd * inverse * u[j])
@@ -212,14 +221,11 @@ def _block(args: Any, block: int, shape: Shape, s: State) -> None:
     for j in range(size * (size + 1)):  # The covariance follows the mean, and so do their derivatives.
         store(s.mean, j, load(pointer_at(args[0 if j < size else 1]), (j if j < size else j - size) * stride + block))
         store(s.by_mean, j, 0.0)
-    value, within = _event(shape, n_pieces, table, records, s), spread(0.0)
+    value, floor = _event(shape, n_pieces, table, records, s), pointer_at(args[6])[0]
     for piece in range(n_pieces):
         for step in range(piece, n_steps, shape.n_pieces):
-            direction = advance(s.trail, WIDTH * step * (size + _KEPT))
-            value += _step(shape, advance(table, step * (size + 1)), load(records, 3 * step), nodes, direction, s)
-            within += 2.0 * load(direction, size + 9) * load(records, 3 * step + 2)
-    factor, by_within, _ = spread_over(within)
-    value, floor = value + 0.5 * within + log(factor), pointer_at(args[6])[0]
+            direction, record = advance(s.trail, WIDTH * step * (size + _KEPT)), advance(records, WIDTH * 3 * step)
+            value += _step(shape, advance(table, step * (size + 1)), record, nodes, direction, s)
     weight = load(pointer_at(args[7]), block) if shape.backward else spread(1.0)
     store(pointer_at(args[8]), block, weight * if_less(value, floor, floor, value))
     weight = if_less(value, floor, 0.0, weight)
@@ -228,9 +234,8 @@ def _block(args: Any, block: int, shape: Shape, s: State) -> None:
     by_table = advance(s.by_table, WIDTH * first)
     for piece in range(n_pieces - 1, -1, -1):
         for step in range(n_steps - shape.n_pieces + piece, -1, -shape.n_pieces):
-            tie = weight * (1.0 + 2.0 * by_within) * load(records, 3 * step + 2)
             direction, at = advance(s.trail, WIDTH * step * (size + _KEPT)), step * (size + 1)
-            _step_back(size, advance(table, at), weight, tie, direction, advance(by_table, WIDTH * at), s)
+            _step_back(size, advance(table, at), weight, direction, advance(by_table, WIDTH * at), s)
     _event_back(shape, n_pieces, weight, records, by_table, s)
     for j in range(size * (size + 1)):
         store(pointer_at(args[9]), j * stride + block, load(s.by_mean, j))

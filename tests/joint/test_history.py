@@ -49,7 +49,7 @@ def test_a_learnt_weight_is_a_density_with_the_reported_mean():
     np.testing.assert_allclose(np.trapezoid(weights * lag, lag), mean_lag(position), rtol=1e-4)
 
 
-@pytest.mark.parametrize("design", [{"visits": 2, "effect": 1.5}, {"rival": "one", "intervals": 24}])
+@pytest.mark.parametrize("design", [{"visits": 2, "effect": 1.5}, {"rival": "one", "intervals": 6, "effect": 1.5}])
 def test_the_likelihood_is_that_of_quasi_monte_carlo(design):
     data = cohort(rng := np.random.default_rng(2), size=150, **design).data
     fit = mb.JointModel(n_components=4).fit(data, 1, **SHORT)
@@ -61,7 +61,7 @@ def test_the_likelihood_is_that_of_quasi_monte_carlo(design):
     event = np.where(fit.problem.y > 0, -np.expm1(-last) * own / last, 1)
     wanted = special.logsumexp(np.log(event) - (rates * record.survived).sum(axis=2), axis=0) - np.log(2048)
     found = scores.log_outcome(given)[0] + HazardTerm.log_unit(fit.problem.term, fit.problem)  # As a chance.
-    assert np.abs(found - wanted).mean() < 0.01
+    assert np.abs(found - wanted).max() < 0.03
 
 
 def test_the_effect_is_found_and_drop_out_leaves_the_mean_unbiased(fit, simulated):
