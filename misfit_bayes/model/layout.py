@@ -8,6 +8,7 @@ from misfit_bayes.standard.problem import Problem
 from misfit_bayes.terms.base import Arrays, Term
 
 AMOUNT_NOISE = 3e-3  # With less, rounding would show in the density.
+BY_SLOT = ("edges", "basis", "value", "scale")  # With delayed entry, these also come without the visits.
 
 
 def plain_columns(gaps: Gaps) -> np.ndarray:
@@ -28,8 +29,8 @@ def _by_case(
     rank = np.arange(len(case)) - np.searchsorted(case, case)
     real = rank < own[case]
     source = np.where(real, (np.cumsum(totals) - totals)[gaps.subject[case]] + rank, -1)
-    rows, values = np.where(real[:, None], basis[source], np.eye(basis.shape[1])[0]), value[source]
-    values[~real] = amounts[known]
+    rows, values = np.tile(np.eye(basis.shape[1])[0], (len(case), 1)), np.empty(len(case))
+    rows[real], values[real], values[~real] = basis[source[real]], value[source[real]], amounts[known]
     counts = np.hstack([counts[gaps.subject], known])
     return Blocks.arrange(counts, rows, values, case_design(gaps), group[gaps.subject]), source
 
@@ -53,7 +54,7 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     counts, basis, value, spare = problem.counts, problem.basis, problem.value, np.zeros(problem.counts.shape)
     if reduce := not (weighted or problem.side.any()) and counts.max() > problem.n_basis:
         counts, basis, value, spare = reduce_visits(counts, basis, value)
-    source = np.arange(len(value))
+    source, of_subjects = np.arange(len(value)), (problem.covariates, problem.group)
     unit = np.where(problem.side, 1, problem.value_unit)  # A latent value has the standardised one.
     constant = -np.bincount(problem.subject, np.log(np.sqrt(2 * np.pi) * unit), problem.n_subjects)
     if gaps := problem.gaps:
@@ -64,7 +65,7 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
             np.sqrt(2 * np.pi) * AMOUNT_NOISE
         )
     else:
-        blocks = Blocks.arrange(counts, basis, value, problem.covariates, problem.group) if reduce else problem.blocks
+        blocks = Blocks.arrange(counts, basis, value, *of_subjects) if reduce else problem.blocks
     members = np.eye(problem.n_groups)[problem.group]
     rows = {
         "tallies": np.einsum("ng,knc->kgcn", members, [problem.counts, spare]).reshape(-1, problem.n_subjects),
@@ -74,8 +75,9 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     if problem.n_clusters:
         rows["lane_cluster"] = in_lanes(problem.cluster[problem.case_subjects, None], blocks.strata)[:, 0]
     if problem.entry.any():  # Known amounts still count.
-        rows["unseen_scale"] = blocks.scale.copy()
-        rows["unseen_scale"][blocks.position[source >= 0]] = 0
+        none = 0 * counts, basis[:0], value[:0]
+        unseen = _by_case(gaps, problem.group, *none)[0] if gaps else Blocks.arrange(*none, *of_subjects)
+        rows |= {f"unseen_{name}": getattr(unseen, name) for name in BY_SLOT}
     if weighted:
         rows |= {"position": blocks.position[source >= 0], "source": source[source >= 0], "owner": problem.subject}
     if problem.side.any():

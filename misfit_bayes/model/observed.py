@@ -17,7 +17,7 @@ from misfit_bayes.kernel.ops import Integrals, Predictors
 from misfit_bayes.model.bends import around
 from misfit_bayes.model.covariates import sum_over_cases
 from misfit_bayes.model.inputs import Inputs
-from misfit_bayes.model.layout import outcome_rows, visit_rows
+from misfit_bayes.model.layout import BY_SLOT, outcome_rows, visit_rows
 from misfit_bayes.model.parameters import Parameters
 from misfit_bayes.numerics.basis import covariance_root
 from misfit_bayes.numerics.rounding import snap
@@ -76,12 +76,12 @@ def add_visits(inputs: Inputs, p: Parameters) -> Callable[..., list[Array]]:
         visits = Visits(*(rows[name] for name in Visits._fields))
         if "position" in rows:
             visits = visits._replace(scale=visits.scale[rows["position"]].set(pt.sqrt(weights)[rows["source"]]))
-        if inputs.censored:
+        if "side" in rows:
             beyond = rows["side"] * depths[rows["depth_source"]]
             visits = visits._replace(value=visits.value[rows["censored_position"]].inc(beyond))
         if p.clusters:
             visits = visits._replace(prior=shifts[rows["lane_cluster"]].transpose(0, 2, 1))
-        by_visit = BY_VALUE * inputs.censored + BY_SCALE * ("position" in rows) + BY_PRIOR * bool(p.clusters)
+        by_visit = BY_VALUE * ("side" in rows) + BY_SCALE * ("position" in rows) + BY_PRIOR * bool(p.clusters)
         log_density, *moments = Predictors(by_visit)(*visits, rows["starts"], rows["lanes"], *rest)
         return [log_density[: chances.size].inc(chances) if "mixed" in rows else log_density, *moments]
 
@@ -122,8 +122,8 @@ def add_visits(inputs: Inputs, p: Parameters) -> Callable[..., list[Array]]:
     def given(unseen: bool = False) -> list[Array]:
         if not unseen:
             return condition(rows, *kernel)
-        unweighted = {name: each for name, each in rows.items() if name != "position"}
-        return condition(unweighted | {"scale": rows["unseen_scale"]}, *kernel)
+        plain = {name: each for name, each in rows.items() if name not in ("position", "side")}
+        return condition(plain | {name: rows[f"unseen_{name}"] for name in BY_SLOT}, *kernel)
 
     return given
 

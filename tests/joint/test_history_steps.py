@@ -30,10 +30,10 @@ OPTIONS = {
 every_option = pytest.mark.parametrize("name", OPTIONS)
 
 
-def simulated(name):
+def simulated(name, **changes):
     """The table, the data and the model."""
     design, reading, settings = OPTIONS[name]
-    table, own = cohort(rng := np.random.default_rng(1), size=120, visits=5, **design)
+    table, own = cohort(rng := np.random.default_rng(1), size=120, visits=5, **design | changes)
     subject = pd.factorize(table["subject"])[0]
     table = table.assign(
         other=np.maximum(rng.normal(size=120)[subject] + rng.normal(0, 0.5, len(table)), -1),
@@ -52,9 +52,10 @@ def fitted(name):
 
 
 @every_option
-def test_the_gradient_equals_finite_differences(name):
-    fit, rng = fitted(name)[1], np.random.default_rng(0)
-    target = replace(Target.of(fit.model._prepare(fit.data)[0]), resolution=2)
+@pytest.mark.parametrize("entry", ["none", "late"])
+def test_the_gradient_equals_finite_differences(name, entry):
+    (_, data, model), rng = simulated(name, entry=entry), np.random.default_rng(0)
+    target = replace(Target.of(model._prepare(data)[0]), resolution=2)
     point = target.start + 0.1 * rng.normal(size=len(target.start))
     for direction in rng.normal(size=(5, len(point))):
         difference = (target(point + 1e-5 * direction)[0] - target(point - 1e-5 * direction)[0]) / 2e-5
