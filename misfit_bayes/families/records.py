@@ -79,6 +79,12 @@ class Subjects:
     def n_causes(self) -> int:
         return len(self.outcome_scaling.hazards)
 
+    @property
+    def enter_late(self) -> bool:
+        """Whether any had to survive some hazard in order to enter."""
+        last = np.array([self.entry.max()])
+        return any(each.exposure(last).sum() > 1e-9 for each in self.outcome_scaling.hazards)
+
     def outcomes(self, chosen: np.ndarray) -> "Subjects":
         y, offset, followup, group = (each[chosen] for each in (self.y, self.offset, self.followup, self.group))
         columns = {name: values[chosen] for name, values in self.columns.items()}

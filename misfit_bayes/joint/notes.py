@@ -40,7 +40,7 @@ def choices(inputs: Inputs, warned: list[str]) -> list[str]:
         response.note,
         f"Components: {len(inputs.loadings.pivot_rows)}{each}, {'as asked' if asked else 'chosen from the data'}.",
         *restrictions,
-        *_history_notes(units),
+        *_history_notes(units, inputs.problem.enter_late),
         *scaling.trends.notes(data),
         *warned,
         *inputs.term.notes,
@@ -77,7 +77,7 @@ def _noise_notes(data: Curves, scaling: Scaling) -> list[str]:
     return notes
 
 
-def _history_notes(units: Units) -> list[str]:
+def _history_notes(units: Units, enter_late: bool) -> list[str]:
     if not (history := units.response.history):
         return []
     notes = ["There is no landmark: all visits are used, and the hazard at each time follows the curve up to then."]
@@ -91,6 +91,6 @@ def _history_notes(units: Units) -> list[str]:
         notes.append(
             f"The weighted past is over {reach}, with weights that fall exponentially; memory is their mean lag."
         )
-    if units.data.entry is not None:
+    if enter_late:
         notes.append("Entry is delayed, so the mean curve is that of everyone, had none been lost to an earlier event.")
     return notes

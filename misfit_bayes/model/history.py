@@ -66,7 +66,7 @@ def add_hazards(inputs: Inputs, p: Parameters, own: Own, condition: Callable[...
         drawn = term.simulate(problem, unused, eta, rng.uniform(1e-12, 1, eta.shape[:2]), rng)
         return drawn[0, inputs.outcome_rows["known"]]
 
-    moments = [*condition(), *(condition(unseen=True) if problem.entry.any() else [])]
+    moments = [*condition(), *(condition(unseen=True) if problem.enter_late else [])]
     intercepts, causes = p.clusters.intercepts if p.clusters else pt.zeros(0), pt.zeros(p.linear.shape[:1])
     parameters = [_table(p, own), intercepts, data["nodes"], causes, *moments]
     observe("outcome", observed_outcome(inputs.units), "subject", parameters, logp, simulate)

@@ -74,7 +74,7 @@ def visit_rows(problem: Problem, spans: np.ndarray, weighted: bool) -> Arrays:
     }
     if problem.n_clusters:
         rows["lane_cluster"] = in_lanes(problem.cluster[problem.case_subjects, None], blocks.strata)[:, 0]
-    if problem.entry.any():  # Known amounts still count.
+    if problem.enter_late:  # Known amounts still count.
         none = 0 * counts, basis[:0], value[:0]
         unseen = _by_case(gaps, problem.group, *none)[0] if gaps else Blocks.arrange(*none, *of_subjects)
         rows |= {f"unseen_{name}": getattr(unseen, name) for name in BY_SLOT}

@@ -36,17 +36,18 @@ class LifeTable(NamedTuple):
         """Minus the log of the Kaplan-Meier estimate, with half a survivor where there is none."""
         return np.cumsum(np.log1p(self.events / np.maximum(self.at_risk - self.events, 0.5)))
 
-    def ramps(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The corners of a line from (0, 0) that reaches `totals` at the event times.
+    def ramps(self, totals: np.ndarray, origin: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of a line that is zero from 0 to the `origin`, and reaches `totals` at the event times.
 
         It rises to each from the one before. After an unusually long gap, tied events are taken to lie near its end.
         """
-        times, before = self.times, np.r_[0.0, self.times[:-1]]
+        times, before = self.times, np.r_[origin, self.times[:-1]]
         starts = times - np.median(np.diff(times) if len(times) > 1 else times)
         level = (self.events > 2) & (starts - before > 0.25 * (times - before))
-        corners = np.r_[0.0, starts[level], times]
+        flat = np.unique([0.0, origin])
+        corners = np.r_[flat, starts[level], times]
         order = np.argsort(corners)
-        return corners[order], np.r_[0.0, np.r_[0.0, totals[:-1]][level], totals][order]
+        return corners[order], np.r_[0 * flat, np.r_[0.0, totals[:-1]][level], totals][order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,7 @@ class StepHazard:
 def hazards_in_pieces(time: np.ndarray, cause: np.ndarray, entry: np.ndarray) -> tuple[StepHazard, ...]:
     """One for each cause, with the same pieces, each of which is short both in time and in events.
 
+    The data say nothing of the hazard before the first entry, so it starts there.
     While few have entered, one event would make a long tick, by which every later entrant would seem to be selected.
     So the number at risk is taken as at least the root of the sample's size, until it has reached that.
     """
@@ -116,7 +118,7 @@ def hazards_in_pieces(time: np.ndarray, cause: np.ndarray, entry: np.ndarray) ->
     for code in range(1, int(cause.max()) + 1):
         events = np.bincount(np.searchsorted(table.times, time[cause == code]), minlength=len(table.times))
         ticks = np.cumsum(events * per_event)
-        hazards.append(StepHazard(*table.ramps(ticks), np.r_[0.0, ticks[ends]]))
+        hazards.append(StepHazard(*table.ramps(ticks, entry.min()), np.r_[0.0, ticks[ends]]))
     return tuple(hazards)
 
 

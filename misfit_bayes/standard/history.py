@@ -97,7 +97,7 @@ class HistoryScores(Scores):
     def log_outcome(self, given: Conditional) -> np.ndarray:
         problem = self.problem
         terms = self._log_integrals(given, problem, "exit") - problem.term.log_unit(problem)[problem.case_subjects]
-        if not problem.entry.any():
+        if not problem.enter_late:
             return terms
         unseen = self._given(np.zeros((len(self.draws), len(problem.value))))
         entering = self._log_integrals(unseen, at_entry(problem), "entry")
@@ -106,6 +106,6 @@ class HistoryScores(Scores):
         return terms - entering[:, problem.case_subjects]
 
     def draw(self, rng: np.random.Generator, with_outcome: bool = True) -> np.ndarray:
-        if with_outcome or not self.problem.entry.any():
+        if with_outcome or not self.problem.enter_late:
             return super().draw(rng, with_outcome)
         return replace(self, problem=at_entry(self.problem)).draw(rng)

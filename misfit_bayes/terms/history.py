@@ -78,7 +78,7 @@ class HistoryTerm(HazardTerm):
 
     def rows(self, subjects: Subjects) -> Arrays:
         """With delayed entry, there are lanes for the survival up to it too."""
-        entering = self.lanes(at_entry(subjects)) if subjects.entry.any() else {}
+        entering = self.lanes(at_entry(subjects)) if subjects.enter_late else {}
         both = {"exit": self.lanes(subjects), "entry": entering}
         return {f"{end}_{name}": array for end, lanes in both.items() for name, array in lanes.items()}
 

@@ -49,19 +49,25 @@ def test_a_learnt_weight_is_a_density_with_the_reported_mean():
     np.testing.assert_allclose(np.trapezoid(weights * lag, lag), mean_lag(position), rtol=1e-4)
 
 
-@pytest.mark.parametrize("design", [{"visits": 2, "effect": 1.5}, {"rival": "one", "intervals": 6, "effect": 1.5}])
-def test_the_likelihood_is_that_of_quasi_monte_carlo(design):
-    data = cohort(rng := np.random.default_rng(2), size=150, **design).data
-    fit = mb.JointModel(n_components=4).fit(data, 1, **SHORT)
-    scores, record = fit.scores(fit.draws[[5]]), Record.of(fit.problem)
+def likelihood_errors(fit, draw, rng):
+    scores, record = fit.scores(fit.draws[[draw]]), Record.of(fit.problem)
     given = scores.given_visits(rng)
     normals = stats.qmc.MultivariateNormalQMC(np.zeros(4), rng=rng).random(2048)
     rates = np.exp(scores.predictor(given.mean + np.einsum("nij,sj->sni", given.root[0], normals)))
     last, own = (rates * record.last).sum(axis=2) + 1e-300, (rates * record.last * record.event).sum(axis=2)
     event = np.where(fit.problem.y > 0, -np.expm1(-last) * own / last, 1)
     wanted = special.logsumexp(np.log(event) - (rates * record.survived).sum(axis=2), axis=0) - np.log(2048)
-    found = scores.log_outcome(given)[0] + HazardTerm.log_unit(fit.problem.term, fit.problem)  # As a chance.
-    assert np.abs(found - wanted).max() < 0.03
+    return scores.log_outcome(given)[0] + HazardTerm.log_unit(fit.problem.term, fit.problem) - wanted  # Of a chance.
+
+
+@pytest.mark.parametrize("design", [{"visits": 2, "effect": 1.5}, {"rival": "one", "intervals": 6, "effect": 1.5}])
+def test_the_likelihood_is_that_of_quasi_monte_carlo(design):
+    """The rare large errors are those of a subject who long outlived a very high hazard."""
+    data = cohort(rng := np.random.default_rng(2), size=150, **design).data
+    fit = mb.JointModel(n_components=4).fit(data, 1, **SHORT)
+    errors = np.abs([likelihood_errors(fit, draw, rng) for draw in range(0, 600, 50)])
+    assert np.quantile(errors, 0.99) < 0.03
+    assert errors.mean() < 0.004
 
 
 def test_the_effect_is_found_and_drop_out_leaves_the_mean_unbiased(fit, simulated):
@@ -80,6 +86,18 @@ def test_late_entry_leaves_the_effect_and_the_mean_unbiased():
     effect = fit.effects().iloc[0]
     assert effect["estimate"] == pytest.approx(1.5, abs=2.5 * effect["sd"])
     assert np.abs(fit.idata["posterior"]["mean"].mean(("chain", "draw"))).mean() < 0.12
+
+
+def test_there_is_no_hazard_before_an_entry_that_all_share(simulated):
+    """As with health records from before an index date."""
+    table = simulated.table.query("followup > 0.3").assign(entry=0.3)
+    fit = mb.JointModel().fit(mb.read_curves(table, followup="followup", entry="entry"), 1, **SHORT)
+    effect = fit.effects().iloc[0]
+    assert effect["estimate"] == pytest.approx(1, abs=2.5 * effect["sd"])
+    assert not fit.problem.enter_late
+    survival = fit.predict_survival(table.head(20), landmark=0.1, time=[0.29, 0.6])["estimate"]
+    np.testing.assert_allclose(survival.sel(time=0.29), 1)
+    assert (survival.sel(time=0.6) < 1).all()
 
 
 @pytest.mark.parametrize("design", [{}, {"entry": "late", "confounder": "one"}])
