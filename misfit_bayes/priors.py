@@ -13,6 +13,8 @@ from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.numerics.bends import N_BENDS
 
 DECAY_BEND = 8.0  # The sharpness of the softplus that keeps the loadings' decay above its floor.
+# Of a history's effects. Where visits are few, a normal prior with the same sd lets the effect run off with the noise.
+HISTORY_DF = 3.0
 _MEANINGS = {
     "mean_scale": "coefficient k of the mean less its trend ~ Normal(0, mean_scale k^-mean_decay), or wider",
     "loading_scale": "row k of the loadings ~ Normal(0, loading_scale k^-p / sqrt(components))",
@@ -21,7 +23,7 @@ _MEANINGS = {
     "noise_scale": "noise sd ~ noise_scale Chi(noise_chi)",
     "noise_chi": "2 is a Rayleigh prior, and 1 a half-normal",
     "noise_df": "degrees of freedom of Student-t noise",
-    "beta_scale": "tau ~ HalfNormal(beta_scale); with history, an effect ~ Normal(0, beta_scale), a third for a slope",
+    "beta_scale": "tau ~ HalfNormal(beta_scale); with history, an effect ~ Student-t with this sd, a slope a third",
     "beta_decay": "beta coefficient k ~ Normal(0, tau k^-beta_decay)",
     "beta_detail": "from k = 3 on, a second tau ~ HalfNormal(beta_detail beta_scale); 0 for none",
     "intercept_sd": "intercept ~ Normal(link of the mean outcome, intercept_sd)",
@@ -39,7 +41,8 @@ _MEANINGS = {
 
 class Prior(NamedTuple):
     """That of one variable, a vector. `kind` says how it is made from a normal with this mean and sd: "normal",
-    "half_normal", "log_normal", or "chi", the length of `df` of them. `group` names its term in ArviZ's log_prior."""
+    "half_normal", "log_normal", "student_t" with `df`, or "chi", the length of `df` of them. `group` names its term in
+    ArviZ's log_prior."""
 
     group: str
     kind: str
@@ -52,9 +55,13 @@ class Prior(NamedTuple):
         return cls(group, kind, *(np.ravel(each).astype(float) for each in np.broadcast_arrays(sd, mean, df)))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """For each draw, that of the underlying normal, up to a constant. So a power rescales the prior."""
+        """For each draw, that of the underlying normal, up to a constant. So a power rescales the prior.
+
+        Student's t has its own density, of which a power rescales the peak.
+        """
         values = np.log(values) if self.kind == "log_normal" else values
-        return -0.5 * (((values.reshape(len(values), -1) - self.mean) / self.sd) ** 2).sum(axis=1)
+        squares = ((values.reshape(len(values), -1) - self.mean) / self.sd) ** 2
+        return -0.5 * ((self.df + 1) * np.log1p(squares / self.df) if self.kind == "student_t" else squares).sum(axis=1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,9 +153,10 @@ class Priors(Summarised):
         detail = (order > 2) & (self.beta_detail > 0)
         return (np.arange(len(order))[:, None] + len(order) * detail).ravel()
 
-    def history_sds(self, kinds: tuple[str, ...]) -> np.ndarray:
-        """Over a domain of length 1, a curve's slope varies about three times as much as its value."""
-        return np.array([self.beta_scale / (3 if kind == "slope" else 1) for kind in kinds])
+    def history_scales(self, kinds: tuple[str, ...]) -> np.ndarray:
+        """Of Student's t. Over a domain of length 1, a curve's slope varies about three times as much as its value."""
+        sds = np.array([self.beta_scale / (3 if kind == "slope" else 1) for kind in kinds])
+        return sds * np.sqrt(1 - 2 / HISTORY_DF)
 
     @property
     def bend_sds(self) -> np.ndarray:

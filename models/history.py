@@ -14,6 +14,7 @@ from curves import PRIORS, K, add_curve, main
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.hazard import baseline_span, hazards_in_pieces, piece_times
 from misfit_bayes.numerics.history import slope
+from misfit_bayes.priors import HISTORY_DF
 
 
 def normal_grid(dimension, count=5):
@@ -47,7 +48,7 @@ def build(table, n_components=4, history=("value",)):
             last = np.maximum(hazard.exposure(seen) - hazard.exposure(before), 0)[cause > 0]
             span = baseline_span(np.bincount(last[cause[cause > 0] == number].argmax(axis=1), minlength=hazard.size))
             with pm.Model(f"cause_{number}"):
-                b = pm.Normal("b", 0, PRIORS.history_sds(history))
+                b = pm.StudentT("b", HISTORY_DF, sigma=PRIORS.history_scales(history))
                 pm.Deterministic("beta", b / units)
                 level = pm.Normal("alpha", 0, PRIORS.intercept_sd)
                 level += span @ pm.Normal("steps", 0, PRIORS.baseline_sd, shape=span.shape[1])

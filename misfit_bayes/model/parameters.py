@@ -105,6 +105,8 @@ class Writer:
                 return pm.Normal(name, mean, sd)
             case "half_normal":
                 return pm.HalfNormal(name, sd)
+            case "student_t":
+                return pm.StudentT(name, df, mu=mean, sigma=sd)
             case "log_normal":
                 return pm.LogNormal(name, mean, sd)
         return residual_sd(name, df, sd, *centring)

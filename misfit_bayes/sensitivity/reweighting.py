@@ -24,7 +24,7 @@ class PowerScale(Scenario):
     """Raise the top-level priors to these powers: above 1 tightens them, and below 1 loosens them.
 
     The draws are reweighted, by Pareto-smoothed importance sampling. Where the weights fail, the model is refitted
-    with the same prior: each is normal, so the power divides its sd by a square root.
+    with the same prior: each is normal, at least near its peak, so the power divides its sd by a square root.
     """
 
     powers: Sequence[float] = (0.5, 2.0)

@@ -18,7 +18,7 @@ from misfit_bayes.kernel.blocks import Blocks
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.hazard import piece_times
 from misfit_bayes.numerics.rounding import snap, snap_positive
-from misfit_bayes.priors import Prior, Priors
+from misfit_bayes.priors import HISTORY_DF, Prior, Priors
 from misfit_bayes.standard.gaps import Gaps
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.waves import wave_span
@@ -224,9 +224,9 @@ class Problem(Subjects):
             "cluster_scale": Prior.of("cluster_sd", "half_normal", between[: int(not self.matched)]),
         }
         if history := self.history:
-            sd = np.tile(priors.history_sds(history.kinds), self.n_betas * self.n_curves)
+            scales = np.tile(priors.history_scales(history.kinds), self.n_betas * self.n_curves)
             found = {name: prior for name, prior in found.items() if prior.group != "beta"}
-            found["beta_coefficients"] = Prior.of("beta", "normal", sd)
+            found["beta_coefficients"] = Prior.of("beta", "student_t", scales, df=HISTORY_DF)
             found["memory_position"] = Prior.of(
                 "memory", "normal", np.ones(self.n_betas * self.n_curves * history.is_learnt)
             )

@@ -10,7 +10,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import misfit_bayes as mb
-from misfit_bayes.joint.groups import replicate_data
+from misfit_bayes.joint.groups import log_prior, replicate_data
 from misfit_bayes.numerics.basis import SplineBasis
 from misfit_bayes.numerics.history import lag_weights, mean_lag, past_average, slope
 from misfit_bayes.simulation.during import cohort
@@ -98,6 +98,11 @@ def test_there_is_no_hazard_before_an_entry_that_all_share(simulated):
     survival = fit.predict_survival(table.head(20), landmark=0.1, time=[0.29, 0.6])["estimate"]
     np.testing.assert_allclose(survival.sel(time=0.29), 1)
     assert (survival.sel(time=0.6) < 1).all()
+
+
+def test_the_effects_log_prior_is_students_with_the_stated_sd(fit):
+    wanted = stats.t(3, scale=fit.model.priors.beta_scale / stats.t(3).std()).logpdf(fit.draws.beta.ravel())
+    assert np.ptp(log_prior(fit)["beta"] - wanted) < 1e-9
 
 
 @pytest.mark.parametrize("design", [{}, {"entry": "late", "confounder": "one"}])
