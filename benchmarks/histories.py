@@ -103,13 +103,15 @@ def cost(folder):
 def records(folder):
     """Run it alone for its peak memory. Visits before the index date inform the curves."""
     visits, people = (pd.read_csv(folder / f"events/nafld_{name}.csv.gz") for name in ("visits", "subjects"))
-    start = time.perf_counter()
     data = mb.read_curves(
         visits.query("marker == 'hdl'"), outcome="event", covariates=["age", "male"], subjects=people.assign(index=0),
         followup="followup", entry="index", transform="log",
     )  # fmt: skip
-    print(mb.JointModel().fit(data, 1, progressbar=False))
-    print(f"{time.perf_counter() - start:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+    for n_components in (4, "auto"):
+        start = time.perf_counter()
+        print(mb.JointModel(n_components=n_components).fit(data, 1, progressbar=False))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        print(f"{time.perf_counter() - start:.0f} s, {peak:.0f} MB so far", flush=True)
 
 
 if __name__ == "__main__":
