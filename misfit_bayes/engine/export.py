@@ -24,6 +24,8 @@ from misfit_bayes.engine.program import SCALARS, Program, Step, run, ufunc_named
 
 # A tape knows every shape, has memory of its own, and calls BLAS itself.
 _NEEDLESS = ("ShapeOpt", "inplace", "BlasOpt", "cxx_only", "local_careduce_fusion")
+# These would repeat a scatter for each sum that its result enters.
+_REPEATING = ("pre_local_IncSubtensor_serialize", "local_add_of_sparse_write")
 # These ask of every product whether a factor is diagonal or the like, which takes a quarter of the time.
 _SLOW = ("dot_diag_to_elemwise", "useless_symmetric_transpose", "selection_dot_to_indexing")
 _REDUCERS = {
@@ -184,7 +186,9 @@ def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, ch
     given = {each: each.type.make_constant(each.get_value()) for each in shared} | dict(zip(inputs, plain, strict=True))
     graph = FunctionGraph(plain, clone_replace(outputs, given), clone=False)
     checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
-    query = RewriteDatabaseQuery(["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS + _SLOW)
+    query = RewriteDatabaseQuery(
+        ["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS + _REPEATING + _SLOW
+    )
     with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():  # With C, folding constants would compile.
         warnings.filterwarnings("ignore", "Loop fusion failed")  # The rest is then fused in a loop of its own.
         optdb.query(query).rewrite(graph)
