@@ -59,6 +59,12 @@ def _step(at: np.ndarray, axis: int = -1) -> int | None:
     return int(steps.flat[0]) if abs(steps.flat[0]) < _WORK // 2 and (steps == steps.flat[0]).all() else None
 
 
+def _laid_along_longest(cells: Cells) -> Cells:
+    """The same unused memory, with neighbours along the longest axis side by side, as vector instructions need."""
+    axis = int(np.argmax(cells.shape))
+    return Cells(cells.tape, cells.at.reshape(cells.at.swapaxes(axis, -1).shape).swapaxes(axis, -1))
+
+
 class Tape:
     """`start` is a value of the input."""
 
@@ -143,9 +149,11 @@ class Tape:
             return results
         given = {id(each): each for call in calls for each in call.operands if not isinstance(each, int)}
         whole = {key: np.broadcast_to(at, shape) for key, at in given.items()}
-        whole |= {number: cells.at for number, cells in results.items()}
         rows = {key: at.reshape(1, -1) for key, at in whole.items()}
+        rows |= {number: cells.at.reshape(1, -1) for number, cells in results.items()}
         if max(shape, default=0) >= _LONG_ROW and any(_step(at) is None for at in rows.values()):
+            results = {number: _laid_along_longest(cells) for number, cells in results.items()}
+            whole |= {number: cells.at for number, cells in results.items()}
             rows = {key: at.swapaxes(np.argmax(shape), -1).reshape(-1, max(shape)) for key, at in whole.items()}
         n_rows, length = next(iter(rows.values())).shape
         places: dict[int, Any] = dict(enumerate((address, 8) for address in self._scratch_for(calls)))
