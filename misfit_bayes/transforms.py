@@ -66,10 +66,17 @@ class RootCentring(Centring):
 
 
 class DeviationCentring(Centring):
-    """`Centring` for effects along the first axis, of which the data see only the deviations from their mean.
+    """`Centring` for effects along the first axis, which share an sd. The data see only the deviations from their mean.
 
     That mean has its prior alone, so it is sampled in the non-centred form.
     """
+
+    def _log_spread(self, sd: Any, information: Any, _: Any) -> Any:
+        return -0.5 * pt.log(information + sd[0] ** -2)
+
+    def _frame(self, sd: Any, information: Any, pull: Any) -> tuple[Any, Any]:
+        spread = pt.exp(self._log_spread(sd, information, pull))  # A root's gradient would take many slow divisions.
+        return spread, spread * pull
 
     def _factor(self, sd: Any, spread: Any) -> Any:
         return sd[0] / pt.sqrt((spread**2).mean(axis=0))
@@ -85,8 +92,8 @@ class DeviationCentring(Centring):
         return plain + (factor * (spread * value).mean(axis=0) - plain.mean(axis=0))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        spread = self._frame(*_parameters(inputs))[0]
-        return pt.log(spread) + pt.log(self._factor(_parameters(inputs)[0], spread)) / spread.shape[0]
+        log_spread = self._log_spread(*_parameters(inputs))
+        return log_spread + pt.log(self._factor(_parameters(inputs)[0], pt.exp(log_spread))) / log_spread.shape[0]
 
 
 class ProjectedCentring(Transform):
@@ -217,11 +224,21 @@ def _normal_logp(value: Any, sd: Any, *_: Any) -> Any:
     return pm.logp(pm.Normal.dist(0, sd), value)
 
 
-def centred_normal(name: str, sd: Any, information: Any, pull: Any, transform: type[Centring] = Centring) -> Any:
-    def dist(sd: Any, *rest: Any) -> Any:
-        return pm.Normal.dist(0, sd, size=rest[-1])
+def _normal_dist(sd: Any, *rest: Any) -> Any:
+    return pm.Normal.dist(0, sd, size=rest[-1])
 
-    return _variable(name, transform(), _normal_logp, dist, sd, information, pull)
+
+def centred_normal(name: str, sd: Any, information: Any, pull: Any) -> Any:
+    return _variable(name, Centring(), _normal_logp, _normal_dist, sd, information, pull)
+
+
+def centred_effects(name: str, sd: Any, information: Any, pull: Any) -> Any:
+    """Normal effects along the first axis of `pull`, which share `sd`. What depends on that alone is computed once."""
+
+    def logp(value: Any, sd: Any, *_: Any) -> Any:
+        return value**2 * (-0.5 / sd[:1] ** 2) - pt.log(np.sqrt(2 * np.pi) * sd[:1])
+
+    return _variable(name, DeviationCentring(), logp, _normal_dist, pt.broadcast_to(sd, pull.shape), information, pull)
 
 
 def projected_normal(name: str, sd: Any, seen: Any, pull: Any) -> Any:

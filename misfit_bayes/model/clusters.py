@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from misfit_bayes.families.records import Array
 from misfit_bayes.model.inputs import ClusterInputs
 from misfit_bayes.terms.base import Arrays
-from misfit_bayes.transforms import DeviationCentring, centred_chi, centred_normal
+from misfit_bayes.transforms import centred_chi, centred_effects
 
 
 class ClusterEffects(NamedTuple):
@@ -29,8 +29,8 @@ def _scale(name: str, data: Arrays, information: Array, pull: Array) -> Array:
 def add_shifts(c: ClusterInputs, data: Arrays, mean: Array, shift: Array) -> Array:
     sd = _scale("cluster_shift_scale", data, c.shift_scale_information, c.shift_scale_pull)
     expected = c.cluster_design @ pt.concatenate([((mean - c.mean_start) @ c.mean_to_scores)[None], shift])
-    pull, sd = c.shifts_pull - c.shifts_information * expected, pt.broadcast_to(sd, c.shifts_pull.shape)
-    shifts = centred_normal("cluster_shifts", sd, c.shifts_information, pull, DeviationCentring)
+    pull = c.shifts_pull - c.shifts_information * expected
+    shifts = centred_effects("cluster_shifts", sd, c.shifts_information, pull)
     return shifts - shifts.mean(axis=0)
 
 
@@ -40,8 +40,7 @@ def _pull(c: ClusterInputs, linear: Array, beta: Array) -> Array:
 
 def add_intercepts(c: ClusterInputs, data: Arrays, linear: Array, beta: Array) -> Array:
     pull, sd = _pull(c, linear, beta), _scale("cluster_scale", data, c.scale_information, c.scale_pull)
-    given = pt.full_like(pull, sd[0]), c.intercepts_information, pull
-    intercepts = centred_normal("cluster_intercepts", *given, DeviationCentring)
+    intercepts = centred_effects("cluster_intercepts", sd[0], c.intercepts_information, pull)
     return intercepts - intercepts.mean()
 
 
