@@ -160,7 +160,7 @@ class _Imputed:
         variances = (rest**2).mean(axis=0) @ self.members / np.maximum(self.members.sum(axis=0), 1)
         return rest / np.sqrt(self.members @ variances)
 
-    def linearity(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> list[float]:
+    def linearity(self, values: np.ndarray, weights: np.ndarray) -> list[float]:
         tested, held = _curved(values), np.concatenate([self.design, values[..., None]], axis=2)
         slopes = enumerate(slope for slope, _ in self.by_predictor)
         return [self.pvalue(index, slope, tested, held, weights=weights) for index, slope in slopes]
@@ -200,11 +200,13 @@ def straight_covariate_advice(name: str) -> str:
 
 
 def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
+    """A blank is imputed as normal, which in a skewed covariate looks like a bend. So the test does without that."""
     data = imputed.fit.data
     for each in variables(data):
         if not len(each.options) and enters_plainly(data, each):
             values = imputed.covariates[..., columns_of(data, each)[0]]
-            yield Row(f"linear in {each.name}", imputed.linearity(values), straight_covariate_advice(each.name))
+            pvalues = imputed.linearity(values, _without_normality((values - values.mean()) / values.std()))
+            yield Row(f"linear in {each.name}", pvalues, straight_covariate_advice(each.name))
 
 
 def _poisson_dispersion(imputed: _Imputed) -> Row:

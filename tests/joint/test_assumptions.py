@@ -97,3 +97,14 @@ def test_skewed_curves_do_not_pass_for_a_bend_and_are_named_beside_one():
     )
     assert straight.assumptions()["holds"]["linear in the level of value"]
     assert "can pass for a slight bend" in repr(bent)
+
+
+@pytest.mark.parametrize("bend", [0, 0.5])
+def test_the_blanks_of_a_skewed_covariate_neither_make_a_bend_nor_hide_one(bend):
+    trial = Trial(rng := np.random.default_rng(1), "gaussian")
+    curves, w = trial.curves(1000), rng.exponential(size=1000)
+    y = rng.normal(curves.mean(axis=1) - 0.5 * w + bend * np.abs(w - 1))
+    w[rng.random(1000) < np.where(y > np.quantile(y, 0.75), 0.55, 0.15)] = np.nan
+    data = mb.read_curves(trial.table(curves, y, 5, 0.4, w=w), covariates=["w"], domain=(0, 1))
+    fit = mb.JointModel().fit(data, 1, chains=1, draws=150, progressbar=False)
+    assert fit.assumptions()["holds"]["linear in w"] == (bend == 0)
