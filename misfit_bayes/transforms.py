@@ -236,7 +236,7 @@ def centred_effects(name: str, sd: Any, information: Any, pull: Any) -> Any:
     """Normal effects along the first axis of `pull`, which share `sd`. What depends on that alone is computed once."""
 
     def logp(value: Any, sd: Any, *_: Any) -> Any:
-        return value**2 * (-0.5 / sd[:1] ** 2) - pt.log(np.sqrt(2 * np.pi) * sd[:1])
+        return value**2 * (-0.5 / sd[0] ** 2) - pt.log(np.sqrt(2 * np.pi) * sd[0])
 
     return _variable(name, DeviationCentring(), logp, _normal_dist, pt.broadcast_to(sd, pull.shape), information, pull)
 
