@@ -147,7 +147,8 @@ def test_predictive_groups_resemble_the_data(fitted, name):
     groups, y = fit.add_groups(), fit.response.y
     assert groups["log_likelihood"]["outcome"].shape == (2, 250, 50 if name == "matched" else 100)
     assert groups["posterior_predictive"]["outcome"].shape == (2, 250, 100)
-    assert np.mean(groups["posterior_predictive"]["outcome"].values) == pytest.approx(y.mean(), abs=0.2 * y.std())
+    means = groups["posterior_predictive"]["outcome"].values.mean(axis=2)  # Of counts, a rare one is huge.
+    assert np.median(means) == pytest.approx(y.mean(), abs=0.2 * y.std())
     assert groups["prior_predictive"]["visits"].shape == (1, 500, fit.data.n_visits)
 
 

@@ -242,9 +242,9 @@ def test_blanks_under_a_transform_or_a_spline_leave_little_confounding():
         mb.JointModel().fit(mb.read_curves(table, formula=formula), 1, chains=1, draws=200, progressbar=False)
         for formula in ("w", "log(crp)", "cr(w, df=4)")
     )
-    wanted = plain.effects().iloc[0]
-    for fit, errors in ((logged, 0.3), (spline, 2.5)):
-        assert fit.effects()["estimate"].iloc[0] == pytest.approx(wanted["estimate"], abs=errors * wanted["sd"])
+    wanted = plain.effects()["estimate"].iloc[0]
+    for fit, bound in ((logged, 0.01), (spline, 0.07)):  # The effect's sd is about 0.03.
+        assert fit.effects()["estimate"].iloc[0] == pytest.approx(wanted, abs=bound)
     imputed = logged.impute(1, 1).completed(0)
     assert np.corrcoef(np.log(imputed.sources[blank, 0]), w[blank])[0, 1] > 0.9
 
