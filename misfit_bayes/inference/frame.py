@@ -78,15 +78,26 @@ def _climb(target: Target, frame: Frame) -> tuple[np.ndarray, bool]:
     return frame.points(np.r_[found.x, latent]), bool(np.abs(found.jac).max() < 0.5)
 
 
+def _holding(centre: np.ndarray, curvature: np.ndarray, held: list[int], least: float) -> Frame:
+    """A frame in which a climb does not move these parameters."""
+    curvature = curvature.copy()
+    curvature[held, :] = curvature[:, held] = 0
+    curvature[held, held] = _PINNED
+    return Frame.of(centre, curvature, least)
+
+
 def laplace_frame(target: Target) -> Frame:
-    """It costs a few hundred gradients, and saves the long warm-up that a dense mass matrix would need."""
-    frame = Frame.of(target.start, curvature(target, target.start), 1.0)
-    for _ in range(4):
-        centre, arrived = _climb(target, frame)
-        frame = Frame.of(centre, curvature(target, centre), 0.5)
+    """It costs a few hundred gradients, and saves the long warm-up that a dense mass matrix would need.
+
+    The clusters' effects stay at their start. At their own mode they would overfit, and leave the visits no noise.
+    """
+    centre, found = target.start, curvature(target, target.start)
+    for least in (1.0, 0.5, 0.5, 0.5):
+        centre, arrived = _climb(target, _holding(centre, found, [*target.effects], least))
+        found = curvature(target, centre)
         if arrived:
             break
-    return frame
+    return Frame.of(centre, found, 0.5)
 
 
 def _ridge(target: Target, frame: Frame, axis: int) -> Bend:
@@ -114,10 +125,7 @@ def straightened(target: Target) -> Target:
         return target
     centre = target.start
     for _ in range(2):
-        pinned = curvature(target, centre)
-        pinned[target.ridges, :] = pinned[:, target.ridges] = 0
-        pinned[target.ridges, target.ridges] = _PINNED
-        frame = Frame.of(centre, pinned, 0.5)
+        frame = _holding(centre, curvature(target, centre), [*target.ridges, *target.effects], 0.5)
         centre = _climb(target, frame)[0]
     target = target.starting_at(centre)
     bends = [_ridge(target, frame._replace(centre=centre), axis) for axis in target.ridges]

@@ -17,7 +17,7 @@ from misfit_bayes.engine.tape import Cells, Player, Tape
 from misfit_bayes.inference.bend import Bend
 from misfit_bayes.kernel.calls import OPERATIONS, used_entries
 from misfit_bayes.kernel.codes import CHUNK
-from misfit_bayes.model.inputs import LATENT, Inputs, rules
+from misfit_bayes.model.inputs import LATENT, OF_CLUSTERS, Inputs, rules
 
 if TYPE_CHECKING:
     from misfit_bayes.model.changed import Changed
@@ -64,7 +64,8 @@ class Target:
     `variables` needs the first `n_kept`.
 
     `rule` gives the integrals' nodes at a `resolution`. The numbers don't depend on `threads`. `ridges` are the
-    positions of parameters that the data leave free, and which a `bend` may make the others follow.
+    positions of parameters that the data leave free, and which a `bend` may make the others follow. `effects` are those
+    of the clusters' effects, if these count as global.
     """
 
     programs: dict[str, Any]
@@ -76,6 +77,7 @@ class Target:
     resolution: int = 0
     threads: int = 1
     ridges: tuple[int, ...] = ()
+    effects: tuple[int, ...] = ()
     bend: Bend | None = None
     _recorded: dict[Any, Any] = field(default_factory=dict)  # Shared with the copies that `replace` makes.
 
@@ -92,7 +94,9 @@ class Target:
         places = dict(zip(point, accumulate(sizes, initial=0), strict=False))
         blind = np.flatnonzero(inputs.units.blind).tolist() if "noise" in point else []
         ridges = tuple(places["noise"] + curve for curve in blind)
-        return cls(programs, inputs.arrays, point, n_global, n_kept, rule, threads=threads, ridges=ridges)
+        of_clusters = np.repeat([name in OF_CLUSTERS for name in point], sizes)[:n_global]
+        effects = tuple(np.flatnonzero(of_clusters).tolist())
+        return cls(programs, inputs.arrays, point, n_global, n_kept, rule, 0, threads, ridges, effects)
 
     def starting_at(self, start: np.ndarray) -> "Target":
         parts = unflatten(start, [each.shape for each in self.point.values()])

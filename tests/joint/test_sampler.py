@@ -14,10 +14,12 @@ from rich.progress import Progress
 import misfit_bayes as mb
 from misfit_bayes.inference import rounds
 from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.inference.frame import laplace_frame
 from misfit_bayes.inference.nuts import Machines, Plan
 from misfit_bayes.inference.target import Target
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.model.layout import visit_rows
+from misfit_bayes.simulation.random_designs import AXES, simulate
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 
@@ -166,3 +168,13 @@ def test_short_trajectories_give_the_posterior_of_whole_ones(monkeypatch):
     assert plans[0].short
     assert ((brief["estimate"] - whole["estimate"]).abs() < 4 * np.hypot(brief["mcse"], whole["mcse"])).all()
     np.testing.assert_allclose(brief["sd"], whole["sd"], rtol=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_families_with_two_visits_leave_the_frame_some_noise():
+    design = {axis: levels[0] for axis, levels in AXES.items()}
+    design |= {"size": "120", "visits": "two", "covariance": "straight lines", "clusters": "families"}
+    for seed in range(3):
+        target = Target.of(mb.JointModel()._prepare(simulate(design, np.random.default_rng(seed)).data)[0])
+        start, centre = target.variables(np.array([target.start, laplace_frame(target).centre]))["noise"]
+        assert centre > start / 2
