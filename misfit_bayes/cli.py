@@ -17,7 +17,7 @@ import typer
 from typer import Argument, Option
 
 import misfit_bayes as mb
-from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, quiet
+from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check_count, check_probability, quiet
 
 app = typer.Typer(
     help="Relate sparse, irregular trajectories to an outcome.",
@@ -259,6 +259,7 @@ def fit(
     chains: Annotated[int, Option(min=1, help="The number of chains.")] = 4,
     cores: Annotated[int | None, Option(min=1, help="How many to use; by default all.")] = None,
     target_accept: Annotated[float | None, Option(help="Usually 0.8; raise it if draws diverge.")] = None,
+    sampler: Annotated[str, Option(help="auto, or nuts to keep large samples from using a fitted proposal.")] = "auto",
     seed: RandomSeed = None,
     scheduler: Scheduler = None,
     workers: Workers = None,
@@ -270,6 +271,7 @@ def fit(
 
     if target_accept is not None:
         check_probability("--target-accept", target_accept)
+    check_choice("--sampler", sampler, ("auto", "nuts"))
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     if (horizon or score_from) and not cross_validate:
         raise InputError(
@@ -292,8 +294,8 @@ def fit(
         folder = ResultsFolder(out, "fit", overwrite)
         for note in data.notes:
             _say("note", note)
-        sampler = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "target_accept": target_accept}
-        analysis.run(data, folder, executor, random_seed=seed, **sampler)
+        options = {"draws": draws, "tune": tune, "chains": chains, "cores": cores, "target_accept": target_accept}
+        analysis.run(data, folder, executor, random_seed=seed, sampler=sampler, **options)
 
 
 @app.command()

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 from misfit_bayes.inference.bend import KNOT_STEP, Bend
 from misfit_bayes.inference.target import Target
+from misfit_bayes.numerics.samples import spaced
 
 _NEAR_ONE = 1.4  # Directions whose scaled curvature is within this factor of 1 are left as they are.
 _PINNED = 1e10  # A curvature that holds a parameter in place.
@@ -98,6 +99,13 @@ def laplace_frame(target: Target) -> Frame:
         if arrived:
             break
     return Frame.of(centre, found, 0.5)
+
+
+def typical_frame(target: Target, frame: Frame, points: np.ndarray) -> Frame:
+    """By the mean curvature at some draws. With many parameters the mode is far from typical."""
+    latent = frame.centre[points.shape[1] :]
+    curvatures = [curvature(target, np.r_[point, latent]) for point in points[spaced(len(points), 6)]]
+    return Frame.of(np.r_[points.mean(axis=0), latent], np.mean(curvatures, axis=0), 0.5)
 
 
 def _ridge(target: Target, frame: Frame, axis: int) -> Bend:

@@ -1,18 +1,21 @@
 """Chains of NUTS, by nutpie, in this process or on an executor. The draws don't depend on where they run."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from misfit_bayes.engine.nutpie_model import nutpie_model
+from misfit_bayes.engine.tape import Player
 from misfit_bayes.inference.frame import Frame
 from misfit_bayes.inference.target import Target
-from misfit_bayes.parallel import as_finished
+from misfit_bayes.parallel import as_finished, run_all, stream
 
 MOST_DEPTH = 9
 _LONGEST_STEP = 1.1  # A step near pi would only flip the sign of a normal posterior's draws.
@@ -32,16 +35,22 @@ _STATISTICS = {
 class Plan(NamedTuple):
     """One chain's work. It goes on from the point `after`, or else starts at random.
 
-    A `short` trajectory has three steps. On a nearly normal posterior, NUTS runs on to the far side, where the distance
-    from the centre is as before; R-hat then needs twice as many gradients.
+    It keeps `draws`, one in each `thin` that it makes.
     """
 
     tune: int
     draws: int
     after: np.ndarray | None = None
-    short: bool = False
+    thin: int = 1
     seed: int = 0
     target_accept: float = 0.8
+
+    @property
+    def total(self) -> int:
+        return self.tune + self.thin * self.draws
+
+    def seeded(self, seed: int, *key: int) -> "Plan":
+        return self._replace(seed=int(stream(seed, *key).integers(2**62)))
 
 
 class Chain(NamedTuple):
@@ -52,6 +61,9 @@ class Chain(NamedTuple):
 
     def mean(self, statistic: str) -> float:
         return float(self.statistics[statistic].mean())
+
+    def at(self, index: np.ndarray | slice) -> "Chain":
+        return Chain(self.points[index], {name: own[index] for name, own in self.statistics.items()})
 
     def then(self, other: "Chain") -> "Chain":
         statistics = {name: np.concatenate([own, other.statistics[name]]) for name, own in self.statistics.items()}
@@ -83,13 +95,13 @@ def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], Non
     # The blocking call would swallow Ctrl-C and return a partial trace.
     return nutpie.sample(
         nutpie_model(target.player(), frame, target.n_kept, partial(_start, target, frame, plan.after)),
-        draws=plan.draws,
+        draws=plan.thin * plan.draws,
         tune=plan.tune,
         chains=1,
         cores=1,
         seed=plan.seed,
         target_accept=plan.target_accept,
-        maxdepth=2 if plan.short else MOST_DEPTH,
+        maxdepth=MOST_DEPTH,
         exact_normal_trajectory=True,  # In the frame the posterior is nearly normal, and that part needs no steps.
         max_step_size=_LONGEST_STEP,
         progress_bar=False,
@@ -101,12 +113,10 @@ def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], Non
 
 def _collect(trace: Any, frame: Frame, plan: Plan) -> Chain:
     (values,), (statistics,) = trace.get_arrow_trace()
-    x = pa.record_batch(values)["x"].flatten().to_numpy().reshape(plan.tune + plan.draws, -1)[plan.tune :]
-    batch = pa.record_batch(statistics).slice(plan.tune)
+    x, batch = pa.record_batch(values)["x"].flatten().to_numpy().reshape(plan.total, -1), pa.record_batch(statistics)
     columns = {name: batch[own].to_numpy(zero_copy_only=False) for own, name in _STATISTICS.items()}
-    if plan.short:
-        columns["reached_max_treedepth"] = np.zeros(plan.draws, dtype=bool)  # It stands for a trajectory cut by force.
-    return Chain(frame.points(x), columns)
+    kept = Chain(x, columns).at(slice(plan.tune, None, plan.thin))
+    return kept._replace(points=frame.points(kept.points))
 
 
 def _remote_chain(packed: bytes, plan: Plan) -> Chain:
@@ -114,6 +124,12 @@ def _remote_chain(packed: bytes, plan: Plan) -> Chain:
 
     target, frame = cloudpickle.loads(packed)
     return _collect(_begin(target, frame, plan).wait(), frame, plan)
+
+
+def _remote_outputs(packed: bytes, name: str, points: np.ndarray) -> np.ndarray:
+    import cloudpickle
+
+    return np.array(list(map(cloudpickle.loads(packed).player(name), points)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +141,7 @@ class Machines:
     progress: Any
 
     def run(self, target: Target, frame: Frame, plans: Sequence[Plan], description: str) -> list[Chain]:
-        tasks = [self.progress.add_task(description, total=plan.tune + plan.draws) for plan in plans]
+        tasks = [self.progress.add_task(description, total=plan.total) for plan in plans]
         try:
             if self.executor is None:
                 return self._here(replace(target, threads=max(self.cores // len(plans), 1)), frame, plans, tasks)
@@ -140,6 +156,33 @@ class Machines:
         finally:
             for task in tasks:
                 self.progress.remove_task(task)
+
+    def evaluate(self, target: Target, name: str, parts: Sequence[np.ndarray], description: str) -> np.ndarray:
+        """A program's outputs at each point, part after part. An executor gets a task for each part."""
+        target, points = replace(target, threads=1), np.vstack(parts)
+        if self.executor is not None:
+            import cloudpickle
+
+            packed = cloudpickle.dumps(target)
+            return np.vstack(run_all(_remote_outputs, [(packed, name, part) for part in parts], self.executor))
+        idle, task = SimpleQueue[Player](), self.progress.add_task(description, total=len(points))
+        for _ in range(self.cores):
+            idle.put(target.player(name))
+
+        def outputs(point: np.ndarray) -> np.ndarray:
+            player = idle.get()
+            try:
+                return player(point)
+            finally:
+                idle.put(player)
+                self.progress.advance(task)
+
+        pool = ThreadPoolExecutor(self.cores)
+        try:
+            return np.array(list(pool.map(outputs, points)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self.progress.remove_task(task)
 
     def _report(self, task: int) -> Callable[[Any], None] | None:
         def report(chains: Any) -> None:
@@ -170,5 +213,5 @@ class Machines:
         packed, done = cloudpickle.dumps((target, frame)), {}
         for index, chain in as_finished(_remote_chain, [(packed, plan) for plan in plans], self.executor):
             done[index] = chain
-            self.progress.update(tasks[index], completed=plans[index].tune + plans[index].draws)
+            self.progress.update(tasks[index], completed=plans[index].total)
         return [done[index] for index in range(len(plans))]

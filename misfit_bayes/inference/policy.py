@@ -9,8 +9,7 @@ from misfit_bayes.inference.nuts import Plan
 
 QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_LARGE, _LONG_STEP = 5000, 0.45  # Subjects, and a step size, from which short trajectories pay.
-_FEW_PARAMETERS = 400  # Some four curves. Of many curves' prior scales, one is too far from normal for those.
+_INDEPENDENT_DRAWS, THIN = 1400, 3  # A proposal's draws are cheap, so they are thinned, and fewer need weights.
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
@@ -23,7 +22,6 @@ class Round(NamedTuple):
     divergences.
     """
 
-    plan: Plan
     checks: Diagnostics
     draws: int
     steps: float
@@ -40,11 +38,15 @@ class Next(NamedTuple):
     smaller_steps: bool = False
 
 
-def first_plan(steps: float, step_size: float, n_subjects: int, n_parameters: int, chains: int) -> Plan:
-    """From the pilot chain's gradients a draw, and its step size. A hopeless fit only learns what mixes worst."""
-    short = n_subjects > _LARGE and n_parameters <= _FEW_PARAMETERS and steps <= QUICK_STEPS and step_size > _LONG_STEP
-    draws = 100 if steps > _HOPELESS_STEPS else max(_FIRST_DRAWS // chains, _FEWEST_DRAWS)
-    return Plan(60 if short else 100, draws, short=short)
+def first_plan(steps: float, chains: int) -> Plan:
+    """From the pilot chain's gradients a draw. A hopeless fit only learns what mixes worst."""
+    return Plan(100, 100 if steps > _HOPELESS_STEPS else max(_FIRST_DRAWS // chains, _FEWEST_DRAWS))
+
+
+def proposal_plan(error: float, chains: int) -> Plan:
+    """From the sd of its log weights, with more draws for those that the weights will cost."""
+    draws = max(_INDEPENDENT_DRAWS / chains, _FEWEST_DRAWS / 2) * np.exp(error**2)
+    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=THIN)
 
 
 def _shortfall(checks: Diagnostics) -> float:
@@ -55,10 +57,10 @@ def _shortfall(checks: Diagnostics) -> float:
 
 def _more_draws(now: Round) -> int:
     """How many to add to each chain: none if they are not needed, or don't promise to help."""
-    needed, least_growth = now.draws * _shortfall(now.checks), 1.0 if now.plan.short else 1.5
+    needed = now.draws * _shortfall(now.checks)
     if now.checks.converged or now.checks.divergent or needed > 3 * _MOST_DRAWS or now.draws >= _MOST_DRAWS:
         return 0
-    return int(np.clip(1.3 * needed, least_growth * now.draws, min(4 * now.draws, _MOST_DRAWS))) - now.draws
+    return int(np.clip(1.3 * needed, 1.5 * now.draws, min(4 * now.draws, _MOST_DRAWS))) - now.draws
 
 
 def next_step(now: Round, first: Plan) -> Next | None:
@@ -70,9 +72,5 @@ def next_step(now: Round, first: Plan) -> Next | None:
     if now.coarse:
         return Next(first, finer_rule=True)
     if cut:
-        return Next(first._replace(short=False), smaller_steps=True)
-    if not more:
-        return None
-    if now.plan.short and _shortfall(now.checks) >= 2:  # That says little of what whole trajectories need.
-        return Next(Plan(first.tune, min(more, first.draws)))
-    return Next(Plan(first.tune // 2 + 1 if now.plan.short else first.tune, more, short=now.plan.short))
+        return Next(first, smaller_steps=True)
+    return Next(first._replace(draws=more)) if more else None

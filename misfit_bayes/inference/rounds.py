@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from misfit_bayes.inference.checks import Diagnostics
-from misfit_bayes.inference.frame import Frame, curvature, laplace_frame, straightened
+from misfit_bayes.inference.frame import Frame, laplace_frame, straightened, typical_frame
+from misfit_bayes.inference.importance import PoorProposal, Weights, resampled, trained, weighted
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
-from misfit_bayes.inference.policy import QUICK_STEPS, Round, first_plan, next_step
+from misfit_bayes.inference.policy import QUICK_STEPS, Round, first_plan, next_step, proposal_plan
+from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import FINEST, Target
 from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import stream
@@ -41,7 +43,7 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def _seeded(self, plan: Plan, *key: int) -> Plan:
-        return plan._replace(seed=int(stream(self.seed, *key).integers(2**62)), target_accept=self.target_accept)
+        return plan.seeded(self.seed, *key)._replace(target_accept=self.target_accept)
 
     def _refined(self, points: np.ndarray) -> tuple[Target, float]:
         """With a rule that is fine enough at these points, or the finest; and the error of the present one."""
@@ -52,54 +54,52 @@ class Run:
             error = target.integration_error(points)
         return target, present
 
-    def _reframe(self, frame: Frame, points: np.ndarray) -> Frame:
-        """By the mean curvature at typical points. With many parameters the mode is far from typical."""
-        latent = frame.centre[points.shape[1] :]
-        curvatures = [curvature(self.target, np.r_[point, latent]) for point in points[spaced(len(points), 6)]]
-        return Frame.of(np.r_[points.mean(axis=0), latent], np.mean(curvatures, axis=0), 0.5)
-
-    def _frame(self) -> tuple[Frame, Chain]:
-        """With a short pilot chain. If that needs many gradients a draw, it also improves the frame."""
-        self.target = straightened(self.target)
-        frame, here, after = laplace_frame(self.target), replace(self.machines, executor=None), None
-        self.inspect(self.target.variables(frame.centre[None]))
+    def _pilot(self, frame: Frame) -> tuple[Frame, Plan]:
+        """A short chain. If that needs many gradients a draw, it also improves the frame."""
+        here, after = replace(self.machines, executor=None), None
         all_framed = self.target.n_global == len(frame.centre)
         for number in range(3):
             (pilot,) = here.run(self.target, frame, [self._seeded(Plan(30, 18, after), 1, number)], "Pilot")
-            self.inspect(self.target.variables(pilot.points))
-            self.target, after = self._refined(pilot.points)[0], pilot.points[-1]
+            self._look_at(pilot.points)
+            after = pilot.points[-1]
             if pilot.mean("n_steps") > QUICK_STEPS and all_framed:
-                frame = self._reframe(frame, pilot.points)
+                frame = typical_frame(self.target, frame, pilot.points)
             if pilot.mean("n_steps") <= _SLOW_STEPS or not all_framed:
                 break
-        return frame, pilot
+        return frame, first_plan(pilot.mean("n_steps"), self.chains)
 
-    def _first_plan(self, pilot: Chain) -> Plan:
-        sizes = self.target.arrays["offset"].size, self.target.n_global
-        plan = first_plan(pilot.mean("n_steps"), pilot.mean("step_size"), *sizes, self.chains)
-        return plan._replace(tune=self.tune or plan.tune, draws=self.draws or plan.draws)
+    def _look_at(self, points: np.ndarray) -> Target:
+        self.inspect(self.target.variables(points))
+        self.target = self._refined(points)[0]
+        return self.target
 
-    def _round(self, frame: Frame, number: int, plan: Plan, before: list[Chain]) -> list[Chain]:
+    def _round(
+        self, proposal: Proposal | None, frame: Frame, number: int, plan: Plan, before: list[Chain]
+    ) -> list[Chain]:
         plans = [self._seeded(plan, 0, number, chain) for chain in range(self.chains)]
-        if not before:
-            return self.machines.run(self.target, frame, plans, "Sampling")
-        plans = [own._replace(after=chain.points[-1]) for own, chain in zip(plans, before, strict=True)]
-        added = self.machines.run(self.target, frame, plans, "Sampling more")
-        return [chain.then(more) for chain, more in zip(before, added, strict=True)]
+        if before:
+            plans = [own._replace(after=chain.points[-1]) for own, chain in zip(plans, before, strict=True)]
+        target = proposal.target if proposal else self.target
+        added = self.machines.run(target, frame, plans, "Sampling more" if before else "Sampling")
+        added = weighted(proposal, self.target, added, self.machines) if proposal else added
+        return [chain.then(more) for chain, more in zip(before, added, strict=True)] if before else added
 
-    def sample[T](self, judge: Judge[T]) -> tuple[T, Diagnostics]:
-        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks."""
-        frame, pilot = self._frame()
-        first = plan = self._first_plan(pilot)
-        chains, spent, step_cuts = list[Chain](), 0.0, 0
+    def _draw[T](
+        self, judge: Judge[T], frame: Frame, first: Plan, proposal: Proposal | None = None
+    ) -> tuple[T, Diagnostics]:
+        first = plan = first._replace(tune=self.tune or first.tune, draws=self.draws or first.draws)
+        chains, spent, step_cuts, method = list[Chain](), 0.0, 0, dict[str, Any](method="nuts")
         for number in count():
-            chains = self._round(frame, number, plan, chains)
-            points, total = np.vstack([chain.points for chain in chains]), len(chains[0].points)
-            result, checks = judge(self.target.variables(points), _statistics(chains))
+            kept = chains = self._round(proposal, frame, number, plan, chains)
+            if proposal:
+                method = {"method": "importance", **Weights.checked(chains)._asdict()}
+                kept = list(map(resampled, chains, stream(self.seed, 5).random(self.chains)))
+            points, total = np.vstack([chain.points for chain in kept]), len(kept[0].points)
+            result, checks = judge(self.target.variables(points), _statistics(kept))
             steps = float(np.mean([chain.mean("n_steps") for chain in chains]))
             spent += steps * (plan.tune + plan.draws)
             finer, error = self._refined(points)
-            step = next_step(Round(plan, checks, total, steps, spent, finer is not self.target, step_cuts), first)
+            step = next_step(Round(checks, total, steps, spent, finer is not self.target, step_cuts), first)
             if step is None or self.draws:
                 break
             if step.finer_rule:
@@ -114,8 +114,27 @@ class Run:
         if error > 3 * _INTEGRATION_ERROR:
             checks = replace(checks, integration_error=error)
         self.settings = {"draws": total, "tune": first.tune, "chains": self.chains, "random_seed": self.seed}
-        self.settings |= {"target_accept": self.target_accept, "restarts": len(self.notes)}
+        self.settings |= {"target_accept": self.target_accept, "restarts": len(self.notes)} | method
         return result, replace(checks, gave_up=self.draws is None and not checks.converged)
+
+    def sample[T](self, judge: Judge[T], propose: Callable[[Target], Proposal] | None = None) -> tuple[T, Diagnostics]:
+        """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks.
+
+        `propose` gives a proposal to try first.
+        """
+        self.target = straightened(self.target)
+        frame = laplace_frame(self.target)
+        self.inspect(self.target.variables(frame.centre[None]))
+        if propose:
+            try:
+                here = replace(self.machines, executor=None)
+                proposal, own_frame, error = trained(propose(self.target), frame, here, self.seed, self._look_at)
+                return self._draw(judge, own_frame, proposal_plan(error, self.chains), proposal)
+            except PoorProposal as reason:
+                self.notes.append(
+                    f"A fitted proposal was tried first, but {reason}. So NUTS sampled the posterior itself."
+                )
+        return self._draw(judge, *self._pilot(frame))
 
 
 def _statistics(chains: list[Chain]) -> xr.Dataset:

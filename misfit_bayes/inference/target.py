@@ -40,22 +40,25 @@ FINEST = 3  # The last resolution of an integration rule.
 _KNOWN: dict[str, dict[str, Any]] = {}
 
 
-def _make_programs(inputs: Inputs, changed: "Changed | None" = None) -> dict[str, Any]:
+def _make_programs(inputs: Inputs, changed: "Changed | None" = None, part: str = "model") -> dict[str, Any]:
     with compiling():
         find_room_for_pytensor()
-        from misfit_bayes.model.programs import make_programs
+        from misfit_bayes.model.programs import make_programs, make_proposal_programs
 
-        return make_programs(inputs, changed)
+        return make_programs(inputs, changed) if part == "model" else make_proposal_programs(inputs)
 
 
-def _programs(inputs: Inputs) -> dict[str, Any]:
-    """Those of a built-in family are kept on disk, so that a later process need not import PyMC."""
-    if inputs.kind not in _KNOWN:
-        make = partial(_make_programs, inputs)
-        name = hashlib.sha256(inputs.kind.encode()).hexdigest()[:16]
+def programs_of(inputs: Inputs, part: str = "model") -> dict[str, Any]:
+    """Those of the "model" or of its "proposal".
+
+    A built-in family's are kept on disk, so that a later process need not import PyMC.
+    """
+    name = f"{part}_{hashlib.sha256(inputs.kind.encode()).hexdigest()[:16]}"
+    if name not in _KNOWN:
+        make = partial(_make_programs, inputs, part=part)
         key = fingerprint([f"{each}.py" for each in SOURCES], ["pytensor", "pymc"])
-        _KNOWN[inputs.kind] = remember(f"model_{name}_{key}", make) if inputs.problem.family.built_in else make()
-    return _KNOWN[inputs.kind]
+        _KNOWN[name] = remember(f"{name}_{key}", make) if inputs.problem.family.built_in else make()
+    return _KNOWN[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +87,7 @@ class Target:
     @classmethod
     def of(cls, inputs: Inputs, changed: "Changed | None" = None, threads: int = 1) -> "Target":
         programs, point = (
-            (_make_programs(inputs, changed), changed.point) if changed else (_programs(inputs), inputs.point)
+            (_make_programs(inputs, changed), changed.point) if changed else (programs_of(inputs), inputs.point)
         )
         is_latent = changed.is_latent if changed else lambda name, _: not inputs.is_framed(name)
         n_global = sum(start.size for name, start in point.items() if not is_latent(name, start))
@@ -115,7 +118,7 @@ class Target:
     @property
     def n_threads(self) -> int:
         """As many of `threads` as there is work for."""
-        return int(np.clip(len(self.arrays["covariates"]) // (CHUNK * _CHUNKS_PER_THREAD), 1, self.threads))
+        return int(np.clip(len(self.arrays.get("covariates", ())) // (CHUNK * _CHUNKS_PER_THREAD), 1, self.threads))
 
     def _record(self, name: str) -> tuple[Cells, list[tuple[int, ...]]]:
         """A program's outputs end to end, and their shapes."""
@@ -132,9 +135,9 @@ class Target:
             self._recorded[key] = flat, [each.shape for each in outputs]
         return self._recorded[key]
 
-    def player(self) -> Player:
-        """For one thread to get the log density, and then its gradient."""
-        output, threads = self._record("density")[0], self.n_threads
+    def player(self, name: str = "density") -> Player:
+        """For one thread to get a program's outputs: by default, the log density and then its gradient."""
+        output, threads = self._record(name)[0], self.n_threads
         return output.tape.link(output, {each: on_threads(each, threads) for each in used_entries() if threads > 1})
 
     @cached_property

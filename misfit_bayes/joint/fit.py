@@ -47,7 +47,8 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
     draws
         The sampler's own parameters, on the standardised scale.
     sampler
-        The settings of the run that made the draws, and the seed.
+        The settings of the run that made the draws, and the seed. Its "method" is "nuts", or "importance" with the
+        weights' "efficiency" and "pareto_k".
     notes
         What was chosen, and why.
     """

@@ -1,6 +1,7 @@
 """Building and fitting the joint model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,16 +14,17 @@ from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import NEEDS_LANDMARK, History
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
-from misfit_bayes.errors import ConvergenceWarning, InputError, check_count, check_probability, warn
+from misfit_bayes.errors import ConvergenceWarning, InputError, check_choice, check_count, check_probability, warn
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.prepare import prepare
+from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.findings import findings
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.history_fit import HistoryFit
-from misfit_bayes.joint.notes import cautions, choices, hints
+from misfit_bayes.joint.notes import cautions, choices, hints, weights_description
 from misfit_bayes.joint.posterior import make_idata
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
@@ -156,6 +158,7 @@ class JointModel(Settings):
         target_accept: float | None = None,
         progressbar: bool = True,
         executor: Any = None,
+        sampler: str = "auto",
     ) -> JointFit[Self]:
         """Sample the posterior with nutpie, and check convergence.
 
@@ -167,13 +170,17 @@ class JointModel(Settings):
             Per chain. By default sampling goes on until the checks pass, or can't be expected to. A number is used
             as it is.
         tune
-            Warm-up draws per chain. By default 100, or 60 for a large sample.
+            Warm-up draws per chain. By default 100.
         target_accept
             By default 0.8. It rises by itself if draws diverge.
         cores
             How many to use; by default all. Beyond one for each chain, they share the subjects of a large data set.
         executor
             A Dask client or a process pool, on which the chains run. The draws depend on neither this nor `cores`.
+        sampler
+            With "auto", a sample of 3,000 subjects or more draws from a fitted proposal, and importance weights correct
+            the draws to the exact posterior. If the weights fail their check, NUTS samples that posterior itself, as it
+            always does with "nuts". `JointFit.sampler["method"]` says which was used.
         """
         seed = resolve_seed(random_seed)
         draws = None if draws is None else check_count("draws", draws, 8, 1_000_000)
@@ -182,6 +189,7 @@ class JointModel(Settings):
         target_accept = 0.8 if target_accept is None else check_probability("target_accept", target_accept)
         cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
         check_executor(executor)
+        check_choice("sampler", sampler, ("auto", "nuts"))
         if self.change and model is not None:
             raise InputError("Give your changes either as change= or in model=. Refits would repeat only the first.")
         inputs, notes = self._prepare(data)
@@ -206,7 +214,10 @@ class JointModel(Settings):
             run = Run(target, machines, seed, chains, target_accept, draws, tune)
             is_known = np.isfinite(units.known_noise)
             run.inspect = lambda values: check_noise(data, np.where(is_known, 1, np.median(values["noise"], axis=0)))
-            (kept, posterior, statistics), checks = run.sample(judge)
+            proposes = sampler == "auto" and not changed and Proposal.suits(inputs)
+            (kept, posterior, statistics), checks = run.sample(
+                judge, partial(Proposal.prior, inputs) if proposes else None
+            )
         if not checks.converged:
             causes = hints(data, kept, checks, changed is not None, self)
             notes += causes
@@ -214,6 +225,8 @@ class JointModel(Settings):
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
         if changed:
             settings["changed"] = True
+        if settings["method"] == "importance":
+            run.notes.append(f"Draws from a fitted proposal were resampled by their {weights_description(settings)}.")
         fit = fit_class(data)(self, data, units.scaling, kept, idata, settings, (), checks, units.counts)
         fit.notes = (*notes, *findings(fit), *run.notes)
         return fit

@@ -1,5 +1,8 @@
 """What a fit says of its choices and of its data."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from misfit_bayes.data.checks import exact_values, twin_curves
@@ -94,3 +97,10 @@ def _history_notes(units: Units, enter_late: bool) -> list[str]:
     if enter_late:
         notes.append("Entry is delayed, so the mean curve is that of everyone, had none been lost to an earlier event.")
     return notes
+
+
+def weights_description(sampler: Mapping[str, Any]) -> str:
+    return (
+        f"importance weights under the exact posterior (efficiency {sampler['efficiency']:.0%}, "
+        f"Pareto k {sampler['pareto_k']:.2f})"
+    )

@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import ancestors, graph_replace
 
 from misfit_bayes.engine.export import export
@@ -14,6 +15,7 @@ from misfit_bayes.kernel.ops import in_one_pass
 from misfit_bayes.model.changed import Changed
 from misfit_bayes.model.inputs import DATA_PREFIX, Inputs
 from misfit_bayes.model.model import write_model
+from misfit_bayes.model.natural import natural_parameters
 from misfit_bayes.model.observed import Rows
 from misfit_bayes.model.parameters import Writer
 from misfit_bayes.terms.base import Arrays
@@ -25,12 +27,15 @@ def _with_fitted_rows(log_density: Any, arrays: Arrays) -> Any:
     return graph_replace(log_density, {each: arrays[each.owner.op.names[each.index]] for each in rows})
 
 
-def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Arrays, changed: bool) -> dict[str, Any]:
-    values = [model.rvs_to_values[model[name]] for name in free]
-    arrays = {
+def _arrays(model: pm.Model, inputs: Inputs) -> Arrays:
+    return {
         name: model.named_vars.get(DATA_PREFIX + name, pt.TensorType(array.dtype.name, (None,) * array.ndim)())
         for name, array in inputs.arrays.items()
     }
+
+
+def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Arrays, changed: bool) -> dict[str, Any]:
+    values, arrays = [model.rvs_to_values[model[name]] for name in free], _arrays(model, inputs)
     log_density = model.logp()
     if not changed:  # A change might use the likelihood's parts in other ways, or on other values.
         log_density = _with_fitted_rows(log_density, arrays)
@@ -53,3 +58,27 @@ def make_programs(inputs: Inputs, changed: Changed | None) -> dict[str, Any]:
             return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
         model = write_model(inputs, shown=False)
         return _programs(model, inputs, list(inputs.point), Writer(model, inputs).drawn_variables(), changed=False)
+
+
+def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
+    """ "value" gives the log density alone. The others take `Inputs.data`, a triangle and a `Quadratic`'s arrays.
+
+    "natural" gives the natural parameters, and "density" the log prior plus their quadratic, with its gradient.
+    """
+    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
+        model = write_model(inputs, shown=False)
+        values, arrays = [model.rvs_to_values[model[name]] for name in inputs.point], _arrays(model, inputs)
+        exact = rewrite_pregrad(_with_fitted_rows(model.logp(), arrays))
+        triangle, centre, slope, curvature = own = pt.lvector(), pt.dvector(), pt.dvector(), pt.dmatrix()
+        natural = natural_parameters(Writer(model, inputs).drawn_variables(), triangle, bool(inputs.problem.history))
+        (natural,) = model.replace_rvs_by_values([natural])
+        pull = disconnected_grad(curvature @ (natural - centre))  # With the gradient below, one product serves both.
+        prior = rewrite_pregrad(model.logp(model.free_RVs))
+        value = prior + ((slope - pull / 2) * (natural - centre)).sum()
+        gradient = pytensor.grad(prior + ((slope - pull) * natural).sum(), values, disconnected_inputs="ignore")
+        given = [*values, *(arrays[name] for name in inputs.data), *own]
+        return {
+            "value": export([*values, *arrays.values()], [exact], len(values)),
+            "natural": export(given, [natural], len(values)),
+            "density": export(given, [value, *gradient], len(values)),
+        }

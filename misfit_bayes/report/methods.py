@@ -13,6 +13,7 @@ from misfit_bayes.data.covariates import missing_counts
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted, format_number, in_words
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.notes import weights_description
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import level_label, outcome_label
 from misfit_bayes.results.wording import wording
@@ -128,6 +129,22 @@ def _measurement_sentences(fit: JointFit) -> Iterator[str]:
             yield f"The sd of the measurement error of {data.curve_label(name)} was fixed at {noise_sd:g}."
 
 
+def _sampler_sentences(fit: JointFit) -> str:
+    sampler, subject, weights = fit.sampler, "The joint posterior", ""
+    # Fits saved in format 1, which have no count of restarts, sampled the scores of a categorical outcome.
+    sampled_scores = fit.response.family.predictor_per_level and "restarts" not in sampler
+    scores = "" if sampled_scores else ", with the scores integrated out"
+    scores += " by sequential moment matching" * bool(fit.response.history)
+    if sampler.get("method") == "importance":
+        subject = "A fitted approximation to the joint posterior"
+        weights = f" Its draws were resampled by their {weights_description(sampler)}."
+    return (
+        f"{subject} was sampled with the No-U-Turn sampler of nutpie{scores}: {sampler['chains']} chains of "
+        f"{sampler['draws']:,} draws after {sampler['tune']:,} of warm-up, target acceptance "
+        f"{sampler['target_accept']:.3g}, seed {sampler['random_seed']}.{weights}"
+    )
+
+
 def _comparison_sentences(comparison: Comparison) -> list[str]:
     pooled, two_stage = comparison.pooled, comparison.two_stage.imputations
     if comparison.fit.response.history:
@@ -177,12 +194,8 @@ def methods_paragraph(
     shapes: ShapeComparison | None = None,
     cross_validation: CrossValidation | None = None,
 ) -> str:
-    data, model, sampler, schema = fit.data, fit.model, fit.sampler, fit.data.schema
-    family = fit.response.family
+    data, model, schema = fit.data, fit.model, fit.data.schema
     noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
-    # Fits saved in format 1, which have no count of restarts, sampled the scores of a categorical outcome.
-    scores = "" if family.predictor_per_level and "restarts" not in sampler else ", with the scores integrated out"
-    scores += " by sequential moment matching" * bool(fit.response.history)
     defaults = asdict(Priors())
     changed = [f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]]
     start, stop = (format_number(end, 4) for end in data.domain)
@@ -207,9 +220,7 @@ def methods_paragraph(
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {", ".join(changed)}' if changed else ''}.",
         "We then changed the PyMC model [describe how]." if fit.changed else "",
-        f"The joint posterior was sampled with the No-U-Turn sampler of nutpie{scores}: {sampler['chains']} chains of "
-        f"{sampler['draws']:,} draws after {sampler['tune']:,} of warm-up, target acceptance "
-        f"{sampler['target_accept']:.3g}, seed {sampler['random_seed']}.",
+        _sampler_sentences(fit),
         fit.checks.verdict,
         *(_comparison_sentences(comparison) if comparison else []),
         f"The association was tested by a {'Wald' if fit.response.history else 'weighted score'} test on trajectories "

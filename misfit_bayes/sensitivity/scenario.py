@@ -46,7 +46,9 @@ class Context:
             raise CannotRun("a refit needs the family's function, which mb.load takes as family=")
         fit = self.fit
         model = replace(fit.model, **{"n_components": fit.components_by_curve or fit.n_components} | settings)
-        return model.fit(data or fit.data, self.seed, chains=fit.sampler["chains"], cores=self.cores, progressbar=False)
+        sampler = "nuts" if fit.sampler.get("method") == "nuts" else "auto"  # A proposal was unwanted, or failed.
+        options = {"chains": fit.sampler["chains"], "cores": self.cores, "sampler": sampler}
+        return model.fit(data or fit.data, self.seed, progressbar=False, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Imputations hold closures; a worker draws its own, identically."""

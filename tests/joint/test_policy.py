@@ -5,14 +5,14 @@ import pytest
 
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Plan
-from misfit_bayes.inference.policy import Next, Round, first_plan, next_step
+from misfit_bayes.inference.policy import Next, Round, first_plan, next_step, proposal_plan
 
-FIRST, SHORT = Plan(100, 600), Plan(60, 600, short=True)
+FIRST = Plan(100, 600)
 
 
 def after(plan=FIRST, r_hat=1.0, ess=1000.0, divergences=0, draws=600, steps=10, **more):
     checks = Diagnostics(pd.DataFrame({"r_hat": r_hat, "ess_bulk": ess}, index=["beta"]), divergences, 4 * draws)
-    return next_step(Round(plan, checks, draws, steps, steps * draws, **more), plan)
+    return next_step(Round(checks, draws, steps, steps * draws, **more), plan)
 
 
 def test_checks_that_pass_end_it():
@@ -34,32 +34,24 @@ def test_it_stops_if_more_would_not_help_or_cost_too_much(hopeless):
     assert after(**hopeless) is None
 
 
-def test_divergences_cut_the_step_twice_and_end_short_trajectories():
-    again = Next(SHORT._replace(short=False), smaller_steps=True)
-    assert [after(SHORT, divergences=50, step_cuts=cuts) for cuts in range(3)] == [again, again, None]
+def test_divergences_cut_the_step_twice():
+    again = Next(FIRST, smaller_steps=True)
+    assert [after(divergences=50, step_cuts=cuts) for cuts in range(3)] == [again, again, None]
 
 
 def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
     assert after(coarse=True) == after(coarse=True, divergences=50) == Next(FIRST, finer_rule=True)
 
 
-def test_short_trajectories_go_on_only_if_they_nearly_did():
-    assert after(SHORT, r_hat=1.012).plan.short
-    assert after(SHORT, r_hat=1.05) == Next(Plan(60, 600))
-
-
-def test_only_a_large_and_nearly_normal_posterior_of_few_parameters_gets_short_trajectories():
-    suited = {"steps": 7, "step_size": 0.7, "n_subjects": 20_000, "n_parameters": 80, "chains": 4}
-    assert first_plan(**suited) == SHORT
-    for other in ({"steps": 15}, {"step_size": 0.3}, {"n_subjects": 800}, {"n_parameters": 900}):
-        assert first_plan(**suited | other) == FIRST
+def test_a_rougher_proposal_gets_more_draws():
+    assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [350, 1000]
 
 
 def test_chains_share_the_first_draws_but_are_long_enough_for_r_hat():
-    assert [first_plan(7, 0.7, 200, 80, chains).draws for chains in (1, 4, 24)] == [2400, 600, 500]
+    assert [first_plan(7, chains).draws for chains in (1, 4, 24)] == [2400, 600, 500]
 
 
 def test_a_fit_whose_draws_cost_hundreds_of_gradients_gets_one_brief_round():
-    plan = first_plan(500, 0.01, 200, 80, 4)
+    plan = first_plan(500, 4)
     assert plan.draws == 100
     assert after(plan, r_hat=1.02, draws=100, steps=500) is None

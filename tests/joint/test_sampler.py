@@ -15,7 +15,7 @@ import misfit_bayes as mb
 from misfit_bayes.inference import rounds
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.frame import laplace_frame
-from misfit_bayes.inference.nuts import Machines, Plan
+from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.target import Target
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.model.layout import visit_rows
@@ -54,12 +54,6 @@ def test_a_further_round_keeps_the_draws_and_adds_what_the_checks_lack(inputs):
     assert checks.converged
     np.testing.assert_array_equal(second[:, : first.shape[1]], first)
     assert 2 < second.shape[1] / first.shape[1] < 3
-
-
-def test_short_trajectories_that_fail_do_not_set_the_length_of_the_next_round(inputs, monkeypatch):
-    monkeypatch.setattr(rounds.Run, "_first_plan", lambda *_: Plan(60, 100, short=True))
-    (first, second), _ = run_with(inputs, [1.05, 1.0])
-    assert second.shape[1] == 2 * first.shape[1]
 
 
 def test_a_hopeless_fit_stops_at_once_and_names_the_quantity_and_a_cure(inputs):
@@ -150,24 +144,6 @@ def test_the_checks_are_those_of_arviz(chains):
     split = draws if chains > 1 else np.stack([draws[0, :150], draws[0, -150:]])
     assert found["r_hat"] == pytest.approx(array_stats.rhat(split, chain_axis=0, draw_axis=1).max())
     assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
-
-
-def test_short_trajectories_give_the_posterior_of_whole_ones(monkeypatch):
-    data, plans = mb.simulation.glm("binary", 5200, 3, random_seed=1).data, []
-    first_plan = rounds.Run._first_plan
-
-    def fit(allow_short):
-        def plan(run, pilot):
-            plans.append(first_plan(run, pilot))
-            return plans[-1]._replace(short=allow_short and plans[-1].short)
-
-        monkeypatch.setattr(rounds.Run, "_first_plan", plan)
-        return mb.JointModel().fit(data, 1, progressbar=False).effects(time=[0.1, 0.5])
-
-    brief, whole = fit(True), fit(False)
-    assert plans[0].short
-    assert ((brief["estimate"] - whole["estimate"]).abs() < 4 * np.hypot(brief["mcse"], whole["mcse"])).all()
-    np.testing.assert_allclose(brief["sd"], whole["sd"], rtol=0.12)
 
 
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")

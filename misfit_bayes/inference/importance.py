@@ -1,0 +1,94 @@
+"""Importance sampling from a `Proposal`: fitting it at its own draws, and weighting and checking the last ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from misfit_bayes.inference.frame import Frame, typical_frame
+from misfit_bayes.inference.nuts import Chain, Machines, Plan
+from misfit_bayes.inference.policy import THIN
+from misfit_bayes.inference.proposal import Proposal
+from misfit_bayes.inference.target import Target
+from misfit_bayes.parallel import stream
+
+_MAX_PARETO_K, _MIN_EFFICIENCY = 0.7, 0.1
+_POINTS_PER_NATURAL, _TRIAL_POINTS, _MOST_REFITS = 2, 80, 6
+_GOOD_ERROR, _WORST_ERROR = 0.35, 1.2  # Sds of the log weights, which leave 88% and 24% of the draws.
+
+
+class PoorProposal(Exception):
+    """NUTS must sample the posterior itself. The message ends a sentence on why."""
+
+
+class Weights(NamedTuple):
+    """`efficiency` is the share of the draws that they leave, and `pareto_k` says how heavy their tail is."""
+
+    efficiency: float
+    pareto_k: float
+
+    @classmethod
+    def checked(cls, chains: list[Chain]) -> "Weights":
+        """Too few draws to show a tail would fail the usual checks anyway."""
+        from arviz_stats.base import array_stats
+
+        log_weights = np.concatenate([chain.statistics["log_weight"] for chain in chains])
+        if not np.isfinite(log_weights).all():
+            raise PoorProposal("the posterior's density is zero at some of its draws")
+        weights = np.exp(log_weights - log_weights.max())
+        efficiency = float(weights.mean() ** 2 / (weights**2).mean())
+        pareto_k = float(array_stats.psislw(-log_weights, axis=-1)[1]) if len(weights) >= 100 else 0.0
+        if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
+            raise PoorProposal(f"its weights have a Pareto k of {pareto_k:.2f}, and an efficiency of {efficiency:.0%}")
+        return cls(efficiency, pareto_k)
+
+
+def trained(
+    proposal: Proposal, frame: Frame, machines: Machines, seed: int, target_at: Callable[[np.ndarray], Target]
+) -> tuple[Proposal, Frame, float]:
+    """Refit it at its own draws, while that helps. The last result is the sd of the log weights at new draws.
+
+    `target_at` gives the posterior, with an integration rule that suits the points.
+    """
+    error, target, doing = np.inf, proposal.exact, "Fitting a proposal"
+    count = max(_POINTS_PER_NATURAL * len(proposal.quadratic.centre), 2 * _TRIAL_POINTS)
+    points = frame.points(stream(seed, 2).standard_normal((count, len(frame.centre))))
+    exact = machines.evaluate(target, "density", [points], doing)
+    for number in range(_MOST_REFITS):
+        if (finite := np.isfinite(exact).all(axis=1)).mean() < 0.5:
+            raise PoorProposal("the posterior's density is zero at most of its draws")
+        proposal = proposal.refitted(frame, points[finite], exact[finite, 1:])
+        frame = typical_frame(proposal.target, frame, points) if number else frame
+        plans = [Plan(60, count // 2, thin=THIN).seeded(seed, 3, number, chain) for chain in range(2)]
+        chains = machines.run(proposal.target, frame, plans, doing)
+        points = stream(seed, 4, number).permutation(np.vstack([chain.points for chain in chains]))
+        target, (trial, rest) = target_at(points), np.split(points, [_TRIAL_POINTS])
+        exact, before = machines.evaluate(target, "density", [trial], doing), error
+        error = float(np.nan_to_num(proposal.log_weights(trial, exact[:, 0]).std(), nan=np.inf))
+        if error <= _GOOD_ERROR or error >= before or number == _MOST_REFITS - 1:
+            break
+        exact = np.vstack([exact, machines.evaluate(target, "density", [rest], doing)])
+    if error > _WORST_ERROR:
+        raise PoorProposal(f"its log weights have an sd of {error:.2g}")
+    return proposal, typical_frame(proposal.target, frame, points), error
+
+
+def weighted(proposal: Proposal, target: Target, chains: list[Chain], machines: Machines) -> list[Chain]:
+    """With the exact log density as "lp", and each draw's "log_weight"."""
+    target = replace(target, programs=target.programs | {"value": proposal.programs["value"]})
+    values = machines.evaluate(target, "value", [chain.points for chain in chains], "Weighting")
+    return [
+        chain._replace(statistics=chain.statistics | {"lp": own, "log_weight": proposal.log_weights(chain.points, own)})
+        for chain, own in zip(chains, values.reshape(len(chains), -1), strict=True)
+    ]
+
+
+def resampled(chain: Chain, offset: float) -> Chain:
+    """As many draws, each repeated in proportion to its weight; `offset` is uniform between 0 and 1.
+
+    The order is kept, so that R-hat and the ESS see what the weights cost (Andral, Douc, Marival and Robert, 2024).
+    """
+    log_weights = chain.statistics["log_weight"]
+    total = np.exp(log_weights - log_weights.max()).cumsum()
+    return chain.at(np.searchsorted(total / total[-1], (offset + np.arange(len(total))) / len(total)))
