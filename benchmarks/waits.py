@@ -31,7 +31,7 @@ def simulated(design, *arguments, seed, folder=None, **options):
     data, reading = result.data, {"covariates": list(result.data.covariate_names)}
     if data.followup is not None:
         reading |= {"followup": "followup", "landmark": data.landmark}
-    return result.to_frame(), reading | ({"curve": "curve"} if data.n_curves > 1 else {})
+    return result.to_frame(), reading | ({"value": list(data.schema.curves)} if data.n_curves > 1 else {})
 
 
 def survival(seed, folder):
