@@ -204,8 +204,17 @@ def clip(x: Any, low: float, high: float) -> Any:
 
 
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(11, -1, -1)])
 _ATANH_SERIES = np.array([2 / k for k in range(19, 0, -2)])
+
+
+@inline
+def _polynomial(x: Any, terms: Any) -> Any:
+    """With an even number of terms, the highest first. The odd and the even powers' sums don't wait for each other."""
+    square, odd, even = x * x, spread(terms[0]), spread(terms[1])
+    for term in range(2, len(terms), 2):
+        odd, even = odd * square + terms[term], even * square + terms[term + 1]
+    return odd * x + even
 
 
 @inline
@@ -216,14 +225,11 @@ def _power_of_two(n: Any) -> Any:
 
 @inline
 def exp(x: Any) -> Any:
-    """Accurate to a few units in the last place; the argument is clipped to +-700."""
+    """Accurate to 14 digits; the argument is clipped to +-700."""
     x = clip(x, -700.0, 700.0)
     n = _floor(x * (1 / math.log(2)) + 0.5)
     rest = x - n * _LOG2_HIGH - n * _LOG2_LOW
-    series = spread(0.0)
-    for term in range(13):
-        series = series * rest + _EXP_SERIES[term]
-    return series * _power_of_two(n)
+    return _polynomial(rest, _EXP_SERIES) * _power_of_two(n)
 
 
 @inline
@@ -232,7 +238,5 @@ def log(x: Any) -> Any:
     n = _exponent_bits(x * math.sqrt(2)) - (2.0**52 + 1023)
     mantissa = x * _power_of_two(0.0 - n)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    series = spread(0.0)
-    for term in range(10):
-        series = series * (ratio * ratio) + _ATANH_SERIES[term]
+    series = _polynomial(ratio * ratio, _ATANH_SERIES)
     return if_less(0.0, x, if_less(x, 1e307, series * ratio + n * math.log(2), math.nan), math.nan)

@@ -58,10 +58,16 @@ class State(NamedTuple):
 
 
 @inline
+def _lower(j: int, k: int, size: int) -> int:
+    """Where an entry of a symmetric matrix is kept."""
+    return max(j, k) * size + min(j, k)
+
+
+@inline
 def _times(matrix: Any, vector: Any, row: int, size: int) -> Any:
     entry = spread(0.0)
     for k in range(size):
-        entry += load(matrix, row * size + k) * load(vector, k)
+        entry += load(matrix, _lower(row, k, size)) * load(vector, k)
     return entry
 
 
@@ -117,7 +123,9 @@ def _integrate(centre: Any, sd: Any, exposure: Any, share: Any, nodes: Any, n_no
     s0 = s1 = s2 = t0 = t1 = t2 = t3 = spread(0.0)
     for node in range(n_nodes):
         x, loss = mode + width * nodes[node], (1.0 - share) * rate
-        mass = exp(depth - loss + 0.5 * (nodes[node] * nodes[node] - x * x)) * nodes[n_nodes + node]
+        mass = spread(nodes[n_nodes + node])
+        if 2 * node + 1 != n_nodes:  # The middle node's height is `depth` itself.
+            mass *= exp(depth - loss + 0.5 * (nodes[node] * nodes[node] - x * x))
         if has_event:
             factor, by_within, _ = spread_over(2.0 * share * rate)
             mass, loss = mass * factor, loss - 2.0 * share * rate * by_within
@@ -144,7 +152,7 @@ def _move(size: int, direction: Any, sign: float, s: State) -> None:
     for j in range(size):
         add_to(s.mean, j, load(direction, j) * shift)
         factor = load(direction, j) * change
-        for k in range(size):
+        for k in range(j + 1):
             add_to(s.covariance, j * size + k, factor * load(direction, k))
 
 
@@ -155,7 +163,7 @@ def _step(shape: Shape, u: Any, record: Any, nodes: Any, direction: Any, s: Stat
     for j in range(size):
         entry = spread(0.0)
         for k in range(size):
-            entry += load(s.covariance, j * size + k) * u[k]
+            entry += load(s.covariance, _lower(j, k, size)) * u[k]
         store(direction, j, entry)
         centre += load(s.mean, j) * u[j]
         variance += entry * u[j]
@@ -191,7 +199,7 @@ def _step_back(size: int, u: Any, weight: Any, direction: Any, by_u: Any, s: Sta
         entry = 0.5 * by_sd * load(direction, j) + by_centre * load(s.mean, j)
         add_to(by_u, j, entry + _times(s.covariance, s.spare, j, size))
         add_to(s.by_mean, j, by_centre * u[j])
-        for k in range(size):
+        for k in range(j + 1):
             add_to(s.by_covariance, j * size + k, load(s.spare, j) * (0.5 * u[k]) + load(s.spare, k) * (0.5 * u[j]))
 
 
@@ -204,10 +212,10 @@ def _event_back(shape: Shape, n_pieces: int, weight: Any, records: Any, by_table
             for step in range(cause * shape.n_pieces, cause * shape.n_pieces + n_pieces):
                 add_to(by_table, step * (size + 1) + j, entry * load(records, 3 * step + 1))
     for j in range(size):
-        for k in range(size):  # Only the symmetric part is ever used.
-            add_to(
-                s.by_covariance, j * size + k, (load(s.by_mean, j) + 0.5 * weight * load(s.event, j)) * load(s.event, k)
-            )
+        for k in range(j + 1):
+            entry = load(s.by_mean, j) * load(s.event, k) + load(s.by_mean, k) * load(s.event, j)
+            add_to(s.by_covariance, j * size + k, 0.5 * (entry + weight * load(s.event, j) * load(s.event, k)))
+            store(s.by_covariance, k * size + j, load(s.by_covariance, j * size + k))
     for j in range(size):
         add_to(s.by_mean, j, weight * load(s.event, j))
 
