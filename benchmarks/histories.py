@@ -107,11 +107,9 @@ def records(folder):
         visits.query("marker == 'hdl'"), outcome="event", covariates=["age", "male"], subjects=people.assign(index=0),
         followup="followup", entry="index", transform="log",
     )  # fmt: skip
-    for n_components in (4, "auto"):
-        start = time.perf_counter()
-        print(mb.JointModel(n_components=n_components).fit(data, 1, progressbar=False))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        print(f"{time.perf_counter() - start:.0f} s, {peak:.0f} MB so far", flush=True)
+    start = time.perf_counter()
+    print(mb.JointModel().fit(data, 1, progressbar=False))
+    print(f"{time.perf_counter() - start:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -102,10 +102,13 @@ def laplace_frame(target: Target) -> Frame:
 
 
 def typical_frame(target: Target, frame: Frame, points: np.ndarray) -> Frame:
-    """By the mean curvature at some draws. With many parameters the mode is far from typical."""
+    """By the mean curvature at some draws. With many parameters the mode is far from typical.
+
+    That mean never makes a direction wider than the posterior is, so it needs less of a floor than the mode's.
+    """
     latent = frame.centre[points.shape[1] :]
     curvatures = [curvature(target, np.r_[point, latent]) for point in points[spaced(len(points), 6)]]
-    return Frame.of(np.r_[points.mean(axis=0), latent], np.mean(curvatures, axis=0), 0.5)
+    return Frame.of(np.r_[points.mean(axis=0), latent], np.mean(curvatures, axis=0), 0.1)
 
 
 def _ridge(target: Target, frame: Frame, axis: int) -> Bend:
