@@ -16,6 +16,7 @@ from misfit_bayes.kernel.codes import BINARY, GAMMA, GAUSSIAN, GROUPED_TIME, POI
 
 # Past this standard deviation of the log odds the geometric series below would overflow.
 MAX_SPREAD = 30.0
+_SMALL_RISK = 0.01
 
 
 @inline
@@ -66,59 +67,64 @@ def _logistic(y: Any, mean: Any, variance: Any) -> Any:
 @inline
 def _grouped_time(y: Any, total: Any) -> Any:
     before, within = (1.0 - y) * total, clip(y * total, 1e-300, 600.0)
-    survival = exp(0.0 - within)
-    risk = if_less(within, 1e-4, within * (1.0 - within * (0.5 - within * (1 / 6))), 1.0 - survival)
-    odds = if_less(0.0, y, within * survival / risk, 0.0)
-    return (
-        if_less(0.0, y, log(risk), 0.0) - before,
-        odds - before,
-        odds * (1.0 - odds - within) - before,
-        total + odds / if_less(0.0, y, y, 1.0),
-    )
+    # These series serve where few times are tied.
+    risk = within * (1.0 - within * (1 / 2 - within * (1 / 6 - within * (1 / 24 - within * (1 / 120)))))
+    odds = 1.0 - within * (1 / 2 - within * (1 / 12 - within * within * (1 / 720)))
+    if largest(within) >= _SMALL_RISK:
+        survival = exp(0.0 - within)
+        risk = if_less(within, _SMALL_RISK, risk, 1.0 - survival)
+        odds = within * survival / risk
+    odds = if_less(0.0, y, odds, 0.0)
+    by_share = total + odds * (1.0 / if_less(0.0, y, y, 1.0))
+    return 0.0 - before, if_less(0.0, y, risk, 1.0), odds - before, odds * (1.0 - odds - within) - before, by_share
 
 
 @inline
-def _terms(likelihood: int, y: Any, eta: Any, dispersion: float) -> Any:
-    """log p(y | eta), its first two derivatives in eta, and its derivative in the dispersion."""
-    rate = exp(0.0 - eta if likelihood == GAMMA else eta)
+def _terms(likelihood: int, y: Any, eta: Any, rate: Any, dispersion: float) -> Any:
+    """p(y | eta) as the exponential of one number times a second. Then the first two derivatives of its log in eta,
+    and that in the dispersion. `rate` is exp(eta), or for a gamma outcome exp(-eta)."""
+    one = spread(1.0)
     if likelihood == POISSON:
-        return y * eta - rate, y - rate, 0.0 - rate, spread(0.0)
+        return y * eta - rate, one, y - rate, 0.0 - rate, spread(0.0)
     if likelihood == GROUPED_TIME:
         return _grouped_time(y, rate)
     if likelihood == GAMMA:
         unit = 0.0 - eta - y * rate
-        return unit * dispersion, (y * rate - 1.0) * dispersion, y * rate * -dispersion, unit
+        return unit * dispersion, one, (y * rate - 1.0) * dispersion, y * rate * -dispersion, unit
     inverse, log_sum, count = 1.0 / (rate + dispersion), log(rate + dispersion), y + dispersion
-    expected = count * rate * inverse
-    return y * eta - count * log_sum, y - expected, expected * inverse * -dispersion, 0.0 - log_sum - count * inverse
+    expected, by_shape = count * rate * inverse, 0.0 - log_sum - count * inverse
+    return y * eta - count * log_sum, one, y - expected, expected * inverse * -dispersion, by_shape
 
 
 @inline
 def _log_link(likelihood: int, y: Any, mean: Any, variance: Any, dispersion: float) -> Any:
-    sd = sqrt(variance)
-    mode, curvature, peak = spread(0.0), spread(1.0), spread(0.0)
+    sd, sign = sqrt(variance), -1.0 if likelihood == GAMMA else 1.0
+    mode, curvature, peak, factor, middle = spread(0.0), spread(1.0), spread(0.0), spread(1.0), spread(1.0)
     for iteration in range(100):
-        value, slope, bend, _ = _terms(likelihood, y, mean + sd * mode, dispersion)
+        middle = exp(sign * (mean + sd * mode))
+        value, factor, slope, bend, _ = _terms(likelihood, y, mean + sd * mode, middle, dispersion)
         curvature, peak = 1.0 - variance * bend, value - 0.5 * mode * mode
         move = (sd * slope - mode) / curvature
         if not largest(move * move * curvature) > 0.25 or iteration == 99:
             break
         mode += clip(move * (sd + 1e-12), -1.0, 1.0) / (sd + 1e-12)
-    step = 1.0 / sqrt(1.3 * curvature + 4.0 * variance)
+    step, peak = 1.0 / sqrt(1.3 * curvature + 4.0 * variance), peak + log(factor)
     mass = by_mean = by_variance = by_dispersion = spread(0.0)
     for direction in range(2):
+        ratio = exp(sd * step * (sign * (1 - 2 * direction)))
+        rate = middle * ratio if direction else middle
         for node in range(direction, 2000):
             z = mode + step * (node * (1 - 2 * direction))
-            value, slope, bend, by_shape = _terms(likelihood, y, mean + sd * z, dispersion)
-            height = value - 0.5 * z * z - peak
-            term = if_less(-60.0, height, exp(height), 0.0)
-            slope = if_less(-60.0, height, slope, 0.0)
+            value, factor, slope, bend, by_shape = _terms(likelihood, y, mean + sd * z, rate, dispersion)
+            term = exp(value - 0.5 * z * z - peak) * factor
+            term, slope = if_less(1e-26, term, term, 0.0), if_less(1e-26, term, slope, 0.0)
             mass += term
             by_mean += term * slope
             by_variance += term * (bend + slope * slope)
             by_dispersion += term * by_shape
-            if not largest(height) > -16.0:
+            if not largest(term) > 1e-7:
                 break
+            rate = clip(rate * ratio, 0.0, 1e300)
     inverse = 1.0 / mass
     value = peak + log(mass * step * (1 / math.sqrt(2 * math.pi)))
     return value, by_mean * inverse, 0.5 * by_variance * inverse, by_dispersion * inverse
