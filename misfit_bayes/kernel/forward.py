@@ -12,7 +12,7 @@ cost several times as much as arithmetic.
 from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
-from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR
+from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR, PULLBACK
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, span
 
 
@@ -76,6 +76,8 @@ def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Paramete
         for k in range(n_basis):
             residual -= load(visits.basis, slot * n_basis + k) * mean[k]
             prefetch(visits.basis, WIDTH * ((slot + AHEAD) * n_basis + k))
+            if sizes.task < PULLBACK:  # No backward pass will ask for the other half.
+                prefetch(visits.basis, WIDTH * ((slot + AHEAD) * n_basis + k) + WIDTH // 2)
         prefetch(visits.value, WIDTH * (slot + AHEAD))
         prefetch(visits.scale, WIDTH * (slot + AHEAD))
         residual *= factor
