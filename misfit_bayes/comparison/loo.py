@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from misfit_bayes.numerics.pareto import smoothed
+
 
 class Loo(NamedTuple):
     """Each subject's log density when left out, and the number for whom that can't be approximated."""
@@ -20,13 +22,12 @@ class Loo(NamedTuple):
     @classmethod
     def of(cls, log_likelihood: np.ndarray) -> "Loo":
         """From draws (draw, subject)."""
-        from arviz_stats.base import array_stats
-
         densities, varies = log_likelihood[0].copy(), np.ptp(log_likelihood, axis=0) > 1e-9
         if not varies.any():  # As in matched sets whose members the model can't tell apart.
             return cls(densities, 0)
-        log_weights, pareto_k = array_stats.psislw(log_likelihood.T[varies], axis=-1)
-        densities[varies] = special.logsumexp(log_weights + log_likelihood.T[varies], axis=1)
+        rows = log_likelihood.T[varies]
+        log_weights, pareto_k = smoothed(-rows)
+        densities[varies] = special.logsumexp(log_weights + rows, axis=1)
         return cls(densities, int((pareto_k > min(1 - 1 / np.log10(len(log_likelihood)), 0.7)).sum()))
 
 

@@ -11,6 +11,7 @@ from misfit_bayes.inference.nuts import Chain, Machines, Plan
 from misfit_bayes.inference.policy import THIN
 from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import Target
+from misfit_bayes.numerics.pareto import smoothed
 from misfit_bayes.parallel import stream
 
 _MAX_PARETO_K, _MIN_EFFICIENCY = 0.7, 0.1
@@ -31,14 +32,12 @@ class Weights(NamedTuple):
     @classmethod
     def checked(cls, chains: list[Chain]) -> "Weights":
         """Too few draws to show a tail would fail the usual checks anyway."""
-        from arviz_stats.base import array_stats
-
         log_weights = np.concatenate([chain.statistics["log_weight"] for chain in chains])
         if not np.isfinite(log_weights).all():
             raise PoorProposal("the posterior's density is zero at some of its draws")
         weights = np.exp(log_weights - log_weights.max())
         efficiency = float(weights.mean() ** 2 / (weights**2).mean())
-        pareto_k = float(array_stats.psislw(-log_weights, axis=-1)[1]) if len(weights) >= 100 else 0.0
+        pareto_k = float(smoothed(log_weights[None])[1][0]) if len(weights) >= 100 else 0.0
         if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
             raise PoorProposal(f"its weights have a Pareto k of {pareto_k:.2f}, and an efficiency of {efficiency:.0%}")
         return cls(efficiency, pareto_k)
@@ -87,7 +86,7 @@ def weighted(proposal: Proposal, target: Target, chains: list[Chain], machines: 
 def resampled(chain: Chain, offset: float) -> Chain:
     """As many draws, each repeated in proportion to its weight; `offset` is uniform between 0 and 1.
 
-    The order is kept, so that R-hat and the ESS see what the weights cost (Andral, Douc, Marival and Robert, 2024).
+    The order is kept, so that R-hat and the ESS see what the weights cost.
     """
     log_weights = chain.statistics["log_weight"]
     total = np.exp(log_weights - log_weights.max()).cumsum()
