@@ -51,13 +51,11 @@ def unseen_part(fit: JointFit, curve: int, reach: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """Walks from delta = 0 along a path of deltas of one sign. `pooled` should be cached."""
+    """Walks from delta = 0 along a path of deltas of one sign. `pooled` and its `effects` should be cached."""
 
     pooled: Callable[[float], Pooled]
+    effects: Callable[[float], pd.DataFrame]
     tolerance: float
-
-    def effects(self, delta: float) -> pd.DataFrame:
-        return self.pooled(delta).effects()
 
     def _before_separation(self, path: list[float]) -> list[float]:
         """The path, cut where the first imputation is perfectly separated."""
@@ -160,13 +158,16 @@ class DeltaShift(Scenario):
         deltas = sorted(set(map(float, usual if self.deltas is None else self.deltas)))
         if base.n * shift.size < 2e7:  # Drawn together, since both come from one draw of the scores.
             kept = [(base.draw(m), base.completed(m).plain.covariates) for m in range(base.n)]
-            base = replace(base, draw=lambda m: kept[m][0], imputed_covariates=lambda m: kept[m][1])
+            base = replace(
+                base, draw=lambda m: kept[m][0], imputed_covariates=base.imputed_covariates and (lambda m: kept[m][1])
+            )
+        base = replace(base, own_components=base.own_components and cache(base.own_components))
 
         @cache
         def pooled(delta: float) -> Pooled:
             return pool(replace(base, draw=lambda m: base.draw(m) + delta * shift), n_components=context.n_components)
 
-        search = _Search(pooled, 0.01 * sd)
+        search = _Search(pooled, cache(lambda delta: pooled(delta).effects()), 0.01 * sd)
         below, first = search.run([delta for delta in deltas[::-1] if delta < 0])
         above, last = search.run([delta for delta in deltas if delta > 0])
         reached = [delta for delta in deltas if first <= delta <= last]
