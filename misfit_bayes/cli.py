@@ -266,12 +266,13 @@ def fit(
 ) -> None:
     """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
     from misfit_bayes.comparison.side_by_side import matching_two_stage
+    from misfit_bayes.joint.sampling import SAMPLERS
     from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
 
     if target_accept is not None:
         check_probability("--target-accept", target_accept)
-    check_choice("--sampler", sampler, ("auto", "nuts"))
+    check_choice("--sampler", sampler, SAMPLERS)
     check_count("--imputations", imputations, 2, MAX_IMPUTATIONS)
     if (horizon or score_from) and not cross_validate:
         raise InputError(

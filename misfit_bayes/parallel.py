@@ -1,9 +1,10 @@
 """Seeds, and independent tasks on any executor."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
@@ -57,6 +58,25 @@ def check_executor(executor: Any) -> Any:
             f"executor must be a concurrent.futures executor or a Dask client; got {type(executor).__name__}."
         )
     return executor
+
+
+_THREAD = threading.local()
+
+
+@contextmanager
+def two_threads() -> Iterator[Executor]:
+    """On leaving, as after Ctrl-C, tasks that still run are ended at their next `stop_if_asked`."""
+    stop = threading.Event()
+    with one_blas_thread(), ThreadPoolExecutor(2, initializer=setattr, initargs=(_THREAD, "stop", stop)) as pool:
+        try:
+            yield pool
+        finally:
+            stop.set()
+
+
+def stop_if_asked() -> None:
+    if hasattr(_THREAD, "stop") and _THREAD.stop.is_set():
+        raise CancelledError
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -8,9 +8,11 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
+from arviz_stats.base import array_stats
 
 import misfit_bayes as mb
 from misfit_bayes.comparison.loo import Loo, ranking
+from misfit_bayes.numerics.pareto import smoothed
 from misfit_bayes.simulation.timing import with_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
@@ -123,6 +125,20 @@ def test_shapes_are_ranked_as_arviz_ranks_their_fits():
     assert result.table.index[-2:].tolist() == ["first", "none"]
     assert result.table.loc["last", "elpd"] == pytest.approx(az.loo(result.fits["last"].to_arviz()).elpd, abs=0.5)
     assert re.search("clearly better than [^b]*'first'", result.sentence)
+
+
+def test_fits_that_share_their_groundwork_and_overlap_are_those_made_alone():
+    data = mb.datasets.pbc()
+    shared = mb.compare_shapes(data, shapes=["constant", "last"], random_seed=1, cores=2).fits["last"]
+    alone = mb.JointModel(shape="last").fit(data, 1, progressbar=False)
+    np.testing.assert_array_equal(shared.beta_draws, alone.beta_draws)
+
+
+@pytest.mark.parametrize("n_draws", [100, 800])
+def test_smoothed_weights_are_those_of_arviz(n_draws):
+    log_ratios = np.random.default_rng(1).normal(size=(4, n_draws)) * [[0.01], [1], [3], [20]]
+    for ours, theirs in zip(smoothed(log_ratios), array_stats.psislw(-log_ratios, axis=-1), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
 def test_the_ranking_is_that_of_arviz():

@@ -13,9 +13,11 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import Histories, check_history, looks_back
 from misfit_bayes.display import Block, Summarised, counted, in_words
 from misfit_bayes.errors import InputError
+from misfit_bayes.inference.groundwork import Groundwork
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import log_likelihood, scored
 from misfit_bayes.joint.model import JointModel
+from misfit_bayes.joint.sampling import Sampling, refitting_on
 from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import mark
 from misfit_bayes.results.periods import period_edges
@@ -87,8 +89,8 @@ class ShapeComparison(Summarised):
         ]
 
 
-def _fit_and_score(data: Curves, model: JointModel, seed: int, cores: int | None) -> tuple[JointFit, Loo]:
-    fit, rng = model.fit(data, seed, cores=cores, progressbar=False), stream(seed, 0)
+def _fit_and_score(data: Curves, model: JointModel, sampling: Sampling, ground: Groundwork) -> tuple[JointFit, Loo]:
+    fit, rng = model._fit(data, sampling, ground=ground), stream(sampling.seed, 0)
     known, chunks = scored(fit)[fit.problem.order], fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
     return fit, Loo.of(np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks]))
 
@@ -181,12 +183,14 @@ def compare_shapes(
     ['last', 'first']
     """
     data, model = data_and_model(data, model, "compare_shapes")
-    seed = resolve_seed(random_seed)
+    sampling = Sampling(resolve_seed(random_seed), cores=cores)
     models = (_with_histories if data.events_during_visits else _with_shapes)(shapes, data, model)
     for each in models.values():  # Refuse a bad one before any fit.
         each.forms(data)
-    tasks = [(data, each, seed, cores) for each in models.values()]
-    results = dict(zip(models, run_all(_fit_and_score, tasks, executor), strict=True))
+    ground = next(iter(models.values()))._groundwork(data)
+    tasks = [(data, each, sampling, ground) for each in models.values()]
+    with refitting_on(executor, cores, data, model) as chosen:
+        results = dict(zip(models, run_all(_fit_and_score, tasks, chosen), strict=True))
 
     fits, notes = {name: fit for name, (fit, _) in results.items()}, []
     if shapes is None and not data.events_during_visits:

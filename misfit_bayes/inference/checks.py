@@ -70,9 +70,14 @@ class Diagnostics(Summarised):
     gave_up: bool = False  # Sampling stopped by itself, since more of it did not promise to help.
 
     @classmethod
-    def of(cls, posterior: xr.Dataset, statistics: xr.Dataset) -> "Diagnostics":
-        """Functions are checked at 21 times. Components are left out: close eigenvalues don't identify them."""
+    def of(cls, posterior: xr.Dataset, statistics: xr.Dataset, brief: bool = False) -> "Diagnostics":
+        """Functions are checked at 21 times. Components are left out: close eigenvalues don't identify them.
+
+        `brief` checks only the curves' effects and the noise.
+        """
         checked = posterior.drop_vars(["eigenfunctions", "eigenvalues"]).isel(time=slice(None, None, 5))
+        if brief:
+            checked = checked[[name for name in ("beta", "bend", "memory", "noise_sd") if name in checked]]
         if "cluster_effect" in checked:  # Among thousands, some would fail by chance.
             checked = checked.isel(cluster=spaced(checked.sizes["cluster"], 10))
         rows = {}

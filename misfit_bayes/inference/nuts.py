@@ -15,7 +15,7 @@ from misfit_bayes.engine.nutpie_model import nutpie_model
 from misfit_bayes.engine.tape import Player
 from misfit_bayes.inference.frame import Frame
 from misfit_bayes.inference.target import Target
-from misfit_bayes.parallel import as_finished, run_all, stream
+from misfit_bayes.parallel import as_finished, run_all, stop_if_asked, stream
 
 MOST_DEPTH = 9
 _LONGEST_STEP = 1.1  # A step near pi would only flip the sign of a normal posterior's draws.
@@ -195,6 +195,7 @@ class Machines:
         waiting, running, done = list(range(len(plans))), dict[int, Any](), {}
         try:
             while waiting or running:
+                stop_if_asked()
                 while waiting and len(running) < self.cores:
                     index = waiting.pop(0)
                     running[index] = _begin(target, frame, plans[index], self._report(tasks[index]))

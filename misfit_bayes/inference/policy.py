@@ -49,6 +49,11 @@ def proposal_plan(error: float, chains: int) -> Plan:
     return Plan(100, 50 * int(np.ceil(draws / 50)), thin=THIN)
 
 
+def briefer(plan: Plan) -> Plan:
+    """For a fit of which few quantities are checked, so that R-hat seldom fails by chance."""
+    return plan._replace(tune=60, draws=min(plan.draws, max(round(0.4 * plan.draws), _FEWEST_DRAWS // 2)))
+
+
 def _shortfall(checks: Diagnostics) -> float:
     """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
     by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)

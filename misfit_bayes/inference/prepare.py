@@ -8,8 +8,9 @@ from scipy.linalg import block_diag, helmert
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.response import Response
 from misfit_bayes.inference.clusters import RoughShifts, cluster_inputs
+from misfit_bayes.inference.groundwork import Groundwork
 from misfit_bayes.inference.rough import RoughRegression, centring, rough_regression
-from misfit_bayes.inference.start import SPARE_DF, Start, completed_values, fit_start
+from misfit_bayes.inference.start import SPARE_DF, Start
 from misfit_bayes.model.inputs import (
     WEIGHT_STRETCH,
     CentringInputs,
@@ -26,7 +27,6 @@ from misfit_bayes.priors import Priors
 from misfit_bayes.standard import waves
 from misfit_bayes.standard.history import history_arrays
 from misfit_bayes.standard.problem import Problem
-from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, OutcomeStart
@@ -242,29 +242,10 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     )
 
 
-def _standardised(data: Curves, response: Response, settings: Settings) -> Problem:
-    return Problem.of(data, response, Scaling.of(data, response, settings), settings.n_basis)
-
-
-def filled_in(data: Curves, response: Response, settings: Settings) -> Curves:
-    """With a rough draw in place of each censored value."""
-    if not data.sides.any():
-        return data
-    rough = _standardised(data, response, settings)
-    return replace(data, value=rough.in_users_units(completed_values(rough, settings.priors), data))
-
-
-def prepare(data: Curves, response: Response, settings: Settings) -> Inputs:
-    """Where values are censored, the trend, the scales and the start come from data in which they are filled in."""
-    complete = _standardised(filled_in(data, response, settings), response, settings)
-    units = Units(data, response, complete.scaling, settings)
-    problem = Problem.of(data, response, complete.scaling, settings.n_basis) if data.sides.any() else complete
-    values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
-    asked, robust = settings.asked_components(data), settings.noise == "student_t"
-    start = fit_start(replace(problem, value=values), settings.priors, asked, robust, units.known_noise)
+def prepare(data: Curves, response: Response, settings: Settings, ground: Groundwork) -> Inputs:
+    problem, start = Problem.of(data, response, ground.scaling, settings.n_basis), ground.start
     if problem.bent:
-        scaling = replace(
-            units.scaling, bend_scale=snap_positive(np.linalg.norm(problem.bend_rows @ start.loadings, axis=1))
-        )
-        units, problem = replace(units, scaling=scaling), replace(problem, scaling=scaling)
-    return make_inputs(replace(units, counts=start.counts), problem, start, settings.noise, values)
+        sds = snap_positive(np.linalg.norm(problem.bend_rows @ start.loadings, axis=1))
+        problem = replace(problem, scaling=replace(problem.scaling, bend_scale=sds))
+    units = Units(data, response, problem.scaling, settings, start.counts)
+    return make_inputs(units, problem, start, settings.noise, ground.values)

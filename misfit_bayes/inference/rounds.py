@@ -12,7 +12,7 @@ from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.frame import Frame, laplace_frame, straightened, typical_frame
 from misfit_bayes.inference.importance import PoorProposal, Weights, resampled, trained, weighted
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
-from misfit_bayes.inference.policy import QUICK_STEPS, Round, first_plan, next_step, proposal_plan
+from misfit_bayes.inference.policy import QUICK_STEPS, Round, briefer, first_plan, next_step, proposal_plan
 from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import FINEST, Target
 from misfit_bayes.numerics.samples import spaced
@@ -38,6 +38,7 @@ class Run:
     target_accept: float
     draws: int | None
     tune: int | None
+    brief: bool = False
     inspect: Callable[[dict[str, np.ndarray]], None] = lambda _: None  # Sees the first draws, and may refuse to go on.
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -87,6 +88,7 @@ class Run:
     def _draw[T](
         self, judge: Judge[T], frame: Frame, first: Plan, proposal: Proposal | None = None
     ) -> tuple[T, Diagnostics]:
+        first = briefer(first) if self.brief else first
         first = plan = first._replace(tune=self.tune or first.tune, draws=self.draws or first.draws)
         chains, spent, step_cuts, method = list[Chain](), 0.0, 0, dict[str, Any](method="nuts")
         for number in count():

@@ -14,8 +14,9 @@ from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import NEEDS_LANDMARK, History
 from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
-from misfit_bayes.errors import ConvergenceWarning, InputError, check_choice, check_count, check_probability, warn
+from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.inference.checks import Diagnostics
+from misfit_bayes.inference.groundwork import Groundwork
 from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.prepare import prepare
 from misfit_bayes.inference.proposal import Proposal
@@ -26,11 +27,13 @@ from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.history_fit import HistoryFit
 from misfit_bayes.joint.notes import cautions, choices, hints, weights_description
 from misfit_bayes.joint.posterior import make_idata
+from misfit_bayes.joint.sampling import Sampling
 from misfit_bayes.model.inputs import Inputs
 from misfit_bayes.numerics.basis import SplineBasis
-from misfit_bayes.parallel import Seed, available_cores, check_executor, one_blas_thread, resolve_seed
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed
 from misfit_bayes.shapes import Form, Zero, forms
 from misfit_bayes.standard.draws import Draws
+from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
 
 if TYPE_CHECKING:
@@ -110,14 +113,18 @@ class JointModel(Settings):
                 )
         return found
 
-    def _prepare(self, data: Curves) -> tuple[Inputs, list[str]]:
-        """With the fit's notes."""
+    @one_blas_thread()
+    def _groundwork(self, data: Curves, like: Scaling | None = None) -> Groundwork:
         response = self.response(data)
         check_fittable(data)
         check_copies(data)
         response.prevalence_shift(self.prevalence)
         self.forms(data)  # A wrong shape is refused before any work.
-        inputs = prepare(data, response, self)
+        return Groundwork.of(data, response, self, like)
+
+    def _prepare(self, data: Curves, ground: Groundwork | None = None) -> tuple[Inputs, list[str]]:
+        """With the fit's notes."""
+        inputs = prepare(data, self.response(data), self, ground or self._groundwork(data))
         for caution in (warned := cautions(inputs.units)):
             warn(caution)
         return inputs, choices(inputs, warned)
@@ -144,7 +151,6 @@ class JointModel(Settings):
             returned = self.change(model)
         return returned if isinstance(returned, type(model)) else model
 
-    @one_blas_thread()
     def fit(
         self,
         data: Curves,
@@ -182,19 +188,18 @@ class JointModel(Settings):
             the draws to the exact posterior. If the weights fail their check, NUTS samples that posterior itself, as it
             always does with "nuts". `JointFit.sampler["method"]` says which was used.
         """
-        seed = resolve_seed(random_seed)
-        draws = None if draws is None else check_count("draws", draws, 8, 1_000_000)
-        tune = None if tune is None else check_count("tune", tune, 1, 1_000_000)
-        chains = check_count("chains", chains, 1, 1000)
-        target_accept = 0.8 if target_accept is None else check_probability("target_accept", target_accept)
-        cores = available_cores() if cores is None else check_count("cores", cores, 1, 10_000)
-        check_executor(executor)
-        check_choice("sampler", sampler, ("auto", "nuts"))
+        options = draws, tune, chains, cores, target_accept, progressbar, executor, sampler
+        return self._fit(data, Sampling(resolve_seed(random_seed), *options), model)
+
+    @one_blas_thread()
+    def _fit(
+        self, data: Curves, sampling: Sampling, model: "pm.Model | None" = None, ground: Groundwork | None = None
+    ) -> JointFit[Self]:
         if self.change and model is not None:
             raise InputError("Give your changes either as change= or in model=. Refits would repeat only the first.")
-        inputs, notes = self._prepare(data)
+        inputs, notes = self._prepare(data, ground)
         model = self._build(inputs) if self.change else model
-        units, changed = inputs.units, None
+        units, chains, changed = inputs.units, sampling.chains, None
         if model is not None:
             from misfit_bayes.model.changed import Changed
 
@@ -206,15 +211,16 @@ class JointModel(Settings):
             posterior = units.dataset(kept, chains, units.response.prevalence_shift(self.prevalence))
             if changed:
                 posterior = posterior.merge(changed.dataset(values, chains), join="exact", compat="no_conflicts")
-            return (kept, posterior, statistics), Diagnostics.of(posterior, statistics)
+            return (kept, posterior, statistics), Diagnostics.of(posterior, statistics, sampling.brief)
 
-        progress = Progress(console=Console(stderr=True), transient=True, disable=not progressbar)
+        progress = Progress(console=Console(stderr=True), transient=True, disable=not sampling.progressbar)
         with progress, showing_compilation(progress):
-            target, machines = Target.of(inputs, changed, threads=cores), Machines(cores, executor, progress)
-            run = Run(target, machines, seed, chains, target_accept, draws, tune)
+            target = Target.of(inputs, changed, threads=sampling.cores)
+            options = sampling.target_accept, sampling.draws, sampling.tune, sampling.brief
+            run = Run(target, Machines(sampling.cores, sampling.executor, progress), sampling.seed, chains, *options)
             is_known = np.isfinite(units.known_noise)
             run.inspect = lambda values: check_noise(data, np.where(is_known, 1, np.median(values["noise"], axis=0)))
-            proposes = sampler == "auto" and not changed and Proposal.suits(inputs)
+            proposes = sampling.sampler == "auto" and not changed and Proposal.suits(inputs)
             (kept, posterior, statistics), checks = run.sample(
                 judge, partial(Proposal.prior, inputs) if proposes else None
             )

@@ -12,6 +12,7 @@ from rich.progress import track
 from misfit_bayes.display import Block, Summarised, counted, format_number
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, MAX_IMPUTATIONS, check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.sampling import refitting_on
 from misfit_bayes.parallel import Seed, as_finished, resolve_seed
 from misfit_bayes.pooling.imputations import count_components
 from misfit_bayes.results.labels import effect_labels, mark, warning_unless
@@ -231,8 +232,11 @@ def sensitivity_analysis(
     count = count_components(n_components or fit.pooled_components, fit.units.common_components(fit.draws)[0])
     context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
     console = Console(stderr=True)
-    running = as_finished(_run, [(scenario, context) for scenario in chosen], executor)
-    done = dict(track(running, "Scenarios", len(chosen), console=console, transient=True) if progressbar else running)
+    with refitting_on(executor, cores, fit.data, fit.model) as executor:
+        running = as_finished(_run, [(scenario, context) for scenario in chosen], executor)
+        done = dict(
+            track(running, "Scenarios", len(chosen), console=console, transient=True) if progressbar else running
+        )
     findings = [finding for position in sorted(done) for finding in done[position]]
 
     bases = {"posterior": fit.effects()}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.sampling import Sampling
 from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
@@ -39,7 +40,10 @@ class Context:
         return pool(self.imputations, n_components=self.n_components)
 
     def refit(self, data: Curves | None = None, **settings: Any) -> JointFit:
-        """With these changes to the base model. Its components are not chosen again."""
+        """With these changes to the base model. Its components and trends are not chosen again.
+
+        It has draws enough for its effects and its noise, and only those are checked.
+        """
         if self.fit.lacks_change:
             raise CannotRun("a refit can't carry your changes to the PyMC model over, unless they are given as change=")
         if not self.fit.response.family.can_compute:
@@ -47,8 +51,10 @@ class Context:
         fit = self.fit
         model = replace(fit.model, **{"n_components": fit.components_by_curve or fit.n_components} | settings)
         sampler = "nuts" if fit.sampler.get("method") == "nuts" else "auto"  # A proposal was unwanted, or failed.
-        options = {"chains": fit.sampler["chains"], "cores": self.cores, "sampler": sampler}
-        return model.fit(data or fit.data, self.seed, progressbar=False, **options)
+        sampling = Sampling(self.seed, chains=fit.sampler["chains"], cores=self.cores, sampler=sampler, brief=True)
+        # Where the base fit knew its noise, it sought no shape for it.
+        like = fit.scaling if data is None and fit.model.noise_sd in (None, model.noise_sd) else None
+        return model._fit(data or fit.data, sampling, ground=model._groundwork(data or fit.data, like))
 
     def __getstate__(self) -> dict[str, Any]:
         """Imputations hold closures; a worker draws its own, identically."""

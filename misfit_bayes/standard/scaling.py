@@ -36,21 +36,21 @@ class Scaling:
     bend_scale: np.ndarray | None = None
 
     @classmethod
-    def of(cls, data: Curves, response: Response, settings: Settings) -> "Scaling":
+    def of(cls, data: Curves, response: Response, settings: Settings, like: "Scaling | None" = None) -> "Scaling":
         """With Student-t noise, gross errors in the values don't inflate their scale.
 
         Noise is constant if it is known, and if values are censored, since the limit would pass for less noise.
+        The trends and the noise's shapes can be taken from `like`, which is of the same data.
         """
-        trends = Trends.of(data, None if response.history else response)
+        trends = like.trends if like else Trends.of(data, None if response.history else response)
         residuals = data.value - trends.at_visits(data)
         own = [data.visit_curve == curve for curve in range(data.n_curves)]
         values = [residuals[mine] for mine in own]
-        shapes = [
-            fit_noise_shape(data.visit_subject[mine], data.time[mine], residuals[mine], data.domain)
-            if np.isnan(known) and not data.sides[mine].any()
-            else NaturalSpline.constant(data.domain, 0.0)
-            for mine, known in zip(own, settings.known_noise(data), strict=True)
-        ]
+        shapes = [NaturalSpline.constant(data.domain, 0.0)] * data.n_curves
+        for curve, (mine, known) in enumerate(zip(own, settings.known_noise(data), strict=True)):
+            if np.isnan(known) and not data.sides[mine].any():
+                visits = data.visit_subject[mine], data.time[mine], residuals[mine], data.domain
+                shapes[curve] = like.noise_shapes[curve] if like else fit_noise_shape(*visits)
         if settings.noise == "student_t":
             values = [_winsorise(v) for v in values]
         return cls(

@@ -14,7 +14,7 @@ from arviz_stats.base import array_stats
 
 import misfit_bayes as mb
 from misfit_bayes.families.registry import code_response
-from misfit_bayes.inference.prepare import filled_in
+from misfit_bayes.inference.groundwork import filled_in
 from misfit_bayes.simulation.cohorts import with_rival
 from misfit_bayes.simulation.during import cohort
 

@@ -1,6 +1,6 @@
 """When sampling stops, where it runs, and the data that once made it crawl."""
 
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 
@@ -19,6 +19,7 @@ from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.target import Target
 from misfit_bayes.kernel.memory import Visits
 from misfit_bayes.model.layout import visit_rows
+from misfit_bayes.parallel import two_threads
 from misfit_bayes.simulation.random_designs import AXES, simulate
 
 short = pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
@@ -71,6 +72,12 @@ def test_chains_on_a_process_pool_give_the_same_draws():
             mb.JointModel().fit(data, 1, draws=30, progressbar=False, executor=each) for each in (None, executor)
         )
     xr.testing.assert_identical(here.idata, there.idata)
+
+
+def test_leaving_two_threads_ends_a_fit_that_still_runs():
+    with two_threads() as pool:
+        future = pool.submit(mb.JointModel().fit, mb.datasets.pbc(), 1, draws=10_000, progressbar=False)
+    assert isinstance(future.exception(), CancelledError)
 
 
 @pytest.mark.parametrize("family", ["binary", "categorical"])
