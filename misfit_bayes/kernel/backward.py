@@ -8,6 +8,7 @@ from typing import Any
 
 from misfit_bayes.engine.lanes import WIDTH, add_to, advance, if_less, inline, load, prefetch, spread, store, total
 from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR, BY_SCALE, BY_VALUE
+from misfit_bayes.kernel.matrices import invert, lower
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, n_parameters, span, split
 
 
@@ -33,20 +34,17 @@ def _regression(block: int, n_predictors: int, sizes: Sizes, visits: Visits, wor
 @inline
 def _tilted_moments(weight: Any, n_predictors: int, n_scores: int, work: Work) -> None:
     """Of the scores less their prior mean: the first into `expected`, and the second into `matrix`."""
+    invert(work.root, work.matrix, n_scores)
     for j in range(n_scores):
         first = weight * load(work.centre, j)
         for q in range(n_predictors):
             first += load(work.by_predictors, q) * load(work.direction, q * n_scores + j)
         store(work.expected, j, first)
         for i in range(j + 1):
-            entry = spread(0.0)
-            for k in range(j, n_scores):
-                entry += load(work.root, k * n_scores + j) * load(work.root, k * n_scores + i)
-            entry = weight * entry + first * load(work.centre, i)
+            entry = weight * load(work.matrix, j * n_scores + i) + first * load(work.centre, i)
             for q in range(n_predictors):
                 entry += load(work.by_slopes, q * n_scores + j) * load(work.direction, q * n_scores + i)
             store(work.matrix, j * n_scores + i, entry)
-            store(work.matrix, i * n_scores + j, entry)
 
 
 @inline
@@ -58,7 +56,8 @@ def _score_prior(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: 
             by_prior = spread(0.0)
             for i in range(n_scores):
                 by_prior += load(work.expected, i) * p.precision[j * n_scores + i]
-                add_to(sums.precision, j * n_scores + i, -0.5 * load(work.matrix, j * n_scores + i))
+            for i in range(j + 1):  # The kernel reads only the lower triangle.
+                add_to(sums.precision, j * n_scores + i, load(work.matrix, j * n_scores + i) * (0.5 * (i == j) - 1))
         if sizes.by_visit & BY_PRIOR:
             store(out[2], block * n_scores + j, by_prior)
         for k in range(n_covariates):
@@ -84,7 +83,7 @@ def _curve(
         for j in range(count):
             entry = residual * load(work.expected, low + j)
             for i in range(count):
-                entry -= load(work.matrix, (low + j) * n_scores + low + i) * load(rows, row + i)
+                entry -= load(work.matrix, lower(low + j, low + i, n_scores)) * load(rows, row + i)
             store(work.by_rows, row + j, (entry + error * load(work.prior, low + j)) * factor)
             squared_error -= load(rows, row + j) * entry
         store(work.by_rows, row + count, error * factor)

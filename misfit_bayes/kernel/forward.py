@@ -11,54 +11,10 @@ cost several times as much as arithmetic.
 
 from typing import Any
 
-from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, log, prefetch, spread, sqrt, store
+from misfit_bayes.engine.lanes import WIDTH, add_to, advance, inline, load, prefetch, spread, store
 from misfit_bayes.kernel.codes import AHEAD, BY_PRIOR, PULLBACK
+from misfit_bayes.kernel.matrices import factor, solve
 from misfit_bayes.kernel.memory import Parameters, Sizes, Visits, Work, span
-
-
-@inline
-def _factor(matrix: Any, root: Any, size: int) -> Any:
-    """Fill `root` with the inverse of the lower Cholesky factor, and return the log determinant."""
-    log_det, product = spread(0.0), spread(1.0)
-    for j in range(size):
-        pivot = load(matrix, j * size + j)
-        for i in range(j):
-            entry = load(matrix, j * size + i)
-            for k in range(i):
-                entry -= load(matrix, j * size + k) * load(matrix, i * size + k)
-            entry *= load(root, i * size + i)
-            store(matrix, j * size + i, entry)
-            pivot -= entry * entry
-        inverse = 1.0 / sqrt(pivot)
-        store(root, j * size + j, inverse)
-        for i in range(j):
-            entry = spread(0.0)
-            for k in range(i, j):
-                entry -= load(matrix, j * size + k) * load(root, k * size + i)
-            store(root, j * size + i, entry * inverse)
-        product *= pivot
-        if j % 8 == 7 or j == size - 1:
-            log_det += log(product)
-            product = spread(1.0)
-    return log_det
-
-
-@inline
-def _solve(root: Any, vector: Any, result: Any, size: int) -> Any:
-    """Fill `result` with P^-1 vector, and return vector' P^-1 vector."""
-    form = spread(0.0)
-    for j in range(size):
-        entry = spread(0.0)
-        for i in range(j + 1):
-            entry += load(root, j * size + i) * load(vector, i)
-        store(result, j, entry)
-        form += entry * entry
-    for j in range(size):
-        entry = spread(0.0)
-        for i in range(j, size):
-            entry += load(root, i * size + j) * load(result, i)
-        store(result, j, entry)
-    return form
 
 
 @inline
@@ -71,7 +27,7 @@ def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Paramete
     loadings, mean = advance(p.loadings, curve * n_basis * widest), advance(p.mean, curve * n_basis)
     squares, inverse_sd = spread(0.0), 1.0 / p.noise_sd[curve]
     for slot in range(start, stop):
-        row, factor = (slot - first) * width, load(visits.scale, slot) * inverse_sd
+        row, weight = (slot - first) * width, load(visits.scale, slot) * inverse_sd
         residual = load(visits.value, slot)
         for k in range(n_basis):
             residual -= load(visits.basis, slot * n_basis + k) * mean[k]
@@ -80,7 +36,7 @@ def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Paramete
                 prefetch(visits.basis, WIDTH * ((slot + AHEAD) * n_basis + k) + WIDTH // 2)
         prefetch(visits.value, WIDTH * (slot + AHEAD))
         prefetch(visits.scale, WIDTH * (slot + AHEAD))
-        residual *= factor
+        residual *= weight
         for j in range(0, count, 2):  # Two components a pass halve the loads.
             other = min(j + 1, count - 1)
             left = right = spread(0.0)
@@ -88,8 +44,8 @@ def _add_curve(block: int, curve: int, sizes: Sizes, visits: Visits, p: Paramete
                 entry = load(visits.basis, slot * n_basis + k)
                 left += entry * loadings[k * widest + j]
                 right += entry * loadings[k * widest + other]
-            store(rows, row + j, left * factor)
-            store(rows, row + other, right * factor)
+            store(rows, row + j, left * weight)
+            store(rows, row + other, right * weight)
         for j in range(count if sizes.n_covariates or sizes.by_visit & BY_PRIOR else 0):
             residual -= load(rows, row + j) * load(work.prior, low + j)
         store(rows, row + widest, residual)
@@ -126,8 +82,8 @@ def condition(block: int, sizes: Sizes, visits: Visits, p: Parameters, work: Wor
     squares = spread(0.0)
     for curve in range(sizes.n_curves):
         squares += _add_curve(block, curve, sizes, visits, p, work)
-    log_det = _factor(work.matrix, work.root, n_scores)
-    squares -= _solve(work.root, work.expected, work.centre, n_scores)
+    log_det = factor(work.matrix, work.root, n_scores)
+    squares -= solve(work.root, work.expected, work.centre, n_scores)
     return p.normaliser[0] - 0.5 * (squares + log_det)
 
 
@@ -142,4 +98,4 @@ def predictor(block: int, q: int, sizes: Sizes, visits: Visits, p: Parameters, w
     for j in range(n_scores):
         mean += (load(work.prior, j) + load(work.centre, j)) * slopes[j]
         store(work.expected, j, slopes[j])
-    return mean, _solve(work.root, work.expected, advance(work.direction, WIDTH * q * n_scores), n_scores)
+    return mean, solve(work.root, work.expected, advance(work.direction, WIDTH * q * n_scores), n_scores)

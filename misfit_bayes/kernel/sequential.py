@@ -29,6 +29,7 @@ from misfit_bayes.engine.lanes import (
 )
 from misfit_bayes.kernel.codes import CHUNK
 from misfit_bayes.kernel.competing import spread_over
+from misfit_bayes.kernel.matrices import lower
 from misfit_bayes.kernel.memory import claim, scratch
 
 _KEPT = 9  # Of each step: its sd, its two moments, and the slopes of those and of the integral in its mean and sd.
@@ -58,16 +59,10 @@ class State(NamedTuple):
 
 
 @inline
-def _lower(j: int, k: int, size: int) -> int:
-    """Where an entry of a symmetric matrix is kept."""
-    return max(j, k) * size + min(j, k)
-
-
-@inline
 def _times(matrix: Any, vector: Any, row: int, size: int) -> Any:
     entry = spread(0.0)
     for k in range(size):
-        entry += load(matrix, _lower(row, k, size)) * load(vector, k)
+        entry += load(matrix, lower(row, k, size)) * load(vector, k)
     return entry
 
 
@@ -163,7 +158,7 @@ def _step(shape: Shape, u: Any, record: Any, nodes: Any, direction: Any, s: Stat
     for j in range(size):
         entry = spread(0.0)
         for k in range(size):
-            entry += load(s.covariance, _lower(j, k, size)) * u[k]
+            entry += load(s.covariance, lower(j, k, size)) * u[k]
         store(direction, j, entry)
         centre += load(s.mean, j) * u[j]
         variance += entry * u[j]
