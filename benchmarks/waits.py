@@ -96,7 +96,8 @@ def task(mb, case, data, seed):
         return partial(mb.sensitivity_analysis, fit(), progressbar=False)
     if case.startswith("shapes"):
         return partial(mb.compare_shapes, data, random_seed=seed)
-    return partial(mb.TwoStage().fit, data, seed) if case.startswith("two_stage") else fit
+    two_stage = mb.TwoStage("MuC" if data.followup is None else "MeU")
+    return partial(two_stage.fit, data, seed) if case.startswith("two_stage") else fit
 
 
 def warm_up(mb, case, data, seed):

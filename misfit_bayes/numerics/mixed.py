@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from misfit_bayes.numerics.basis import SplineBasis
 
@@ -18,6 +19,16 @@ class Visits(NamedTuple):
     curve: np.ndarray
     basis: np.ndarray
     value: np.ndarray
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution, and the diagonal of the inverse. Almost without noise, rounding can leave no Cholesky factor."""
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        inverse = np.linalg.inv(matrix)
+        return inverse @ right, np.diag(inverse)
+    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return root @ right @ root, np.einsum("ij,ij->j", root, root)
 
 
 class MixedModel:
@@ -82,21 +93,23 @@ class MixedModel:
     def _update_effects(self, projected: np.ndarray, covariance: np.ndarray) -> None:
         """Generalised least squares, with the scores integrated out."""
         (n, width), rows, size = self.design.shape, len(self.loadings), self.size
-        pairs = (self.design[:, :, None] * self.design[:, None, :]).reshape(n, -1)
-        gain = (covariance @ projected).transpose(0, 2, 1)
-        normal = -(pairs.T @ (gain @ projected).reshape(n, -1)).reshape(-1, rows, rows)
+        first, second = np.triu_indices(width)
+        pairs, gain = self.design[:, first] * self.design[:, second], (covariance @ projected).transpose(0, 2, 1)
+        by_pair = -(pairs.T @ (gain @ projected).reshape(n, -1)).reshape(-1, rows, rows)
         for curve, sd in enumerate(self.noise_sd):
             own = slice(curve * size, (curve + 1) * size)
-            normal[:, own, own] += (pairs.T @ self.gram[curve].reshape(n, -1)).reshape(-1, size, size) / sd**2
-        normal = normal.reshape(width, width, rows, rows).transpose(0, 2, 1, 3).reshape(width * rows, -1)
+            by_pair[:, own, own] += (pairs.T @ self.gram[curve].reshape(n, -1)).reshape(-1, size, size) / sd**2
+        blocks = np.empty((width, width, rows, rows))
+        blocks[first, second] = blocks[second, first] = by_pair
+        normal = blocks.transpose(0, 2, 1, 3).reshape(width * rows, -1)
         cross = np.hstack(list(self.cross / self.noise_sd[:, None, None] ** 2))
         right = self.design.T @ (cross - np.einsum("nrj,nj->nr", gain, cross @ self.loadings))
         roughness = SplineBasis(size=size).roughness
         for _ in range(3):
             penalty = self.smoothing[..., None] * roughness
-            inverse = np.linalg.inv(normal + np.diag(penalty.ravel() + 1e-4))
-            self.effects = (inverse @ right.ravel()).reshape(width, rows)
-            freedom = size - 1 - (np.diag(inverse).reshape(penalty.shape) * penalty).sum(axis=2)
+            solution, variances = _solve(normal + np.diag(penalty.ravel() + 1e-4), right.ravel())
+            self.effects = solution.reshape(width, rows)
+            freedom = size - 1 - (variances.reshape(penalty.shape) * penalty).sum(axis=2)
             slopes = self.effects.reshape(penalty.shape) ** 2 @ roughness
             self.smoothing = np.clip(freedom / (slopes + 1e-12), 1e-4, 1e5)
 
@@ -120,10 +133,10 @@ class MixedModel:
         for c in range(self.n_curves):
             normal = (self.gram[c].reshape(n, -1).T @ second).reshape(self.size, self.size, rank, rank)
             normal, right = normal.transpose(0, 2, 1, 3).reshape(len(penalty), -1), (cross[c].T @ scores).ravel()
-            inverse = np.linalg.inv(normal + penalty * self.noise_sd[c] ** 2)
-            solution, own = inverse @ right, slice(c * self.size, (c + 1) * self.size)
+            solution, variances = _solve(normal + penalty * self.noise_sd[c] ** 2, right)
+            own = slice(c * self.size, (c + 1) * self.size)
             self.loadings[own] = solution.reshape(self.size, rank)
-            self.loading_variance[own] = np.diag(inverse).reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
+            self.loading_variance[own] = variances.reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
             left = squares[c] - solution @ (2 * right - normal @ solution)
             self.noise_sd[c] = np.sqrt(max(left / self.counts[c], 1e-6))
         # Parameter expansion: absorbing the scores' own covariance speeds EM up greatly when noise is low.
