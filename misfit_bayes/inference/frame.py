@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from misfit_bayes.engine.tape import Player
 from misfit_bayes.inference.bend import KNOT_STEP, Bend
 from misfit_bayes.inference.target import Target
 from misfit_bayes.numerics.samples import spaced
@@ -57,13 +58,15 @@ class Frame(NamedTuple):
 
 def curvature(target: Target, point: np.ndarray) -> np.ndarray:
     """Minus the Hessian in the global parameters."""
-    size, here = target.n_global, target(point)[1]
-    step, rows = 1e-4, []
-    for index in range(size):
+    size, here, step = target.n_global, target(point)[1], 1e-4
+
+    def row(player: Player, index: int) -> np.ndarray:
         moved = point.copy()
         moved[index] += step
-        rows.append((here - target(moved)[1])[:size] / step)
-    return np.array(rows)
+        out = player(moved)
+        return (here[:size] - (out[1 : 1 + size] if np.isfinite(out).all() else 0)) / step
+
+    return target.map(row, range(size), "density")
 
 
 def _climb(target: Target, frame: Frame) -> tuple[np.ndarray, bool]:

@@ -1,11 +1,9 @@
 """Chains of NUTS, by nutpie, in this process or on an executor. The draws don't depend on where they run."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,7 +127,7 @@ def _remote_chain(packed: bytes, plan: Plan) -> Chain:
 def _remote_outputs(packed: bytes, name: str, points: np.ndarray) -> np.ndarray:
     import cloudpickle
 
-    return np.array(list(map(cloudpickle.loads(packed).player(name), points)))
+    return cloudpickle.loads(packed).map(Player.__call__, points, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,29 +157,21 @@ class Machines:
 
     def evaluate(self, target: Target, name: str, parts: Sequence[np.ndarray], description: str) -> np.ndarray:
         """A program's outputs at each point, part after part. An executor gets a task for each part."""
-        target, points = replace(target, threads=1), np.vstack(parts)
         if self.executor is not None:
             import cloudpickle
 
-            packed = cloudpickle.dumps(target)
+            packed = cloudpickle.dumps(replace(target, threads=1))
             return np.vstack(run_all(_remote_outputs, [(packed, name, part) for part in parts], self.executor))
-        idle, task = SimpleQueue[Player](), self.progress.add_task(description, total=len(points))
-        for _ in range(self.cores):
-            idle.put(target.player(name))
+        points = np.vstack(parts)
+        task = self.progress.add_task(description, total=len(points))
 
-        def outputs(point: np.ndarray) -> np.ndarray:
-            player = idle.get()
-            try:
-                return player(point)
-            finally:
-                idle.put(player)
-                self.progress.advance(task)
+        def outputs(player: Player, point: np.ndarray) -> np.ndarray:
+            self.progress.advance(task)
+            return player(point)
 
-        pool = ThreadPoolExecutor(self.cores)
         try:
-            return np.array(list(pool.map(outputs, points)))
+            return replace(target, threads=self.cores).map(outputs, points, name)
         finally:
-            pool.shutdown(cancel_futures=True)
             self.progress.remove_task(task)
 
     def _report(self, task: int) -> Callable[[Any], None] | None:

@@ -1,10 +1,12 @@
 """The posterior as the sampler sees it: a log density of one flat, unconstrained point."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import accumulate
+from queue import SimpleQueue
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -148,6 +150,24 @@ class Target:
         """The value and gradient; minus infinity and zeros where either is not finite."""
         out = self._player(point)
         return (float(out[0]), out[1:]) if np.isfinite(out).all() else (-np.inf, np.zeros(len(point)))
+
+    def map[T](self, function: Callable[[Player, T], np.ndarray], items: Iterable[T], name: str) -> np.ndarray:
+        """A row for each item, from a `player` of this program. The threads share the items, not the subjects."""
+        idle, pool = SimpleQueue[Player](), ThreadPoolExecutor(self.threads)
+        for _ in range(self.threads):
+            idle.put(replace(self, threads=1).player(name))
+
+        def row(item: T) -> np.ndarray:
+            player = idle.get()
+            try:
+                return function(player, item)
+            finally:
+                idle.put(player)
+
+        try:
+            return np.array(list(pool.map(row, items)))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each variable's draws, (draw, ...), from the kept part of points."""
