@@ -8,7 +8,6 @@ import numpy as np
 
 from misfit_bayes.inference.frame import Frame, typical_frame
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
-from misfit_bayes.inference.policy import THIN
 from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import Target
 from misfit_bayes.numerics.pareto import smoothed
@@ -24,23 +23,26 @@ class PoorProposal(Exception):
 
 
 class Weights(NamedTuple):
-    """`efficiency` is the share of the draws that they leave, and `pareto_k` says how heavy their tail is."""
+    """`values` (chain, draw) are Pareto-smoothed. `efficiency` is the share of the draws that they leave, and
+    `pareto_k` says how heavy their tail is."""
 
+    values: np.ndarray
     efficiency: float
     pareto_k: float
 
     @classmethod
     def checked(cls, chains: list[Chain]) -> "Weights":
         """Too few draws to show a tail would fail the usual checks anyway."""
-        log_weights = np.concatenate([chain.statistics["log_weight"] for chain in chains])
-        if not np.isfinite(log_weights).all():
+        logs, pareto_k = np.concatenate([chain.statistics["log_weight"] for chain in chains]), 0.0
+        if not np.isfinite(logs).all():
             raise PoorProposal("the posterior's density is zero at some of its draws")
-        weights = np.exp(log_weights - log_weights.max())
+        if len(logs) >= 100:
+            (logs,), (pareto_k,) = smoothed(logs[None])
+        weights = np.exp(logs - logs.max())
         efficiency = float(weights.mean() ** 2 / (weights**2).mean())
-        pareto_k = float(smoothed(log_weights[None])[1][0]) if len(weights) >= 100 else 0.0
         if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
             raise PoorProposal(f"its weights have a Pareto k of {pareto_k:.2f}, and an efficiency of {efficiency:.0%}")
-        return cls(efficiency, pareto_k)
+        return cls(weights.reshape(len(chains), -1), efficiency, float(pareto_k))
 
 
 def trained(
@@ -50,27 +52,29 @@ def trained(
 
     `target_at` gives the posterior, with an integration rule that suits the points.
     """
-    error, target, doing = np.inf, proposal.exact, "Fitting a proposal"
+    best, doing = (proposal, frame, np.inf), "Fitting a proposal"
     count = max(_POINTS_PER_NATURAL * len(proposal.quadratic.centre), 2 * _TRIAL_POINTS)
     points = frame.points(stream(seed, 2).standard_normal((count, len(frame.centre))))
-    exact = machines.evaluate(target, "density", [points], doing)
+    exact = machines.evaluate(proposal.exact, "density", [points], doing)
     for number in range(_MOST_REFITS):
         if (finite := np.isfinite(exact).all(axis=1)).mean() < 0.5:
             raise PoorProposal("the posterior's density is zero at most of its draws")
         proposal = proposal.refitted(frame, points[finite], exact[finite, 1:])
-        frame = typical_frame(proposal.target, frame, points) if number else frame
-        plans = [Plan(60, count // 2, thin=THIN).seeded(seed, 3, number, chain) for chain in range(2)]
+        plans = [Plan(60, count // 2, thin=2).seeded(seed, 3, number, chain) for chain in range(2)]
         chains = machines.run(proposal.target, frame, plans, doing)
         points = stream(seed, 4, number).permutation(np.vstack([chain.points for chain in chains]))
         target, (trial, rest) = target_at(points), np.split(points, [_TRIAL_POINTS])
-        exact, before = machines.evaluate(target, "density", [trial], doing), error
+        exact = machines.evaluate(target, "density", [trial], doing)
         error = float(np.nan_to_num(proposal.log_weights(trial, exact[:, 0]).std(), nan=np.inf))
-        if error <= _GOOD_ERROR or error >= before or number == _MOST_REFITS - 1:
+        if error < (before := best[2]):
+            frame = typical_frame(proposal.target, frame, points)
+            best = proposal, frame, error
+        if not _GOOD_ERROR < error < 0.9 * before or number == _MOST_REFITS - 1:
             break
         exact = np.vstack([exact, machines.evaluate(target, "density", [rest], doing)])
-    if error > _WORST_ERROR:
-        raise PoorProposal(f"its log weights have an sd of {error:.2g}")
-    return proposal, typical_frame(proposal.target, frame, points), error
+    if best[2] > _WORST_ERROR:
+        raise PoorProposal(f"its log weights have an sd of {best[2]:.2g}")
+    return best
 
 
 def weighted(proposal: Proposal, target: Target, chains: list[Chain], machines: Machines) -> list[Chain]:
@@ -83,11 +87,10 @@ def weighted(proposal: Proposal, target: Target, chains: list[Chain], machines: 
     ]
 
 
-def resampled(chain: Chain, offset: float) -> Chain:
+def resampled(chain: Chain, weights: np.ndarray, offset: float) -> Chain:
     """As many draws, each repeated in proportion to its weight; `offset` is uniform between 0 and 1.
 
     The order is kept, so that R-hat and the ESS see what the weights cost.
     """
-    log_weights = chain.statistics["log_weight"]
-    total = np.exp(log_weights - log_weights.max()).cumsum()
+    total = weights.cumsum()
     return chain.at(np.searchsorted(total / total[-1], (offset + np.arange(len(total))) / len(total)))

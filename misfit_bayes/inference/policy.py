@@ -9,7 +9,7 @@ from misfit_bayes.inference.nuts import Plan
 
 QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_INDEPENDENT_DRAWS, THIN = 1400, 3  # A proposal's draws are cheap, so they are thinned, and fewer need weights.
+_INDEPENDENT_DRAWS = 1400
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
@@ -44,9 +44,13 @@ def first_plan(steps: float, chains: int) -> Plan:
 
 
 def proposal_plan(error: float, chains: int) -> Plan:
-    """From the sd of its log weights, with more draws for those that the weights will cost."""
-    draws = max(_INDEPENDENT_DRAWS / chains, _FEWEST_DRAWS / 2) * np.exp(error**2)
-    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=THIN)
+    """From the sd of its log weights, with more draws for those that the weights will cost.
+
+    A proposal's draws are cheap, so they are thinned, and fewer need weights. With many draws that gains less.
+    """
+    loss = np.exp(error**2)
+    draws = max(_INDEPENDENT_DRAWS / chains, _FEWEST_DRAWS / 2) * loss
+    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=max(round(3 / loss), 1))
 
 
 def briefer(plan: Plan) -> Plan:

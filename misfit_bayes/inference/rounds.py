@@ -94,8 +94,9 @@ class Run:
         for number in count():
             kept = chains = self._round(proposal, frame, number, plan, chains)
             if proposal:
-                method = {"method": "importance", **Weights.checked(chains)._asdict()}
-                kept = list(map(resampled, chains, stream(self.seed, 5).random(self.chains)))
+                weights = Weights.checked(chains)
+                method = {"method": "importance", "efficiency": weights.efficiency, "pareto_k": weights.pareto_k}
+                kept = list(map(resampled, chains, weights.values, stream(self.seed, 5).random(self.chains)))
             points, total = np.vstack([chain.points for chain in kept]), len(kept[0].points)
             result, checks = judge(self.target.variables(points), _statistics(kept))
             steps = float(np.mean([chain.mean("n_steps") for chain in chains]))

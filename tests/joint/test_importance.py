@@ -74,7 +74,8 @@ def weighted_normal(sd):
 
 
 def test_resampling_gives_the_target_in_the_chains_order():
-    kept = resampled(weighted_normal(0.8), 0.3)
+    chain = weighted_normal(0.8)
+    kept = resampled(chain, Weights.checked([chain]).values[0], 0.3)
     assert (kept.points.mean(), kept.points.std()) == pytest.approx((0.5, 0.8), abs=0.02)
     assert (np.diff(kept.statistics["draw"]) >= 0).all()
 
