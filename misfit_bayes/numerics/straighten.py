@@ -21,7 +21,11 @@ def straightened(estimate: np.ndarray, root: np.ndarray, bends: np.ndarray) -> n
 
 
 def needless_bend(draws: np.ndarray) -> np.ndarray:
-    """The part of the mean of draws (draw, time), on an even grid, that is neither a line nor beyond their spread."""
+    """The part of the mean of draws (draw, time), on an even grid, that is neither a line nor beyond their spread.
+
+    The line follows the times that are well known, such as waves, and not the Monte Carlo error between them.
+    """
     mean, time = draws.mean(axis=0), np.linspace(-1, 1, draws.shape[1])
-    bend = mean - np.polyval(np.polyfit(time, mean, 1), time)
-    return bend / max((bend**2 / (draws.var(axis=0) + 1e-300)).max(), 1)
+    sd = draws.std(axis=0) + 1e-150
+    bend = mean - np.polyval(np.polyfit(time, mean, 1, w=sd.min() / sd), time)
+    return bend / max(((bend / sd) ** 2).max(), 1)
