@@ -13,6 +13,7 @@ from misfit_bayes.inference.target import Target
 from misfit_bayes.numerics.pareto import smoothed
 from misfit_bayes.parallel import stream
 
+FEWEST_WEIGHTS = 100  # Fewer can't show how heavy their tail is.
 _MAX_PARETO_K, _MIN_EFFICIENCY = 0.7, 0.1
 _POINTS_PER_NATURAL, _TRIAL_POINTS, _MOST_REFITS = 2, 80, 6
 _GOOD_ERROR, _WORST_ERROR = 0.35, 1.2  # Sds of the log weights, which leave 88% and 24% of the draws.
@@ -32,17 +33,19 @@ class Weights(NamedTuple):
 
     @classmethod
     def checked(cls, chains: list[Chain]) -> "Weights":
-        """Too few draws to show a tail would fail the usual checks anyway."""
-        logs, pareto_k = np.concatenate([chain.statistics["log_weight"] for chain in chains]), 0.0
+        logs = np.concatenate([chain.statistics["log_weight"] for chain in chains])
         if not np.isfinite(logs).all():
             raise PoorProposal("the posterior's density is zero at some of its draws")
-        if len(logs) >= 100:
-            (logs,), (pareto_k,) = smoothed(logs[None])
+        (logs,), (pareto_k,) = smoothed(logs[None])
         weights = np.exp(logs - logs.max())
         efficiency = float(weights.mean() ** 2 / (weights**2).mean())
         if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
-            raise PoorProposal(f"its weights have a Pareto k of {pareto_k:.2f}, and an efficiency of {efficiency:.0%}")
+            raise PoorProposal(f"its weights are too uneven (Pareto k {pareto_k:.3f}, efficiency {efficiency:.1%})")
         return cls(weights.reshape(len(chains), -1), efficiency, float(pareto_k))
+
+
+def _error(proposal: Proposal, points: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.nan_to_num(proposal.log_weights(points, exact[:, 0]).std(), nan=np.inf, posinf=np.inf))
 
 
 def trained(
@@ -50,12 +53,13 @@ def trained(
 ) -> tuple[Proposal, Frame, float]:
     """Refit it at its own draws, while that helps. The last result is the sd of the log weights at new draws.
 
-    `target_at` gives the posterior, with an integration rule that suits the points.
+    `target_at` gives the posterior, with an integration rule that suits the points. It sees only those of a
+    proposal that is near enough: a poor one's may be absurd.
     """
-    best, doing = (proposal, frame, np.inf), "Fitting a proposal"
+    best, target, doing = (proposal, frame, np.inf), proposal.exact, "Fitting a proposal"
     count = max(_POINTS_PER_NATURAL * len(proposal.quadratic.centre), 2 * _TRIAL_POINTS)
     points = frame.points(stream(seed, 2).standard_normal((count, len(frame.centre))))
-    exact = machines.evaluate(proposal.exact, "density", [points], doing)
+    exact = machines.evaluate(target, "density", [points], doing)
     for number in range(_MOST_REFITS):
         if (finite := np.isfinite(exact).all(axis=1)).mean() < 0.5:
             raise PoorProposal("the posterior's density is zero at most of its draws")
@@ -63,9 +67,11 @@ def trained(
         plans = [Plan(60, count // 2, thin=2).seeded(seed, 3, number, chain) for chain in range(2)]
         chains = machines.run(proposal.target, frame, plans, doing)
         points = stream(seed, 4, number).permutation(np.vstack([chain.points for chain in chains]))
-        target, (trial, rest) = target_at(points), np.split(points, [_TRIAL_POINTS])
+        trial, rest = np.split(points, [_TRIAL_POINTS])
         exact = machines.evaluate(target, "density", [trial], doing)
-        error = float(np.nan_to_num(proposal.log_weights(trial, exact[:, 0]).std(), nan=np.inf))
+        if _error(proposal, trial, exact) <= _WORST_ERROR and (finer := target_at(trial)) is not target:
+            best, target, exact = (proposal, frame, np.inf), finer, machines.evaluate(finer, "density", [trial], doing)
+        error = _error(proposal, trial, exact)
         if error < (before := best[2]):
             frame = typical_frame(proposal.target, frame, points)
             best = proposal, frame, error
@@ -73,7 +79,7 @@ def trained(
             break
         exact = np.vstack([exact, machines.evaluate(target, "density", [rest], doing)])
     if best[2] > _WORST_ERROR:
-        raise PoorProposal(f"its log weights have an sd of {best[2]:.2g}")
+        raise PoorProposal("it stayed too far from the posterior")
     return best
 
 

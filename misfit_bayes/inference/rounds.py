@@ -10,7 +10,7 @@ import xarray as xr
 
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.frame import Frame, laplace_frame, straightened, typical_frame
-from misfit_bayes.inference.importance import PoorProposal, Weights, resampled, trained, weighted
+from misfit_bayes.inference.importance import FEWEST_WEIGHTS, PoorProposal, Weights, resampled, trained, weighted
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
 from misfit_bayes.inference.policy import QUICK_STEPS, Round, briefer, first_plan, next_step, proposal_plan
 from misfit_bayes.inference.proposal import Proposal
@@ -128,7 +128,7 @@ class Run:
         self.target = straightened(self.target)
         frame = laplace_frame(self.target)
         self.inspect(self.target.variables(frame.centre[None]))
-        if propose:
+        if propose and not (self.draws and self.draws * self.chains < FEWEST_WEIGHTS):
             try:
                 here = replace(self.machines, executor=None)
                 proposal, own_frame, error = trained(propose(self.target), frame, here, self.seed, self._look_at)

@@ -62,6 +62,16 @@ def test_a_wrong_proposal_gives_way_to_nuts_and_says_so(data, monkeypatch):
     assert "Pareto k" in fit.notes[-1]
 
 
+@pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+def test_the_data_are_not_blamed_for_a_proposal_that_runs_away(data, monkeypatch):
+    def towards_no_noise(self, samples, errors):
+        return self._replace(slope=-1e12 * (np.arange(len(self.slope)) == len(self.slope) - 1))
+
+    monkeypatch.setattr(Quadratic, "refitted", towards_no_noise)
+    fit = mb.JointModel().fit(data, 1, draws=25, tune=30, progressbar=False)
+    assert "too far from the posterior" in fit.notes[-1]
+
+
 def test_an_unknown_sampler_is_refused(data):
     with pytest.raises(mb.InputError, match="sampler must be one of 'auto', 'nuts'"):
         mb.JointModel().fit(data, sampler="gibbs")
