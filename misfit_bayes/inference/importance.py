@@ -8,19 +8,24 @@ import numpy as np
 
 from misfit_bayes.inference.frame import Frame, typical_frame
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
+from misfit_bayes.inference.policy import worth_refitting
 from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import Target
 from misfit_bayes.numerics.pareto import smoothed
-from misfit_bayes.parallel import stream
 
 FEWEST_WEIGHTS = 100  # Fewer can't show how heavy their tail is.
 _MAX_PARETO_K, _MIN_EFFICIENCY = 0.7, 0.1
 _POINTS_PER_NATURAL, _TRIAL_POINTS, _MOST_REFITS = 2, 80, 6
-_GOOD_ERROR, _WORST_ERROR = 0.35, 1.2  # Sds of the log weights, which leave 88% and 24% of the draws.
+_DOING = "Fitting a proposal"
+_WORST_ERROR = 1.2  # An sd of the log weights that leaves a quarter of the draws.
 
 
 class PoorProposal(Exception):
     """NUTS must sample the posterior itself. The message ends a sentence on why."""
+
+
+class UnevenWeights(PoorProposal):
+    """The proposal had passed its trial, so more training may mend it."""
 
 
 class Weights(NamedTuple):
@@ -40,7 +45,7 @@ class Weights(NamedTuple):
         weights = np.exp(logs - logs.max())
         efficiency = float(weights.mean() ** 2 / (weights**2).mean())
         if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
-            raise PoorProposal(f"its weights are too uneven (Pareto k {pareto_k:.3f}, efficiency {efficiency:.1%})")
+            raise UnevenWeights(f"its weights are too uneven (Pareto k {pareto_k:.3f}, efficiency {efficiency:.1%})")
         return cls(weights.reshape(len(chains), -1), efficiency, float(pareto_k))
 
 
@@ -48,36 +53,46 @@ def _error(proposal: Proposal, points: np.ndarray, exact: np.ndarray) -> float:
     return float(np.nan_to_num(proposal.log_weights(points, exact[:, 0]).std(), nan=np.inf, posinf=np.inf))
 
 
+def _own_draws(
+    proposal: Proposal, frame: Frame, machines: Machines, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    plans = [Plan(60, count // 2, thin=2, seed=int(seed)) for seed in rng.integers(2**62, size=2)]
+    return rng.permutation(np.vstack([chain.points for chain in machines.run(proposal.target, frame, plans, _DOING)]))
+
+
 def trained(
-    proposal: Proposal, frame: Frame, machines: Machines, seed: int, target_at: Callable[[np.ndarray], Target]
-) -> tuple[Proposal, Frame, float]:
-    """Refit it at its own draws, while that helps. The last result is the sd of the log weights at new draws.
+    proposal: Proposal, frame: Frame, machines: Machines, rng: np.random.Generator,
+    target_at: Callable[[np.ndarray], Target],
+) -> tuple[Proposal, Frame, float]:  # fmt: skip
+    """Refit it at its last two sets of draws, while that helps. The last result is the sd of new draws' log weights.
 
     `target_at` gives the posterior, with an integration rule that suits the points. It sees only those of a
     proposal that is near enough: a poor one's may be absurd.
     """
-    best, target, doing = (proposal, frame, np.inf), proposal.exact, "Fitting a proposal"
+    best, target, is_new = (proposal, frame, np.inf), proposal.exact, not proposal.quadratic.curvature.any()
     count = max(_POINTS_PER_NATURAL * len(proposal.quadratic.centre), 2 * _TRIAL_POINTS)
-    points = frame.points(stream(seed, 2).standard_normal((count, len(frame.centre))))
-    exact = machines.evaluate(target, "density", [points], doing)
+    if is_new:
+        points = frame.points(rng.standard_normal((count, len(frame.centre))))
+    else:
+        points = _own_draws(proposal, frame, machines, 2 * count, rng)
+    exact = machines.evaluate(target, "density", [points], _DOING)
     for number in range(_MOST_REFITS):
         if (finite := np.isfinite(exact).all(axis=1)).mean() < 0.5:
             raise PoorProposal("the posterior's density is zero at most of its draws")
         proposal = proposal.refitted(frame, points[finite], exact[finite, 1:])
-        plans = [Plan(60, count // 2, thin=2).seeded(seed, 3, number, chain) for chain in range(2)]
-        chains = machines.run(proposal.target, frame, plans, doing)
-        points = stream(seed, 4, number).permutation(np.vstack([chain.points for chain in chains]))
-        trial, rest = np.split(points, [_TRIAL_POINTS])
-        exact = machines.evaluate(target, "density", [trial], doing)
-        if _error(proposal, trial, exact) <= _WORST_ERROR and (finer := target_at(trial)) is not target:
-            best, target, exact = (proposal, frame, np.inf), finer, machines.evaluate(finer, "density", [trial], doing)
-        error = _error(proposal, trial, exact)
-        if error < (before := best[2]):
-            frame = typical_frame(proposal.target, frame, points)
+        drawn = _own_draws(proposal, frame, machines, count, rng)
+        trial, rest = np.split(drawn, [_TRIAL_POINTS])
+        tried, kept = machines.evaluate(target, "density", [trial], _DOING), 0 if is_new and not number else count
+        if _error(proposal, trial, tried) <= _WORST_ERROR and (finer := target_at(trial)) is not target:
+            best, target, kept = (proposal, frame, np.inf), finer, 0
+            tried = machines.evaluate(target, "density", [trial], _DOING)
+        if (error := _error(proposal, trial, tried)) < (before := best[2]):
+            frame = typical_frame(proposal.target, frame, drawn)
             best = proposal, frame, error
-        if not _GOOD_ERROR < error < 0.9 * before or number == _MOST_REFITS - 1:
+        if not worth_refitting(before, error, count) or number == _MOST_REFITS - 1:
             break
-        exact = np.vstack([exact, machines.evaluate(target, "density", [rest], doing)])
+        points = np.vstack([drawn, points[:kept]])
+        exact = np.vstack([tried, machines.evaluate(target, "density", [rest], _DOING), exact[:kept]])
     if best[2] > _WORST_ERROR:
         raise PoorProposal("it stayed too far from the posterior")
     return best

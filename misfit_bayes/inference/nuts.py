@@ -13,7 +13,7 @@ from misfit_bayes.engine.nutpie_model import nutpie_model
 from misfit_bayes.engine.tape import Player
 from misfit_bayes.inference.frame import Frame
 from misfit_bayes.inference.target import Target
-from misfit_bayes.parallel import as_finished, run_all, stop_if_asked, stream
+from misfit_bayes.parallel import as_finished, run_all, stop_if_asked
 
 MOST_DEPTH = 9
 _LONGEST_STEP = 1.1  # A step near pi would only flip the sign of a normal posterior's draws.
@@ -46,9 +46,6 @@ class Plan(NamedTuple):
     @property
     def total(self) -> int:
         return self.tune + self.thin * self.draws
-
-    def seeded(self, seed: int, *key: int) -> "Plan":
-        return self._replace(seed=int(stream(seed, *key).integers(2**62)))
 
 
 class Chain(NamedTuple):

@@ -53,6 +53,12 @@ def proposal_plan(error: float, chains: int) -> Plan:
     return Plan(100, 50 * int(np.ceil(draws / 50)), thin=max(round(3 / loss), 1))
 
 
+def worth_refitting(before: float, error: float, count: int) -> bool:
+    """Whether `count` more gradients should save as many draws, as the last refit took the error from `before`."""
+    lost_before, lost = _INDEPENDENT_DRAWS * np.expm1(np.minimum([before, error], 25) ** 2)
+    return bool(min(lost, lost_before - lost) > count)
+
+
 def briefer(plan: Plan) -> Plan:
     """For a fit of which few quantities are checked, so that R-hat seldom fails by chance."""
     return plan._replace(tune=60, draws=min(plan.draws, max(round(0.4 * plan.draws), _FEWEST_DRAWS // 2)))

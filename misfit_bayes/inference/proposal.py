@@ -54,7 +54,7 @@ class Proposal:
         natural, size = self.target.player("natural"), points.shape[1]
         steps = frame.points(_STEP * np.eye(size)) - frame.centre
         arguments = np.array([natural(point) for point in points])
-        jacobians = np.empty((*arguments.shape, size))
+        jacobians = np.empty((*arguments.shape, size), np.float32)
         for jacobian, point, here in zip(jacobians, points, arguments, strict=True):
             jacobian[:] = (np.array([natural(moved) for moved in point + steps]) - here).T / _STEP
         errors = frame.slope(gradients - [self.target(point)[1] for point in points])

@@ -34,7 +34,7 @@ class Samples(NamedTuple):
         Centred arguments times the first matrix give the new ones, and those times the second give them back.
         They are in single precision, which is now enough, and twice as fast.
         """
-        second = sum(each @ each.T for each in self.jacobians) / len(self.jacobians)
+        second = sum(each.astype(float) @ each.T for each in self.jacobians) / len(self.jacobians)
         scale = np.sqrt(np.where(np.diag(second) > 0, np.diag(second), 1))[:, None]
         values, vectors = np.linalg.eigh(second / (scale * scale.T))
         vectors, root = vectors[:, values > _LEAST_VARIANCE], np.sqrt(values[values > _LEAST_VARIANCE])

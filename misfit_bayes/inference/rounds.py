@@ -10,7 +10,15 @@ import xarray as xr
 
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.frame import Frame, laplace_frame, straightened, typical_frame
-from misfit_bayes.inference.importance import FEWEST_WEIGHTS, PoorProposal, Weights, resampled, trained, weighted
+from misfit_bayes.inference.importance import (
+    FEWEST_WEIGHTS,
+    PoorProposal,
+    UnevenWeights,
+    Weights,
+    resampled,
+    trained,
+    weighted,
+)
 from misfit_bayes.inference.nuts import Chain, Machines, Plan
 from misfit_bayes.inference.policy import QUICK_STEPS, Round, briefer, first_plan, next_step, proposal_plan
 from misfit_bayes.inference.proposal import Proposal
@@ -44,7 +52,7 @@ class Run:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def _seeded(self, plan: Plan, *key: int) -> Plan:
-        return plan.seeded(self.seed, *key)._replace(target_accept=self.target_accept)
+        return plan._replace(seed=int(stream(self.seed, *key).integers(2**62)), target_accept=self.target_accept)
 
     def _refined(self, points: np.ndarray) -> tuple[Target, float]:
         """With a rule that is fine enough at these points, or the finest; and the error of the present one."""
@@ -120,6 +128,16 @@ class Run:
         self.settings |= {"target_accept": self.target_accept, "restarts": len(self.notes)} | method
         return result, replace(checks, gave_up=self.draws is None and not checks.converged)
 
+    def _by_importance[T](self, judge: Judge[T], proposal: Proposal, frame: Frame) -> tuple[T, Diagnostics]:
+        """Weights that fail get one more chance, since Pareto k is a noisy estimate, and NUTS may take far longer."""
+        here, rng = replace(self.machines, executor=None), stream(self.seed, 2)
+        proposal, frame, error = trained(proposal, frame, here, rng, self._look_at)
+        try:
+            return self._draw(judge, frame, proposal_plan(error, self.chains), proposal)
+        except UnevenWeights:
+            proposal, frame, error = trained(replace(proposal, exact=self.target), frame, here, rng, self._look_at)
+        return self._draw(judge, frame, proposal_plan(error, self.chains), proposal)
+
     def sample[T](self, judge: Judge[T], propose: Callable[[Target], Proposal] | None = None) -> tuple[T, Diagnostics]:
         """`judge` turns each variable's draws, chain after chain, and the statistics into a result and its checks.
 
@@ -130,9 +148,7 @@ class Run:
         self.inspect(self.target.variables(frame.centre[None]))
         if propose and not (self.draws and self.draws * self.chains < FEWEST_WEIGHTS):
             try:
-                here = replace(self.machines, executor=None)
-                proposal, own_frame, error = trained(propose(self.target), frame, here, self.seed, self._look_at)
-                return self._draw(judge, own_frame, proposal_plan(error, self.chains), proposal)
+                return self._by_importance(judge, propose(self.target), frame)
             except PoorProposal as reason:
                 self.notes.append(
                     f"A fitted proposal was tried first, but {reason}. So NUTS sampled the posterior itself."

@@ -49,13 +49,14 @@ def test_draws_depend_on_neither_cores_nor_executor(data, fit):
     xr.testing.assert_identical(other.idata, fit.idata)
 
 
+def too_narrow(*arguments):
+    fitted, frame, error = importance.trained(*arguments)
+    narrow = fitted.quadratic._replace(curvature=3 * fitted.quadratic.curvature)
+    return replace(fitted, quadratic=narrow), frame, error
+
+
 @pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 def test_a_wrong_proposal_gives_way_to_nuts_and_says_so(data, monkeypatch):
-    def too_narrow(*arguments):
-        fitted, frame, error = importance.trained(*arguments)
-        narrow = fitted.quadratic._replace(curvature=3 * fitted.quadratic.curvature)
-        return replace(fitted, quadratic=narrow), frame, error
-
     monkeypatch.setattr("misfit_bayes.inference.rounds.trained", too_narrow)
     fit = mb.JointModel().fit(data, 1, draws=50, tune=30, progressbar=False)
     assert (fit.sampler["method"], fit.sampler["restarts"]) == ("nuts", 1)
@@ -70,6 +71,14 @@ def test_the_data_are_not_blamed_for_a_proposal_that_runs_away(data, monkeypatch
     monkeypatch.setattr(Quadratic, "refitted", towards_no_noise)
     fit = mb.JointModel().fit(data, 1, draws=25, tune=30, progressbar=False)
     assert "too far from the posterior" in fit.notes[-1]
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+def test_weights_that_fail_once_get_a_better_proposal(data, monkeypatch):
+    tries = [too_narrow, importance.trained]
+    monkeypatch.setattr("misfit_bayes.inference.rounds.trained", lambda *arguments: tries.pop(0)(*arguments))
+    assert mb.JointModel().fit(data, 1, draws=200, progressbar=False).sampler["method"] == "importance"
+    assert not tries
 
 
 def test_an_unknown_sampler_is_refused(data):

@@ -5,7 +5,7 @@ import pytest
 
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Plan
-from misfit_bayes.inference.policy import Next, Round, first_plan, next_step, proposal_plan
+from misfit_bayes.inference.policy import Next, Round, first_plan, next_step, proposal_plan, worth_refitting
 
 FIRST = Plan(100, 600)
 
@@ -45,6 +45,12 @@ def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
 
 def test_a_rougher_proposal_gets_more_draws():
     assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [350, 1000]
+
+
+def test_a_proposal_is_refitted_while_it_is_rough_and_still_gains():
+    assert worth_refitting(float("inf"), 1.0, 200)
+    assert worth_refitting(1.0, 0.9, 200)
+    assert not any(worth_refitting(before, error, 200) for before, error in [(1, 0.2), (1, 0.99), (1, 2), (1e9, 1e6)])
 
 
 def test_chains_share_the_first_draws_but_are_long_enough_for_r_hat():
