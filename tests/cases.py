@@ -29,7 +29,7 @@ CASES = {
     "censored": ({"family": "gaussian", "betas": [1.0]}, {"noise_sd": 0.7}),
     "all terms": ({"family": "gaussian", "betas": [1.0], "confounding": 0.5}, {"by": "arm", "nonlinear": "level"}),
     "sites": ({"family": "survival", "betas": [1.0, 0.0]}, {"nonlinear": {"x2": "rise"}}),
-    "matched": ({"family": "binary", "betas": [1.0], "confounding": 0.5}, {}),
+    "matched": ({"family": "binary", "betas": [1.5], "confounding": 0.5}, {}),
 }
 
 

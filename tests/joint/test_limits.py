@@ -43,6 +43,9 @@ class Density:
     def __call__(self, x):
         return -x @ x / 2 - 1e4 * (x[0] > 0.5), -x
 
+    def map(self, function, items, name):
+        return np.array([function(lambda x: np.hstack(self(x)), item) for item in items])
+
     def variables(self, points):
         return {}
 
@@ -66,7 +69,8 @@ def test_no_chain_starts_beyond_a_cliff():
 def test_a_slow_pilot_chain_moves_the_frame_and_a_very_slow_one_runs_again(steps, pilots, reframed, monkeypatch):
     plans, pilot = [], Chain(np.full((18, 3), -1.0), {"n_steps": np.full(18, steps)})
     monkeypatch.setattr(rounds.Machines, "run", lambda self, target, frame, own, name: plans.extend(own) or [pilot])
-    frame, _ = rounds.Run(Density(), rounds.Machines(1, None, None), 1, 4, 0.8, None, None)._frame()
+    run = rounds.Run(Density(), rounds.Machines(1, None, None), 1, 4, 0.8, None, None)
+    frame, _ = run._pilot(Frame.of(np.zeros(3), np.eye(3), 1.0))
     assert (len(plans), frame.centre[0] == -1) == (pilots, reframed)
 
 
