@@ -2,11 +2,11 @@
 
     python benchmarks/speed.py [--data DATA] [--only PART ...] [--before CHECKOUT]
 
-DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz, real/framingham.csv,
-studies/star.csv, landmark/pbc7.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets
+DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz,
+studies/star.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets
 stand in, and the fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part
 `before` times this one.
-The parts `ten_curves` and `million` are long, and run only if they are named.
+The part `ten_curves` is long, and runs only if it is named.
 """
 
 import argparse
@@ -152,19 +152,6 @@ def cohort(folder):
     yield in_new_process(_large, "cohort")
 
 
-def _million():
-    """Simulated in parts, since the designs keep every subject's whole curve."""
-    parts = [mb.simulation.linear(50_000, 6, random_seed=seed).to_frame() for seed in range(20)]
-    data = mb.read_curves(pd.concat(part.assign(subject=part["subject"] + 50_000 * i) for i, part in enumerate(parts)))
-    del parts
-    warm_up(data)
-    return described(*timed(lambda: fit(data))) | {"peak MB": peak_mb()}
-
-
-def million(folder):
-    yield in_new_process(_million)
-
-
 def _use_checkout(checkout):
     """In a new process, before anything has been loaded from the package."""
     sys.path.insert(0, str(checkout))
@@ -248,14 +235,9 @@ def star(folder):
 
 
 def waves(folder):
-    """Real cohorts in three waves."""
+    """A real cohort in three waves."""
     if folder is not None:
         yield from star(folder)
-        for name, more in {"Framingham": [], "with education, 96 blank": ["educ"]}.items():
-            covariates = ["age", "sex", "smoker", *more]
-            data = mb.read_curves(folder / "real/framingham.csv", covariates=covariates, categorical=more)
-            warm_up(data)
-            yield {"data": name, **described(*timed(lambda data=data: fit(data)))}
 
 
 def ten_curves(folder):
@@ -265,36 +247,19 @@ def ten_curves(folder):
         yield described(*timed(lambda data=data: fit(data)))
 
 
-def seven_markers(folder):
-    """The PBC trial, from the R package pencal."""
-    if folder is None:
-        return
-    import landmarks  # Here, since `before` runs this file on a release that lacks what that one imports.
-
-    data = landmarks.read(folder / "landmark", "pbc7")[0]
-    warm_up(data)
-    for seed in (1, 2, 3):
-        yield {"seed": seed, **described(*timed(lambda seed=seed: fit(data, seed)))}
-
-
 def records(folder):
-    """The NAFLD cohort of Allen et al., from the R package survival. In that file, "chol" is a copy of "hdl"."""
+    """The NAFLD cohort of Allen et al., from the R package survival."""
     if folder is None:
         return
     visits, people = (pd.read_csv(folder / f"real/nafld_{name}.csv.gz") for name in ("visits", "subjects"))
-    visits = visits.assign(value=np.log(visits["value"])).query("test != 'sbp'")
+    visits = visits.assign(value=np.log(visits["value"])).query("test == 'hdl'")
     people = people[people["id"].isin(visits["id"])]
     died = (people["status"] == 1) & (people["futime"] <= 1826)
     people = people.assign(dead=died.astype(float).where(died | (people["futime"] >= 1826)))
     shared = {"subject": "id", "time": "days", "covariates": ["age", "male"], "subjects": people}
-    for name, data in {
-        "HDL, death in 5 years": mb.read_curves(visits.query("test == 'hdl'"), outcome="dead", **shared),
-        "HDL and cholesterol, survival": mb.read_curves(
-            visits, curve="test", outcome="status", followup="futime", landmark=0, **shared
-        ),
-    }.items():
-        warm_up(data)
-        yield {"model": name, **described(*timed(lambda data=data: fit(data)))}
+    data = mb.read_curves(visits, outcome="dead", **shared)
+    warm_up(data)
+    yield {"model": "HDL, death in 5 years", **described(*timed(lambda: fit(data)))}
 
 
 def latency(folder):
@@ -327,8 +292,8 @@ def latency(folder):
 
 
 if __name__ == "__main__":
-    usual = (latency, convergence, efficiency, options, waves, seven_markers, records, scaling, cohort, threads)
-    parts = {part.__name__: part for part in (*usual, ten_curves, million, before)}
+    usual = (latency, convergence, efficiency, options, waves, records, scaling, cohort, threads)
+    parts = {part.__name__: part for part in (*usual, ten_curves, before)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=[part.__name__ for part in usual])
