@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.linalg import solve_triangular
 
 from misfit_bayes.families.records import Array
-from misfit_bayes.terms.base import Arrays
+from misfit_bayes.terms.base import Arrays, Term
 
 _SHIFTS = ("score_shift", "cluster_shifts")
 _AS_THEY_ARE = (
@@ -20,7 +20,7 @@ _AS_THEY_ARE = (
     "bend_coefficients",
     "memory_position",
 )
-_SDS = ("noise", "own/dispersion", "own/residual_sd", "covariate_sd")
+_SDS = ("noise", "own/residual_sd", "covariate_sd")
 
 
 def _group_covariances(loadings: Array, roots: Array) -> Array:
@@ -31,7 +31,7 @@ def _group_covariances(loadings: Array, roots: Array) -> Array:
     return (own[..., None] * own[:, :, None]).sum(axis=1)
 
 
-def natural_parameters(drawn: Arrays, triangle: Array, has_history: bool) -> Array:
+def natural_parameters(drawn: Arrays, triangle: Array, term: Term, has_history: bool) -> Array:
     """From `Writer.drawn_variables`. `triangle` picks each distinct entry of a flat covariance matrix."""
     loadings, mean, beta = drawn["loadings"], drawn["mean_coefficients"], drawn["beta_coefficients"]
     if has_history:
@@ -47,4 +47,5 @@ def natural_parameters(drawn: Arrays, triangle: Array, has_history: bool) -> Arr
     parts += [mean, covariances.reshape((covariances.shape[0], -1))[:, triangle]]
     parts += [drawn[name] for name in _AS_THEY_ARE if name in drawn]
     parts += [drawn[name] ** 2 for name in _SDS if name in drawn]
+    parts.append(term.variance(drawn["own/dispersion"]))
     return pt.concatenate([np.zeros(0), *(part.ravel() for part in parts)])

@@ -70,7 +70,8 @@ def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
         values, arrays = [model.rvs_to_values[model[name]] for name in inputs.point], _arrays(model, inputs)
         exact = rewrite_pregrad(_with_fitted_rows(model.logp(), arrays))
         triangle, centre, slope, curvature = own = pt.lvector(), pt.dvector(), pt.dvector(), pt.dmatrix()
-        natural = natural_parameters(Writer(model, inputs).drawn_variables(), triangle, bool(inputs.problem.history))
+        drawn = Writer(model, inputs).drawn_variables()
+        natural = natural_parameters(drawn, triangle, inputs.term, bool(inputs.problem.history))
         (natural,) = model.replace_rvs_by_values([natural])
         pull = disconnected_grad(curvature @ (natural - centre))  # With the gradient below, one product serves both.
         prior = rewrite_pregrad(model.logp(model.free_RVs))

@@ -117,6 +117,10 @@ class Term:
         """From the variables of a PyMC model."""
         return Own(model["dispersion"] if "dispersion" in self.names else np.ones(1), np.zeros(0), np.zeros(0))
 
+    def variance(self, dispersion: Array) -> Array:
+        """The dispersion, on a scale where it adds up with eta's variance."""
+        return dispersion**2
+
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         """By group, as `Prior.log_density` gives them."""
         return {prior.group: prior.log_density(draws.dispersion) for prior in self.priors(subjects, priors).values()}

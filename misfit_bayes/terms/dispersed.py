@@ -68,6 +68,9 @@ class ShapeTerm(Term):
         odds, zeros = np.exp(model[SHARE]), 1 / (1 + np.exp(-model[ZEROS])) if ZEROS in self.names else np.zeros(0)
         return Own(1 / np.expm1(whole / (1 + odds) + _LEAST_VARIATION), zeros, np.sqrt(whole * odds / (1 + odds)))
 
+    def variance(self, dispersion: Array) -> Array:
+        return np.log1p(1 / dispersion)
+
     def log_prior(self, draws: Own, subjects: Subjects, priors: Priors) -> Arrays:
         whole = _log_variation(draws)
         values = {
