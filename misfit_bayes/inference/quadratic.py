@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-_PROJECTIONS, _ITERATIONS = 5, 30
+_PROJECTIONS, _ITERATIONS = 8, 8
 _LEAST_VARIANCE = 1e-9  # Of a mixture of standardised arguments. With less, it counts as constant.
 _DAMPING, _SLOPE_UNIT, _LEAST_SPREAD = 0.01, 3.0, 0.05  # Where the gradients leave a choice, the slope gives way.
 
