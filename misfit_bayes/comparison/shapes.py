@@ -39,7 +39,8 @@ class ShapeComparison(Summarised):
         from that subject's visits. `elpd_diff` is that less the best, `se_diff` its paired standard error, and `weight`
         the shape's share in the mixture that predicts best (stacking), which is no probability that it is true.
     fits
-        The `JointFit` of each shape.
+        The `JointFit` of each shape. All but the first have fewer draws, since the curves' mean and variance need
+        checking only once.
     doubts
         Why the ranking may be less sure than its standard errors say.
     """
@@ -187,8 +188,9 @@ def compare_shapes(
     models = (_with_histories if data.events_during_visits else _with_shapes)(shapes, data, model)
     for each in models.values():  # Refuse a bad one before any fit.
         each.forms(data)
-    ground = next(iter(models.values()))._groundwork(data)
-    tasks = [(data, each, sampling, ground) for each in models.values()]
+    first = next(iter(models.values()))
+    ground = first._groundwork(data)
+    tasks = [(data, each, replace(sampling, brief=each is not first), ground) for each in models.values()]
     with refitting_on(executor, cores, data, model) as chosen:
         results = dict(zip(models, run_all(_fit_and_score, tasks, chosen), strict=True))
 

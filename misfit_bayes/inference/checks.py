@@ -73,11 +73,11 @@ class Diagnostics(Summarised):
     def of(cls, posterior: xr.Dataset, statistics: xr.Dataset, brief: bool = False) -> "Diagnostics":
         """Functions are checked at 21 times. Components are left out: close eigenvalues don't identify them.
 
-        `brief` checks only the curves' effects and the noise.
+        `brief` leaves out the curves' mean and variance, which are most of the numbers.
         """
         checked = posterior.drop_vars(["eigenfunctions", "eigenvalues"]).isel(time=slice(None, None, 5))
         if brief:
-            checked = checked[[name for name in ("beta", "bend", "memory", "noise_sd") if name in checked]]
+            checked = checked.drop_vars(["mean", "variance"])
         if "cluster_effect" in checked:  # Among thousands, some would fail by chance.
             checked = checked.isel(cluster=spaced(checked.sizes["cluster"], 10))
         rows = {}

@@ -17,7 +17,7 @@ SAMPLERS = ("auto", "nuts")
 class Sampling:
     """The arguments of `JointModel.fit`, checked.
 
-    A `brief` fit serves only for its effects and its noise. Only those are checked, so it needs fewer draws.
+    A `brief` fit is a variant of one whose curves have been checked. It checks the rest, and so needs fewer draws.
     """
 
     seed: int
