@@ -168,7 +168,7 @@ def _pointer_to(kind: Any) -> Any:
     return intrinsic(lambda _, address: (types.CPointer(kind)(types.int64), generate))
 
 
-pointer_at, integers_at = _pointer_to(types.float64), _pointer_to(types.int64)
+pointer_at, singles_at, integers_at = map(_pointer_to, (types.float64, types.float32, types.int64))
 
 
 @intrinsic

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit, types
 
 from misfit_bayes.engine.cache import compile_native, fingerprint
-from misfit_bayes.engine.lanes import inline, pointer_at
+from misfit_bayes.engine.lanes import inline, pointer_at, singles_at
 from misfit_bayes.engine.loops import INTEGERS, SOURCES, play
 from misfit_bayes.engine.tape import Player
 
@@ -23,7 +23,7 @@ _RANK, _SIZE, _CENTRE, _SCALE, _VECTORS, _STRETCH, _TABLE, _INPUT, _OUTPUT = ran
 
 @njit(forceinline=True, fastmath={"contract", "reassoc"})
 def _add_stretch(x: Any, out: Any, given: Any) -> None:
-    size, vectors, stretch = given[_SIZE], pointer_at(given[_VECTORS]), pointer_at(given[_STRETCH])
+    size, vectors, stretch = given[_SIZE], singles_at(given[_VECTORS]), pointer_at(given[_STRETCH])
     for r in range(given[_RANK]):
         along = 0.0
         for i in range(size):

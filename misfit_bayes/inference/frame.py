@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     """point = centre + scale (x + vectors' (stretch vectors x)), where `vectors` act on the global parameters.
 
     The rows of `vectors` are orthonormal. There are few of them when there are many parameters, most of which the data
-    hardly touch, so this is cheaper than a dense matrix.
+    hardly touch, so this is cheaper than a dense matrix. They are in single precision, which halves the time to read them.
     """
 
     centre: np.ndarray
@@ -36,7 +36,8 @@ class Frame(NamedTuple):
         values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
         kept = np.abs(np.log(np.maximum(values, 1e-12))) > np.log(_NEAR_ONE)
         scale = np.r_[scale, np.ones(len(centre) - len(scale))]
-        return cls(centre, scale, np.ascontiguousarray(vectors.T[kept]), np.maximum(values[kept], 1e-12) ** -0.5 - 1)
+        vectors = np.ascontiguousarray(vectors.T[kept], np.float32)
+        return cls(centre, scale, vectors, np.maximum(values[kept], 1e-12) ** -0.5 - 1)
 
     def _stretched(self, x: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         x, size = x.copy(), self.vectors.shape[1]
