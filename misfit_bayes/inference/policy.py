@@ -9,7 +9,6 @@ from misfit_bayes.inference.nuts import Plan
 
 QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
-_INDEPENDENT_DRAWS = 1400
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
@@ -49,13 +48,16 @@ def proposal_plan(error: float, chains: int) -> Plan:
     A proposal's draws are cheap, so they are thinned, and fewer need weights. With many draws that gains less.
     """
     loss = np.exp(error**2)
-    draws = max(_INDEPENDENT_DRAWS / chains, _FEWEST_DRAWS / 2) * loss
-    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=max(round(3 / loss), 1))
+    draws = max(_FIRST_DRAWS / chains, _FEWEST_DRAWS / 2) * loss
+    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=max(round(2 / loss), 1))
 
 
 def worth_refitting(before: float, error: float, count: int) -> bool:
-    """Whether `count` more gradients should save as many draws, as the last refit took the error from `before`."""
-    lost_before, lost = _INDEPENDENT_DRAWS * np.expm1(np.minimum([before, error], 25) ** 2)
+    """Whether `count` more gradients should pay, as the last refit took the error from `before`.
+
+    A draw's weight costs half a gradient.
+    """
+    lost_before, lost = _FIRST_DRAWS / 2 * np.expm1(np.minimum([before, error], 25) ** 2)
     return bool(min(lost, lost_before - lost) > count)
 
 

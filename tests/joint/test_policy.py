@@ -44,7 +44,7 @@ def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
 
 
 def test_a_rougher_proposal_gets_more_draws():
-    assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [350, 1000]
+    assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [600, 1650]
 
 
 def test_a_proposal_is_refitted_while_it_is_rough_and_still_gains():
