@@ -9,9 +9,11 @@ from misfit_bayes.inference.nuts import Plan
 
 QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
+_INDEPENDENT_DRAWS = 2000
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
+_FURTHER_TUNE = 50  # A chain that goes on starts at a typical point, and needs only its step size.
 
 
 class Round(NamedTuple):
@@ -48,8 +50,8 @@ def proposal_plan(error: float, chains: int) -> Plan:
     A proposal's draws are cheap, so they are thinned, and fewer need weights. With many draws that gains less.
     """
     loss = np.exp(error**2)
-    draws = max(_FIRST_DRAWS / chains, _FEWEST_DRAWS / 2) * loss
-    return Plan(100, 50 * int(np.ceil(draws / 50)), thin=max(round(2 / loss), 1))
+    draws = max(_INDEPENDENT_DRAWS / chains, _FEWEST_DRAWS / 2) * loss
+    return Plan(100, 50 * round(draws / 50), thin=max(round(3 / loss), 1))
 
 
 def worth_refitting(before: float, error: float, count: int) -> bool:
@@ -57,7 +59,7 @@ def worth_refitting(before: float, error: float, count: int) -> bool:
 
     A draw's weight costs half a gradient.
     """
-    lost_before, lost = _FIRST_DRAWS / 2 * np.expm1(np.minimum([before, error], 25) ** 2)
+    lost_before, lost = _INDEPENDENT_DRAWS / 2 * np.expm1(np.minimum([before, error], 25) ** 2)
     return bool(min(lost, lost_before - lost) > count)
 
 
@@ -77,7 +79,7 @@ def _more_draws(now: Round) -> int:
     needed = now.draws * _shortfall(now.checks)
     if now.checks.converged or now.checks.divergent or needed > 3 * _MOST_DRAWS or now.draws >= _MOST_DRAWS:
         return 0
-    return int(np.clip(1.3 * needed, 1.5 * now.draws, min(4 * now.draws, _MOST_DRAWS))) - now.draws
+    return int(min(1.3 * needed, 4 * now.draws, _MOST_DRAWS)) - now.draws
 
 
 def next_step(now: Round, first: Plan) -> Next | None:
@@ -90,4 +92,4 @@ def next_step(now: Round, first: Plan) -> Next | None:
         return Next(first, finer_rule=True)
     if cut:
         return Next(first, smaller_steps=True)
-    return Next(first._replace(draws=more)) if more else None
+    return Next(first._replace(tune=min(first.tune, _FURTHER_TUNE), draws=more)) if more else None

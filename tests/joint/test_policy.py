@@ -24,8 +24,12 @@ def test_chains_go_on_for_what_the_checks_lack_and_a_margin(lack):
     assert 2.5 < (600 + after(**lack).plan.draws) / 600 < 3.5
 
 
+def test_a_near_miss_gets_few_more_draws():
+    assert 150 < after(r_hat=1.0105).plan.draws < 250
+
+
 def test_chains_stop_at_8000_draws():
-    assert after(r_hat=1.02, draws=7000) == Next(Plan(100, 1000))
+    assert after(r_hat=1.02, draws=7000) == Next(Plan(50, 1000))
     assert after(r_hat=1.02, draws=8000) is None
 
 
@@ -44,7 +48,7 @@ def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
 
 
 def test_a_rougher_proposal_gets_more_draws():
-    assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [600, 1650]
+    assert [proposal_plan(error, 4).draws for error in (0.0, 1.0)] == [500, 1350]
 
 
 def test_a_proposal_is_refitted_while_it_is_rough_and_still_gains():
