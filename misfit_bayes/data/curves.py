@@ -225,7 +225,7 @@ class Curves(Summarised):
     def lacks_covariates(self) -> bool:
         return bool(np.isnan(self.covariates).any())
 
-    @property
+    @cached_property
     def covariate_centre(self) -> np.ndarray:
         """The mean of each encoded covariate, where it is known."""
         return np.nanmean(self.covariates, axis=0)
