@@ -3,7 +3,7 @@
     python benchmarks/proposal.py FOLDER [--designs 40]
 
 A gap is in posterior sds, and is the largest over the level and rise effects, or over beta at 11 times. "z" is the
-largest of all gaps in Monte Carlo errors. Where NUTS would take over, there is nothing to compare, so the fit is stopped.
+largest of all gaps in Monte Carlo errors. Where NUTS would take over there is nothing to compare, so the fit stops.
 Each fit's draws are kept in FOLDER, and a later call goes on where this one stopped.
 """
 

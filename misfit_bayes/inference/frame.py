@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     """point = centre + scale (x + vectors' (stretch vectors x)), where `vectors` act on the global parameters.
 
     The rows of `vectors` are orthonormal. There are few of them when there are many parameters, most of which the data
-    hardly touch, so this is cheaper than a dense matrix. They are in single precision, which halves the time to read them.
+    hardly touch, so this is cheaper than a dense matrix. Single precision halves the time to read them.
     """
 
     centre: np.ndarray
