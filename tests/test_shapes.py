@@ -129,7 +129,7 @@ def test_shapes_are_ranked_as_arviz_ranks_their_fits():
 
 def test_fits_that_share_their_groundwork_and_overlap_are_those_made_alone():
     data = mb.datasets.pbc()
-    shared = mb.compare_shapes(data, shapes=["constant", "last"], random_seed=1, cores=2).fits["last"]
+    shared = mb.compare_shapes(data, shapes=["last", "constant"], random_seed=1, cores=2).fits["last"]
     alone = mb.JointModel(shape="last").fit(data, 1, progressbar=False)
     np.testing.assert_array_equal(shared.beta_draws, alone.beta_draws)
 
