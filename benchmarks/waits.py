@@ -1,14 +1,16 @@
 """The tasks for which users wait longest, in wall seconds, beside an earlier release. Run it on an idle machine.
 
-    python benchmarks/waits.py [CASE ...] [--data DATA] [--before CHECKOUT] [--seeds 3]
+    python benchmarks/waits.py [CASE ...] [--data DATA] [--before CHECKOUT] [--seeds 3] [--patience FACTOR]
 
 Each seed simulates other data, or fits real data afresh. DATA has real/nafld_*.csv.gz, real/framingham.csv and
-landmark/pbc7.csv; without it, their cases are skipped. Compiling is not timed.
+landmark/pbc7.csv; without it, their cases are skipped. Compiling is not timed. With --patience, the earlier release is
+stopped once it has taken that many times as long, and its ratio is then an upper bound.
 """
 
 import argparse
 import multiprocessing
 import os
+import signal
 import sys
 import time
 import warnings
@@ -51,7 +53,7 @@ def million(seed, folder):
 def seven_markers(seed, folder):
     """The PBC trial, from the R package pencal."""
     table, covariates = pd.read_csv(folder / "landmark/pbc7.csv"), ["age", "sex", "drug"]
-    markers = table.columns.drop(["subject", "time", "outcome", "followup", "fold", *covariates]).tolist()
+    markers = [each for each in table if each not in ("subject", "time", "outcome", "followup", "fold", *covariates)]
     return table, {"value": markers, "covariates": covariates, "followup": "followup", "landmark": 2, "domain": (0, 2)}
 
 
@@ -109,8 +111,8 @@ def warm_up(mb, case, data, seed):
         mb.JointModel().fit(data.take(some), seed, draws=25, tune=20, progressbar=False)
 
 
-def measure(checkout, case, table, reading, seed, warm):
-    """In a process of its own."""
+def measure(checkout, case, table, reading, seed, warm, limit=0):
+    """In a process of its own, for at most `limit` seconds."""
     if checkout:
         sys.path.insert(0, os.fspath(checkout))
     import misfit_bayes as mb
@@ -120,21 +122,29 @@ def measure(checkout, case, table, reading, seed, warm):
     if warm:
         warm_up(mb, case, data, seed)
     run, start = task(mb, case, data, seed), time.perf_counter()
-    result = run()
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        result = run()
+    except KeyboardInterrupt:
+        if not 0 < limit <= time.perf_counter() - start:
+            raise
+        return {"s": limit, "converged": "stopped"}
+    signal.setitimer(signal.ITIMER_REAL, 0)
     row = {"s": time.perf_counter() - start, "converged": getattr(result, "converged", True)}
     if isinstance(result, mb.JointFit):
         row |= {"method": result.sampler.get("method", "nuts"), "ESS": result.checks.table["ess_bulk"].min()}
     return row
 
 
-def compare(case, folder, before, seeds):
+def compare(case, folder, before, seeds, patience):
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as now, ProcessPoolExecutor(1, spawn) as then:
         for seed in range(1, 2 if case == "million" else 1 + seeds):
             arguments = case, *(SIMULATED | REAL)[case](seed=seed, folder=folder), seed, seed == 1
             row = {"seed": seed} | now.submit(measure, None, *arguments).result()
             if before:
-                earlier = then.submit(measure, before, *arguments).result()
+                earlier = then.submit(measure, before, *arguments, patience * row["s"]).result()
                 row |= {f"{name} before": earlier[name] for name in ("s", "converged")}
                 row["ratio"] = row["s"] / earlier["s"]
             yield row
@@ -146,10 +156,11 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path)
     parser.add_argument("--before", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--patience", type=float, default=0)
     given = parser.parse_args()
     if not given.data and set(given.cases) & set(REAL):
         parser.error("Cases of real data need --data.")
     for name in given.cases or SIMULATED | (REAL if given.data else {}):
-        rows = pd.DataFrame(compare(name, given.data, given.before, given.seeds))
+        rows = pd.DataFrame(compare(name, given.data, given.before, given.seeds, given.patience))
         peer = f" (CPU s of {PEERS[name]})" if name in PEERS else ""
         print(f"\n{name}{peer}\n{rows.round(2).to_string(index=False)}", flush=True)
