@@ -1,6 +1,6 @@
-"""CPU seconds of first fits with empty caches, and of warm ones, beside an earlier release's.
+"""CPU seconds of first fits with empty caches, and of warm ones; also of an earlier release, if you name one.
 
-    python benchmarks/compiling.py --before CHECKOUT [--sizes 200 2000 20000]
+    python benchmarks/compiling.py [--before CHECKOUT] [--sizes 200 2000 20000]
 
 The two releases take turns, each in a process of its own, so that a change in the machine's speed falls on both.
 """
@@ -55,7 +55,7 @@ def compare(releases, label, kind, n_subjects, seeds):
     """Both read one table, since their simulators may differ."""
     import misfit_bayes as mb
 
-    totals = [0.0, 0.0]
+    totals = [0.0] * len(releases)
     for seed in seeds:
         with tempfile.NamedTemporaryFile(suffix=".parquet") as table:
             simulated = mb.simulation.glm(n_subjects=n_subjects, random_seed=seed, **KINDS[kind][0])
@@ -63,17 +63,17 @@ def compare(releases, label, kind, n_subjects, seeds):
             for index, release in enumerate(releases):
                 print(kind, table.name, seed, sep=";", file=release.stdin)
                 totals[index] += float(release.stdout.readline()) / len(seeds)
-    print(f"{label:6}{kind:36}{n_subjects:7}{totals[0]:9.1f}{totals[1]:9.1f}{totals[1] / totals[0]:7.2f}", flush=True)
+    print(f"{label:6}{kind:36}{n_subjects:7}", *(f"{total:8.1f}" for total in totals), flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--before", type=Path, required=True)
+    parser.add_argument("--before", type=Path)
     parser.add_argument("--sizes", type=int, nargs="*", choices=SEEDS, default=list(SEEDS), help="Of the warm fits.")
     given = parser.parse_args()
-    print(f"{'fit':6}{'kind':36}{'n':>7}{'before':>9}{'now':>9}{'ratio':>7}")
+    checkouts = {"now": Path(__file__).resolve().parents[1]} | ({"before": given.before} if given.before else {})
+    print(f"{'fit':6}{'kind':36}{'n':>7}", *(f"{name:>8}" for name in checkouts))
     with tempfile.TemporaryDirectory() as scratch:
-        checkouts = {"before": given.before.resolve(), "now": Path(__file__).resolve().parents[1]}
         releases = [start(checkout, f"{scratch}/{name}") for name, checkout in checkouts.items()]
         for kind in KINDS:
             compare(releases, "first", kind, 200, [0])

@@ -2,8 +2,7 @@
 
     python benchmarks/histories.py DATA [published] [prediction] [calibration] [cost] [records]
 
-DATA has landmark/{prothro,aids}.csv, from the R package JM, with their _peers.csv; and events/nafld_*.csv.gz, the
-cohort of Allen et al. from the R package survival.
+DATA has landmark/{prothro,aids}.csv and events/nafld_*.csv.gz; see README.md.
 """
 
 import argparse
@@ -14,12 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from landmarks import folds_of, print_scores
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import misfit_bayes as mb
 from misfit_bayes.comparison.landmarks import from_landmark
-from misfit_bayes.comparison.scores import score, score_table
-from misfit_bayes.families.registry import code_response
 
 # The covariates; the landmark and horizon of the peers' risks; and three landmarks, with a length of time.
 TRIALS = {
@@ -66,15 +64,8 @@ def published(folder):
 def prediction(folder):
     for name, (_, landmark, horizon, *_) in TRIALS.items():
         table, data = trial(folder, name)
-        folds = table.set_index("subject")["fold"]
-        result = mb.cross_validate(data, folds=folds, landmark=landmark, horizon=horizon, random_seed=1)
-        risks = result.predictions["estimate"].unstack("model")[result.table.index]
-        risks = risks.join(pd.read_csv(folder / f"landmark/{name}_peers.csv", index_col="subject").drop(columns="fold"))
-        scored = from_landmark(data, landmark)
-        risks, response = risks.loc[scored.subjects], code_response(scored)
-        scores = {model: score(scored, response, own.to_frame("estimate"), horizon) for model, own in risks.items()}
-        print(f"\n{name}: {scored.n_subjects} subjects; converged: {result.converged}")
-        print(score_table(scores).filter(regex="^(auc|brier)").round(4).to_string(), flush=True)
+        result = mb.cross_validate(data, folds=folds_of(table), landmark=landmark, horizon=horizon, random_seed=1)
+        print_scores(result, from_landmark(data, landmark), horizon, folder / f"landmark/{name}_peers.csv")
 
 
 def calibration(folder):

@@ -1,12 +1,8 @@
 """Speed and memory, side by side in one run. Run it on an idle machine.
 
-    python benchmarks/speed.py [--data DATA] [--only PART ...] [--before CHECKOUT]
+    python benchmarks/speed.py [--data DATA] [--only PART ...]
 
-DATA is a folder with real/{pbc,content,dti6,medfly4}.csv, real/nafld_*.csv.gz,
-studies/star.csv and frozen/scale_*_N800.csv.gz. Without it, the PBC example and two simulated sets
-stand in, and the fits of other real data are skipped. CHECKOUT holds an earlier release, against which the part
-`before` times this one.
-The part `ten_curves` is long, and runs only if it is named.
+The part `waves` needs DATA/studies/star.csv; see README.md.
 """
 
 import argparse
@@ -72,16 +68,10 @@ def worst(idata):
     ).max()
 
 
-def tables(folder):
-    if folder is None:
-        simulated = {
-            "linear": mb.simulation.linear(800, 6, random_seed=1),
-            "logistic": mb.simulation.logistic(800, 6, random_seed=1),
-        }
-        return {name: source.to_frame() for name, source in ({"pbc": mb.datasets.pbc()} | simulated).items()}
-    paths = {name: f"real/{name}.csv" for name in ("pbc", "content", "dti6", "medfly4")}
-    paths |= {f"{name} 800": f"frozen/scale_{name}_N800.csv.gz" for name in ("linear", "logistic")}
-    return {name: pd.read_csv(folder / path) for name, path in paths.items()}
+def tables():
+    frozen = Path(__file__).parent / "frozen"
+    simulated = {name: pd.read_csv(frozen / f"scale_{name}_N800.csv.gz") for name in ("linear", "logistic")}
+    return {"pbc": mb.datasets.pbc().to_frame()} | simulated
 
 
 def efficiency(folder):
@@ -89,7 +79,7 @@ def efficiency(folder):
     import nutpie
 
     ratios = []
-    for name, table in tables(folder).items():
+    for name, table in tables().items():
         data = mb.read_curves(table)
         warm_up(data)
         ours, seconds = timed(lambda data=data: fit(data), time.process_time)
@@ -112,14 +102,6 @@ def efficiency(folder):
     yield {"data": "geometric mean", "ratio": np.exp(np.log(ratios).mean())}
 
 
-def convergence(folder):
-    for name, table in list(tables(folder).items())[: 4 if folder else 1]:
-        fits = [fit(mb.read_curves(table), seed) for seed in (1, 2, 3)]
-        ess, rhat = np.transpose([worst(each.idata) for each in fits])
-        divergent = max(each.checks.divergences / each.checks.n_draws for each in fits)
-        yield {"data": name, "least ESS": ess.min(), "largest R-hat": rhat.max(), "most divergent %": 100 * divergent}
-
-
 def described(result, seconds):
     return {
         "subjects": result.data.n_subjects,
@@ -133,8 +115,8 @@ def described(result, seconds):
     }
 
 
-def _large(design, *arguments):
-    data = getattr(mb.simulation, design)(*arguments, random_seed=1).data
+def _large(n_subjects):
+    data = mb.simulation.linear(n_subjects, 6, random_seed=1).data
     warm_up(data)
     result, seconds = timed(lambda: fit(data))
     row = described(result, seconds)
@@ -144,41 +126,8 @@ def _large(design, *arguments):
 
 
 def scaling(folder):
-    for n in (800, 8000, 80_000):
-        yield in_new_process(_large, "linear", n, 6)
-
-
-def cohort(folder):
-    yield in_new_process(_large, "cohort")
-
-
-def _use_checkout(checkout):
-    """In a new process, before anything has been loaded from the package."""
-    sys.path.insert(0, str(checkout))
-    for name in [name for name in sys.modules if name.startswith("misfit_bayes")]:
-        del sys.modules[name]
-    globals()["mb"] = importlib.import_module("misfit_bayes")
-
-
-def _fit_times(folder, checkout):
-    if checkout:
-        _use_checkout(checkout)
-    sets = {name: mb.read_curves(table) for name, table in tables(folder).items()}
-    rows = {}
-    for name, data in (sets | {"cohort": mb.simulation.cohort(random_seed=1).data}).items():
-        warm_up(data)
-        seeds = [1] if name == "cohort" else range(1, 6)
-        fits = [described(*timed(lambda data=data, seed=seed: fit(data, seed))) for seed in seeds]
-        rows[name] = pd.DataFrame(fits).mean().to_dict()
-    return rows
-
-
-def before(folder, checkout):
-    """Means over five seeds, but for the cohort."""
-    then, now = (in_new_process(_fit_times, folder, each) for each in (checkout, None))
-    for name, row in now.items():
-        earlier = {"s before": then[name]["fit s"], "ESS before": then[name]["ESS"]}
-        yield {"data": name, **row, **earlier, "time ratio": row["fit s"] / then[name]["fit s"]}
+    for n_subjects in (200, 800, 8000, 80_000):
+        yield in_new_process(_large, n_subjects)
 
 
 def options(folder):
@@ -204,20 +153,12 @@ def options(folder):
         yield {"case": name, **row, "cost": row["fit s"] / row["ESS"] / base}
 
 
-def threads(folder):
-    """One chain on the simulated cohort."""
-    data, fits = mb.simulation.cohort(random_seed=1).data, []
-    warm_up(data)
-    for cores in (1, 2):
-        fits.append(timed(lambda cores=cores: mb.JointModel().fit(data, 1, chains=1, cores=cores, progressbar=False)))
-        same = np.array_equal(fits[0][0].beta_draws, fits[-1][0].beta_draws)
-        yield {"cores": cores, **described(*fits[-1]), "speed-up": fits[0][1] / fits[-1][1], "same draws": same}
-
-
-def star(folder):
+def waves(folder):
     """The STAR pupils, beside a simulated set with as many subjects, visits and covariates, and least squares."""
     import statsmodels.formula.api as smf
 
+    if folder is None:
+        return
     table, covariates = pd.read_csv(folder / "studies/star.csv"), ["sex", "ses", "cltype"]
     data = mb.read_curves(table, "id", "grade", "read", "math3", covariates)
     twin = mb.simulation.glm("gaussian", data.n_subjects, data.visit_counts[:, 0], random_seed=1).data
@@ -232,34 +173,6 @@ def star(folder):
         level = result.effects().iloc[0][["estimate", "lower", "upper"]]
         ratios = {"cost": seconds / usual, "width over least squares'": (level["upper"] - level["lower"]) / plain_width}
         yield {"data": "STAR", "converged": result.converged, "CPU s": seconds, **level, **ratios}
-
-
-def waves(folder):
-    """A real cohort in three waves."""
-    if folder is not None:
-        yield from star(folder)
-
-
-def ten_curves(folder):
-    for n in (200, 20_000):
-        data = mb.simulation.glm("binary", n, 4, betas=[1.0, -0.5, *[0.0] * 8], random_seed=1).data
-        warm_up(data)
-        yield described(*timed(lambda data=data: fit(data)))
-
-
-def records(folder):
-    """The NAFLD cohort of Allen et al., from the R package survival."""
-    if folder is None:
-        return
-    visits, people = (pd.read_csv(folder / f"real/nafld_{name}.csv.gz") for name in ("visits", "subjects"))
-    visits = visits.assign(value=np.log(visits["value"])).query("test == 'hdl'")
-    people = people[people["id"].isin(visits["id"])]
-    died = (people["status"] == 1) & (people["futime"] <= 1826)
-    people = people.assign(dead=died.astype(float).where(died | (people["futime"] >= 1826)))
-    shared = {"subject": "id", "time": "days", "covariates": ["age", "male"], "subjects": people}
-    data = mb.read_curves(visits, outcome="dead", **shared)
-    warm_up(data)
-    yield {"model": "HDL, death in 5 years", **described(*timed(lambda: fit(data)))}
 
 
 def latency(folder):
@@ -282,25 +195,13 @@ def latency(folder):
                     lambda c=command: subprocess.run(c, cwd=scratch, env=empty, check=True, capture_output=True)
                 )[1],
             }
-    fit(mb.simulation.linear(150, 3, random_seed=1).data)
-    pbc = mb.datasets.pbc()
-    yield {"task": "compare_shapes on PBC", "s": timed(lambda: mb.compare_shapes(pbc, random_seed=1))[1]}
-    yield {
-        "task": "second fit, 200 new subjects",
-        "s": timed(lambda: fit(mb.simulation.linear(200, 5, random_seed=2).data))[1],
-    }
 
 
 if __name__ == "__main__":
-    usual = (latency, convergence, efficiency, options, waves, records, scaling, cohort, threads)
-    parts = {part.__name__: part for part in (*usual, ten_curves, before)}
+    parts = {part.__name__: part for part in (latency, efficiency, options, waves, scaling)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--only", nargs="+", choices=parts, default=[part.__name__ for part in usual])
-    parser.add_argument("--before", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     given = parser.parse_args()
-    if "before" in given.only and not given.before:
-        parser.error("The part 'before' needs --before.")
-    for name in dict.fromkeys([*given.only, *(["before"] if given.before else [])]):
-        rows = before(given.data, given.before) if name == "before" else parts[name](given.data)
-        print(f"\n{name}\n{pd.DataFrame(rows).round(4).to_string(index=False)}", flush=True)
+    for name in given.only:
+        print(f"\n{name}\n{pd.DataFrame(parts[name](given.data)).round(4).to_string(index=False)}", flush=True)
