@@ -3,7 +3,8 @@
     python benchmarks/proposal.py FOLDER [--designs 40]
 
 A gap is in posterior sds, and is the largest over the level and rise effects, or over beta at 11 times. "z" is the
-largest of all gaps in Monte Carlo errors. Where NUTS would take over there is nothing to compare, so the fit stops.
+largest of all gaps in Monte Carlo errors. "halves" sets two chains of NUTS against its other two, to show the gaps
+that chance alone makes. Where NUTS would take over there is nothing to compare, so the fit stops.
 Each fit's draws are kept in FOLDER, and a later call goes on where this one stopped.
 """
 
@@ -74,6 +75,7 @@ def compare(folder, seed):
         row |= {name: default[name].item() for name in ("converged", "seconds")}
         row |= {f"long: {name}": long[name].item() for name in ("converged", "seconds")}
         row |= gaps(default["draws"], long["draws"])
+        row |= {f"halves, {name}": gap for name, gap in gaps(*np.split(long["draws"], 2)).items() if "ends" in name}
     return row
 
 
