@@ -13,7 +13,6 @@ _INDEPENDENT_DRAWS = 2000
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
-_FURTHER_TUNE = 50  # A chain that goes on starts at a typical point, and needs only its step size.
 
 
 class Round(NamedTuple):
@@ -92,4 +91,4 @@ def next_step(now: Round, first: Plan) -> Next | None:
         return Next(first, finer_rule=True)
     if cut:
         return Next(first, smaller_steps=True)
-    return Next(first._replace(tune=min(first.tune, _FURTHER_TUNE), draws=more)) if more else None
+    return Next(first._replace(draws=more)) if more else None

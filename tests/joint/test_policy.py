@@ -29,7 +29,7 @@ def test_a_near_miss_gets_few_more_draws():
 
 
 def test_chains_stop_at_8000_draws():
-    assert after(r_hat=1.02, draws=7000) == Next(Plan(50, 1000))
+    assert after(r_hat=1.02, draws=7000) == Next(Plan(100, 1000))
     assert after(r_hat=1.02, draws=8000) is None
 
 
