@@ -232,12 +232,13 @@ def sensitivity_analysis(
     count = count_components(n_components or fit.pooled_components, fit.units.common_components(fit.draws)[0])
     context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
     console = Console(stderr=True)
-    with refitting_on(executor, cores, fit.data, fit.model) as executor:  # The last take longest, so they start first.
-        running = as_finished(_run, [(scenario, context) for scenario in chosen[::-1]], executor)
+    order = sorted(range(len(chosen)), key=lambda position: not chosen[position].is_slow)
+    with refitting_on(executor, cores, fit.data, fit.model) as executor:
+        running = as_finished(_run, [(chosen[position], context) for position in order], executor)
         done = dict(
             track(running, "Scenarios", len(chosen), console=console, transient=True) if progressbar else running
         )
-    findings = [finding for position in sorted(done, reverse=True) for finding in done[position]]
+    findings = [finding for turn in np.argsort(order).tolist() for finding in done[turn]]
 
     bases = {"posterior": fit.effects()}
     if any(finding.reference == "pooled" for finding in findings):

@@ -117,6 +117,7 @@ class DeltaShift(Scenario):
     curve: str | None = None
     reach: float = 0.2
     title = "the shift of unseen curves"
+    is_slow = True
 
     def __post_init__(self) -> None:
         check_probability("reach", self.reach)

@@ -65,6 +65,10 @@ class Refit(Scenario):
     def title(self) -> str:
         return self.name
 
+    @property
+    def is_slow(self) -> bool:
+        return self.settings.get("noise") == "student_t"
+
     def run(self, context: Context) -> list[Finding]:
         base, settings = context.fit, dict(self.settings)
         if isinstance(settings.get("priors"), dict):

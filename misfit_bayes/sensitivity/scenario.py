@@ -42,7 +42,8 @@ class Context:
     def refit(self, data: Curves | None = None, **settings: Any) -> JointFit:
         """With these changes to the base model. Its components and trends are not chosen again.
 
-        It has draws enough for its effects and its noise, and only those are checked.
+        It has draws enough for its effects and its noise. They come from two chains: in more and shorter ones, R-hat
+        would often fail by chance.
         """
         if self.fit.lacks_change:
             raise CannotRun("a refit can't carry your changes to the PyMC model over, unless they are given as change=")
@@ -51,7 +52,7 @@ class Context:
         fit = self.fit
         model = replace(fit.model, **{"n_components": fit.components_by_curve or fit.n_components} | settings)
         sampler = "nuts" if fit.sampler.get("method") == "nuts" else "auto"  # A proposal was unwanted, or failed.
-        sampling = Sampling(self.seed, chains=fit.sampler["chains"], cores=self.cores, sampler=sampler, brief=True)
+        sampling = Sampling(self.seed, chains=2, cores=self.cores, sampler=sampler, brief=True)
         # Where the base fit knew its noise, it sought no shape for it.
         like = fit.scaling if data is None and fit.model.noise_sd in (None, model.noise_sd) else None
         return model._fit(data or fit.data, sampling, ground=model._groundwork(data or fit.data, like))
@@ -86,6 +87,11 @@ class Scenario(ABC):
     def title(self) -> str:
         """For saying that it could not run."""
         return type(self).__name__
+
+    @property
+    def is_slow(self) -> bool:
+        """Slow scenarios start first, so that none is left to run alone at the end."""
+        return False
 
     @abstractmethod
     def run(self, context: Context) -> list[Finding]: ...
