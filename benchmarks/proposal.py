@@ -72,6 +72,8 @@ def compare(folder, seed):
     row = {"seed": seed, "family": design["family"], "method": str(default["method"])}
     if "draws" in default:
         long = sampled(folder / f"{seed}-long.npz", model, data, 1000 + seed, sampler="nuts", draws=1000)
+        if not long["converged"]:
+            long = sampled(folder / f"{seed}-longer.npz", model, data, 2000 + seed, sampler="nuts", draws=4000)
         row |= {name: default[name].item() for name in ("converged", "seconds")}
         row |= {f"long: {name}": long[name].item() for name in ("converged", "seconds")}
         row |= gaps(default["draws"], long["draws"])
