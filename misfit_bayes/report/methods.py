@@ -97,6 +97,16 @@ def _model_sentence(fit: JointFit) -> str:
     return f"{sentence}."
 
 
+def _effects_sentence(fit: JointFit) -> str:
+    sentence = "We report posterior means with equal-tailed 95% credible intervals."
+    if fit.response.history:
+        return sentence
+    return (
+        f"{sentence} A level effect compares subjects whose trajectories differ by a constant, and a rise effect those "
+        "whose trajectories differ by a straight line with an average of zero."
+    )
+
+
 def _structure_sentences(fit: JointFit) -> Iterator[str]:
     if name := fit.data.schema.cluster:
         each = f"Each of the {fit.problem.n_clusters:,} clusters ({name}) had a normal random intercept, and"
@@ -219,6 +229,7 @@ def methods_paragraph(
         _missing_sentence(data),
         f"The intercept was corrected to a population prevalence of {model.prevalence:g}." if model.prevalence else "",
         f"Priors were the package's defaults{f', except {", ".join(changed)}' if changed else ''}.",
+        _effects_sentence(fit),
         "We then changed the PyMC model [describe how]." if fit.changed else "",
         _sampler_sentences(fit),
         fit.checks.verdict,
