@@ -83,9 +83,10 @@ class ShapeComparison(Summarised):
             f"{'Histories' if self._of_histories else 'Shapes of beta'}, by leave-one-out prediction of the outcome",
             self.sentence,
             self.table.round({"weight": 2}).reset_index(),
-            f"Better means by two standard errors, and by at least {_LEAST_GAP:g}. One that is chosen from this "
-            f"table has intervals that are too narrow; report those of {'value' if self._of_histories else 'smooth'!r} "
-            "with it. Whether the curve matters at all is for association_test to say.",
+            f"To count as better, an elpd must be higher by two standard errors, and by {_LEAST_GAP:g}. A model that "
+            "is chosen from this table has intervals that are too narrow; report those of "
+            f"{'value' if self._of_histories else 'smooth'!r} with it. Whether the curve matters at all is for "
+            "association_test to say.",
             *self.notes,
         ]
 

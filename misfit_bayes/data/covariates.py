@@ -47,6 +47,8 @@ def variable_named(data: Curves, name: object, role: str) -> Variable:
     """`role` is the option or method that was given this name."""
     found = {each.name.casefold(): each for each in variables(data)}
     if str(name).casefold() not in found:
+        if str(name).casefold() == data.schema.outcome.casefold():
+            raise InputError(f"{role} needs a covariate, but {name!r} is the outcome.")
         known = f"those are {', '.join(each.name for each in found.values())}" if found else "there are none"
         raise InputError(f"{role} names {name!r}, which is not a covariate; {known}. Read the data with it as one.")
     return found[str(name).casefold()]

@@ -106,9 +106,9 @@ def history_cautions(data: Curves) -> list[str]:
     first = data.time[np.diff(data.visit_subject, prepend=-1) > 0]
     if data.entry is None and (share := np.mean(first > np.quantile(events, _MANY))) > _MANY:
         found.append(
-            f"{share:.0%} of the subjects were first seen after others' events had begun, yet count as at risk from "
-            f"{figure(data.followup_start)}. If they had to survive to be included, give entry: a column, or "
-            "'first_visit'."
+            f"{share:.0%} of the subjects were first seen after the first {_MANY:.0%} of the events, yet count as at "
+            f"risk from {figure(data.followup_start)}. If they had to survive to be included, give entry: a column, "
+            "or 'first_visit'."
         )
     if (count := len(np.unique(events))) < min(_FEW_TIMES, _MANY * len(events)):
         found.append(

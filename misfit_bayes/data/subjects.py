@@ -98,7 +98,8 @@ class Roster:
             raise InputError(
                 f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: "
                 f"{listing(found)} "
-                f"({counted(len(np.unique(clash)), 'such subject')} in all). Give each subject one value."
+                f"({counted(len(np.unique(clash)), 'such subject')} in all). Give each subject one value; of "
+                "something that changes, such as age, take its value at one time."
             )
         return result
 

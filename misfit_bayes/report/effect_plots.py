@@ -141,7 +141,7 @@ def plot_periods(
         axes.set_title(f"Effect of {key['curve']} on {outcome}", fontsize="medium")
         axes.margins(y=0.12)
         side = "highest" if rows["direction"].iloc[0] > 0 else "lowest"
-        key_words = f"with {100 * prob:g}% intervals, and the chance of the {side} effect per unit of time"
+        key_words = f"{100 * prob:g}% intervals; on top, the chance of the {side} effect per unit of time"
         add_legend(axes, handles, key_words)
     return panels.finish(result.converged, table.attrs.get("caution", ""))
 

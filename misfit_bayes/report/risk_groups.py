@@ -107,7 +107,10 @@ def plot_risk_groups(
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     if fit.response.history:
-        raise InputError("A hazard that follows the curve ranks the subjects anew at every time. Use plot_risk.")
+        raise InputError(
+            "A hazard that follows the curve ranks the subjects anew at every time. To compare two of them, use "
+            "plot_survival(fit, their_visits, landmark=...)."
+        )
     if check_probability("share", share) > 0.5:
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
     if not fit.beta_draws.any():

@@ -115,7 +115,8 @@ class DoseResponse:
             A row for each `value`, with the median as `reference`, and `estimate`, `sd`, `lower` and `upper`.
         """
         if not self.bends:
-            raise InputError("dose_response needs an effect that may bend. Fit again with nonlinear='level'.")
+            cure = "Fit again with nonlinear='level'" + ", which needs a landmark" * bool(self.response.history)
+            raise InputError(f"dose_response needs an effect that may bend. {cure}.")
         names = [self.data.schema.curves[each.curve] for each in self.response.bent]
         chosen = range(len(names)) if curve is None else [names.index(check_choice("curve", curve, names))]
         if values is not None and len(chosen) > 1:
