@@ -151,6 +151,19 @@ def call(loop: Loop, inputs: Sequence[Any], shapes: Sequence[Sequence[int]], dim
     return outputs
 
 
+def call_each(loop: Loop, inputs: Sequence[np.ndarray], shapes: Sequence[Sequence[int]], dims: Any) -> list[np.ndarray]:
+    """As `call`, for each entry of the arrays' first axis. An input with only one entry serves every call."""
+    count, dims, function = max(map(len, inputs)), np.array(dims, np.int64), _BY_ADDRESS(loop.function)
+    outputs = [np.zeros((count, *shape)) for shape in shapes]
+    arrays = [*map(np.ascontiguousarray, inputs), *outputs]
+    strides = [each[0].nbytes if len(each) > 1 else 0 for each in arrays]
+    table = np.outer(np.arange(count), strides) + [each.ctypes.data for each in arrays]
+    first, dims_address = table.ctypes.data, dims.ctypes.data
+    for row in range(count):
+        function(first + row * table.strides[0], dims_address, None, loop.data)
+    return outputs
+
+
 def cholesky(matrix: Any) -> Any:
     """The lower factor; NaN in part if the matrix is not positive definite."""
     return call(loop_of(CHOLESKY), [matrix], [matrix.shape], matrix.shape)[0]

@@ -1,7 +1,6 @@
 """Visits laid out for the score kernel, and calls of that kernel on arrays."""
 
 from dataclasses import dataclass
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -114,8 +113,8 @@ class Blocks:
         return Visits(spans, self.edges, self.basis, self.value, self.scale, self.covariates, np.zeros((0, 0, 0)))
 
     def _placed(self, by_visit: np.ndarray) -> np.ndarray:
-        placed = np.zeros(len(self.scale))
-        placed[self.position] = by_visit
+        placed = np.zeros((len(by_visit), len(self.scale)))
+        placed[:, self.position] = by_visit
         return placed
 
     def condition(
@@ -148,14 +147,13 @@ class Blocks:
             ending = [each(np.zeros(n_draws)), each(normaliser, True), each(precision, True)]
         flat = np.concatenate([each(loadings), each(mean), noise_sd, each(shift), *ending], axis=2)
         visits = self.visits(np.tile([0, size], (self.n_curves, 1)))
-        varying = (
-            repeat(visits.value, n_draws) if values is None else map(self._placed, values),
-            repeat(visits.scale) if weights is None else map(self._placed, np.sqrt(weights)),
-            repeat(visits.prior) if prior is None else (in_lanes(own, self.strata) for own in prior),
+        drawn = visits._replace(
+            value=visits.value[None] if values is None else self._placed(values),
+            scale=visits.scale[None] if weights is None else self._placed(np.sqrt(weights)),
+            prior=visits.prior[None] if prior is None else np.array([in_lanes(own, self.strata) for own in prior]),
         )
-        drawn = (visits._replace(value=a, scale=b, prior=c) for a, b, c in zip(*varying, strict=False))
-        results = scores(drawn, self.strata.starts, np.ascontiguousarray(flat), precision is not None)
-        (log_density, moments), lanes = map(np.array, zip(*results, strict=True)), self.strata.lanes[: self.n_subjects]
+        log_density, moments = scores(drawn, self.strata.starts, flat, precision is not None)
+        lanes = self.strata.lanes[: self.n_subjects]
         moments = np.moveaxis(moments, -1, 2).reshape(n_draws, -1, size + 1, size)[:, lanes]
         constants = (np.log(np.sqrt(2 * np.pi) * noise_sd)[:, self.stratum] * self.counts).sum(axis=2)
         return Conditional(moments[:, :, 0], moments[:, :, 1:], log_density[:, lanes] - constants)

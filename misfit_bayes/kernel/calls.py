@@ -4,13 +4,13 @@
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from misfit_bayes.engine.arithmetic import call, move, reduce, set_at, unflatten
+from misfit_bayes.engine.arithmetic import call, call_each, move, reduce, set_at, unflatten
 from misfit_bayes.engine.lanes import WIDTH
 from misfit_bayes.engine.loops import Loop, compile_loop
 from misfit_bayes.kernel import entries, splines
@@ -64,8 +64,8 @@ def _between(visits: Visits, first: int, stop: int) -> Visits:
     """Those of these blocks."""
     edges = visits.edges[first * len(visits.spans) : stop * len(visits.spans) + 1]
     cells, blocks = slice(edges[0] * WIDTH, edges[-1] * WIDTH), slice(first, stop)
-    by_slot = visits.basis[edges[0] : edges[-1]], visits.value[cells], visits.scale[cells]
-    return Visits(visits.spans, edges - edges[0], *by_slot, visits.covariates[blocks], visits.prior[blocks])
+    by_slot = visits.basis[edges[0] : edges[-1]], visits.value[..., cells], visits.scale[..., cells]
+    return Visits(visits.spans, edges - edges[0], *by_slot, visits.covariates[blocks], visits.prior[..., blocks, :, :])
 
 
 def _join(parts: Sequence[Any], axis: int | None = 0) -> Any:
@@ -122,21 +122,23 @@ def _stack(*parts: np.ndarray) -> np.ndarray:
     return np.stack(parts)
 
 
-def scores(
-    visits: Iterable[Visits], starts: np.ndarray, parameters: np.ndarray, has_precision: bool
-) -> Iterator[list[np.ndarray]]:
-    """For each draw of the visits and of each stratum's flat parameters: the row of the visits' log densities, and
-    (block, 1 + score, score, lane) the scores' mean and a root of their covariance."""
+def scores(visits: Visits, starts: np.ndarray, parameters: np.ndarray, has_precision: bool) -> list[np.ndarray]:
+    """For each draw: the row of the visits' log densities, and (block, 1 + score, score, lane) the scores' mean and a
+    root of their covariance.
+
+    `parameters` are flat, (draw, stratum, parameter). The visits' `value`, `scale` and `prior` have a further first
+    axis, of the draws or of length 1.
+    """
 
     def of_stratum(own: Visits, flat: np.ndarray) -> list[np.ndarray]:
         sizes = _sizes(own, SCORES, has_precision, 0, 0, BY_PRIOR * (own.prior.size > 0))
         shapes = [(sizes.n_blocks * WIDTH,), (sizes.n_blocks, 1 + sizes.n_scores, sizes.n_scores, WIDTH)]
-        return call(_entry("curves"), [*own, flat, *[_UNUSED] * 3], shapes, sizes)
+        inputs = [part if name in ("value", "scale", "prior") else part[None] for name, part in own._asdict().items()]
+        return call_each(_entry("curves"), [*inputs, flat, *[_UNUSED[None]] * 3], shapes, sizes)
 
-    for drawn, flats in zip(visits, parameters, strict=True):
-        ends = zip(starts, starts[1:], flats, strict=False)
-        results = [of_stratum(_between(drawn, first, stop), flat) for first, stop, flat in ends if stop > first]
-        yield [np.concatenate(each) for each in zip(*results, strict=True)]
+    ends = zip(starts, starts[1:], parameters.swapaxes(0, 1), strict=False)
+    results = [of_stratum(_between(visits, first, stop), flat) for first, stop, flat in ends if stop > first]
+    return [np.concatenate(each, axis=1) for each in zip(*results, strict=True)]
 
 
 def predictors(*inputs: Any) -> list[Any]:
