@@ -29,7 +29,7 @@ class Groundwork(NamedTuple):
     in which they are filled in, and `values` are those, standardised and in the problem's order.
     """
 
-    scaling: Scaling
+    problem: Problem
     values: np.ndarray
     start: Start
 
@@ -43,4 +43,4 @@ class Groundwork(NamedTuple):
         values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
         asked, robust = settings.asked_components(data), settings.noise == "student_t"
         known = Units(data, response, scaling, settings).known_noise
-        return cls(scaling, values, fit_start(replace(problem, value=values), settings.priors, asked, robust, known))
+        return cls(problem, values, fit_start(replace(problem, value=values), settings.priors, asked, robust, known))

@@ -243,7 +243,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
 
 
 def prepare(data: Curves, response: Response, settings: Settings, ground: Groundwork) -> Inputs:
-    problem, start = Problem.of(data, response, ground.scaling, settings.n_basis), ground.start
+    problem, start = replace(ground.problem, bent=response.bent, history=response.history), ground.start
     if problem.bent:
         sds = snap_positive(np.linalg.norm(problem.bend_rows @ start.loadings, axis=1))
         problem = replace(problem, scaling=replace(problem.scaling, bend_scale=sds))
