@@ -100,7 +100,7 @@ def _fit_shared(fitter: _Fitter, count: int | None, curve: int | None = None) ->
     fit = fitter.model(len(times) or count or min(8, problem.n_basis), curve, stride, span)
     _settle(fit, known)
     if span is None:
-        fit.loadings = _shown_components(fit, seen[::stride], count, least=4 if problem.n_curves <= 3 else 2)
+        fit.loadings = _shown_components(fit, seen[::stride], count, least=4 if problem.n_curves <= 3 else 3)
     elif np.isnan(known):
         _settle(fit, likeliest_noise(times, span @ fit.loadings, fit.noise_sd[0]), 10)
 

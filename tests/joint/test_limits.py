@@ -86,8 +86,8 @@ def test_a_component_is_kept_if_many_subjects_show_it_faintly_or_a_few_clearly()
     assert components(mb.simulation.linear(60, 2, random_seed=1).data).n_components == 4
 
 
-def test_each_of_many_curves_may_have_two_components():
-    assert components(mb.simulation.glm("gaussian", 40, 2, betas=[0.0] * 4, random_seed=1).data).counts == (2,) * 4
+def test_each_of_many_curves_may_have_three_components():
+    assert components(mb.simulation.glm("gaussian", 40, 2, betas=[0.0] * 4, random_seed=1).data).counts == (3,) * 4
 
 
 def test_the_start_of_a_large_sample_comes_from_a_part_of_it(monkeypatch):
