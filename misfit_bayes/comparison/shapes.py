@@ -1,6 +1,7 @@
 """Which shape of beta predicts best: accumulation, a trend, a sensitive period, or one end alone?"""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,8 +23,9 @@ from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
 from misfit_bayes.results.labels import mark
 from misfit_bayes.results.periods import period_edges
 from misfit_bayes.shapes import NAMES, ShapeChoice, Shapes, check_shape, shape_name
+from misfit_bayes.standard.draws import Draws
 
-_LOO_DRAWS = 800
+_LOO_DRAWS, _LOO_SUBJECTS = 800, 250  # So many subjects' draws stay in the processor's cache.
 _LEAST_GAP = 4.0  # Below this difference in elpd, its standard error is unreliable (Sivula and others).
 _FEWEST_SUBJECTS = 100  # And so it is with fewer subjects than this.
 
@@ -92,9 +94,17 @@ class ShapeComparison(Summarised):
 
 
 def _fit_and_score(data: Curves, model: JointModel, sampling: Sampling, ground: Groundwork) -> tuple[JointFit, Loo]:
-    fit, rng = model._fit(data, sampling, ground=ground), stream(sampling.seed, 0)
+    fit = model._fit(data, sampling, ground=ground)
     known, chunks = scored(fit)[fit.problem.order], fit.draws.thin(_LOO_DRAWS).chunks(data.n_visits)
-    return fit, Loo.of(np.concatenate([log_likelihood(fit.scores(chunk), rng)[0][:, known] for chunk in chunks]))
+
+    def of_chunk(number: int, chunk: Draws) -> np.ndarray:
+        return log_likelihood(fit.scores(chunk), stream(sampling.seed, 8, number))[0][:, known]
+
+    with ThreadPoolExecutor(sampling.cores if fit.response.family.built_in else 1) as threads:
+        draws = np.concatenate(run_all(of_chunk, list(enumerate(chunks)), threads))
+        groups = np.array_split(draws, 1 + known.sum() // _LOO_SUBJECTS, axis=1)
+        parts = run_all(Loo.of, [(group,) for group in groups], threads)
+    return fit, Loo(np.concatenate([part.densities for part in parts]), sum(part.n_unreliable for part in parts))
 
 
 def _doubts(scores: list[Loo]) -> tuple[str, ...]:
