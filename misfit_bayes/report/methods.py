@@ -98,7 +98,7 @@ def _model_sentence(fit: JointFit) -> str:
 
 
 def _effects_sentence(fit: JointFit) -> str:
-    sentence = "We report posterior means with equal-tailed 95% credible intervals."
+    sentence = "We report posterior means (of the log, for a ratio) with equal-tailed 95% credible intervals."
     if fit.response.history:
         return sentence
     return (
