@@ -1,6 +1,6 @@
 """Do a proposal's weighted draws agree with a long run of NUTS? On random simulated designs of 10,000 subjects or more.
 
-    python benchmarks/proposal.py FOLDER [--designs 40]
+    python benchmarks/proposal.py FOLDER [--seeds SEED ...]
 
 A gap is in posterior sds, and is the largest over the level and rise effects, or over beta at 11 times. "z" is the
 largest of all gaps in Monte Carlo errors. "halves" sets two chains of NUTS against its other two, to show the gaps
@@ -23,6 +23,9 @@ from misfit_bayes.inference.rounds import Run
 from misfit_bayes.simulation.random_designs import draw_design, simulate, terms
 
 ENDS = (0.025, 0.975)
+# Designs in which a proposal is tried. Most with a bend or two curves are passed over, since NUTS takes very long.
+SEEDS = (0, 2, 6, 7, 9, 10, 11, 12, 14, 15, 16, 18, 21, 26, 29, 30, 31, 37, 42, 44, 46, 50, 51, 58, 65, 66, 69, 74)
+SEEDS += (78, 79, 80, 85)
 
 
 class TurnedToNuts(Exception):
@@ -84,9 +87,9 @@ def compare(folder, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--designs", type=int, default=40)
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
-    table = pd.DataFrame(compare(given.folder, seed) for seed in range(given.designs))
+    table = pd.DataFrame(compare(given.folder, seed) for seed in given.seeds)
     print(table.round(2).to_string(index=False), table["method"].value_counts().to_string(), sep="\n\n")
