@@ -166,7 +166,6 @@ def test_a_new_cluster_is_predicted_less_surely(trial):
 
 
 @pytest.mark.usefixtures("brief_refits")
-@pytest.mark.usefixtures("brief_refits")
 def test_random_folds_hold_out_whole_clusters(fitted):
     fit = fitted("all terms")[1]
     folds = mb.cross_validate(fit, folds=2, random_seed=1).predictions.loc["joint", "fold"]
