@@ -33,13 +33,14 @@ _STATISTICS = {
 class Plan(NamedTuple):
     """One chain's work. It goes on from the point `after`, or else starts at random.
 
-    It keeps `draws`, one in each `thin` that it makes.
+    It keeps `draws`, one in each `thin` that it makes. A trajectory doubles at most `depth` times.
     """
 
     tune: int
     draws: int
     after: np.ndarray | None = None
     thin: int = 1
+    depth: int = MOST_DEPTH
     seed: int = 0
     target_accept: float = 0.8
 
@@ -96,7 +97,7 @@ def _begin(target: Target, frame: Frame, plan: Plan, report: Callable[[Any], Non
         cores=1,
         seed=plan.seed,
         target_accept=plan.target_accept,
-        maxdepth=MOST_DEPTH,
+        maxdepth=plan.depth,
         exact_normal_trajectory=True,  # In the frame the posterior is nearly normal, and that part needs no steps.
         max_step_size=_LONGEST_STEP,
         progress_bar=False,
@@ -110,6 +111,7 @@ def _collect(trace: Any, frame: Frame, plan: Plan) -> Chain:
     (values,), (statistics,) = trace.get_arrow_trace()
     x, batch = pa.record_batch(values)["x"].flatten().to_numpy().reshape(plan.total, -1), pa.record_batch(statistics)
     columns = {name: batch[own].to_numpy(zero_copy_only=False) for own, name in _STATISTICS.items()}
+    columns["reached_max_treedepth"] &= plan.depth == MOST_DEPTH  # A lower limit is meant to be reached.
     kept = Chain(x, columns).at(slice(plan.tune, None, plan.thin))
     return kept._replace(points=frame.points(kept.points))
 

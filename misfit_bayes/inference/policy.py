@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from misfit_bayes.inference.checks import MAX_RHAT, MIN_ESS, Diagnostics
-from misfit_bayes.inference.nuts import Plan
+from misfit_bayes.inference.nuts import MOST_DEPTH, Plan
 
 QUICK_STEPS, _HOPELESS_STEPS = 12, 400  # Gradients a draw.
 _FIRST_DRAWS, _FEWEST_DRAWS = 2400, 500  # In all, and in a chain. With fewer, R-hat often fails by chance.
@@ -13,6 +13,7 @@ _INDEPENDENT_DRAWS = 2000
 _MOST_DRAWS = 8000
 _MOST_GRADIENTS = 300_000  # In a chain: some 40 times what a fit usually takes.
 _MOST_STEP_CUTS = 2
+_NORMAL_DEPTH = 3
 
 
 class Round(NamedTuple):
@@ -38,9 +39,14 @@ class Next(NamedTuple):
     smaller_steps: bool = False
 
 
-def first_plan(steps: float, chains: int) -> Plan:
-    """From the pilot chain's gradients a draw. A hopeless fit only learns what mixes worst."""
-    return Plan(100, 100 if steps > _HOPELESS_STEPS else max(_FIRST_DRAWS // chains, _FEWEST_DRAWS))
+def first_plan(steps: float, chains: int, nearly_normal: bool = False) -> Plan:
+    """From the pilot chain's gradients a draw. A hopeless fit only learns what mixes worst.
+
+    On a normal posterior, a trajectory's last doubling leads to about the mirror image of its start. That takes half of
+    the time, and the spread, which R-hat checks too, mixes no better for it.
+    """
+    draws = 100 if steps > _HOPELESS_STEPS else max(_FIRST_DRAWS // chains, _FEWEST_DRAWS)
+    return Plan(100, draws, depth=_NORMAL_DEPTH if nearly_normal and steps < 2 ** (_NORMAL_DEPTH + 1) else MOST_DEPTH)
 
 
 def proposal_plan(error: float, chains: int) -> Plan:
@@ -87,6 +93,8 @@ def next_step(now: Round, first: Plan) -> Next | None:
     ahead = now.steps * (2 * first.draws if cut else more)  # Smaller steps double the cost of a draw.
     if now.gradients + ahead > _MOST_GRADIENTS or now.steps > _HOPELESS_STEPS:
         return None
+    if cut or now.step_cuts:
+        first = first._replace(depth=MOST_DEPTH)
     if now.coarse:
         return Next(first, finer_rule=True)
     if cut:

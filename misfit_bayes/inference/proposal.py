@@ -35,7 +35,7 @@ class Proposal:
         problem, size = inputs.problem, _covariance_size(inputs)
         numbers = size * (1 + problem.covariates.shape[1] + problem.n_clusters + problem.n_groups * (size + 1) // 2)
         numbers += sum(start.size for start in inputs.point.values())
-        return problem.n_subjects >= LARGE and numbers <= _MOST_NUMBERS and all(map(inputs.is_framed, inputs.point))
+        return numbers <= _MOST_NUMBERS and all(map(inputs.is_framed, inputs.point))
 
     @classmethod
     def prior(cls, inputs: Inputs, exact: Target) -> "Proposal":

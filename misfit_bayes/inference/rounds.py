@@ -36,7 +36,7 @@ type Judge[T] = Callable[[dict[str, np.ndarray], xr.Dataset], tuple[T, Diagnosti
 class Run:
     """One fit's sampling. `draws` and `tune` are None unless the user fixed them. `settings` says what was used.
 
-    `notes` has a line for each restart.
+    `nearly_normal` is what the data's size suggests of the posterior. `notes` has a line for each restart.
     """
 
     target: Target
@@ -47,6 +47,7 @@ class Run:
     draws: int | None
     tune: int | None
     brief: bool = False
+    nearly_normal: bool = False
     inspect: Callable[[dict[str, np.ndarray]], None] = lambda _: None  # Sees the first draws, and may refuse to go on.
     notes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -75,7 +76,7 @@ class Run:
                 frame = typical_frame(self.target, frame, pilot.points)
             if pilot.mean("n_steps") <= _SLOW_STEPS or not all_framed:
                 break
-        return frame, first_plan(pilot.mean("n_steps"), self.chains)
+        return frame, first_plan(pilot.mean("n_steps"), self.chains, self.nearly_normal and all_framed)
 
     def _look_at(self, points: np.ndarray) -> Target:
         self.inspect(self.target.variables(points))

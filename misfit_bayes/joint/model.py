@@ -19,7 +19,7 @@ from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.groundwork import Groundwork
 from misfit_bayes.inference.nuts import Machines
 from misfit_bayes.inference.prepare import prepare
-from misfit_bayes.inference.proposal import Proposal
+from misfit_bayes.inference.proposal import LARGE, Proposal
 from misfit_bayes.inference.rounds import Run
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.findings import findings
@@ -220,7 +220,9 @@ class JointModel(Settings):
             run = Run(target, Machines(sampling.cores, sampling.executor, progress), sampling.seed, chains, *options)
             is_known = np.isfinite(units.known_noise)
             run.inspect = lambda values: check_noise(data, np.where(is_known, 1, np.median(values["noise"], axis=0)))
-            proposes = sampling.sampler == "auto" and not changed and Proposal.suits(inputs)
+            is_large = sampling.sampler == "auto" and not changed and data.n_subjects >= LARGE
+            proposes = is_large and Proposal.suits(inputs)
+            run.nearly_normal = is_large and not proposes and data.n_curves > 2
             (kept, posterior, statistics), checks = run.sample(
                 judge, partial(Proposal.prior, inputs) if proposes else None
             )

@@ -49,6 +49,15 @@ def test_draws_depend_on_neither_cores_nor_executor(data, fit):
     xr.testing.assert_identical(other.idata, fit.idata)
 
 
+@pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
+def test_many_curves_get_no_proposal_but_shorter_trajectories():
+    data = mb.simulation.glm("binary", proposal.LARGE, 2, betas=[1.0, 0.0, 0.0], random_seed=1).data
+    fit = mb.JointModel().fit(data, 1, draws=20, tune=20, chains=2, progressbar=False)
+    statistics = fit.idata["sample_stats"]
+    assert (fit.sampler["method"], statistics["n_steps"].max()) == ("nuts", 7)
+    assert not statistics["reached_max_treedepth"].any()
+
+
 def too_narrow(*arguments):
     fitted, frame, error = importance.trained(*arguments)
     narrow = fitted.quadratic._replace(curvature=3 * fitted.quadratic.curvature)

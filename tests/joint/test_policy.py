@@ -43,6 +43,13 @@ def test_divergences_cut_the_step_twice():
     assert [after(divergences=50, step_cuts=cuts) for cuts in range(3)] == [again, again, None]
 
 
+def test_trajectories_are_cut_only_while_the_posterior_seems_normal():
+    cut = first_plan(15, 4, nearly_normal=True)
+    assert cut.depth < first_plan(15, 4).depth == first_plan(31, 4, nearly_normal=True).depth
+    assert after(cut, r_hat=1.02).plan.depth == cut.depth
+    assert after(cut, divergences=50).plan.depth == after(cut, r_hat=1.02, step_cuts=1).plan.depth == FIRST.depth
+
+
 def test_a_coarse_rule_is_mended_first_though_the_checks_pass():
     assert after(coarse=True) == after(coarse=True, divergences=50) == Next(FIRST, finer_rule=True)
 
