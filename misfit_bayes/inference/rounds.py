@@ -111,6 +111,8 @@ class Run:
             steps = float(np.mean([chain.mean("n_steps") for chain in chains]))
             spent += steps * (plan.tune + plan.draws)
             finer, error = self._refined(points)
+            if checks.divergent and finer is self.target:  # A rule that fails only in a tail makes draws diverge there.
+                finer = self._refined(points[np.concatenate([chain.statistics["diverging"] for chain in kept])])[0]
             step = next_step(Round(checks, total, steps, spent, finer is not self.target, step_cuts), first)
             if step is None or self.draws:
                 break

@@ -161,3 +161,24 @@ def test_families_with_two_visits_leave_the_frame_some_noise():
         target = Target.of(mb.JointModel()._prepare(simulate(design, np.random.default_rng(seed)).data)[0])
         start, centre = target.variables(np.array([target.start, laplace_frame(target).centre]))["noise"]
         assert centre > start / 2
+
+
+@short
+@pytest.mark.parametrize(("is_inexact", "cure"), [(True, "more nodes"), (False, "target_accept")])
+def test_divergences_get_a_finer_rule_if_that_is_inexact_where_they_began(monkeypatch, is_inexact, cure):
+    diverged, run = [], Machines.run
+
+    def diverging_at_first(self, target, frame, plans, description):
+        chains = run(self, target, frame, plans, description)
+        if description == "Sampling" and not diverged:
+            chains[0].statistics["diverging"][1:21] = True
+            diverged.extend(chains[0].points[1:21, 0])
+        return chains
+
+    def error(self, points):
+        return 1.0 * (is_inexact and not self.resolution and np.isin(points[:, 0], diverged).all())
+
+    monkeypatch.setattr(Machines, "run", diverging_at_first)
+    monkeypatch.setattr(Target, "integration_error", error)
+    fit = mb.JointModel().fit(mb.simulation.linear(100, 4, random_seed=1).data, 1, chains=1, progressbar=False)
+    assert cure in fit.notes[-1]
