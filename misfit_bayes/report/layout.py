@@ -72,7 +72,7 @@ def grow_figure(axes: Sequence[Axes], rows: int) -> None:
 
 def clear_legends(axes: Sequence[Axes]) -> None:
     """Extend each vertical axis, so that a legend inside covers nothing."""
-    if engine := _figure(axes[0]).get_layout_engine():
+    if any(ax.get_legend() for ax in axes) and (engine := _figure(axes[0]).get_layout_engine()):
         engine.execute(_figure(axes[0]))
     for ax in axes:
         share = min(_legend_height(ax) / _points(ax, ax.bbox.size)[1], _MOST_LEGEND)
