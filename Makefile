@@ -10,7 +10,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/misfit-bayes demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
 # What needs no sampling, for the edit loop.
 quick: $(VENV)/.dev

@@ -4,6 +4,7 @@ import gc
 import os
 import pickle
 import warnings
+from collections import Counter
 from functools import cache
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -19,7 +20,8 @@ from misfit_bayes.atomic import write_file
 from misfit_bayes.inference.nuts import Plan
 from tests.cases import CASES, CHANGES
 
-gc.set_threshold(200_000)  # As the command line does.
+gc.disable()  # Each test ends with a collection, and more would only go through the same objects again.
+NO_KERNEL = ("tests/data/", "tests/numerics/", "tests/engine/test_tape")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -30,6 +32,12 @@ def pytest_collection_modifyitems(items):
             case = item.callspec.params.get("name") if hasattr(item, "callspec") else None
             group = case if case and "fitted" in item.fixturenames else item.path.stem
             item.add_marker(pytest.mark.xdist_group(group))
+    groups = {item: item.get_closest_marker("xdist_group").args[0] for item in items}
+    sizes = Counter(groups.values())
+    # One worker compiles the kernel, while the other takes the tests that need none. Small groups fill the end.
+    items.sort(
+        key=lambda item: (groups[item] != "test_history", not item.nodeid.startswith(NO_KERNEL), -sizes[groups[item]])
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -42,7 +42,8 @@ def programmed(graph):
     x, data = pt.dmatrices(2)
     value = graph(x, data)
     outputs = [value, pytensor.grad(pt.sin(value).sum(), x)]
-    function = pytensor.function([x, data], outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    with pytensor.config.change_flags(cxx=""):  # With C, folding constants would compile.
+        function = pytensor.function([x, data], outputs, mode="FAST_COMPILE", on_unused_input="ignore")
     return export([x, data], outputs, n_varying=1), function
 
 
