@@ -46,33 +46,43 @@ def built(fit):
     return data, inputs, fit.model._build(inputs)
 
 
+@cache
+def evaluated(fit):
+    """By PyMC: the log density, each subject's parts, and the variables.
+
+    They are at the sampler's start, at a step from that, and at a step from PyMC's own start.
+    """
+    _, inputs, model = built(fit)
+    variables = Writer(model, inputs).drawn_variables() | {"beta": model["beta"]}
+    terms = model.logp([model["outcome"], model["visits"], *model.free_RVs, *model.potentials], sum=False)
+    outputs = [sum(term.sum() for term in terms), *terms[:2]]
+    outputs += model.replace_rvs_by_values(list(variables.values()))
+    function = model.compile_fn(outputs, inputs=model.value_vars, **PYTHON)
+    ours = {model.rvs_to_values[model[name]].name: start for name, start in inputs.point.items()}
+    steps = (ours, 0), (ours, 0.05), (model.initial_point(), 0.05)
+    points = [{name: at + step for name, at in start.items()} for start, step in steps]
+    return [dict(zip(("density", "outcome", "visits", *variables), function(point), strict=True)) for point in points]
+
+
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("student_t", "censored", "matched")])
 def test_the_built_model_has_each_subjects_log_likelihood(fitted, name):
     fit = fitted(name)[1]
-    _, inputs, model = built(fit)
-    variables = Writer(model, inputs).drawn_variables() | {"beta": model["beta"]}
-    outputs = [*model.logp([model["outcome"], model["visits"]], sum=False)]
-    outputs += model.replace_rvs_by_values(list(variables.values()))
-    point = {name: start + 0.05 for name, start in model.initial_point().items()}
-    outcome, visits, *values = model.compile_fn(outputs, inputs=model.value_vars, **PYTHON)(point)
-    draws = inputs.unpack({name: value[None] for name, value in zip(variables, values, strict=True)})
+    inputs, found = built(fit)[1], evaluated(fit)[2]
+    draws = inputs.unpack({name: value[None] for name, value in found.items()})
     parts = log_likelihood(fit.scores(draws, inputs.problem), np.random.default_rng(0))
-    wanted = [part[0, inputs.problem.rank] for part in parts]
-    np.testing.assert_allclose(outcome, wanted[0], atol=0.03 if fit.bends else 1e-4)  # The two have different rules.
-    np.testing.assert_allclose(visits, wanted[1], atol=1e-5)
-    np.testing.assert_allclose(values[-1], inputs.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
+    outcome, visits = (part[0, inputs.problem.rank] for part in parts)
+    np.testing.assert_allclose(found["outcome"], outcome, atol=0.03 if fit.bends else 1e-4)  # Their rules differ.
+    np.testing.assert_allclose(found["visits"], visits, atol=1e-5)
+    np.testing.assert_allclose(found["beta"], inputs.units.dataset(draws, 1, 0.0)["beta"].squeeze(), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_sampler_has_the_density_that_pymc_gives_the_built_model(fitted, name):
     """Its program may have been made from other data, and reads the visits once where PyMC reads them twice."""
-    _, inputs, model = built(fitted(name)[1])
-    target = replace(Target.of(inputs), resolution=1)
-    logp, names = model.compile_logp(**PYTHON), [model.rvs_to_values[model[each]].name for each in target.point]
-    wanted = [
-        logp({each: at + step for each, at in zip(names, target.point.values(), strict=True)}) for step in (0, 0.1)
-    ]
-    assert target(target.start + 0.1)[0] - target(target.start)[0] == pytest.approx(wanted[1] - wanted[0], abs=1e-8)
+    fit = fitted(name)[1]
+    target, (low, high, _) = replace(Target.of(built(fit)[1]), resolution=1), evaluated(fit)
+    rise = target(target.start + 0.05)[0] - target(target.start)[0]
+    assert rise == pytest.approx(high["density"] - low["density"], abs=1e-8)
 
 
 @pytest.mark.parametrize("name", CASES)
