@@ -118,6 +118,7 @@ def test_periods_shapes_and_cross_validation_are_written(tmp_path):
     assert all(text in (tmp_path / "out/report.html").read_text() for text in ("We ranked 7", "scored by 5-fold"))
 
 
+@pytest.mark.usefixtures("brief_refits")
 def test_a_formula_clusters_groups_and_a_bend_are_fitted_and_written(base, tmp_path):
     base.assign(arm=base["subject"] % 2, site=base["subject"] % 5, w=base["subject"] % 7).to_csv(
         "trial.csv", index=False

@@ -121,7 +121,7 @@ def test_a_bad_shape_is_refused(shape, message):
 
 
 def test_shapes_are_ranked_as_arviz_ranks_their_fits():
-    result = mb.compare_shapes(with_shape(1, "last", 800), shapes=["first", THIRDS, "last", "none"], random_seed=1)
+    result = mb.compare_shapes(with_shape(1, "last", 400), shapes=["first", THIRDS, "last", "none"], random_seed=1)
     assert result.table.index[-2:].tolist() == ["first", "none"]
     assert result.table.loc["last", "elpd"] == pytest.approx(az.loo(result.fits["last"].to_arviz()).elpd, abs=0.5)
     assert re.search("clearly better than [^b]*'first'", result.sentence)

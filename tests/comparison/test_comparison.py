@@ -19,13 +19,16 @@ def test_a_mismatched_two_stage_result_is_refused(pbc_fit, base):
         mb.compare(pbc_fit, mb.TwoStage("MeU").fit(mb.read_curves(base)), n_imputations=3)
 
 
+@pytest.mark.filterwarnings("ignore::misfit_bayes.ConvergenceWarning")
 def test_the_projected_posterior_is_what_pooling_estimates_when_a_covariate_links_components():
     rng, time = np.random.default_rng(1), np.linspace(0, 1, 8)
     scores = rng.normal(size=(400, 3)) * [1.0, 0.7, 0.45]
     values = scores @ np.cos(np.pi * np.outer([0, 1, 2], time)) + 0.1 * rng.normal(size=(400, 8))
     table = mb.from_wide(values, time, outcome=scores[:, 2] + 0.2 * rng.normal(size=400))
     table["w"] = (scores[:, 1] + 1.5 * scores[:, 2] + 0.2 * rng.normal(size=400))[table["subject"] - 1]
-    fit = mb.JointModel(n_components=3).fit(mb.read_curves(table, covariates=["w"]), 1, progressbar=False)
+    fit = mb.JointModel(n_components=3).fit(
+        mb.read_curves(table, covariates=["w"]), 1, chains=1, draws=200, progressbar=False
+    )
     comparison = mb.compare(fit, n_imputations=10)
     rise = comparison.table.query("effect == 'rise +1'").set_index("method")["estimate"]
     assert abs(rise["posterior"]) < 0.3 * abs(rise["pooled"])

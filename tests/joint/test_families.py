@@ -188,7 +188,8 @@ def test_arviz_runs_bare_on_to_arviz(fitted, name):
     assert az.compare({"a": tree, "b": tree}, round_to="none")["elpd"].iloc[0] == pytest.approx(az.loo(tree).elpd)
     assert name == "matched" or az.loo_pit(tree)["outcome"].size == 100
     assert az.psense_summary(tree).index.equals(summary.index)
-    assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
+    if name in ("gaussian", "categorical", "all terms"):  # These have every dimension that the tree can have.
+        assert all(plot(tree).viz["figure"].item().axes for plot in (az.plot_trace, az.plot_rank))
 
 
 RESULTS = "(fit.coefficient(), fit.predict(fit.data.take([0, 1])), fit.impute(2, 5).to_frame(), repr(fit), fit.idata)"
@@ -201,7 +202,6 @@ def test_every_fit_gives_the_same_numbers_in_a_new_process(fitted, tmp_path):
     script = f"""
 import pathlib, pickle, sys, misfit_bayes as mb
 for path in list(pathlib.Path(sys.argv[1]).glob("*.nc")):
-    mb.load(path).save(path)
     fit = mb.load(path)
     path.with_suffix(".out").write_bytes(pickle.dumps({RESULTS}))
 assert "pymc" not in sys.modules

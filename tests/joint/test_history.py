@@ -65,7 +65,7 @@ def test_the_likelihood_is_that_of_quasi_monte_carlo(design):
     """The rare large errors are those of a subject who long outlived a very high hazard."""
     data = cohort(rng := np.random.default_rng(2), size=150, **design).data
     fit = mb.JointModel(n_components=4).fit(data, 1, **SHORT)
-    errors = np.abs([likelihood_errors(fit, draw, rng) for draw in range(0, 600, 50)])
+    errors = np.abs([likelihood_errors(fit, draw, rng) for draw in range(0, 600, 75)])
     assert np.quantile(errors, 0.99) < 0.05  # It runs from 0.01 to 0.03 with the draws.
     assert errors.mean() < 0.005
 

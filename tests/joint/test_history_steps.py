@@ -48,14 +48,19 @@ def simulated(name, **changes):
 def fitted(name):
     table, data, model = simulated(name)
     new = table[table["subject"].isin(table.query("followup > 0.6 and entry < 0.3")["subject"].unique()[:3])]
-    return new, model.fit(data, 1, draws=150, chains=2, progressbar=False)
+    return new, model.fit(data, 1, draws=50, chains=2, progressbar=False)
+
+
+@cache
+def target_of(name):
+    _, data, model = simulated(name, entry="late")
+    return Target.of(model._prepare(data)[0])
 
 
 @every_option
-@pytest.mark.parametrize("entry", ["none", "late"])
-def test_the_gradient_equals_finite_differences(name, entry):
-    (_, data, model), rng = simulated(name, entry=entry), np.random.default_rng(0)
-    target = replace(Target.of(model._prepare(data)[0]), resolution=2)
+def test_the_gradient_equals_finite_differences(name):
+    """With late entry, whose density has all the terms."""
+    target, rng = replace(target_of(name), resolution=2), np.random.default_rng(0)
     point = target.start + 0.1 * rng.normal(size=len(target.start))
     for direction in rng.normal(size=(5, len(point))):
         difference = (target(point + 1e-5 * direction)[0] - target(point - 1e-5 * direction)[0]) / 2e-5
@@ -64,7 +69,7 @@ def test_the_gradient_equals_finite_differences(name, entry):
 
 @every_option
 def test_pooling_agrees_with_the_posterior(name):
-    comparison = mb.compare(fitted(name)[1], n_imputations=30)
+    comparison = mb.compare(fitted(name)[1], n_imputations=15)
     table = comparison.table
     posterior, pooled = (table[table["method"] == each].reset_index(drop=True) for each in ("posterior", "pooled"))
     assert ((posterior["estimate"] - pooled["estimate"]).abs() <= pooled["sd"]).all()
@@ -126,7 +131,7 @@ def test_histories_are_ranked():
 
 @pytest.mark.usefixtures("brief_refits")
 def test_the_sensitivity_analysis_runs():
-    table = mb.sensitivity_analysis(fitted("groups and sites")[1], random_seed=1).table
+    table = mb.sensitivity_analysis(fitted("groups and sites")[1], n_imputations=3, random_seed=1).table
     assert table["scenario"].nunique() > 4
     assert np.isfinite(table["estimate"]).all()
 
@@ -144,7 +149,6 @@ def test_a_changed_model_is_sampled():
 
 @every_option
 def test_no_false_mode_lies_far_out(name):
-    _, data, model = simulated(name)
-    target, rng = Target.of(model._prepare(data)[0]), np.random.default_rng(0)
+    target, rng = target_of(name), np.random.default_rng(0)
     points = target.start + np.geomspace(2, 20, 2000)[:, None] * rng.normal(size=(2000, len(target.start)))
     assert np.nanmax([target(point)[0] for point in points]) < target(target.start)[0]

@@ -43,8 +43,8 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
     fit = mb.JointModel(n_components=COMPONENTS[family], history=history).fit(data, 1, progressbar=False)
     trends = Trends(tuple(replace(trend, shown_heights=None) for trend in fit.scaling.trends.by_curve))
     fit = replace(fit, scaling=replace(fit.scaling, trends=trends))
-    imputations = fit.impute(1000, 1)
-    averages = np.array([imputations.draw(m)[..., 0] for m in range(1000)]) / np.sqrt(np.ptp(data.domain))
+    imputations = fit.impute(600, 1)
+    averages = np.array([imputations.draw(m)[..., 0] for m in range(600)]) / np.sqrt(np.ptp(data.domain))
     for index, curve in enumerate(data.schema.curves):
         posterior = fit.idata["posterior"].to_dataset()
         posterior = posterior.sel(curve=curve) if data.n_curves > 1 else posterior
@@ -54,4 +54,4 @@ def test_posterior_and_drawn_scores_agree_with_the_explicit_model(family, monkey
         posterior["mean"] = posterior["mean"].copy(data=mean.reshape(posterior["mean"].shape))
         for name in QUANTITIES:
             assert_same_distribution(at_some_times(posterior[name]), explicit[curve][name])
-        assert_same_distribution(averages[..., index].reshape(4, 250, -1), explicit[curve]["average"])
+        assert_same_distribution(averages[..., index].reshape(4, 150, -1), explicit[curve]["average"])

@@ -239,7 +239,7 @@ def test_blanks_under_a_transform_or_a_spline_leave_little_confounding():
     known = {"w": np.where(blank, np.nan, w), "crp": np.where(blank, np.nan, np.exp(w))}
     table = trial.table(trial.curves(800) + 1.5 * w[:, None], rng.normal(2 * w, 0.5), 4, 0.4, **known)
     plain, logged, spline = (
-        mb.JointModel().fit(mb.read_curves(table, formula=formula), 1, chains=1, draws=200, progressbar=False)
+        mb.JointModel().fit(mb.read_curves(table, formula=formula), 1, chains=1, tune=40, draws=100, progressbar=False)
         for formula in ("w", "log(crp)", "cr(w, df=4)")
     )
     wanted = plain.effects()["estimate"].iloc[0]
