@@ -72,7 +72,6 @@ def test_covariates_alone_without_covariates_predict_the_average(family):
 
 
 @pytest.mark.usefixtures("brief_refits")
-@pytest.mark.usefixtures("brief_refits")
 def test_survival_is_scored_at_each_horizon():
     data = with_rival(1, 150).data
     result = mb.cross_validate(data, folds=2, horizon=[3, 2], random_seed=1)
