@@ -20,6 +20,7 @@ from misfit_bayes.data.table import listing
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
+from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.parallel import Seed, resolve_seed, run_all
@@ -90,7 +91,7 @@ class _FoldResult(NamedTuple):
     """`predictions` has a table for each landmark and horizon, indexed by model and subject."""
 
     predictions: list[pd.DataFrame]
-    converged: bool
+    checks: Diagnostics
     notes: list[str]
 
 
@@ -138,7 +139,7 @@ def _fold(
             found = {name: each.predict(new, horizon=horizon) for name, each in (others | plain).items()}
             table = pd.concat({"joint": fit.predict(new, horizon=horizon, **since), **found}, names=["model"])
             tables.append((_within_sets(table, new) if data.schema.matched else table).rename_axis(columns=None))
-    return _FoldResult(tables, fit.converged, notes)
+    return _FoldResult(tables, fit.checks, notes)
 
 
 def plan_scoring(
@@ -206,7 +207,7 @@ def cross_validate(
     tasks = [(data, fold == k, model, two_stage, plan, seed + k, cores) for k in range(len(labels))]
     results = run_all(_fold, tasks, executor)
 
-    converged, scored = all(result.converged for result in results), []
+    converged, scored = all(result.checks.converged for result in results), []
     times = [(start, end) for start, horizons in plan.items() for end in horizons]
     for index, (start, end) in enumerate(times):
         own = from_landmark(data, start), replace(response, y=response.y[at_risk(data, start)])
@@ -230,6 +231,11 @@ def cross_validate(
     if two_stage and (data.visit_counts == 0).any():
         notes.append("In the plain regressions, a subject without a visit has the average last value and mean.")
     notes += dict.fromkeys(note for result in results for note in result.notes)
+    notes += [
+        f"The fit without fold {label} did not converge. {result.checks.advice[0]}"
+        for label, result in zip(labels, results, strict=True)
+        if not result.checks.converged
+    ]
     return CrossValidation(mark(table, converged), mark(predictions, converged), tuple(notes), converged, by_horizon)
 
 

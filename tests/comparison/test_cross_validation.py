@@ -44,7 +44,9 @@ def test_the_summary_says_what_the_joint_model_beats(on_pbc):
 @pytest.mark.usefixtures("brief_refits")
 def test_cross_validation_of_a_numeric_outcome():
     data = mb.simulation.linear(120, 5, random_seed=1).data
-    table = mb.cross_validate(data, folds=2, random_seed=1).table.loc[["joint", "two-stage"]]
+    result = mb.cross_validate(data, folds=2, random_seed=1)
+    assert f"The fit without fold {result.predictions['fold'].max()} did not converge. The" in result.notes[-1]
+    table = result.table.loc[["joint", "two-stage"]]
     assert table["rmse"].between(1, data.outcome.std()).all()
 
 
