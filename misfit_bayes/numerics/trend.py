@@ -128,8 +128,15 @@ class _Regression:
         entries = np.einsum("vij,vj->vi", np.linalg.inv(np.linalg.cholesky(precision))[subject], factors)
         places = (subject[:, None] * rank + np.arange(rank)).ravel(), np.repeat(np.arange(n_visits), rank)
         self.shared = sparse.csr_array((entries.ravel(), places))
+        self._fits: dict[tuple[bytes, Cycle], _Fit] = {}
 
     def fit(self, knots: np.ndarray, cycle: Cycle) -> _Fit:
+        """`solve`, once for each: the searches often come back to the same knots."""
+        if (key := (knots.tobytes(), cycle)) not in self._fits:
+            self._fits[key] = self.solve(knots, cycle)
+        return self._fits[key]
+
+    def solve(self, knots: np.ndarray, cycle: Cycle) -> _Fit:
         natural, (_, time, value) = NaturalSpline(knots, np.eye(len(knots))).pieces, self.sample
         splines = BSpline.design_matrix(np.clip(time, knots[0], knots[-1]), natural.t, 3)
         design = sparse.hstack([splines, sparse.csr_array(cycle(time)), self.terms], format="csr")
@@ -257,7 +264,7 @@ def _straightened(fit: _Fit, fixed: np.ndarray) -> _Fit:
 def _tuned(regression: _Regression, knots: np.ndarray, cycle: Cycle) -> _Fit:
     """With the best frequency near the cycle's own."""
     found = minimize_scalar(
-        lambda change: regression.fit(knots, cycle.faster(change)).squares,
+        lambda change: regression.solve(knots, cycle.faster(change)).squares,
         bounds=(-0.3 / cycle.harmonics, 0.3 / cycle.harmonics),
         options={"xatol": 1e-6},
     )
