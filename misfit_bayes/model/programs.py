@@ -20,6 +20,8 @@ from misfit_bayes.model.observed import Rows
 from misfit_bayes.model.parameters import Writer
 from misfit_bayes.terms.base import Arrays
 
+_FLAGS = {"floatX": "float64", "traceback__limit": 0, "cxx": ""}  # With C, folding a constant would compile.
+
 
 def _with_fitted_rows(log_density: Any, arrays: Arrays) -> Any:
     """Read the fitted data's rows from the arrays, instead of deriving them from constants."""
@@ -53,7 +55,7 @@ def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Array
 
 def make_programs(inputs: Inputs, changed: Changed | None) -> dict[str, Any]:
     """ "density" gives the log density and its gradient, and "variables" those in "names"."""
-    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
+    with pytensor.config.change_flags(**_FLAGS):
         if changed:
             return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
         model = write_model(inputs, shown=False)
@@ -65,7 +67,7 @@ def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
 
     "natural" gives the natural parameters, and "density" the log prior plus their quadratic, with its gradient.
     """
-    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
+    with pytensor.config.change_flags(**_FLAGS):
         model = write_model(inputs, shown=False)
         values, arrays = [model.rvs_to_values[model[name]] for name in inputs.point], _arrays(model, inputs)
         exact = rewrite_pregrad(_with_fitted_rows(model.logp(), arrays))
