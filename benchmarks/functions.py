@@ -21,6 +21,7 @@ import pymc as pm
 from arviz_stats.base import array_stats
 
 import misfit_bayes as mb
+from misfit_bayes.curves.trends import Trends
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "models"))
 warnings.simplefilter("ignore")
@@ -51,13 +52,16 @@ def simulate(name, n_subjects):
 
 
 def timed_fit(family, data):
-    mb.JointModel(family).fit(data, 1, draws=8, chains=1, progressbar=False)
+    model = mb.JointModel(family, priors={"residual_scale": 0})  # The explicit models have no residual in eta.
+    model.fit(data, 1, draws=8, chains=1, progressbar=False)
     start = time.process_time()
-    return mb.JointModel(family).fit(data, 1, cores=1, progressbar=False), time.process_time() - start
+    return model.fit(data, 1, cores=1, progressbar=False), time.process_time() - start
 
 
 def draws(fit):
-    imputations = fit.impute(1000, 1)
+    """With the trend as the explicit models have it, which is not straightened."""
+    trends = Trends(tuple(replace(trend, shown_heights=None) for trend in fit.scaling.trends.by_curve))
+    imputations = replace(fit, scaling=replace(fit.scaling, trends=trends)).impute(1000, 1)
     averages = [imputations.draw(m)[:, 0, 0] / np.sqrt(np.ptp(fit.data.domain)) for m in range(1000)]
     return dict(fit.idata["posterior"].items()) | {"average": np.reshape(averages, (4, 250, -1))}
 
