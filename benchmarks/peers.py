@@ -6,6 +6,7 @@ python benchmarks/peers.py speed
 
 import argparse
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
@@ -52,7 +53,8 @@ def speed():
     table = read("peer_scale.csv").pivot(index=["family", "N"], columns="peer", values="fit_cpu_seconds")
     for family, size in table.index:
         data = mb.read_curves(read(f"scale_{family}_N{size}.csv.gz"))
-        mb.JointModel().fit(data, 1, draws=25, tune=20, progressbar=False)  # So that compiling is not timed.
+        with warnings.catch_warnings(action="ignore", category=mb.ConvergenceWarning):
+            mb.JointModel().fit(data, 1, draws=25, tune=20, progressbar=False)  # So that compiling is not timed.
         start = time.process_time()
         fit = mb.JointModel().fit(data, 1, cores=1, progressbar=False)
         table.loc[(family, size), ["joint", "converged"]] = time.process_time() - start, float(fit.converged)
