@@ -1,6 +1,6 @@
 """Out-of-fold risks on two trials, beside those of R packages on the same folds, if you have them.
 
-Run: python benchmarks/landmarks.py DATA/landmark [prothro] [pbc7]. README.md describes the files.
+Run: python benchmarks/landmarks.py DATA/landmark [prothro] [pbc7] [--seed 1]. README.md describes the files.
 """
 
 import argparse
@@ -31,11 +31,11 @@ def print_scores(result, data, horizon, peers):
     print(score_table(scores).filter(regex="^(auc|brier)").round(4).to_string(), flush=True)
 
 
-def compare(folder, name):
+def compare(folder, name, seed):
     table, (covariates, horizon) = pd.read_csv(folder / f"{name}.csv"), TRIALS[name]
     markers = [each for each in table if each not in ("subject", "time", "outcome", "followup", "fold", *covariates)]
     data = mb.read_curves(table, value=markers, covariates=covariates, followup="followup", landmark=2, domain=(0, 2))
-    result = mb.cross_validate(data, folds=folds_of(table), horizon=horizon, random_seed=1)
+    result = mb.cross_validate(data, folds=folds_of(table), horizon=horizon, random_seed=seed)
     print_scores(result, data, horizon, folder / f"{name}_peers.csv")
 
 
@@ -43,6 +43,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("trials", nargs="*", choices=TRIALS)
+    parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     for trial in options.trials or TRIALS:
-        compare(options.folder, trial)
+        compare(options.folder, trial, options.seed)

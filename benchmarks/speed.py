@@ -166,7 +166,9 @@ def waves(folder):
     pupils = table.pivot(index="id", columns="grade", values="read").add_prefix("read")
     pupils = pupils.join(table.groupby("id")[["math3", *covariates]].first())
     plain = smf.ols("math3 ~ read0 + read1 + read2 + sex + ses + cltype", pupils).fit()
-    plain_width = np.ptp(plain.t_test("read0 + read1 + read2").conf_int())
+    total = plain.t_test("read0 + read1 + read2")
+    (lower, upper), plain_width = total.conf_int()[0], np.ptp(total.conf_int())
+    yield {"data": "STAR, by least squares", "estimate": total.effect.item(), "lower": lower, "upper": upper}
     warm_up(data), warm_up(twin)
     for seed in (1, 2, 3):
         (result, seconds), (_, usual) = (timed(partial(fit, each, seed), time.process_time) for each in (data, twin))
