@@ -16,7 +16,8 @@ def test_importing_the_package_loads_nothing_heavy():
 
 def test_mypy_sees_the_types_in_a_users_script(tmp_path):
     script = tmp_path / "script.py"
-    script.write_text("import misfit_bayes as mb\nreveal_type(mb.JointModel().fit(mb.datasets.pbc()))\n")
-    command = [sys.executable, "-m", "mypy", "--no-site-packages", "--cache-dir", tmp_path, script]
-    found = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
-    assert "misfit_bayes.joint.fit.JointFit" in found.stdout
+    script.write_text("import misfit_bayes as mb\nreveal_type(mb.JointModel().fit(mb.datasets.pbc()).effects())\n")
+    found = subprocess.run(
+        [sys.executable, "-m", "mypy", script], capture_output=True, text=True, cwd=Path(__file__).parents[1]
+    )
+    assert "DataFrame" in found.stdout
