@@ -167,7 +167,8 @@ def waves(folder):
     pupils = pupils.join(table.groupby("id")[["math3", *covariates]].first())
     plain = smf.ols("math3 ~ read0 + read1 + read2 + sex + ses + cltype", pupils).fit()
     total = plain.t_test("read0 + read1 + read2")
-    (lower, upper), plain_width = total.conf_int()[0], np.ptp(total.conf_int())
+    lower, upper = total.conf_int()[0]
+    plain_width = upper - lower
     yield {"data": "STAR, by least squares", "estimate": total.effect.item(), "lower": lower, "upper": upper}
     warm_up(data), warm_up(twin)
     for seed in (1, 2, 3):
