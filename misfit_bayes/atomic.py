@@ -1,5 +1,6 @@
-"""Files that appear whole or not at all."""
+"""Files that appear whole or not at all, and digests that show whether they have stayed so."""
 
+import hashlib
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,6 +8,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from misfit_bayes.errors import InputError
+
+_DIGEST_SIZE = hashlib.sha256().digest_size
+
+
+def with_digest(content: bytes, name: str = "") -> bytes:
+    """The content, and then the SHA-256 digest of `name` and the content."""
+    return content + hashlib.sha256(name.encode() + content).digest()
+
+
+def verified(stored: bytes, name: str = "") -> bytes | None:
+    """The content that `with_digest` was given, or None if any byte or the name has changed since."""
+    content = stored[:-_DIGEST_SIZE]
+    return content if with_digest(content, name) == stored else None
 
 
 @contextmanager

@@ -6,7 +6,7 @@ Each table maps a name in the file to an attribute in the code. To rename an att
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 3
+FORMAT, FIRST_WITH_DIGEST = 4, 4
 VERSION_ATTRIBUTE, SETTINGS_ATTRIBUTE = "misfit_bayes_format", "misfit_bayes_settings"
 GROUPS = {"data": "misfit_data", "draws": "misfit_draws", "scaling": "misfit_scaling"}
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from misfit_bayes.atomic import write_file
+from misfit_bayes.atomic import verified, with_digest, write_file
 from misfit_bayes.curves.trends import Trends
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.formula import Formula
@@ -168,17 +168,9 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         tree[names.GROUPS[part]], settings[part] = _split(fields)
     tree[names.GROUPS["data"]]["labels"] = xr.DataArray(labels, dims="byte")
     tree.attrs = tree.attrs | {names.VERSION_ATTRIBUTE: names.FORMAT, names.SETTINGS_ATTRIBUTE: json.dumps(settings)}
-    checksums = {
-        node.path: {
-            name: {"fletcher32": True}
-            for name, array in node.data_vars.items()
-            if array.ndim and array.dtype.kind in "fiu"
-        }
-        for node in tree.subtree
-    }
     buffer = io.BytesIO()  # Our own: the view that xarray would return can crash Python 3.12 when it is collected.
-    tree.to_netcdf(buffer, engine="h5netcdf", encoding=checksums)
-    write_file(path, buffer.getvalue())
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    write_file(path, with_digest(buffer.getvalue()))
 
 
 def _restore[Fit: Posterior](
@@ -216,29 +208,45 @@ def _restore[Fit: Posterior](
     return fit
 
 
+def _hdf5_length(content: bytes) -> int:
+    """What the file's first block gives as its length. Where it does so depends on that block's version."""
+    at = 40 if content[8:9] == b"\0" else 28
+    return int.from_bytes(content[at : at + 8], "little")
+
+
+def _tree(path: str | os.PathLike[str]) -> xr.DataTree:
+    """HDF5 may crash or hang on a damaged file. So it sees only one with a right digest, or with none."""
+    foreign = InputError(f"{path} is not a fit saved by misfit_bayes. Give the file that fit.save() wrote.")
+    damaged = InputError(f"{path} is truncated or damaged, or another program has changed it. Copy it again, or refit.")
+    try:
+        with Path(path).expanduser().open("rb") as stream:
+            if (start := stream.read(4)) != b"\x89HDF":
+                raise foreign
+            stored = start + stream.read()
+    except OSError as error:
+        raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
+    content = verified(stored)
+    if content is None and len(stored) != _hdf5_length(stored):
+        raise damaged
+    with xr.open_datatree(io.BytesIO(content or stored), engine="h5netcdf", phony_dims="access") as tree:
+        if names.VERSION_ATTRIBUTE not in tree.attrs:
+            raise foreign
+        if (version := int(tree.attrs[names.VERSION_ATTRIBUTE])) > names.FORMAT:
+            raise InputError(
+                f"{path} has format {version}, newer than the {names.FORMAT} that this release reads. "
+                "Upgrade misfit_bayes."
+            )
+        if content is None and version >= names.FIRST_WITH_DIGEST:
+            raise damaged
+        return tree.load()
+
+
 def read[Fit: Posterior](
     path: str | os.PathLike[str], fit_class: Callable[[Curves], type[Fit]], make_model: type[Settings], function: Any
 ) -> Fit:
     """The file's fit and model, as instances of these classes. `function` is its family, or None."""
-    file = Path(path).expanduser()
     try:
-        with file.open("rb") as stream:
-            is_hdf5 = stream.read(4) == b"\x89HDF"
-    except OSError as error:
-        raise InputError(f"Can't open {path}: {error.strerror}. Check the path.") from None
-    foreign = InputError(f"{path} is not a fit saved by misfit_bayes. Give the file that fit.save() wrote.")
-    if not is_hdf5:
-        raise foreign
-    try:
-        with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as tree:
-            if names.VERSION_ATTRIBUTE not in tree.attrs:
-                raise foreign
-            if (version := int(tree.attrs[names.VERSION_ATTRIBUTE])) > names.FORMAT:
-                raise InputError(
-                    f"{path} has format {version}, newer than the {names.FORMAT} that this release reads. "
-                    "Upgrade misfit_bayes."
-                )
-            return _restore(tree.load(), fit_class, make_model, function)
+        return _restore(_tree(path), fit_class, make_model, function)
     except InputError:
         raise
     except Exception as error:  # HDF5, xarray and JSON each fail in their own way.

@@ -14,6 +14,7 @@ import xarray as xr
 
 import misfit_bayes as mb
 from misfit_bayes.joint import format as names
+from tests.damage import damaged
 from tests.joint.saved_numbers import numbers, zero_inflated
 
 # A short survival fit of simulated data with two curves and a categorical covariate. Never write it again.
@@ -105,12 +106,12 @@ def test_bad_files_get_clear_messages(tmp_path):
     path, content = tmp_path / "fit.nc", FORMAT_1.read_bytes()
     with pytest.raises(mb.InputError, match="Can't open"):
         mb.load(path)
-    for damaged, message in (
+    for bad, message in (
         (content[: len(content) // 2], "truncated"),
         (b"", "not a fit"),
         (b"a,b\n1,2\n", "not a fit"),
     ):
-        path.write_bytes(damaged)
+        path.write_bytes(bad)
         with pytest.raises(mb.InputError, match=message):
             mb.load(path)
     xr.Dataset({"a": ("x", [1.0])}).to_netcdf(path, engine="h5netcdf")
@@ -118,11 +119,44 @@ def test_bad_files_get_clear_messages(tmp_path):
         mb.load(path)
     path.write_bytes(content)
     with h5py.File(path, "r+") as file:
-        file.attrs["misfit_bayes_format"] = 4
+        file.attrs["misfit_bayes_format"] = names.FORMAT + 1
     with pytest.raises(mb.InputError, match="Upgrade"):
         mb.load(path)
     with pytest.raises(mb.InputError, match="Can't write"):
         mb.load(FORMAT_1).save(tmp_path / "absent" / "fit.nc")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    mb.load(FORMAT_1).save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_damaged_file_is_refused_before_hdf5_reads_it(saved, monkeypatch):
+    content, rng = saved.read_bytes(), np.random.default_rng(0)
+    monkeypatch.setattr(xr, "open_datatree", lambda *_, **__: pytest.fail("HDF5 was given a damaged file"))
+    ends = [content[:-5], content[:-4096] + bytes(4096), content[:-1] + bytes([content[-1] ^ 1]), content + b"\n"]
+    for each in [*ends, *(damaged(content, rng) for _ in range(200))]:
+        saved.write_bytes(each)
+        with pytest.raises(mb.InputError, match=r"damaged|not a fit"):
+            mb.load(saved)
+
+
+def test_a_file_that_lost_its_digest_is_refused(saved):
+    saved.write_bytes(saved.read_bytes()[:-32])
+    with pytest.raises(mb.InputError, match="another program has changed it"):
+        mb.load(saved)
+
+
+def test_a_file_that_another_program_changed_is_refused(saved):
+    with h5py.File(saved, "r+") as file:
+        file["misfit_draws/beta"][...] = 0
+    with pytest.raises(mb.InputError, match="another program has changed it"):
+        mb.load(saved)
+
+
+def test_arviz_opens_a_saved_fit(saved):
+    xr.testing.assert_identical(az.from_netcdf(saved)["posterior"], mb.load(FORMAT_1).idata["posterior"])
 
 
 def test_a_kill_during_a_save_leaves_the_earlier_file_whole(tmp_path):
