@@ -1,7 +1,7 @@
 """The numbers that a saved fit must keep giving.
 
-`format_1/numbers.json` holds them as commit c2e2d1e gave them, and `format_2/` as 6adbe58 did.
-`format_3/` has the fits whose models that format added.
+`format_1/numbers.json` holds them as commit c2e2d1e gave them, `format_2/` as 6adbe58 did, and `format_3/` as
+979c63e did.
 """
 
 import numpy as np

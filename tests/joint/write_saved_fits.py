@@ -88,9 +88,60 @@ def _history():
     return mb.JointModel(history=["slope", "weighted"], window=0.5).fit(data, 1, **_SMALL)
 
 
+def _history_with_options():
+    """A hazard that follows the value and the average, in two arms and six sites, with a limit and heavy tails."""
+    table = cohort(np.random.default_rng(2), size=60, confounder="one").table
+    table = table.assign(arm=table["subject"] % 2, site=table["subject"] % 6, w=table["w"].mask(table["subject"] < 4))
+    options = {"followup": "followup", "limits": (-1, None), "merge_within": 0.02}
+    data = mb.read_curves(table, covariates=["w", "arm"], cluster="site", **options)
+    return mb.JointModel(history=["value", "average"], by="arm", noise="student_t").fit(data, 1, **_SMALL)
+
+
+def _with_columns(family):
+    table, rng = _glm(family).to_frame(), np.random.default_rng(1)
+    columns = {
+        "age": rng.uniform(20, 80, 61),
+        "body mass": rng.uniform(18, 35, 61),
+        "crp": np.where(np.arange(61) % 6, rng.lognormal(0, 1.2, 61), np.nan),
+        "arm": rng.choice(["high", "low", "placebo"], 61),
+        "ward": rng.integers(1, 4, 61),
+        "years": rng.uniform(1, 3, 61),
+    }
+    return table.assign(**{name: values[table["subject"]] for name, values in columns.items()})
+
+
+def _formula(formula):
+    return mb.JointModel().fit(mb.read_curves(_with_columns("gaussian"), formula=formula, domain=(0, 1)), 1, **_SMALL)
+
+
+def _dated():
+    """Dates in a long table, counts with exposure, a skewed covariate with blanks, and a kept column."""
+    table, born = _with_columns("poisson"), pd.Timestamp("2001-02-03")
+    table = table.assign(time=born + pd.to_timedelta((1000 * table["time"]).round(), "D"), born=born, test="hdl")
+    options = {"curve": "test", "origin": "born", "exposure": "years", "keep": ["arm"], "categorical": ["ward"]}
+    return mb.JointModel("poisson").fit(mb.read_curves(table, covariates=["crp", "ward"], **options), 1, **_SMALL)
+
+
+def _third_status():
+    """It counts as censoring."""
+    table = _glm("survival", betas=[1.0], censoring=0.6).to_frame()
+    table["outcome"] += 2 * (table["outcome"] == 0) * (table["subject"] % 2)
+    options = {"event": 1, "competing": [], "followup": "followup", "landmark": 1, "domain": (0, 1)}
+    return mb.JointModel().fit(mb.read_curves(table, **options), 1, **_SMALL)
+
+
 FITS = {name.replace(" ", "_"): partial(_case, name) for name in CASES}
 FITS |= {"shapes": _shapes, "seasons": _seasons, "wide": _wide, "function": _function, "changed": _changed}
-FITS |= {"extra_zeros": _extra_zeros, "history": _history}
+FITS |= {"extra_zeros": _extra_zeros, "history": _history, "history_with_options": _history_with_options}
+FITS |= {
+    "splines": partial(_formula, "bs(age, df=4) + poly(`body mass`, 2) + C(arm, Treatment('placebo')) + log(crp)"),
+    "interactions": partial(_formula, "cr(age, df=3) * C(ward) + scale(`body mass`):arm + I(center(years) ** 2)"),
+    "arithmetic": partial(
+        _formula, "I((age > 50) + (years > 2)) + maximum(age, 60) + np.sqrt(years) + I(arm == 'low')"
+    ),
+    "dated": _dated,
+    "third_status": _third_status,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mb.MisfitWarning)
