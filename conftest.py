@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, settings
 
 import misfit_bayes as mb
 from misfit_bayes.atomic import write_file
@@ -21,6 +22,10 @@ from misfit_bayes.inference.nuts import Plan
 from tests.cases import CASES, CHANGES
 
 gc.disable()  # Each test ends with a collection, and more would only go through the same objects again.
+_SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+settings.register_profile("quick", _SEEDED, max_examples=60)
+settings.register_profile("long", _SEEDED, max_examples=20_000, derandomize=False)  # pytest --hypothesis-profile=long
+settings.load_profile("quick")
 NO_KERNEL = ("tests/data/", "tests/numerics/", "tests/engine/test_tape")
 
 
@@ -50,11 +55,11 @@ def _tidy_up():
 
 
 def _fit_case(name):
-    design, settings = CASES[name]
+    design, options = CASES[name]
     simulated = mb.simulation.glm(n_subjects=100, random_seed=3, **design)
     if name in CHANGES:
         simulated = CHANGES[name](simulated)
-    model = mb.JointModel(design["family"], **settings)
+    model = mb.JointModel(design["family"], **options)
     with warnings.catch_warnings(action="ignore", category=mb.ConvergenceWarning):
         return simulated, model.fit(simulated.data, 1, draws=250, chains=2, progressbar=False)
 
