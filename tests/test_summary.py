@@ -108,7 +108,3 @@ def test_every_family_and_option_has_a_summary(name):
 )
 def test_numbers_of_ordinary_size_have_no_exponent(value, plain, with_zeros):
     assert (format_number(value), format_number(value, zeros=True)) == (plain, with_zeros)
-
-
-def test_the_released_summary_per_doubling_still_works(fit):
-    np.testing.assert_allclose(np.exp(fit.doubling_summary()[1][ENDS]), fit.summary()[ENDS][:2])

@@ -140,7 +140,7 @@ class SplineHazard:
         return len(self.knots) - _DEGREE - 1
 
     def exposure(self, time: np.ndarray) -> np.ndarray:
-        return hazard_basis(self.knots, time)[1]
+        return BSpline(self.knots, np.eye(self.size), _DEGREE).antiderivative()(time)
 
     def last_seen(self, time: np.ndarray) -> np.ndarray:
         return time
@@ -150,18 +150,6 @@ class SplineHazard:
 
 
 type Hazard = StepHazard | SplineHazard
-
-
-def hazard_knots(event_times: np.ndarray) -> np.ndarray:
-    """Knots for a `SplineHazard`, the inner ones at the quintiles of the event times. Users' scripts import this."""
-    inner = np.unique(np.quantile(event_times, [0.2, 0.4, 0.6, 0.8]))
-    return np.r_[np.zeros(_DEGREE + 1), inner[(inner > 0) & (inner < 1)], np.ones(_DEGREE + 1)]
-
-
-def hazard_basis(knots: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The splines and their integrals from 0, each (time, spline). The splines sum to one."""
-    splines = BSpline(knots, np.eye(len(knots) - _DEGREE - 1), _DEGREE)
-    return splines(time), splines.antiderivative()(time)
 
 
 def incidence_steps(before: np.ndarray, after: np.ndarray) -> np.ndarray:

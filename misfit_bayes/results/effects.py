@@ -336,16 +336,6 @@ class CoefficientEstimate(DoseResponse, Summarised):
             *cautions,
         ]
 
-    def doubling_summary(self) -> list[Block]:
-        """The effects of any logged curves per doubling, on the scale of the linear predictor, for print."""
-        table = self.effects()
-        if "per_doubling" not in table or self.response.history:
-            return []
-        labels = table.dropna(subset="per_doubling").loc[:, :"effect"]
-        labels["effect"] = labels["effect"].str.replace("+1", "x2")
-        shown = labels.assign(**{source: table[name] for name, source in _PER_DOUBLING.items()})
-        return ["Per doubling: values twice as high throughout, or a ratio of last to first twice as large.", shown]
-
 
 def _evaluate(trajectory: Trajectory, time: np.ndarray) -> np.ndarray:
     if isinstance(trajectory, pd.Series):
