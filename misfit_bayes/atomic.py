@@ -23,6 +23,13 @@ def verified(stored: bytes, name: str = "") -> bytes | None:
     return content if with_digest(content, name) == stored else None
 
 
+def check_ending(path: str | os.PathLike[str], format_name: str, *endings: str) -> None:
+    """Refuse a file's name that promises another format. One without an ending, such as "run_0.5", promises none."""
+    ending = Path(path).suffix.lower()
+    if ending not in endings and any(map(str.isalpha, ending)):
+        raise InputError(f"This is written as {format_name}, and {path} names another format. End it in {endings[0]}.")
+
+
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
     """Turn a failure to write there into one line."""

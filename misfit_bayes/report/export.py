@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from misfit_bayes.atomic import write_file
-from misfit_bayes.errors import InputError, check_type
+from misfit_bayes.atomic import check_ending, write_file
+from misfit_bayes.errors import check_type
 from misfit_bayes.results.labels import tidy
 
 _FORMULA = re.compile(r"(?![+-]\d+(\.\d+)?\Z)(\s*[=+\-@]|[\t\r])")
@@ -40,8 +40,7 @@ def write_table(table: Any, path: str | os.PathLike[str]) -> None:
     --------
     >>> write_table(mb.compare(fit).table, "comparison.csv")  # doctest: +SKIP
     """
-    if str(path).lower().endswith((".xlsx", ".xls", ".parquet")):
-        raise InputError(f"Tables are written as CSV. End {path} in .csv.")
+    check_ending(path, "CSV", ".csv", ".txt")
     if isinstance(table, xr.Dataset):
         table = tidy(table)
     elif not isinstance(table, pd.DataFrame):

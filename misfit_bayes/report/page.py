@@ -11,7 +11,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
-from misfit_bayes.atomic import write_file
+from misfit_bayes.atomic import check_ending, write_file
 from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.comparison.shapes import ShapeComparison
@@ -95,7 +95,7 @@ def write_report(
     shapes: ShapeComparison | None = None,
     cross_validation: CrossValidation | None = None,
 ) -> Path:
-    """Write a report of a fit or a comparison. It needs no network, and its figures show subjects' data.
+    """Write an HTML report of a fit or a comparison. It needs no network, and its figures show subjects' data.
 
     `periods` are edges, as for `fit.periods`. The other options add the results of those steps.
 
@@ -105,6 +105,7 @@ def write_report(
     """
     comparison, fit = (result, result.fit) if isinstance(result, Comparison) else (None, result)
     check_type(fit, JointFit, "a joint fit or a comparison")
+    check_ending(path, "HTML", ".html", ".htm")
     if periods is not None:
         fit.periods(periods)  # To refuse them before any work.
     if comparison is None and fit.response.family.built_in and fit.n_components >= fit.data.n_curves:

@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -71,6 +72,21 @@ def test_exported_labels_stay_text(tmp_path):
         tmp_path / "t.csv",
     )
     assert (tmp_path / "t.csv").read_text().split() == ["id,'@x,kind", "'=1+1,-1.5,'+a", "007,2.0,-5", "'-a,3.0,b"]
+
+
+@pytest.mark.parametrize("ending", ["docx", "pdf", "XLSX", "tsv", "rds", "csv.gz"])
+def test_no_file_is_written_under_the_name_of_another_format(fit, tmp_path, ending):
+    writers = {"CSV": partial(mb.write_table, fit.summary()), "HTML": partial(mb.write_report, fit), "netCDF": fit.save}
+    for name, write in writers.items():
+        with pytest.raises(mb.InputError, match=f"written as {name}"):
+            write(tmp_path / f"result.{ending}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["TABLE.CSV", "table", "table_0.5"])
+def test_a_name_that_promises_no_other_format_is_written(tmp_path, name):
+    mb.write_table(pd.DataFrame({"a": [1]}), tmp_path / name)
+    assert (tmp_path / name).read_text().split() == ["a", "1"]
 
 
 def test_a_report_says_that_no_scenario_was_run(fit, tmp_path):
