@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from numbers import Integral
@@ -103,7 +103,15 @@ def as_finished[T](
                 future.cancel()
 
 
-def run_all[T](function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], executor: Any) -> list[T]:
-    """The results, in the order of the tasks."""
-    results = dict(as_finished(function, tasks, executor))
+def run_all[T](
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], executor: Any, progress: str | None = None
+) -> list[T]:
+    """The results, in the order of the tasks. `progress` is the title of a bar that counts them."""
+    running: Iterable[tuple[int, T]] = as_finished(function, tasks, executor)
+    if progress:
+        from rich.console import Console
+        from rich.progress import track
+
+        running = track(running, progress, len(tasks), console=Console(stderr=True), transient=True)
+    results = dict(running)
     return [results[position] for position in range(len(tasks))]

@@ -10,7 +10,7 @@ import pandas as pd
 from misfit_bayes.comparison.folds import Folds, Horizons, check_horizons, plan_folds, splits_clusters
 from misfit_bayes.comparison.landmarks import at_risk, check_landmarks, from_landmark
 from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
-from misfit_bayes.comparison.refitting import data_and_model
+from misfit_bayes.comparison.refitting import refit_of
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
 from misfit_bayes.comparison.side_by_side import matching_two_stage, same_regression
 from misfit_bayes.data.clusters import cluster_index
@@ -23,7 +23,8 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.model import JointModel
-from misfit_bayes.parallel import Seed, resolve_seed, run_all
+from misfit_bayes.joint.sampling import Sampling
+from misfit_bayes.parallel import Seed, run_all
 from misfit_bayes.results.labels import mark, outcome_label, warning_unless
 from misfit_bayes.results.prediction import Predictor
 from misfit_bayes.shapes import flat_numbers
@@ -119,12 +120,11 @@ def _plain_fits(train: Curves, response: Response, seed: int, notes: list[str]) 
 
 
 def _fold(
-    data: Curves, held: np.ndarray, model: JointModel, two_stage: TwoStage | None, plan: _Plan, seed: int,
-    cores: int | None,
-) -> _FoldResult:  # fmt: skip
+    data: Curves, held: np.ndarray, model: JointModel, two_stage: TwoStage | None, plan: _Plan, sampling: Sampling
+) -> _FoldResult:
     data = for_subset(data, ~held)  # All of a rare level's subjects may be held out.
     train, test = data.take(np.flatnonzero(~held)), data.take(np.flatnonzero(held))
-    fit = model.fit(train, seed, cores=cores, progressbar=False)
+    fit, seed = model._fit(train, sampling), sampling.seed
     others, notes, tables = dict[str, Predictor](), list[str](), []
     if two_stage is not None and not fit.response.history:
         others["two-stage"] = pooled = two_stage.fit(train, seed)
@@ -168,6 +168,7 @@ def cross_validate(
     random_seed: Seed = None,
     executor: Any = None,
     cores: int | None = None,
+    progressbar: bool = True,
 ) -> CrossValidation:
     """Predict each fold of subjects, from their visits alone, with each model fitted to the others.
 
@@ -178,6 +179,8 @@ def cross_validate(
 
     Parameters
     ----------
+    data, model
+        Or a fit, for its data, its settings, its sampling and its seed.
     folds
         A number of random folds; or your own, as the name of a covariate or a column in `keep`, as a Series or dict by
         subject, or in the order of `data.subjects`. Random folds hold out whole clusters.
@@ -195,8 +198,8 @@ def cross_validate(
     >>> cross_validate(mb.datasets.pbc(), folds=2, random_seed=1).table.index.tolist()
     ['joint', 'two-stage', 'covariates alone', 'last value', 'mean and last value']
     """
-    (data, model), seed = data_and_model(data, model, "cross_validate"), resolve_seed(random_seed)
-    response = model.response(data)
+    data, model, sampling = refit_of(data, model, random_seed, cores, "cross_validate")
+    response, seed = model.response(data), sampling.seed
     family = response.family
     model = replace(model, family=family.name if family.built_in else family, prevalence=None)
     if family.built_in:
@@ -204,8 +207,8 @@ def cross_validate(
         two_stage = same_regression(two_stage, family.name, model)
     family.check_computable()
     fold, labels, plan = plan_scoring(data, response, folds, landmark, horizon, seed)
-    tasks = [(data, fold == k, model, two_stage, plan, seed + k, cores) for k in range(len(labels))]
-    results = run_all(_fold, tasks, executor)
+    tasks = [(data, fold == k, model, two_stage, plan, replace(sampling, seed=seed + k)) for k in range(len(labels))]
+    results = run_all(_fold, tasks, executor, "Folds" if progressbar else None)
 
     converged, scored = all(result.checks.converged for result in results), []
     times = [(start, end) for start, horizons in plan.items() for end in horizons]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.comparison.loo import Loo, ranking
-from misfit_bayes.comparison.refitting import data_and_model
+from misfit_bayes.comparison.refitting import refit_of
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import Histories, check_history, looks_back
 from misfit_bayes.display import Block, Summarised, counted, in_words
@@ -19,7 +19,7 @@ from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.groups import log_likelihood, scored
 from misfit_bayes.joint.model import JointModel
 from misfit_bayes.joint.sampling import Sampling, refitting_on
-from misfit_bayes.parallel import Seed, resolve_seed, run_all, stream
+from misfit_bayes.parallel import Seed, run_all, stream
 from misfit_bayes.results.labels import mark
 from misfit_bayes.results.periods import period_edges
 from misfit_bayes.shapes import NAMES, ShapeChoice, Shapes, check_shape, shape_name
@@ -41,8 +41,8 @@ class ShapeComparison(Summarised):
         from that subject's visits. `elpd_diff` is that less the best, `se_diff` its paired standard error, and `weight`
         the shape's share in the mixture that predicts best (stacking), which is no probability that it is true.
     fits
-        The `JointFit` of each shape. All but the first have fewer draws, since the curves' mean and variance need
-        checking only once.
+        The `JointFit` of each shape. By default all but the first have fewer draws, since the curves' mean and variance
+        need checking only once.
     doubts
         Why the ranking may be less sure than its standard errors say.
     """
@@ -175,13 +175,14 @@ def compare_shapes(
     random_seed: Seed = None,
     executor: Any = None,
     cores: int | None = None,
+    progressbar: bool = True,
 ) -> ShapeComparison:
     """Fit the joint model with each shape of beta, and rank them by leave-one-out prediction of the outcome.
 
     Parameters
     ----------
     data, model
-        Or a fit, for its data and its other settings.
+        Or a fit, for its data, its other settings, its sampling and its seed.
     shapes
         A list of what `JointModel` takes as `shape`, or a dict of those by your own names. The default is "smooth",
         "constant", "linear", "first", "last", "none" (no effect) and "periods" (the domain's thirds); and the
@@ -194,8 +195,7 @@ def compare_shapes(
     >>> compare_shapes(mb.datasets.pbc(), shapes=["first", "last"], random_seed=1).table.index.tolist()
     ['last', 'first']
     """
-    data, model = data_and_model(data, model, "compare_shapes")
-    sampling = Sampling(resolve_seed(random_seed), cores=cores)
+    data, model, sampling = refit_of(data, model, random_seed, cores, "compare_shapes")
     models = (_with_histories if data.events_during_visits else _with_shapes)(shapes, data, model)
     for each in models.values():  # Refuse a bad one before any fit.
         each.forms(data)
@@ -203,8 +203,9 @@ def compare_shapes(
     ground = first._groundwork(data)
     tasks = [(data, each, replace(sampling, brief=each is not first), ground) for each in models.values()]
     with refitting_on(executor, cores, data, model) as chosen:
-        results = dict(zip(models, run_all(_fit_and_score, tasks, chosen), strict=True))
+        done = run_all(_fit_and_score, tasks, chosen, "Shapes" if progressbar else None)
 
+    results = dict(zip(models, done, strict=True))
     fits, notes = {name: fit for name, (fit, _) in results.items()}, []
     if shapes is None and not data.events_during_visits:
         notes.append("'periods' are the domain's thirds, and 'none' is no effect of the curves at all.")

@@ -49,7 +49,7 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
         The sampler's own parameters, on the standardised scale.
     sampler
         The settings of the run that made the draws, and the seed. Its "method" is "nuts", or "importance" with the
-        weights' "efficiency" and "pareto_k".
+        weights' "efficiency" and "pareto_k". "refits" are the settings that `cross_validate` and the like repeat.
     notes
         What was chosen, and why.
     """

@@ -231,6 +231,9 @@ class JointModel(Settings):
             notes += causes
             warn(" ".join([checks.verdict, *checks.advice, *causes]), ConvergenceWarning)
         idata, settings = make_idata(units, posterior, statistics, checks.converged), run.settings
+        settings["refits"] = sampling.for_refits
+        if proposes and settings["method"] == "nuts":  # A refit's proposal would fail too.
+            settings["refits"]["sampler"] = "nuts"
         if changed:
             settings["changed"] = True
         if settings["method"] == "importance":

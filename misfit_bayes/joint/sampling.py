@@ -7,7 +7,8 @@ from typing import Any
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import check_choice, check_count, check_probability
 from misfit_bayes.inference.proposal import LARGE
-from misfit_bayes.parallel import available_cores, check_executor, two_threads
+from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.parallel import Seed, available_cores, check_executor, resolve_seed, two_threads
 from misfit_bayes.standard.settings import Settings
 
 SAMPLERS = ("auto", "nuts")
@@ -41,6 +42,20 @@ class Sampling:
         self.cores = available_cores() if self.cores is None else check_count("cores", self.cores, 1, 10_000)
         check_executor(self.executor)
         check_choice("sampler", self.sampler, SAMPLERS)
+
+    @property
+    def for_refits(self) -> dict[str, Any]:
+        """What a fit keeps of these, as `sampler["refits"]`. The rest belongs to the machine."""
+        return {name: getattr(self, name) for name in ("draws", "tune", "chains", "target_accept", "sampler")}
+
+    @classmethod
+    def like(cls, source: Posterior | Curves, random_seed: Seed, cores: int | None) -> "Sampling":
+        """A fit's own settings, and its seed unless another is given. For data, the defaults."""
+        if isinstance(source, Curves):
+            return cls(resolve_seed(random_seed), cores=cores)
+        used = source.sampler
+        seed = resolve_seed(used["random_seed"] if random_seed is None else random_seed)
+        return cls(seed, cores=cores, **used.get("refits", {"chains": used["chains"]}))
 
 
 def refitting_on(executor: Any, cores: int | None, data: Curves, model: Settings) -> AbstractContextManager[Any]:

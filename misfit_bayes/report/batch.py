@@ -92,7 +92,7 @@ class Analysis:
     def _refit(self, fit: JointFit, folder: ResultsFolder, executor: Any, cores: int | None) -> dict[str, Any]:
         """The steps that fit again, by their names in `write_report`."""
         done: dict[str, Any] = {}
-        shared = {"random_seed": fit.sampler["random_seed"], "executor": executor, "cores": cores}
+        shared: dict[str, Any] = {"executor": executor, "cores": cores, "progressbar": sys.stderr.isatty()}
 
         def keep(name: str, result: Any) -> None:
             print(f"\n{result}", flush=True)
@@ -100,7 +100,7 @@ class Analysis:
             done[name] = result
 
         if self.sensitivity:
-            keep("sensitivity", mb.sensitivity_analysis(fit, executor=executor, progressbar=sys.stderr.isatty()))
+            keep("sensitivity", mb.sensitivity_analysis(fit, **shared))
             folder.write("tipping_points.csv", done["sensitivity"].tipping_points)
         if self.compare_shapes:
             keep("shapes", mb.compare_shapes(fit, **shared))

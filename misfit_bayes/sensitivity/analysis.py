@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 
 from misfit_bayes.display import Block, Summarised, counted, format_number
 from misfit_bayes.errors import MAX_BASIS, MAX_COMPONENTS, MAX_IMPUTATIONS, check_choice, check_count, check_type
 from misfit_bayes.joint.fit import JointFit
-from misfit_bayes.joint.sampling import refitting_on
-from misfit_bayes.parallel import Seed, as_finished, resolve_seed
+from misfit_bayes.joint.sampling import Sampling, refitting_on
+from misfit_bayes.parallel import Seed, run_all
 from misfit_bayes.pooling.imputations import count_components
 from misfit_bayes.results.labels import effect_labels, mark, warning_unless
 from misfit_bayes.sensitivity.delta import DeltaShift, conclusion, signed
@@ -206,7 +204,7 @@ def sensitivity_analysis(
     n_imputations, n_components
         For the scenarios that pool imputations. The default is two components.
     random_seed
-        The default is the fit's own.
+        The default is the fit's own. Refits also keep any `draws`, `tune`, `chains` or `target_accept` it was given.
     executor, cores
         Where to run the scenarios, and how many chains each refit runs at once.
 
@@ -228,16 +226,13 @@ def sensitivity_analysis(
     for scenario in chosen:
         if isinstance(scenario, DeltaShift):
             scenario.members(fit)
-    seed = resolve_seed(fit.sampler["random_seed"] if random_seed is None else random_seed)
+    sampling = Sampling.like(fit, random_seed, cores)
     count = count_components(n_components or fit.pooled_components, fit.units.common_components(fit.draws)[0])
-    context = Context(fit, seed, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count, cores)
-    console = Console(stderr=True)
+    context = Context(fit, sampling, check_count("n_imputations", n_imputations, 2, MAX_IMPUTATIONS), count)
     order = sorted(range(len(chosen)), key=lambda position: not chosen[position].is_slow)
     with refitting_on(executor, cores, fit.data, fit.model) as executor:
-        running = as_finished(_run, [(chosen[position], context) for position in order], executor)
-        done = dict(
-            track(running, "Scenarios", len(chosen), console=console, transient=True) if progressbar else running
-        )
+        tasks = [(chosen[position], context) for position in order]
+        done = run_all(_run, tasks, executor, "Scenarios" if progressbar else None)
     findings = [finding for turn in np.argsort(order).tolist() for finding in done[turn]]
 
     bases = {"posterior": fit.effects()}

@@ -24,10 +24,13 @@ class Context:
     """The base fit, and the means to vary it. Scenarios that impute share random numbers with `pooled`."""
 
     fit: JointFit
-    seed: int
+    sampling: Sampling
     n_imputations: int
     n_components: float
-    cores: int | None
+
+    @property
+    def seed(self) -> int:
+        return self.sampling.seed
 
     @cached_property
     def imputations(self) -> Imputations:
@@ -42,8 +45,8 @@ class Context:
     def refit(self, data: Curves | None = None, **settings: Any) -> JointFit:
         """With these changes to the base model. Its components and trends are not chosen again.
 
-        It has draws enough for its effects and its noise. They come from two chains: in more and shorter ones, R-hat
-        would often fail by chance.
+        Unless the user chose the draws or the chains, it has draws enough for its effects and its noise. They come from
+        two chains: in more and shorter ones, R-hat would often fail by chance.
         """
         if self.fit.lacks_change:
             raise CannotRun("a refit can't carry your changes to the PyMC model over, unless they are given as change=")
@@ -51,8 +54,8 @@ class Context:
             raise CannotRun("a refit needs the family's function, which mb.load takes as family=")
         fit = self.fit
         model = replace(fit.model, **{"n_components": fit.components_by_curve or fit.n_components} | settings)
-        sampler = "nuts" if fit.sampler.get("method") == "nuts" else "auto"  # A proposal was unwanted, or failed.
-        sampling = Sampling(self.seed, chains=2, cores=self.cores, sampler=sampler, brief=True)
+        is_default = (self.sampling.draws, self.sampling.chains) == (None, Sampling.chains)
+        sampling = replace(self.sampling, chains=2 if is_default else self.sampling.chains, brief=True)
         # Where the base fit knew its noise, it sought no shape for it.
         like = fit.scaling if data is None and fit.model.noise_sd in (None, model.noise_sd) else None
         return model._fit(data or fit.data, sampling, ground=model._groundwork(data or fit.data, like))
