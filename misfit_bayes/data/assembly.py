@@ -24,6 +24,7 @@ from misfit_bayes.data.followup import (
     window_advice,
     within_domain,
 )
+from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.kept import read_kept
 from misfit_bayes.data.limits import apply_limits, limits_by_curve
 from misfit_bayes.data.outcome import Outcomes, read_outcome
@@ -50,6 +51,7 @@ class Request(NamedTuple):
     event: Any = None
     competing: Sequence[Any] = ()
     new: bool = False
+    formula: Formula | None = None
 
 
 def inside_domain(time: np.ndarray, domain: tuple[float, float], outside: str, new: bool) -> np.ndarray:
@@ -132,6 +134,8 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
     """The data; warnings about their labels and codes; and where each visit came from."""
     schema, domain, landmark, new = request.schema, request.domain, request.landmark, request.new
     roster, selection = _roster(visits, subjects, schema, new)
+    if request.formula:
+        request.formula.check_meaning([name for each in roster.tables for name in each.header])
     table, names, clock = roster.visits, selection.names, read_clock(roster, schema, selection.curve == OTHER)
     if landmark is not None and not (schema.followup or new):
         raise InputError(

@@ -67,16 +67,6 @@ def _in_whole_sets(data: Curves, name: str) -> tuple[Curves, list[str]]:
     raise InputError(f"Fewer than {_FEWEST} sets of {name!r} have a case and a control. Check the column.")
 
 
-def check_matching(data: Curves) -> None:
-    """Refuse a covariate that never differs within a set."""
-    if not data.schema.matched:
-        return
-    known = ~np.isnan(data.outcome)
-    spread = pd.DataFrame(data.covariates[known]).groupby(cluster_index(data)[known]).std().max()
-    if same := [name for name, sd in zip(data.covariate_names, spread, strict=True) if not sd > 0]:
-        raise InputError(f"{listing(same)} is the same within each set, so matching allows for it. Leave it out.")
-
-
 def with_clusters(data: Curves) -> tuple[Curves, list[str]]:
     """Refuse clusters that can't be fitted. Returns the data with a note on them, and any warnings."""
     if (name := data.schema.cluster) is None:

@@ -4,6 +4,8 @@ A variable's columns are among `Curves.sources`. Without a formula, those are th
 """
 
 from dataclasses import replace
+from itertools import compress
+from keyword import iskeyword
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.formula import Formula
+from misfit_bayes.data.table import listing
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError
 
@@ -115,17 +118,38 @@ def completed(data: Curves, sources: np.ndarray) -> Curves:
     return with_sources(data, sources) if data.lacks_covariates else data
 
 
-def _novel_columns(data: Curves, subset: np.ndarray | slice) -> Curves:
-    """Without the columns that, in these subjects, are a sum of a constant and those before them."""
-    values = data.covariates[subset]
-    span, kept = np.ones((len(values), 1)) / np.sqrt(len(values)), list[int]()
-    for position, column in enumerate(values.T):
-        column = np.nan_to_num(column, nan=np.nansum(column) / max(np.isfinite(column).sum(), 1))
+def _novel(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Which of these complete columns are no sum of those before them and a constant for each set."""
+    centred = values - pd.DataFrame(values).groupby(sets).transform("mean").to_numpy()
+    span, novel = np.zeros((len(values), 0)), np.zeros(values.shape[1], dtype=bool)
+    for position, column in enumerate(centred.T):
         rest = column - span @ (span.T @ column)
-        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(column):
-            span, kept = np.column_stack([span, rest / np.linalg.norm(rest)]), [*kept, position]
-    names = tuple(data.covariate_names[position] for position in kept)
-    return replace(data, covariates=data.covariates[:, kept], covariate_names=names)
+        if np.linalg.norm(rest) > 1e-7 * np.linalg.norm(values[:, position]):
+            span, novel[position] = np.column_stack([span, rest / np.linalg.norm(rest)]), True
+    return novel
+
+
+def informative(data: Curves, values: np.ndarray, subset: np.ndarray | bool = True) -> np.ndarray:
+    """Which columns (subject, column) say something that those before them do not, in a subset of the subjects.
+
+    Each is judged where it is known, against those that are known there too. Matched sets absorb what they share.
+    """
+    sets, subset = np.zeros(data.n_subjects), np.broadcast_to(subset, data.n_subjects)
+    if data.schema.matched:
+        sets, subset = data.columns[str(data.schema.cluster)], subset & ~np.isnan(data.outcome)
+    values, sets = values[subset], sets[subset]
+    known, found = ~np.isnan(values), np.zeros(values.shape[1], dtype=bool)
+    for rows in {column.tobytes(): column for column in known.T if column.any()}.values():
+        complete, judged = known[rows].all(axis=0), (rows == known.T).all(axis=1)
+        found[judged] = _novel(values[rows][:, complete], sets[rows])[judged[complete]]
+    return found
+
+
+def _novel_columns(data: Curves, subset: np.ndarray | bool = True) -> Curves:
+    kept = informative(data, data.covariates, subset)
+    return replace(
+        data, covariates=data.covariates[:, kept], covariate_names=tuple(compress(data.covariate_names, kept))
+    )
 
 
 def with_formula(data: Curves, formula: Formula) -> Curves:
@@ -133,23 +157,38 @@ def with_formula(data: Curves, formula: Formula) -> Curves:
     formula = formula.fitted(_as_table(data, data.covariates))
     whole = replace(data, covariate_names=tuple(formula.uses), schema=replace(data.schema, formula=formula))
     whole = with_sources(whole, data.covariates)
-    kept, notes = _novel_columns(whole, slice(None)), []
+    kept, notes = _novel_columns(whole), []
     for name, values in zip(formula.uses, whole.covariates.T, strict=True):
+        if np.isnan(values).all():
+            raise InputError(f"No subject has all of {listing(formula.uses[name])}, which {name} needs. Leave it out.")
         if len(formula.uses[name]) == 1 and np.nanmin(values) == np.nanmax(values):
-            raise InputError(
-                f"The formula's {name} is the same for all subjects. Check it, or leave it out. Levels, True and False "
-                "among them, are compared as text, in quotes and in their own letter case."
-            )
-        if name not in kept.covariate_names and not name.startswith("cr("):  # That spline always has a column to spare.
+            raise InputError(f"The formula's {name} is the same for all subjects. Check it, or leave it out.")
+        if name in kept.covariate_names:
+            continue
+        if data.schema.matched and not informative(data, values[:, None]):
+            notes.append(f"{name} is the same within each set, so matching allows for it, and it has no odds ratio.")
+        elif "cr(" not in name:  # That spline always has a column to spare.
             notes.append(f"The formula's column {name} is left out, since those before it and the intercept give it.")
     return replace(kept, notes=(*data.notes, *notes))
+
+
+def shaped(data: Curves, formula: Formula | None) -> Curves:
+    """With the user's formula. A covariate that sets were matched on needs one too, to be a variable with no column."""
+    if formula is None and data.schema.matched and not informative(data, data.covariates).all():
+        formula = Formula(" + ".join(map(as_term, data.schema.covariates)))
+    return with_formula(data, formula) if formula else data
+
+
+def as_term(name: str) -> str:
+    """A column's name, as a formula has it."""
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
 
 def with_amount(data: Curves, name: str, values: np.ndarray) -> Curves:
     """With one more covariate."""
     more = replace(data, covariate_names=(*data.covariate_names, name))
     if old := data.schema.formula:
-        formula = Formula(f"{old.text} + `{name}`", old.state, {**old.uses, name: (name,)})
+        formula = replace(old, text=f"{old.text} + {as_term(name)}", uses={**old.uses, name: (name,)})
         more = replace(more, schema=replace(data.schema, formula=formula, covariates=(*data.schema.covariates, name)))
     return with_sources(more, np.column_stack([data.plain.covariates, values]))
 

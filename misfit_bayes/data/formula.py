@@ -1,200 +1,162 @@
-"""Formulas for the covariates. formulaic evaluates their terms as Python, so each is checked against a list first."""
+"""A formula for the covariates, and the columns that it makes of them."""
 
-import ast
 import json
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.errors import InputError
-
-_ON_NUMBERS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
-_ON_LEVELS = ("C", "Treatment", "contr.treatment")
-FUNCTIONS = ("cr", "bs", "poly", "center", "scale", "I", *_ON_LEVELS[:2], *_ON_NUMBERS)
-_CALLS = {*FUNCTIONS, *_ON_LEVELS, *(f"np.{name}" for name in _ON_NUMBERS)}
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
-_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
-_LONGEST, _MOST_DF = 2000, 30
-_QUOTED = "quoted_{}_"  # Stands for a name in backticks, so that formulaic and the check parse the same text.
-
-
-def _is_literal(node: ast.expr) -> bool:
-    try:
-        ast.literal_eval(node)
-    except (ValueError, TypeError):
-        return False
-    return True
-
-
-def _columns_in(node: ast.expr) -> list[str]:
-    """The columns that an expression reads. Anything but arithmetic and the listed functions is refused."""
-    match node:
-        case ast.Name(name):
-            return [name]
-        case ast.Constant(int() | float()):
-            return []
-        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
-            return _columns_in(operand)
-        case ast.BinOp(left, operator, right) if isinstance(operator, _OPERATORS):
-            if names := _columns_in(left) + _columns_in(right):
-                return names
-            raise InputError(f"The formula holds {ast.unparse(node)}. Write that as one number.")
-        case ast.Compare(left, [operator], [right]) if isinstance(operator, _COMPARISONS):
-            return _columns_in(left) + ([] if _is_literal(right) else _columns_in(right))
-        case ast.Call(function, given, options) if (name := ast.unparse(function)) in _CALLS:
-            sizes = [each.value for each in options if each.arg in ("df", "degree")]
-            sizes += given[1:] if name in ("cr", "bs", "poly") else []
-            if not all(isinstance(each, ast.Constant) and each.value in range(_MOST_DF + 1) for each in sizes):
-                raise InputError(f"In {ast.unparse(node)}, df or degree must be a whole number up to {_MOST_DF}.")
-            if name == "C" and not (given and isinstance(given[0], ast.Name)):
-                raise InputError(f"The formula holds {ast.unparse(node)}, but C takes a column's name. Use I(...).")
-            arguments = [*given, *(each.value for each in options)]
-            return [name for each in arguments if not _is_literal(each) for name in _columns_in(each)]
-    raise InputError(
-        f"The formula can't use {ast.unparse(node)}. It may hold columns, arithmetic, comparisons and the functions "
-        f"{', '.join(FUNCTIONS)}. Put a name with spaces or dots in backticks, and compute anything else beforehand."
-    )
-
-
-def _outside_brackets(text: str) -> str:
-    inner = re.sub(r"\([^()]*\)|\{[^{}]*\}", "@", text)
-    return text if inner == text else _outside_brackets(inner)
-
-
-def _functions() -> dict[str, Any]:
-    """Those that formulaic lacks, and a `bs` that goes on beyond the fitted range, as R's does."""
-    from formulaic.transforms import basis_spline, stateful_transform
-
-    @stateful_transform
-    def bs(*given: Any, _state: dict[str, Any], **options: Any) -> Any:
-        return basis_spline(*given, _state=_state, **{"extrapolation": "extend", **options})
-
-    return {"bs": bs} | {name: getattr(np, name) for name in _ON_NUMBERS}
+from misfit_bayes.data.expressions import Call, Column, Literal, Reference, evaluate, parse, parts
+from misfit_bayes.data.terms import Terms, check_names
+from misfit_bayes.errors import MAX_COLUMNS, InputError
 
 
 def _restored(entries: dict[str, Any]) -> dict[Any, Any]:
-    """Undo what JSON does to formulaic's state."""
+    """Undo what JSON does to a transform's state."""
     if isinstance(entries.get("constraints"), list):
         entries["constraints"] = np.array(entries["constraints"])
     return {int(key) if key.isdigit() else key: value for key, value in entries.items()}
 
 
+def _filled(values: pd.Series) -> Any:
+    """Blanks get values spread like the known ones, which leaves a spline's knots where they belong."""
+    blank, values = values.isna(), values.copy()
+    if blank.any() and len(known := values.dropna().sort_values()):
+        values[blank] = known.to_numpy()[np.linspace(0, len(known) - 1, blank.sum()).astype(int)]
+    return values if isinstance(values.dtype, pd.CategoricalDtype) else values.to_numpy(float)
+
+
+def _n_columns(products: tuple[tuple[str, ...], ...], values: Mapping[str, Any]) -> float:
+    """Levels span the constant, so a term holds a product for each subset of its factors that have levels."""
+    widths, has_levels = {}, {name: hasattr(each, "cat") for name, each in values.items()}
+    for name, each in values.items():
+        widths[name] = len(each) if isinstance(each, dict) else math.prod(np.shape(each)[1:])
+        widths[name] = max(len(each.cat.categories) - 1, 1) if has_levels[name] else widths[name]
+    subsets = set[frozenset[str]]()
+    for factors in products:
+        if 2 ** sum(has_levels[name] for name in factors) > MAX_COLUMNS:
+            return math.inf
+        choices = ([(name,), ()] if has_levels[name] else [(name,)] for name in factors)
+        subsets.update(frozenset(sum(chosen, ())) for chosen in product(*choices))
+    return sum(math.prod(widths[name] for name in subset) for subset in subsets if subset)
+
+
 @dataclass(frozen=True)
 class Formula:
     """`state` is JSON of what the functions learnt from the fitted subjects, such as a spline's knots. `uses` has the
-    variables behind each column of the design."""
+    variables behind each column of the design. `meanings` has what a factor computes, where a migrated file's text
+    says otherwise."""
 
     text: str
     state: str = "{}"
     uses: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.text, str) or len(self.text) > _LONGEST:
-            raise InputError(f"formula must be text of at most {_LONGEST:,} characters, as in 'cr(age, df=4) + sex'.")
-        if not self.variables:
-            raise InputError("The formula names no column. Give one, as in 'cr(age, df=4) + sex', or leave it out.")
+        _ = self.terms  # So that no formula exists unchecked.
 
     @cached_property
-    def _quoted(self) -> dict[str, str]:
-        names = dict.fromkeys(re.findall(r"`([^`]+)`", self.text))
-        return {_QUOTED.format(number): name for number, name in enumerate(names)}
-
-    @cached_property
-    def _terms(self) -> Any:
-        import formulaic
-
-        text = self.text.strip().removeprefix("~")
-        for stand_in, name in self._quoted.items():
-            text = text.replace(f"`{name}`", stand_in)
-        if "~" in text or "|" in text:
-            raise InputError(
-                "formula has only the covariates, as in 'age + sex'. Name the outcome in the outcome option, and any "
-                "sites in the cluster option."
-            )
-        if re.search(r"(?<![\w.])\.(?![\w.])", text):
-            raise InputError("The formula can't use a dot for all columns. List the covariates, with +.")
-        if re.search(r"\)[\s)]*(\*\*|\^)(?!\s*[1-4](?![\d*^]))", text):
-            raise InputError("In a formula, a bracket can be raised only to the power 2, 3 or 4.")
-        if power := re.search(r"(?:^|[+:*])\s*(\w+)\s*(?:\*\*|\^)\s*(\d+)", _outside_brackets(text)):
-            name = f"`{self._quoted[power[1]]}`" if power[1] in self._quoted else power[1]
-            raise InputError(f"In a formula, a power crosses terms. For a column's power, write I({name}**{power[2]}).")
-        try:
-            terms = formulaic.Formula(text)
-        except Exception as error:  # Its parser and Python's each fail in their own way.
-            raise InputError(f"The formula can't be read: {str(error).splitlines()[0]}") from None
-        if not any(str(term) == "1" for term in terms):
-            raise InputError("The model always has an intercept. Take the 0 or -1 out of the formula.")
-        return terms
-
-    def _reads(self, term: Any) -> tuple[str, ...]:
-        names = []
-        for factor in term.factors:
-            if factor.eval_method.name == "PYTHON":
-                names += _columns_in(ast.parse(factor.expr, mode="eval").body)
-            elif factor.eval_method.name == "LOOKUP":
-                names.append(factor.expr)
-        return tuple(dict.fromkeys(self._quoted.get(name, name) for name in names))
-
-    @cached_property
-    def variables(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-        return tuple(dict.fromkeys(name for term in self._terms for name in self._reads(term)))
+    def terms(self) -> Terms:
+        return Terms.of(self.text)
 
     @property
-    def categorical(self) -> tuple[str, ...]:
-        """Those of `variables` that are inside C(...)."""
-        names = re.findall(r"\bC\((\w+)", str(self._terms))
-        return tuple(self._quoted.get(name, name) for name in names)
+    def variables(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return self.terms.columns(self.terms.factors)
 
-    def _matrix(self, table: pd.DataFrame) -> Any:
-        """Blanks are filled with values spread like the known ones, which leaves a spline's knots where they belong."""
+    @property
+    def categorical(self) -> dict[str, tuple[str, ...]]:
+        """The variables inside C(...), each with its reference level if one is chosen."""
+        found = dict[str, tuple[str, ...]]()
+        for call in (part for tree in self.terms.factors.values() for part in parts(tree)):
+            if isinstance(call, Call) and call.function == "C" and isinstance(column := call.arguments[0], Column):
+                options = [*call.arguments[1:], call.options.get("contrasts"), call.options.get("levels")]
+                name = self.terms.quoted.get(column.name, column.name)
+                found[name] = found.get(name) or next(filter(None, map(_first_level, options)), ())
+        return found
+
+    @property
+    def interactions(self) -> list[tuple[str, ...]]:
+        """The variables of each term that multiplies several."""
+        crossed = (self.terms.columns(factors) for factors in self.terms.products if len(factors) > 1)
+        return list({frozenset(names): names for names in crossed if len(names) > 1}.values())
+
+    def check_meaning(self, header: list[str]) -> None:
+        """Ask about what would be read otherwise than a user with these columns probably means it."""
+        check_names(self.text, header)
+        if self.terms.doubts:
+            raise InputError(self.terms.doubts[0])
+
+    def _matrix(self, table: pd.DataFrame, state: dict[str, Any]) -> Any:
+        """formulaic codes and multiplies the factors, whose values it only looks up."""
         import formulaic
+        from formulaic.parser.types import Factor, Term
 
-        filled = table.copy()
-        for name, values in table.items():
-            known, blank = values.dropna().sort_values(), values.isna()
-            if blank.any() and len(known):
-                filled.loc[blank, name] = known.to_numpy()[np.linspace(0, len(known) - 1, blank.sum()).astype(int)]
-        filled = filled.assign(**{stand_in: filled[name] for stand_in, name in self._quoted.items()})
-        state = json.loads(self.state, object_hook=_restored)
-        spec = formulaic.ModelSpec(formula=self._terms, transform_state=state, na_action="ignore", output="numpy")
+        columns = {str(name): _filled(values) for name, values in table.items()}
+        columns |= {stand_in: columns[name] for stand_in, name in self.terms.quoted.items() if name in columns}
+        trees = self.terms.factors | {name: parse(text) for name, text in self.meanings.items()}
+        try:
+            values = {name: evaluate(tree, columns, state) for name, tree in trees.items()}
+        except InputError as error:
+            raise InputError(self.terms.restored(str(error), "`")) from None
+        if any(isinstance(each, Reference) for each in values.values()):
+            raise InputError("Treatment names a level, and stands inside C, as in C(arm, Treatment('b')).")
+        if _n_columns(self.terms.products, values) > MAX_COLUMNS:
+            raise InputError(
+                f"The formula makes more than {MAX_COLUMNS:,} columns, the limit. Cross fewer columns, or merge levels."
+            )
+        terms = [Term([Factor(name, eval_method="lookup") for name in each]) for each in self.terms.products]
+        intercept = Term([Factor("1", eval_method="literal")])
+        spec = formulaic.ModelSpec(formula=formulaic.Formula([intercept, *terms]), na_action="ignore", output="numpy")
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(filled, context=_functions())
-        except Exception as error:
-            raise InputError(f"The formula can't be evaluated on these data. {error}") from None
+                return spec.get_model_matrix(table[[]], context=values)
+        except Exception:  # What is left to fail is the coding of levels.
+            raise InputError(
+                "The formula can't be evaluated on these data. Write levels as C(ward), or as C(arm, Treatment('b'))."
+            ) from None
 
     def _name(self, column: str) -> str:
         """As without a formula, a level's column is called arm[b]."""
-        name = re.sub(r"\bC\((\w+)\)", r"\1", column).replace("[T.", "[")
-        return re.sub(_QUOTED.format(r"\d+"), lambda found: self._quoted.get(found[0], found[0]), name)
+        return self.terms.restored(re.sub(r"\bC\(([\w.]+)\)", r"\1", column).replace("[T.", "["))
 
     def fitted(self, table: pd.DataFrame) -> "Formula":
         """For these subjects' `variables`, of which those with levels are categorical."""
-        spec = self._matrix(table).model_spec
+        spec = self._matrix(table, state := dict[str, Any]()).model_spec
         uses = {
-            self._name(column): self._reads(term)
+            self._name(column): self.terms.columns(factor.expr for factor in term.factors)
             for term, columns in spec.term_slices.items()
             for column in spec.column_names[columns]
             if str(term) != "1"
         }
-        return Formula(self.text, json.dumps(spec.transform_state, default=lambda value: value.tolist()), uses)
+        return replace(self, state=json.dumps(state, default=lambda value: value.tolist()), uses=uses)
 
     def design(self, table: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
         """These of its columns, (subject, column). One is NaN where any variable behind it is blank."""
-        matrix = self._matrix(table)
+        matrix = self._matrix(table, json.loads(self.state, object_hook=_restored))
         position = {self._name(column): index for index, column in enumerate(matrix.model_spec.column_names)}
         design = np.asarray(matrix, dtype=float)[:, [position[name] for name in names]]
+        blanks = {variable: values.isna().to_numpy() for variable, values in table.items()}
         for name, values in zip(names, design.T, strict=True):
-            blank = table[list(self.uses[name])].isna().any(axis=1).to_numpy()
-            if not np.isfinite(values[~blank]).all():
-                odd = table.loc[~blank & ~np.isfinite(values), list(self.uses[name])].iloc[0]
+            blank = np.any([blanks[variable] for variable in self.uses[name]], axis=0)
+            if (unusable := ~blank & ~(np.abs(values) < 1e100)).any():
+                odd = table.loc[unusable, list(self.uses[name])].iloc[0]
                 where = " and ".join(f"{variable} is {value}" for variable, value in odd.items())
                 raise InputError(f"The formula's {name} is not a finite number where {where}. Change one of them.")
             values[blank] = np.nan
         return design
+
+
+def _first_level(option: Any) -> tuple[str, ...]:
+    """The level that one of C's further arguments makes the reference: Treatment's, or the first of a list."""
+    if isinstance(option, Call) and option.function == "Treatment":
+        option = next(iter([*option.arguments, *option.options.values()]), None)
+    level = option.value if isinstance(option, Literal) else None
+    level = level[0] if isinstance(level, list | tuple) and level else level
+    return (f"{level:.15g}" if type(level) is float else str(level),) if isinstance(level, str | int | float) else ()

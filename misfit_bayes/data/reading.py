@@ -11,8 +11,8 @@ import pandas as pd
 
 from misfit_bayes.data import checks
 from misfit_bayes.data.assembly import Request, assemble, inside_domain
-from misfit_bayes.data.clusters import check_matching, new_cluster_cautions, with_clusters
-from misfit_bayes.data.covariates import missing_counts, with_formula, with_sources
+from misfit_bayes.data.clusters import new_cluster_cautions, with_clusters
+from misfit_bayes.data.covariates import missing_counts, shaped, with_sources
 from misfit_bayes.data.curves import Curves, Schema
 from misfit_bayes.data.files import rereadable
 from misfit_bayes.data.followup import history_cautions
@@ -166,16 +166,20 @@ def read_curves(
         raise InputError(f"merge_within must be a length of time, in the units of {time!r}; got {merge_within!r}.")
     if followup and exposure:
         raise InputError("exposure is for counts and followup for survival. Give only one of them.")
-    values, covariate_names = _names(value), _names(covariates)
+    values, covariate_names, levels = (
+        _names(value),
+        _names(covariates),
+        dict.fromkeys(_names(categorical), tuple[str, ...]()),
+    )
     if terms := None if formula is None else Formula(formula):
         if covariate_names:
             raise InputError("Give either covariates or a formula. Add those covariates to the formula, with +.")
-        covariate_names, categorical = terms.variables, (*_names(categorical), *terms.categorical)
+        covariate_names, levels = terms.variables, levels | terms.categorical
     if not values or (curve and len(values) > 1) or (curves and not curve):
         raise InputError("Give one or more value columns; or one, with curve naming the column that says which curve.")
     if len({name.casefold() for name in _names(curves)}) < len(_names(curves)):
         raise InputError("curves names a curve twice. Name each once.")
-    if stray := set(_names(categorical)) - set(covariate_names):
+    if stray := set(levels) - set(covariate_names):
         raise InputError(f"categorical names {listing(stray)}, which must be among the covariates too.")
     if stray := set(_names(flags)) - {str(outcome), *covariate_names}:
         raise InputError(f"flags names {listing(stray)}, which must be the outcome or among the covariates.")
@@ -205,7 +209,7 @@ def read_curves(
         values=values,
         curve=curve,
         covariates=covariate_names,
-        levels=dict.fromkeys(_names(categorical), ()),
+        levels=levels,
         exposure=exposure,
         followup=followup,
         origin=origin,
@@ -223,23 +227,22 @@ def read_curves(
         second_subject=labels[1] if len(labels) > 1 else None,
     )
     landmark = None if landmark is None else float(landmark)
-    request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals)
+    request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals, formula=terms)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
     data, of_clusters = with_clusters(data)
-    shaped = with_formula(data, terms) if terms else data
+    coded = shaped(data, terms)
     cautions += [
         *of_clusters,
         *checks.cautions(data),
         *history_cautions(data),
         *screen(data, place),
-        *screen_subjects(shaped),
+        *screen_subjects(coded),
     ]
     for caution in cautions:
         warn(caution)
-    notes = *shaped.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(shaped), *cautions
-    noted = replace(shaped, notes=notes)
-    check_matching(noted)
+    notes = *coded.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(coded), *cautions
+    noted = replace(coded, notes=notes)
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted
 

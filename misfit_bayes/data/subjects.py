@@ -9,6 +9,7 @@ import pandas as pd
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import NO, YES, Schema
+from misfit_bayes.data.expressions import level_named
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -152,12 +153,20 @@ def _positions(found: pd.Index, levels: tuple[str, ...], labels: dict[Any, str])
     return np.array([known.get(level.casefold(), others.get(number(level), -1)) for level in found], dtype=int)
 
 
+def _reference_first(column: str, levels: pd.Index, chosen: tuple[str, ...] | None) -> tuple[str, ...]:
+    try:
+        return tuple(dict.fromkeys([*(level_named(levels, name) for name in chosen or ()), *levels]))
+    except InputError as error:
+        raise InputError(f"In the formula's C({column}), {error}") from None
+
+
 def read_covariates(
     roster: Roster, schema: Schema, needed: np.ndarray, known: bool
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[str, ...]]]:
     """The covariate matrix, its column names, and the levels of each categorical covariate.
 
     A missing covariate is NaN in all its columns. With `known`, the schema's levels are used, as new subjects need.
+    Otherwise they hold only any chosen reference level.
     """
     columns, names, all_levels = [np.zeros((len(roster.labels), 0))], [], {}
     for column in schema.covariates:
@@ -184,7 +193,7 @@ def read_covariates(
             roster.refuse_flag(column, codes[needed])
         found = text.cat.categories
         used = np.unique(codes[needed & ~np.isnan(codes)]).astype(int)
-        levels = schema.levels[column] if known else tuple(found[used])
+        levels = schema.levels[column] if known else _reference_first(column, found[used], schema.levels.get(column))
         position = _positions(found, levels, table.value_labels.get(column, {}))
         if known:
             problem = f"is not among the fitted levels, {listing(levels, 20)}. Correct it, or leave it blank."

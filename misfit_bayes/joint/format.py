@@ -43,7 +43,7 @@ SCHEMA = Names(
     "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
     "limits merge_within formula cluster matched entry"
 )
-FORMULA = Names("text state uses")
+FORMULA = Names("text state uses meanings")
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 
 DRAWS = Names(

@@ -22,6 +22,7 @@ from misfit_bayes.families.records import OutcomeScaling
 from misfit_bayes.families.registry import FamilyChoice
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.joint import format as names
+from misfit_bayes.joint.old_formulas import meanings_in_format_3
 from misfit_bayes.joint.posterior import Posterior
 from misfit_bayes.numerics.basis import NaturalSpline
 from misfit_bayes.numerics.hazard import Hazard, SplineHazard, StepHazard
@@ -183,6 +184,8 @@ def _restore[Fit: Posterior](
     draws = dict.fromkeys(names.UNSET_DRAWS, np.zeros((len(draws["mean"]), 0))) | draws
     options = FileOptions(**names.FILE_OPTIONS.read(data["schema"]["options"]))
     stored = names.UNSET_SCHEMA | data["schema"] | {"options": options}
+    if stored["formula"] and int(tree.attrs[names.VERSION_ATTRIBUTE]) == 3:
+        stored["formula"]["meanings"] = meanings_in_format_3(stored["formula"]["text"])
     stored["formula"] = stored["formula"] and Formula(**names.FORMULA.read(stored["formula"]))  # Which checks it.
     schema = Schema(**names.SCHEMA.read(stored))
     subjects = pd.Index(json.loads(data["labels"].tobytes()), name=schema.subject)

@@ -55,11 +55,72 @@ def test_a_blank_empties_only_the_columns_that_use_it(table):
     ]
 
 
-def test_an_interaction_is_averaged_over_in_the_summary(table):
+def test_an_interaction_is_averaged_over_in_the_summary_and_shown_by_level(table):
     data = mb.read_curves(table, formula="age * sex")
     labels, weights = covariate_rows(data)
     assert labels["comparison"].iloc[-1] == "1 against 0, given the curve"
     np.testing.assert_allclose(weights[-1], [0, 1, data.covariates[:, 0].mean()])
+    by_sex = weights[labels["comparison"].str.contains("where sex is")]
+    np.testing.assert_allclose(by_sex / by_sex[:, :1], [[1, 0, 0]] * 2 + [[1, 0, 1]] * 2)
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(age > 75)", "age + I(age > 75)", "maximum(age, 75) + minimum(age, 25)", "I(age < 25 & sex == 1)"]
+)
+def test_each_column_has_a_row_that_shows_it_and_no_row_is_empty(table, formula):
+    weights = covariate_rows(mb.read_curves(table, formula=formula))[1]
+    assert weights.any(axis=0).all() and weights.any(axis=1).all()
+
+
+def test_a_threshold_compares_its_bands(table):
+    labels, weights = covariate_rows(mb.read_curves(table.round({"age": 0}), formula="I(age > 75)"))
+    assert (labels["comparison"].tolist(), weights.tolist()) == (["77 to 79 against 22 to 75, given the curve"], [[1]])
+
+
+@pytest.mark.parametrize(
+    "term", ["C(arm, Treatment('c'))", "C(arm, Treatment(reference='C'))", "C(arm, levels=c('c', 'a', 'b'))"]
+)
+def test_notes_and_tables_compare_with_the_chosen_reference(table, term):
+    data = mb.read_curves(table, formula=term)
+    labels, weights = covariate_rows(data)
+    assert labels["comparison"].str.split(",").str[0].tolist() == ["a against c", "b against c"]
+    assert weights.tolist() == [[1, 0], [0, 1]] and "compared with 'c'" in " ".join(data.notes)
+
+
+@pytest.mark.parametrize(
+    ("in_r", "ours"),
+    [
+        ("as.factor(ward) + factor(sex)", "C(ward) + C(sex)"),
+        ("I(age^2 / 3) + poly(age, 3, raw=TRUE)", "I(age**2 / 3) + poly(age, 3, raw=True)"),
+        ("I(age > 50 & sex == 1 | !(arm != 'a'))", "maximum((age > 50) * (sex == 1), arm == 'a')"),
+        ("log(age, base=2) + bs(age, knots=c(40, 60))", "log2(age) + bs(age, knots=[40, 60])"),
+        ("C(ecog.score, Treatment(2))", "C(`ecog.score`, Treatment('2'))"),
+    ],
+)
+def test_the_spellings_of_r_work(table, in_r, ours):
+    table = table.assign(**{"ecog.score": table["ward"]})
+    np.testing.assert_allclose(*(mb.read_curves(table, formula=each).covariates for each in (in_r, ours)), atol=1e-12)
+
+
+@pytest.mark.parametrize("formula", ["sex + age-ward", "log(age-ward)", "age + ward + age-ward"])
+def test_a_name_with_a_sign_in_it_needs_backticks(table, formula):
+    with pytest.raises(mb.InputError, match="`age-ward`"):
+        mb.read_curves(table.assign(**{"age-ward": table["age"] / 2}), formula=formula)
+
+
+def test_blanks_do_not_hide_a_redundant_column(table):
+    blanks = table.assign(age=table["age"].mask(table["subject"] < 3))
+    whole, data = (mb.read_curves(each, formula="cr(age, df=4) * C(sex)") for each in (table, blanks))
+    assert data.covariate_names == whole.covariate_names
+
+
+@pytest.mark.parametrize(
+    "options", [{"covariates": ["age", "half"]}, {"formula": "age * half"}, {"formula": "age + age:half"}]
+)
+def test_what_sets_were_matched_on_has_no_row(table, options):
+    table = table.assign(pair=(table["subject"] - 1) // 2, outcome=table["subject"] % 2).eval("half = pair % 2")
+    data = mb.read_curves(table, matched="pair", **options)
+    assert set(covariate_rows(data)[0]["term"]) == {"age"} and "half" not in data.covariate_names
 
 
 def test_a_subset_loses_the_columns_of_a_level_that_it_lacks(table):
@@ -79,11 +140,28 @@ def test_new_subjects_beyond_a_spline_or_its_levels_are_not_silent(table):
     ("formula", "message"),
     [
         ("print(age)", "can't use print"),
-        ("I(age.T)", "can't use age.T"),
+        ("I(age.T)", "no column 'age.T'"),
         ("np.load(age)", "can't use np.load"),
         ("I([each for each in age])", "can't use"),
         ("cr(age, df=4, knots=sorted(age))", "can't use sorted"),
-        ("I(9 ** 9 * age)", "as one number"),
+        ("I(9 ** 9 ** 9 * age)", "not a finite number"),
+        ("poly(age, **{'degree': 40})", "arguments of poly are"),
+        ("poly(age, degree=40)", "up to 30"),
+        ("cr(age, df=2)", "at least 3"),
+        ("cr(age)", "needs either df"),
+        ("cr(sex, df=4)", "more different values"),
+        ("log(age, 2, 3)", "arguments of log are"),
+        ("I(arm * age)", "holds levels"),
+        ("C(arm, Treatment('z'))", "not one of the levels, 'a', 'b', 'c'"),
+        ("C(arm, levels=['a', 'b'])", "must name each"),
+        ("age + sex - ward", "a minus takes a term out"),
+        ("age / ward", r"I\(a / b\)"),
+        ("body mass + age", "backticks"),
+        ("ns(age, df=3)", r"cr\(age"),
+        ("age + offset(log(age))", "exposure"),
+        ("age + strata(ward)", "matched"),
+        (" * ".join("abcdefghijklmnopqrst"), "more than 1,000 terms"),
+        ("bs(age, df=30):bs(ward, df=30):arm", "more than 1,000 columns"),
         ("cr(age, df=500)", "up to 30"),
         ("(age + sex) ** 99", "power 2, 3 or 4"),
         ("C(age > 50)", "C takes a column's name"),
@@ -109,7 +187,7 @@ def test_covariates_and_a_formula_are_refused_together(table):
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("arm + age^2", r"write I\(age\*\*2\)"), ("age + I(arm == 'A')", "is the same for all subjects")],
+    [("arm + age^2", r"write I\(age\*\*2\)"), ("age + I(age > 99)", "is the same for all subjects")],
 )
 def test_a_term_that_would_be_lost_is_refused(table, formula, message):
     with pytest.raises(mb.InputError, match=message):

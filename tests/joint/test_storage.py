@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import misfit_bayes as mb
+from misfit_bayes.data.covariates import encoded
 from misfit_bayes.joint import format as names
 from tests.damage import damaged
 from tests.joint.saved_numbers import numbers, zero_inflated
@@ -181,3 +182,9 @@ def test_a_seasonal_trend_is_kept(tmp_path):
     assert loaded.scaling.trends.by_curve[0].tied_knots > 100
     pd.testing.assert_frame_equal(loaded.parameters(), fit.parameters())
     pd.testing.assert_frame_equal(loaded.predict(data), fit.predict(data))
+
+
+@pytest.mark.parametrize("name", ["splines", "interactions", "arithmetic"])
+def test_a_saved_formula_codes_subjects_as_it_did(name):
+    data = mb.load(FORMAT_1.with_name("format_3") / f"{name}.nc").data
+    np.testing.assert_allclose(encoded(data, data.sources), data.covariates, atol=1e-12)
