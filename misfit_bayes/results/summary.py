@@ -1,6 +1,7 @@
 """The table for a paper: the effects of the curves and the covariates, each for a stated comparison."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import History
 from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
-from misfit_bayes.results.comparisons import comparisons, mean_design
+from misfit_bayes.results.comparisons import comparisons, has_effect, mean_design, settings
 from misfit_bayes.results.labels import in_group, outcome_label
 from misfit_bayes.results.steps import (
     ENDS,
@@ -86,13 +87,18 @@ def with_dose_rows(
 def covariate_rows(data: Curves) -> tuple[pd.DataFrame, np.ndarray]:
     """Each row's term and comparison, and its weights (row, encoded covariate).
 
-    Where a formula has interactions, a comparison is averaged over the subjects' other covariates.
+    Where a formula has interactions, a comparison is averaged over the subjects' other covariates, and then given for
+    each value of those that it interacts with.
     """
     labels, weights = [], []
-    for each in variables(data):
+    for each in filter(partial(has_effect, data), variables(data)):
         reference, others = comparisons(data, each)
-        labels += [(each.name, f"{words}, given the curve{'s' * (data.n_curves > 1)}") for words in others]
-        weights += [mean_design(data, each, value) - mean_design(data, each, reference) for value in others.values()]
+        for where, setting in [("", data), *settings(data, each)]:
+            base = mean_design(setting, each, reference)
+            for words, value in others.items():
+                if (change := mean_design(setting, each, value) - base).any():
+                    labels.append((each.name, f"{words}{where}, given the curve{'s' * (data.n_curves > 1)}"))
+                    weights.append(change)
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.array(weights)
 
 
