@@ -161,7 +161,7 @@ def test_new_subjects_beyond_a_spline_or_its_levels_are_not_silent(table):
         ("age + offset(log(age))", "exposure"),
         ("age + strata(ward)", "matched"),
         (" * ".join("abcdefghijklmnopqrst"), "more than 1,000 terms"),
-        ("bs(age, df=30):bs(ward, df=30):arm", "more than 1,000 columns"),
+        ("bs(age, df=30):bs(`body mass`, df=30):arm", "more than 1,000 columns"),
         ("cr(age, df=500)", "up to 30"),
         ("(age + sex) ** 99", "power 2, 3 or 4"),
         ("C(age > 50)", "C takes a column's name"),
