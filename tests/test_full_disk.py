@@ -12,7 +12,7 @@ FIT = Path(__file__).parent / "joint" / "format_2" / "binary.nc"
 SCRIPT = """
 import io, resource, sys, pandas as pd, misfit_bayes as mb
 from pathlib import Path
-from numba import njit, types
+from numba import types
 from misfit_bayes.engine.cache import compile_native
 from misfit_bayes.report.folder import ResultsFolder
 
@@ -29,7 +29,6 @@ writers = [
     lambda: folder.finish(converged=True),
     lambda: ResultsFolder(out, "fit", True),
     lambda: mb.simulation.run_study(study, out=out),
-    lambda: compile_native("double", types.float64(types.float64), "entry = lambda x: body(x)", lambda: njit(abs)),
 ]
 resource.setrlimit(resource.RLIMIT_FSIZE, (20, 20))
 for write in writers:
@@ -37,6 +36,7 @@ for write in writers:
         write()
     except mb.InputError as error:
         print(error)
+assert compile_native(lambda x: 2 * x, types.float64(types.float64)).ctypes(1.5) == 3  # Which needs no file.
 print(len(writers), "tried;", fit.finding)
 """
 

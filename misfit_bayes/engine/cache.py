@@ -1,37 +1,53 @@
 """Machine code and programs, made once and kept on disk.
 
-numba keys its cache on the file that holds a function, and ignores the functions that it calls. So each entry point is
-a short file named after a hash of everything that it depends on. numba sees the cached files through links in a private
-folder, which lets the cache be read-only, damaged, or deleted at any moment.
+A file is named after a hash of all that it depends on, and ends with a digest of its name and content. One that is
+missing or fails that digest is made again, so the cache may be read-only, damaged, or deleted at any moment.
+
+numba's own cache won't do: it checks nothing that it loads, and its key ignores the functions that a function calls.
 """
 
+import ast
 import gc
 import hashlib
-import importlib.util
+import inspect
 import json
 import os
-import shutil
+import pickle
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numba
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from platformdirs import user_cache_path
 
-from misfit_bayes.atomic import write_file
+from misfit_bayes.atomic import verified, with_digest, write_file
 from misfit_bayes.errors import InputError
 
 _LOCK = threading.RLock()
 _PROGRESS: ContextVar[Any] = ContextVar("progress", default=None)
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_version = cache(version)
+
+
+def _read_sources() -> dict[str, bytes]:
+    """Each module of the package, by its name."""
+    package = Path(__file__).parents[1]
+    return {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): path.read_bytes()
+        for path in package.rglob("[!.]*.py")
+    }
+
+
+SOURCES = _read_sources()  # Now, since the files may be edited or upgraded while this process runs the old code.
 
 
 def cache_directory() -> Path:
@@ -39,49 +55,33 @@ def cache_directory() -> Path:
     return Path(os.environ.get("MISFIT_BAYES_CACHE") or user_cache_path("misfit_bayes"))
 
 
-def _writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
+@cache
+def _imports(source: bytes) -> set[str]:
+    """The names that may be modules."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {each.name for each in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {str(node.module), *(f"{node.module}.{each.name}" for each in node.names)}
+    return names
 
 
-def find_room_for_pytensor() -> None:
-    """Call this before importing PyTensor, which fails if it can't write to the home folder."""
-    flags = os.environ.get("PYTENSOR_FLAGS", "")
-    if "pytensor" in sys.modules or "compiledir" in flags or _writable(Path(os.path.expanduser("~/.pytensor"))):
-        return
-    folder = cache_directory() / "pytensor"
-    room = folder if _writable(folder) else tempfile.mkdtemp(prefix="misfit_bayes_")
-    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={room}".lstrip(",")
+def _with_imports(modules: Iterable[str]) -> set[str]:
+    """These modules and all of ours that they import, directly or not. This one's own imports only handle files."""
+    found, left = {__name__}, set(modules)
+    while left := (left & SOURCES.keys()) - found:
+        found |= left
+        left = {name for module in left for name in _imports(SOURCES[module])}
+    return found
 
 
-def fingerprint(sources: Iterable[str], libraries: Iterable[str]) -> str:
-    """A hash of source files, given as patterns relative to the package, and of libraries' versions."""
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256(" ".join(map(version, libraries)).encode())
-    for source in sources:
-        for path in sorted(package.glob(source)):
-            digest.update(path.read_bytes())
+def fingerprint(modules: Iterable[str], libraries: Iterable[str], *rest: Any) -> str:
+    """A hash of these modules' source, these libraries' versions, and the rest."""
+    digest = hashlib.sha256(repr((*map(_version, libraries), *rest)).encode())
+    for module in sorted(modules):
+        digest.update(module.encode() + SOURCES[module])
     return digest.hexdigest()[:16]
-
-
-def _module(path: Path, text: str) -> Any:
-    path.write_text(text)
-    os.utime(path, (1e9, 1e9))  # numba discards the cache of a file whose time has changed.
-    spec = importlib.util.spec_from_file_location(f"_misfit_bayes_{path.stem}", path)
-    assert spec is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    exec(compile(text, path, "exec"), vars(module))
-    return module
-
-
-def _callback(module: Any, signature: Any) -> Any:
-    callback = CFunc(module.entry, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
-    callback.enable_caching()
-    return callback
 
 
 @contextmanager
@@ -106,76 +106,64 @@ def compiling() -> Iterator[None]:
         yield
 
 
+def _fetch(name: str) -> bytes | None:
+    try:
+        return verified((cache_directory() / name).read_bytes(), name)
+    except OSError:
+        return None
+
+
 def _store(name: str, content: bytes) -> None:
     with suppress(OSError, InputError):
-        cache_directory().mkdir(parents=True, exist_ok=True)
-        write_file(cache_directory() / name, content)
+        if _read_sources() == SOURCES:  # Otherwise a module imported since may not be the one that `name` stands for.
+            cache_directory().mkdir(parents=True, exist_ok=True)
+            write_file(cache_directory() / name, with_digest(content, name))
 
 
 def remember(name: str, make: Callable[[], Any]) -> Any:
     """What `make` gives, as JSON would give it back. `name` must change whenever that does."""
     with _LOCK:
-        with suppress(OSError, ValueError):
-            return json.loads((cache_directory() / f"{name}.json").read_bytes())
-        text = json.dumps(make())
-        _store(f"{name}.json", text.encode())
-        return json.loads(text)
+        if (content := _fetch(f"{name}.program")) is None:
+            _store(f"{name}.program", content := json.dumps(make()).encode())
+        return json.loads(content)
 
 
-@contextmanager
-def _private_folder() -> Iterator[Path]:
-    try:
-        with tempfile.TemporaryDirectory(prefix="misfit_bayes_") as folder:
-            yield Path(folder)
-    except OSError as error:
-        raise InputError(
-            f"Can't write compiled code: {error.strerror or error}. Make room in the home and temporary folders, or "
-            "name another temporary folder in the variable TMPDIR."
-        ) from None
+class _Callback(CFunc):
+    """numba's C callback, which takes its machine code from this file of the cache, or else puts it there."""
 
+    file: str
 
-def _show(path: Path, folder: Path) -> None:
-    """A link takes no room on a full disk, but Windows may not allow one."""
-    try:
-        (folder / path.name).symlink_to(path.resolve())
-    except OSError:
-        shutil.copyfile(path, folder / path.name)
-
-
-def _load_or_compile(module: Any, signature: Any, body: Any) -> Any:
-    callback, stem = _callback(module, signature), Path(module.__file__).stem
-    own = Path(callback._cache.cache_path)  # Outside the private folder, if NUMBA_CACHE_DIR is set.
-    try:
-        with suppress(Exception):  # With no usable code in the cache this fails, since `body` is not defined yet.
-            for path in cache_directory().glob(f"{stem}.*.nb[ic]"):
-                _show(path, own)
-            callback.compile()
-            return callback
-        for path in own.glob(f"{stem}.*"):
-            path.unlink()
-        callback, module.body = _callback(module, signature), body
+    def _compile_uncached(self) -> Any:
+        if (content := _fetch(self.file)) is not None:
+            cpu_target.target_context.refresh()
+            return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
         with compiling():
-            callback.compile()
-        for path in sorted(own.glob(f"{stem}.*.nb[ic]")):
-            _store(path.name, path.read_bytes())
-        return callback
-    finally:
-        shutil.rmtree(own, ignore_errors=True)
+            result = CFunc._compile_uncached(self)
+        assert not result.library.has_dynamic_globals, "The code holds an address that is valid in this process alone."
+        _store(self.file, dumps(result._reduce()))
+        return result
 
 
-def compile_native(name: str, signature: Any, source: str, body: Any) -> Any:
-    """Compile `entry`, defined by `source`, as a C callback.
-
-    `source` may call `body`, a numba function.
-    `name` must change whenever the body does.
+def compile_native(entry: Any, signature: Any) -> Any:
+    """Compile a plain function as a C callback. It may be a closure over numba functions.
 
     A function that `entry` calls without inlining exists in two compilations: the process that has just compiled it
     runs one, and those that load the cache another. For a seed to give the same draws in both, any function whose
     arithmetic the compiler may reorder or fuse must be inlined.
     """
-    text = f"import numpy as np\n\n{source}"
-    machine = (cpu_target.target_context.codegen().magic_tuple(), sys.version_info[:2], numba.__version__)
-    stem = f"{name}_{hashlib.sha256(f'{text}{machine}'.encode()).hexdigest()[:8]}"
-    with _LOCK, _private_folder() as private:
-        module = _module(private / f"{stem}.py", text)
-        return _load_or_compile(module, signature, body)
+    functions = [entry, *inspect.getclosurevars(entry).nonlocals.values()]
+    settings = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
+    key = fingerprint(
+        _with_imports(each.__module__ for each in functions),
+        ["numba", "llvmlite", "numpy", "scipy"],
+        [(each.__module__, each.__name__) for each in functions],
+        str(signature),
+        sys.implementation.cache_tag,
+        cpu_target.target_context.codegen().magic_tuple(),
+        sorted(each for each in settings.items() if "CACHE" not in each[0] and "THREAD" not in each[0]),
+    )
+    entry.__qualname__ = f"{functions[-1].__name__.lstrip('_')}_{key}"  # Its symbol, which no other code may have.
+    callback = _Callback(entry, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
+    callback.file = f"{entry.__qualname__}.code"
+    callback.compile()
+    return callback

@@ -18,6 +18,7 @@ from pytensor.sparse.type import SparseTensorType
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.engine.loops import loop_types
 from misfit_bayes.engine.ops import Operation
 from misfit_bayes.engine.program import SCALARS, Program, Step, run, ufunc_named
@@ -48,6 +49,7 @@ class _UnknownError(Exception):
 class _Foreign:
     """A node that only PyTensor can compute. It is compiled, unless it depends on data alone."""
 
+    @using_pytensor()
     def __init__(self, node: Any, varies: bool) -> None:
         inputs = [each.type() for each in node.inputs]
         self.graph, self.varies = (inputs, node.op.make_node(*inputs).outputs), varies
@@ -58,9 +60,11 @@ class _Foreign:
         return _Foreign, (self.graph[1][0].owner, self.varies)
 
     def __call__(self, *values: Any) -> list[Any]:
+        if self.function is None:
+            with using_pytensor():
+                mode = "NUMBA" if self.varies else "FAST_COMPILE"
+                self.function = self.function or pytensor.function(*self.graph, mode=mode, on_unused_input="ignore")
         with self.lock:
-            mode = "NUMBA" if self.varies else "FAST_COMPILE"
-            self.function = self.function or pytensor.function(*self.graph, mode=mode, on_unused_input="ignore")
             typed = [
                 np.asarray(value, each.dtype) if hasattr(each, "dtype") else value
                 for value, each in zip(values, self.graph[0], strict=True)
@@ -176,6 +180,7 @@ def _leave_to_pytensor(graph: FunctionGraph, n_varying: int) -> None:
         graph.replace_all(list(zip(outputs, rest(*given, return_list=True), strict=True)))
 
 
+@using_pytensor()
 def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, check_bounds: bool = False) -> Program:
     """The first `n_varying` inputs may be `Cells`. Any other shared variable is taken at its present value.
 
@@ -189,7 +194,7 @@ def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, ch
     query = RewriteDatabaseQuery(
         ["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS + _REPEATING + _SLOW
     )
-    with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():  # With C, folding constants would compile.
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # The rest is then fused in a loop of its own.
         optdb.query(query).rewrite(graph)
     while nested := [node for node in graph.toposort() if isinstance(node.op, OpFromGraph)]:

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from misfit_bayes.engine.cache import compile_native, fingerprint
+from misfit_bayes.engine.cache import compile_native
 from misfit_bayes.engine.lanes import (
     WIDTH,
     advance,
@@ -33,8 +33,7 @@ from misfit_bayes.engine.lanes import (
 INTEGERS = types.CPointer(types.int64)
 SIGNATURE = types.void(INTEGERS, INTEGERS, INTEGERS, types.int64)
 PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_int64)] * 3, ctypes.c_int64)
-SOURCES = ["engine/cache.py", "engine/lanes.py", "engine/loops.py"]
-LESS, LESS_EQUAL, EQUAL, SWITCH, GATHER, SCATTER, PRODUCT, CHOLESKY, SOLVE, EXP, SQRT, LOG, LOG1P = range(13)
+LESS, LESS_EQUAL, EQUAL, SWITCH, SINGLE, GATHER, SCATTER, PRODUCT, CHOLESKY, SOLVE, EXP, SQRT, LOG, LOG1P = range(14)
 # For long runs of adjacent numbers, with room after them. On most processors NumPy takes these one number at a time.
 WIDE: dict[Any, int] = {np.exp: EXP, np.sqrt: SQRT, np.log: LOG, np.log1p: LOG1P}
 
@@ -178,6 +177,9 @@ def _own(args: Any, dims: Any, steps: Any, code: int) -> None:
     elif code >= EXP:
         for i in range((dims[0] + WIDTH - 1) // WIDTH):
             store(pointer_at(args[1]), i, _wide(code, load(first, i)))
+    elif code == SINGLE:
+        for i in range(dims[0]):
+            _at(args, steps, 1, i)[0] = np.float32(_at(args, steps, 0, i)[0])
     elif code == SWITCH:
         for i in range(dims[0]):
             _at(args, steps, 3, i)[0] = _at(args, steps, 1 + (_at(args, steps, 0, i)[0] == 0), i)[0]
@@ -211,22 +213,24 @@ def play(address: int) -> None:
         at += 5 + call[2] + call[3] + call[4]
 
 
-def compile_loop(name: str, sources: list[str], body: Any) -> Loop:
-    """`body` is a numba function with `SIGNATURE`, and `sources` the files that it depends on."""
-    source = "def entry(args, dims, steps, data):\n    body(args, dims, steps, data)\n"
-    compiled = compile_native(f"{name}_{fingerprint([*SOURCES, *sources], [])}", SIGNATURE, source, body)
+def compile_loop(body: Any) -> Loop:
+    """`body` is a numba function with the arguments of `SIGNATURE`."""
+
+    def entry(args: Any, dims: Any, steps: Any, data: int) -> None:
+        body(args, dims, steps, data)
+
+    compiled = compile_native(entry, SIGNATURE)
     return Loop(compiled.address, owner=compiled)
 
 
 @cache
 def _compiled() -> Loop:
-    return compile_loop("loops", [], _own)
+    return compile_loop(_own)
 
 
 @cache
 def _player() -> Any:
-    source = "def entry(table):\n    body(table)\n"
-    return compile_native(f"play_{fingerprint(SOURCES, [])}", types.void(types.int64), source, play)
+    return compile_native(play.py_func, types.void(types.int64))
 
 
 def play_table(table: np.ndarray) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numba import njit, types
 
-from misfit_bayes.engine.cache import compile_native, fingerprint
-from misfit_bayes.engine.lanes import inline, pointer_at, singles_at
-from misfit_bayes.engine.loops import INTEGERS, SOURCES, play
+from misfit_bayes.engine.cache import compile_native
+from misfit_bayes.engine.lanes import pointer_at, singles_at
+from misfit_bayes.engine.loops import INTEGERS, play
 from misfit_bayes.engine.tape import Player
 
 _DOUBLES = types.CPointer(types.float64)
@@ -33,7 +33,6 @@ def _add_stretch(x: Any, out: Any, given: Any) -> None:
             out[i] += along * vectors[r * size + i]
 
 
-@njit(forceinline=True, fastmath={"contract", "reassoc"})
 def _density(n: int, x: Any, gradient: Any, value: Any, given: Any) -> int:
     """nutpie takes a positive status for a divergence."""
     centre, scale = pointer_at(given[_CENTRE]), pointer_at(given[_SCALE])
@@ -52,8 +51,7 @@ def _density(n: int, x: Any, gradient: Any, value: Any, given: Any) -> int:
     return 0 if np.isfinite(total) else 4
 
 
-@inline
-def _keep(n_out: int, x: Any, out: Any) -> int:
+def _keep(n: int, n_out: int, x: Any, out: Any, given: Any) -> int:
     for i in range(n_out):
         out[i] = x[i]
     return 0
@@ -61,20 +59,9 @@ def _keep(n_out: int, x: Any, out: Any) -> int:
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    name = f"nutpie_{fingerprint([*SOURCES, 'engine/nutpie_model.py'], [])}"
     return (
-        compile_native(
-            name,
-            types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, INTEGERS),
-            "def entry(n, x, gradient, value, given):\n    return body(np.int64(n), x, gradient, value, given)\n",
-            _density,
-        ),
-        compile_native(
-            name,
-            types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, INTEGERS),
-            "def entry(n, n_out, x, out, given):\n    return body(np.int64(n_out), x, out)\n",
-            _keep,
-        ),
+        compile_native(_density, types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, INTEGERS)),
+        compile_native(_keep, types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, INTEGERS)),
     )
 
 

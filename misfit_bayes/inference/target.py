@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from misfit_bayes.engine.arithmetic import move, unflatten
-from misfit_bayes.engine.cache import compiling, find_room_for_pytensor, fingerprint, remember
+from misfit_bayes.engine.cache import SOURCES, compiling, fingerprint, remember
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.engine.loops import on_threads
 from misfit_bayes.engine.program import run
 from misfit_bayes.engine.tape import Cells, Player, Tape
@@ -24,27 +25,15 @@ from misfit_bayes.model.inputs import LATENT, OF_CLUSTERS, Inputs, rules
 if TYPE_CHECKING:
     from misfit_bayes.model.changed import Changed
 
-SOURCES = (
-    "engine/*",
-    "kernel/*",
-    "families/*",
-    "terms/*",
-    "model/*",
-    "standard/draws",
-    "standard/history",
-    "numerics/bends",
-    "numerics/history",
-    "priors",
-    "transforms",
-)
+_READ = ("engine", "kernel", "families", "terms", "model", "standard.draws", "standard.history", "numerics.bends")
+_READ += ("numerics.history", "priors", "transforms")  # type: ignore[assignment]
 _CHUNKS_PER_THREAD = 3  # With fewer, waking a thread costs as much as it saves.
 FINEST = 3  # The last resolution of an integration rule.
 _KNOWN: dict[str, dict[str, Any]] = {}
 
 
 def _make_programs(inputs: Inputs, changed: "Changed | None" = None, part: str = "model") -> dict[str, Any]:
-    with compiling():
-        find_room_for_pytensor()
+    with compiling(), using_pytensor(traceback__limit=0):
         from misfit_bayes.model.programs import make_programs, make_proposal_programs
 
         return make_programs(inputs, changed) if part == "model" else make_proposal_programs(inputs)
@@ -58,7 +47,7 @@ def programs_of(inputs: Inputs, part: str = "model") -> dict[str, Any]:
     name = f"{part}_{hashlib.sha256(inputs.kind.encode()).hexdigest()[:16]}"
     if name not in _KNOWN:
         make = partial(_make_programs, inputs, part=part)
-        key = fingerprint([f"{each}.py" for each in SOURCES], ["pytensor", "pymc"])
+        key = fingerprint([each for each in SOURCES if each.partition(".")[2].startswith(_READ)], ["pytensor", "pymc"])
         _KNOWN[name] = remember(f"{name}_{key}", make) if inputs.problem.family.built_in else make()
     return _KNOWN[name]
 

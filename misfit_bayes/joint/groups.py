@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 from misfit_bayes.data.limits import as_recorded
-from misfit_bayes.engine.cache import find_room_for_pytensor
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.inference.prepare import make_inputs
 from misfit_bayes.inference.start import fit_start
@@ -113,8 +113,8 @@ def log_prior(fit: Posterior) -> dict[str, np.ndarray]:
     return terms
 
 
+@using_pytensor()
 def _draw_prior(fit: Posterior, rng: np.random.Generator) -> Draws:
-    find_room_for_pytensor()
     from misfit_bayes.model.model import draw_prior
 
     count = fit.components_by_curve or fit.n_components

@@ -13,7 +13,8 @@ from misfit_bayes.data.bends import bent_effects
 from misfit_bayes.data.checks import check_copies, check_fittable, check_noise
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import NEEDS_LANDMARK, History
-from misfit_bayes.engine.cache import find_room_for_pytensor, showing_compilation
+from misfit_bayes.engine.cache import showing_compilation
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.errors import ConvergenceWarning, InputError, warn
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.groundwork import Groundwork
@@ -140,8 +141,8 @@ class JointModel(Settings):
         """
         return self._build(self._prepare(data)[0])
 
+    @using_pytensor()
     def _build(self, inputs: Inputs) -> "pm.Model":
-        find_room_for_pytensor()
         from misfit_bayes.model.model import write_model
 
         model = write_model(inputs)

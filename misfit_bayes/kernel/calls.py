@@ -42,7 +42,7 @@ _ENTRIES: dict[str, Loop] = {}
 def _entry(name: str) -> Loop:
     if name not in _ENTRIES:
         module = {"splines": splines, "sequential": steps}.get(name, entries)
-        _ENTRIES[name] = compile_loop(name, ["kernel/*.py"], getattr(module, name))
+        _ENTRIES[name] = compile_loop(getattr(module, name))
     return _ENTRIES[name]
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph import ancestors
 
 from misfit_bayes.data.table import listing
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.errors import InputError, check_type
 from misfit_bayes.families.records import POSTERIOR_NAMES, Array
 from misfit_bayes.families.user.traced import refuse_discrete
@@ -63,6 +64,7 @@ class Changed:
     shown: dict[str, Shown]
 
     @classmethod
+    @using_pytensor()
     def of(cls, model: pm.Model, inputs: Inputs) -> "Changed":
         _check(model, inputs)
         changed = cls(_without_idle(model, inputs), inputs, shown_variables(inputs.units))
@@ -92,6 +94,7 @@ class Changed:
         return "The PyMC model was changed" + (f": it {' and '.join(parts)}." if parts else ".")
 
     @cached_property
+    @using_pytensor()
     def point(self) -> dict[str, np.ndarray]:
         """The unconstrained start of each free variable, latent ones last."""
         starts = self.model.initial_point(0)

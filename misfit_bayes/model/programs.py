@@ -20,8 +20,6 @@ from misfit_bayes.model.observed import Rows
 from misfit_bayes.model.parameters import Writer
 from misfit_bayes.terms.base import Arrays
 
-_FLAGS = {"floatX": "float64", "traceback__limit": 0, "cxx": ""}  # With C, folding a constant would compile.
-
 
 def _with_fitted_rows(log_density: Any, arrays: Arrays) -> Any:
     """Read the fitted data's rows from the arrays, instead of deriving them from constants."""
@@ -55,11 +53,10 @@ def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Array
 
 def make_programs(inputs: Inputs, changed: Changed | None) -> dict[str, Any]:
     """ "density" gives the log density and its gradient, and "variables" those in "names"."""
-    with pytensor.config.change_flags(**_FLAGS):
-        if changed:
-            return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
-        model = write_model(inputs, shown=False)
-        return _programs(model, inputs, list(inputs.point), Writer(model, inputs).drawn_variables(), changed=False)
+    if changed:
+        return _programs(changed.model, inputs, list(changed.point), changed.variables(), changed=True)
+    model = write_model(inputs, shown=False)
+    return _programs(model, inputs, list(inputs.point), Writer(model, inputs).drawn_variables(), changed=False)
 
 
 def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
@@ -67,21 +64,20 @@ def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
 
     "natural" gives the natural parameters, and "density" the log prior plus their quadratic, with its gradient.
     """
-    with pytensor.config.change_flags(**_FLAGS):
-        model = write_model(inputs, shown=False)
-        values, arrays = [model.rvs_to_values[model[name]] for name in inputs.point], _arrays(model, inputs)
-        exact = rewrite_pregrad(_with_fitted_rows(model.logp(), arrays))
-        triangle, centre, slope, curvature = own = pt.lvector(), pt.dvector(), pt.dvector(), pt.dmatrix()
-        drawn = Writer(model, inputs).drawn_variables()
-        natural = natural_parameters(drawn, triangle, inputs.term, bool(inputs.problem.history))
-        (natural,) = model.replace_rvs_by_values([natural])
-        pull = disconnected_grad(curvature @ (natural - centre))  # With the gradient below, one product serves both.
-        prior = rewrite_pregrad(model.logp(model.free_RVs))
-        value = prior + ((slope - pull / 2) * (natural - centre)).sum()
-        gradient = pytensor.grad(prior + ((slope - pull) * natural).sum(), values, disconnected_inputs="ignore")
-        given = [*values, *(arrays[name] for name in inputs.data), *own]
-        return {
-            "value": export([*values, *arrays.values()], [exact], len(values)),
-            "natural": export(given, [natural], len(values)),
-            "density": export(given, [value, *gradient], len(values)),
-        }
+    model = write_model(inputs, shown=False)
+    values, arrays = [model.rvs_to_values[model[name]] for name in inputs.point], _arrays(model, inputs)
+    exact = rewrite_pregrad(_with_fitted_rows(model.logp(), arrays))
+    triangle, centre, slope, curvature = own = pt.lvector(), pt.dvector(), pt.dvector(), pt.dmatrix()
+    drawn = Writer(model, inputs).drawn_variables()
+    natural = natural_parameters(drawn, triangle, inputs.term, bool(inputs.problem.history))
+    (natural,) = model.replace_rvs_by_values([natural])
+    pull = disconnected_grad(curvature @ (natural - centre))  # With the gradient below, one product serves both.
+    prior = rewrite_pregrad(model.logp(model.free_RVs))
+    value = prior + ((slope - pull / 2) * (natural - centre)).sum()
+    gradient = pytensor.grad(prior + ((slope - pull) * natural).sum(), values, disconnected_inputs="ignore")
+    given = [*values, *(arrays[name] for name in inputs.data), *own]
+    return {
+        "value": export([*values, *arrays.values()], [exact], len(values)),
+        "natural": export(given, [natural], len(values)),
+        "density": export(given, [value, *gradient], len(values)),
+    }

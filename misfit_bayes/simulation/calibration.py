@@ -9,6 +9,7 @@ import xarray as xr
 from rich.progress import Progress
 
 from misfit_bayes.curves.trends import Trends
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.inference.checks import Diagnostics
 from misfit_bayes.inference.nuts import Machines
@@ -61,7 +62,8 @@ def ranks(seed: int, family: str) -> dict[str, float]:
     def inputs_of(problem: Problem) -> Inputs:
         return make_inputs(units, problem, fit_start(problem, priors, _COMPONENTS, False, units.known_noise), "normal")
 
-    truth = draw_prior(inputs_of(problem), 1, rng)
+    with using_pytensor():
+        truth = draw_prior(inputs_of(problem), 1, rng)
     outcome, visits = simulate(Scores(problem, truth, None), rng, given_visits=False)
     inputs = inputs_of(replace(problem, y=outcome[0], value=visits[0]))
 

@@ -1,22 +1,22 @@
 """The code cache, damaged in each way that happens."""
 
-import ast
 import io
 import os
 import shutil
 import stat
 import subprocess
 import sys
-from pathlib import Path
+from unittest import mock
 
-import numba
+import numpy as np
 import pytest
-from numba import njit, types
+from numba import types
 from rich.console import Console
 from rich.progress import Progress
 
-from misfit_bayes.engine import cache
-from misfit_bayes.inference.target import SOURCES
+from misfit_bayes.engine import cache, loops
+from misfit_bayes.kernel import entries
+from tests.damage import damaged
 
 
 @pytest.fixture
@@ -25,29 +25,75 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def compiles():
+def double(x):
+    return 2 * x
+
+
+def triple(x):
+    return 3 * x
+
+
+def compiles(function=double):
     """Whether the callback, which must work, had to be compiled."""
-    body, source = njit(lambda x: 2 * x), "def entry(x):\n    return body(x)\n"
-    assert cache.compile_native("double", types.float64(types.float64), source, body).ctypes(1.5) == 3
-    return bool(body.signatures)
+    with mock.patch.object(cache, "compiling", wraps=cache.compiling) as compiling:
+        assert cache.compile_native(function, types.float64(types.float64)).ctypes(1.5) == function(1.5)
+    return compiling.called
 
 
 def test_code_compiles_once(folder):
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_a_program_is_made_once_and_again_if_its_file_is_cut_off(folder):
-    assert [cache.remember("numbers", lambda count=count: (count, 1)) for count in range(2)] == [[0, 1], [0, 1]]
-    os.truncate(folder / "numbers.json", 3)
-    assert cache.remember("numbers", lambda: (2, 1)) == [2, 1]
+def test_a_program_is_made_once_and_again_after_any_damage(folder):
+    assert [cache.remember("numbers", lambda count=count: [count] * 99)[0] for count in range(2)] == [0, 0]
+    (path,), rng = folder.iterdir(), np.random.default_rng(0)
+    for count in range(1, 50):
+        path.write_bytes(damaged(path.read_bytes(), rng))
+        assert cache.remember("numbers", lambda count=count: [count] * 99) == [count] * 99
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_cut_off_file_is_compiled_again(folder, pattern):
+def test_damaged_code_is_compiled_again(folder):
     compiles()
-    (path,) = folder.glob(pattern)
-    os.truncate(path, path.stat().st_size // 2)
-    assert [compiles(), compiles()] == [True, False]
+    (path,), rng = folder.iterdir(), np.random.default_rng(0)
+    for _ in range(12):
+        path.write_bytes(damaged(path.read_bytes(), rng))
+        assert compiles()
+    assert not compiles()
+
+
+def test_two_files_that_were_swapped_are_compiled_again(folder):
+    compiles(double), compiles(triple)
+    contents = {path: path.read_bytes() for path in folder.iterdir()}
+    for path, content in zip(contents, reversed(contents.values()), strict=True):
+        path.write_bytes(content)
+    assert [compiles(double), compiles(triple), compiles(double)] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("module", "matters"),
+    [
+        ("kernel.codes", True),
+        ("kernel.multinomial", True),
+        ("engine.lanes", True),
+        ("engine.loops", True),
+        ("engine.cache", True),
+        ("kernel.ops", False),
+        ("errors", False),
+        ("model.model", False),
+    ],
+)
+def test_the_kernel_is_compiled_again_only_after_an_edit_to_what_it_imports(monkeypatch, module, matters):
+    files = []
+    monkeypatch.setattr(cache._Callback, "compile", lambda self: files.append(self.file))
+    loops.compile_loop(entries.curves)
+    monkeypatch.setitem(cache.SOURCES, f"misfit_bayes.{module}", cache.SOURCES[f"misfit_bayes.{module}"] + b"#")
+    loops.compile_loop(entries.curves)
+    assert (files[0] != files[1]) == matters
+
+
+def test_nothing_is_kept_once_the_source_has_changed_under_a_process(folder, monkeypatch):
+    monkeypatch.setitem(cache.SOURCES, "misfit_bayes.priors", b"As it was when the process began")
+    assert [cache.remember("numbers", lambda count=count: count) for count in range(2)] == [0, 1]
 
 
 def test_the_cache_may_be_deleted_at_any_time(folder):
@@ -72,15 +118,15 @@ def test_a_cache_that_cannot_be_made_is_done_without(folder):
 
 
 def test_a_model_builds_without_a_home_folder_and_under_float32(pbc_fit, tmp_path):
-    folder = shutil.copytree(cache.cache_directory(), tmp_path / "cache", ignore=shutil.ignore_patterns("p[ty]*"))
+    folder = shutil.copytree(
+        cache.cache_directory(), tmp_path / "cache", ignore=shutil.ignore_patterns("pytensor", "*.program")
+    )
     (tmp_path / "file").touch()
     script = """
 import misfit_bayes as mb
-from misfit_bayes.engine.cache import find_room_for_pytensor
-find_room_for_pytensor()
+assert {each.dtype for each in mb.JointModel().build(mb.datasets.pbc()).value_vars} == {"float64"}
 import pytensor
 assert pytensor.config.floatX == "float32"
-assert {each.dtype for each in mb.JointModel().build(mb.datasets.pbc()).value_vars} == {"float64"}
 """
     settings = {
         "HOME": str(tmp_path / "file" / "home"),
@@ -89,22 +135,6 @@ assert {each.dtype for each in mb.JointModel().build(mb.datasets.pbc()).value_va
     }
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
     assert (folder / "pytensor").is_dir()
-
-
-def test_no_private_copies_pile_up_in_numbas_own_cache(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
-    assert [compiles(), compiles()] == [True, False]
-    assert not list((tmp_path / "numba").iterdir())
-
-
-def test_compiled_code_takes_constants_only_from_files_that_name_it():
-    root = Path(cache.__file__).parents[1]
-    files = {path for pattern in SOURCES for path in root.glob(f"{pattern}.py")}
-    for file in [*root.glob("model/*.py"), *root.glob("terms/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text())):
-            ours = isinstance(node, ast.ImportFrom) and node.module.startswith("misfit_bayes.")
-            if ours and any(alias.name.isupper() for alias in node.names):
-                assert root.parent / f"{node.module.replace('.', '/')}.py" in files, (file.name, node.module)
 
 
 def test_a_line_says_that_compiling_happens_once_and_only_while_it_does(folder):

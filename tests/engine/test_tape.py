@@ -9,6 +9,7 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from numba.core.dispatcher import Dispatcher
 from pytensor.tensor.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_matrix
 
@@ -75,7 +76,8 @@ FOREIGN = {
 
 
 @pytest.mark.parametrize("name", FOREIGN)
-def test_an_operation_that_programs_lack_is_left_to_pytensor(name):
+def test_an_operation_that_programs_lack_is_left_to_pytensor(name, monkeypatch):
+    monkeypatch.setattr(Dispatcher, "enable_caching", lambda _: pytest.fail("numba would load code unchecked"))
     compare(FOREIGN[name], (3, 4), cached=False)
 
 

@@ -1,11 +1,14 @@
 """The built model in PyMC's tools, and a changed one through the pipeline."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 
@@ -204,6 +207,22 @@ def test_a_change_given_as_a_function_is_the_same_fit_and_reaches_every_refit(da
     xr.testing.assert_equal(fit.idata["posterior"].to_dataset(), changed.idata["posterior"].to_dataset())
     for refit in mb.compare_shapes(fit, shapes=["constant", "last"], random_seed=1).fits.values():
         assert refit.parameters().loc["noise_sd", "estimate"] == pytest.approx(0.25, abs=0.01)
+
+
+def test_changed_fits_in_threads_leave_pytensors_flags_as_they_were(data):
+    def flags():
+        return {name: getattr(pytensor.config, name) for name in ("cxx", "traceback__limit", "optdb__max_use_ratio")}
+
+    def target(delay):
+        time.sleep(delay)  # So that the first to begin is also the first to end.
+        return Target.of(inputs, Changed.of(model._build(inputs), inputs))
+
+    model, before = mb.JointModel(change=with_assay), flags()
+    inputs = model._prepare(data)[0]
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(target, [0, 0.3])
+    assert flags() == before
+    assert first(first.start)[0] == pytest.approx(second(first.start)[0])
 
 
 def test_a_change_may_return_another_model(data):

@@ -23,6 +23,7 @@ from pytensor.tensor.rewriting.basic import topo_constant_folding
 from misfit_bayes.data.table import listing
 from misfit_bayes.engine.arithmetic import unflatten
 from misfit_bayes.engine.export import as_function
+from misfit_bayes.engine.flags import using_pytensor
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.records import Array
 from misfit_bayes.families.user.integral import Integral, integrate
@@ -219,6 +220,7 @@ class Traced:
         return float(prior), np.concatenate([np.zeros(0), *map(np.ravel, values)])
 
     @cached_property
+    @using_pytensor()
     def log_density(self) -> Any:
         """A function of y, eta (node, subject) and extra."""
         eta = pt.dmatrix()
@@ -227,6 +229,7 @@ class Traced:
         )
 
     @cached_property
+    @using_pytensor()
     def integrate(self) -> Any:
         """`integral`, on arrays."""
         mean, variance, peak, nodes, units = pt.dvectors(5)
@@ -234,10 +237,12 @@ class Traced:
         return as_function(inputs, list(self.integral(*inputs)))
 
     @cached_property
+    @using_pytensor()
     def log_prior(self) -> Any:
         return as_function([self.extra], self._prior_graph)
 
     @cached_property
+    @using_pytensor()
     def mean(self) -> Any:
         """A function of eta and extra; None if PyMC has no formula for the mean."""
         try:
@@ -247,6 +252,7 @@ class Traced:
         return as_function([self.eta, self.extra, *self.columns.values()], self._given_extra(graph))
 
     @cached_property
+    @using_pytensor()
     def _random(self) -> Any:
         inputs = [self.eta, self.extra, *self.columns.values()]
         return pm.compile(inputs, self._given_extra(self._distribution), on_unused_input="ignore")
@@ -261,10 +267,10 @@ class Traced:
 _KNOWN: dict[str, Traced] = {}
 
 
+@using_pytensor()
 def trace(function: Callable[..., Any]) -> Traced:
     """Functions with the same graph share their compilations."""
-    with pytensor.config.change_flags(floatX="float64"):
-        traced = Traced(function)
-        if traced.key not in _KNOWN:
-            traced.log_likelihood(traced.y, pt.dmatrix(), traced.extra)  # Calls the function again, so it can't wait.
-        return _KNOWN.setdefault(traced.key, traced)
+    traced = Traced(function)
+    if traced.key not in _KNOWN:
+        traced.log_likelihood(traced.y, pt.dmatrix(), traced.extra)  # Calls the function again, so it can't wait.
+    return _KNOWN.setdefault(traced.key, traced)
