@@ -5,6 +5,7 @@ depends on the others alone, and records the rest on their tape.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -72,6 +73,7 @@ SCALARS: dict[str, Callable[..., Any]] = {
 
 def ufunc_named(name: str) -> np.ufunc | None:
     found = getattr(special if name.startswith("scipy.special.") else np, name.rpartition(".")[2], None)
+    found = inspect.unwrap(found) if callable(found) else None  # With SCIPY_ARRAY_API set, SciPy wraps its ufuncs.
     return found if isinstance(found, np.ufunc) else None
 
 
