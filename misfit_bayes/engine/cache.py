@@ -138,7 +138,7 @@ class _Callback(CFunc):
             cpu_target.target_context.refresh()
             return CompileResult._rebuild(cpu_target.target_context, *pickle.loads(content))
         with compiling():
-            result = CFunc._compile_uncached(self)
+            result = super()._compile_uncached()  # type: ignore[misc]
         assert not result.library.has_dynamic_globals, "The code holds an address that is valid in this process alone."
         _store(self.file, dumps(result._reduce()))
         return result
