@@ -187,7 +187,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
     score_covariance = np.einsum("nik,njk->ij", given.root[0], given.root[0]) / problem.n_subjects
     outcome_start = OutcomeStart(rough.dispersion, score_covariance, rough.subjects, rough.eta)
     term, fixed = problem.term.near(outcome_start, priors), problem.priors(priors, start.n_components)
-    other, own_point = term.start(problem.outcomes(problem.case_subjects), outcome_start)
+    other, own_point = term.start(problem, outcome_start)
     loadings, (groups, spans) = _loading_inputs(problem, priors, start), _group_inputs(problem, start)
     point: dict[str, np.ndarray] = {
         "decay": fixed["decay"].mean,
