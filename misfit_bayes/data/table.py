@@ -80,6 +80,8 @@ class Table:
         if role in ("time", "value") and self.file_rows is None and max(stems.values(), default=0) > 1:
             stem = column if column in stems and role == "value" else stems.most_common(1)[0][0]
             cure += f" If it has a row per subject, use wide=True (--wide), with a value such as {stem!r}."
+        if not all(name.isascii() for table in tables for name in table.header):
+            cure += " If its names look wrong, set the encoding option."
         raise InputError(f"There is no column {column!r}: {found}. {cure}")
 
     def refuse(self, column: str, bad: pd.Series, problem: str) -> None:

@@ -1,7 +1,6 @@
 """Delimited text and sheets of cells, as people save them."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
@@ -14,6 +13,7 @@ from itertools import chain, compress, islice, product
 from typing import Any
 
 import pandas as pd
+from bs4 import UnicodeDammit
 from pyarrow import csv as arrow_csv
 
 from misfit_bayes.data.table import FileOptions, Table, check_rows, figure, match_columns, simplified
@@ -22,12 +22,6 @@ from misfit_bayes.errors import MAX_BYTES, InputError
 
 HEADER_SEARCH = 100
 _BATCH = 5000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 type Batch = tuple[Sequence[int], list[list[str]]]
 
@@ -76,41 +70,17 @@ def read_bytes(stream: Any, name: str) -> bytes:
     return _unpacked(stream, name).read()
 
 
-def _decode(raw: bytes, name: str, wanted: Sequence[str], encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((code for mark, code in _MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:400]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise InputError(f"{name} can't be read as {encoding} text ({error}). Set the encoding option.") from None
-    lenient = raw.decode("utf-8", "replace")
-    if len(re.findall("[^\x00-\x7f]", lenient)) > 5 * lenient.count("\ufffd"):
-        row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-        raise InputError(f"{name}, row {row}: a stray byte in UTF-8 text. Retype that row, or set the encoding option.")
-    from charset_normalizer import from_bytes
-
-    sample = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 2000))
-    guesses = [match.encoding for match in from_bytes(sample)]
-    # Few letters fit many code pages. Lone accented letters among plain ones point to the Western one.
-    western = not re.search(rb"[\x80-\xff]{3}", sample)
-    texts = {}
-    for code in (["cp1252"] if western else []) + guesses[:6] + ["cp1252"]:
+def _decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and any note on it."""
+    if encoding:
         try:
-            texts[code] = raw[:100_000].decode(code, "ignore")
-            raw.decode(code)
-        except UnicodeDecodeError:
-            del texts[code]
-    if not texts:
-        raise InputError(f"{name} is not text in any known encoding. Save it as UTF-8, or set the encoding option.")
-    best = max(texts, key=lambda code: sum(column in texts[code] for column in wanted))
-    notes.append(
-        f"{name} is not UTF-8 and does not name its encoding; it was read as {best}. "
-        "If labels look wrong, set the encoding option."
-    )
-    return raw.decode(best)
+            return raw.decode(encoding), []
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"{name} can't be read as {encoding} text ({error}). Set the encoding option.") from None
+    decoded = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252"])
+    found = decoded.original_encoding or "utf-8"
+    note = f"{name} is not UTF-8, and was read as {found}. If words look wrong, set the encoding option."
+    return decoded.unicode_markup or "", [] if found.startswith("utf") else [note]
 
 
 def header_score(cells: Sequence[str], wanted: Sequence[str]) -> tuple[int, int]:
@@ -142,12 +112,30 @@ def _read_regular(text: str, separator: str, name: str, wanted: Sequence[str], o
     return Table(frame, name, [cell.strip() for cell in header], options)
 
 
+def _has_row_names(lines: list[str], separator: str) -> bool:
+    """R's write.table starts each row with a name, by default in quotes, for which the header has no cell.
+
+    Without quotes or tabs, the further cell might come from a separator within a value.
+    """
+    body = list(filter(None, lines[1:]))
+    header, *rows = csv.reader([line[:100_000] for line in [lines[0], *body]], delimiter=separator)
+    return (
+        {len(row) for row in rows} == {len(header) + 1}
+        and any(row[-1].strip() for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
+        and (separator == "\t" or all(line.startswith('"') for line in body))
+    )
+
+
 def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions) -> Table:
-    """Find the encoding, the separator and the header, and read the wanted columns as text."""
-    notes: list[str] = []
-    text = _decode(raw, name, wanted, options.encoding, notes).lstrip("\ufeff").rstrip("\x1a\x00")
+    """Find the separator and the header, and read the wanted columns as text."""
+    text, notes = _decode(raw, name, options.encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{name} is not a table in a known format. Save it as CSV, Excel or Parquet.")
+        raise InputError(
+            f"{name} is not a table in a known format. Save it as CSV, Excel or Parquet; or if it is text, set the "
+            "encoding option, as to 'utf-16-le'."
+        )
     lines = re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=HEADER_SEARCH)[:HEADER_SEARCH]
     candidates = []
     for (number, line), mark in product(enumerate(lines), ",;\t| "):
@@ -155,6 +143,11 @@ def read_text(raw: bytes, name: str, wanted: Sequence[str], options: FileOptions
         candidates.append((header_score(cells, wanted), -number, mark))
     # Prose splits into many words, so spaces count as separators only where they reveal more of the columns.
     _, position, separator = max(candidates, key=lambda c: (c[0][0], c[2] != " ", c[0][1], c[1]))
+    if position == 0 and _has_row_names(lines, separator):
+        text, notes = (
+            f'"row name"{separator}{text}',
+            [*notes, f"The first cell in each row of {name} was taken for R's row name."],
+        )
     stream = io.StringIO(text, newline=None)
     above = [line for line in islice(stream, -position) if line.strip(" \t\n,;")]
     table = _read_regular(stream.getvalue(), separator, name, wanted, options) if position == 0 else None
@@ -223,7 +216,8 @@ def from_rows(batches: Iterable[Batch], name: str, wanted: Sequence[str], option
         else:
             raise InputError(
                 f"{name}, row {number}: {counted(len(row), 'cell')}, where the header has {width}. Look for a cut-off "
-                "row, a footnote, an unclosed quote, a separator inside an unquoted value, or R's row names."
+                "row, a footnote, an unclosed quote, a separator inside an unquoted value, or R's row names, which "
+                "row.names = FALSE leaves out."
             )
         return False
 
