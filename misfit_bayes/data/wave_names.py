@@ -87,9 +87,21 @@ def wave_columns(header: Sequence[str], stem: str) -> dict[Wave, str]:
     return {each.wave: each.name for each in found}
 
 
+def _like_years_across_2000(written: list[str]) -> bool:
+    """Whether numbers under 100 come closer together when the small ones follow 99, or stand in that order."""
+    if not all(re.fullmatch(r"\d\d?", each) for each in written):
+        return False
+    numbers = list(map(int, written))
+    early, late = [each for each in numbers if each > 60], [each for each in numbers if each < 40]
+    if not (early and late and len(early) + len(late) == len(numbers)):
+        return False
+    in_order = numbers[0] > 60 and numbers[-1] < 40 and numbers != sorted(numbers, reverse=True)
+    return in_order or (all(len(each) == 2 for each in written) and 100 + min(late) - max(early) <= 20)
+
+
 def check_as_times(columns: dict[Wave, str], stem: str) -> list[str]:
     """Refuse numbers that probably mean something else than the times that they spell, and warn of those that may."""
-    names, numbers = list(columns.values()), [wave.number for wave in columns]
+    names = list(columns.values())
     written = [re.findall(_NUMBER, name.casefold().replace(stem.casefold(), " ", 1))[0] for name in names]
     decimals = _with_readings(written, r"(\d+)\.(\d)")
     if len(decimals) == len(names) and _like_readings(decimals) and not any(wave.reading for wave in columns):
@@ -97,9 +109,11 @@ def check_as_times(columns: dict[Wave, str], stem: str) -> list[str]:
             f"The numbers in {listing(names, 4)} were taken for times. If they are a wave and a reading within it, "
             f"write them as '{stem}_1_2'."
         ]
-    turns = numbers[0] < max(numbers) or any(re.fullmatch(r"0\d", each) for each in written)
-    if numbers[0] > 60 and max(numbers) < 100 and numbers[-1] < 40 and turns:
-        raise InputError("The columns' numbers look like years across 2000, as 98 and 02. Write them as 1998 and 2002.")
+    if _like_years_across_2000(written):
+        raise InputError(
+            f"The numbers in {listing(names, 6)} look like years across 2000, as 98 and 02. If so, write them as 1998 "
+            f"and 2002. If they are times, add columns of times, or write the numbers with a decimal, as '{stem}_96.0'."
+        )
     packed = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", each) for each in written)
     if packed and len({each[:4] for each in written}) > 1:
         raise InputError(

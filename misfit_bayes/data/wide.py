@@ -8,7 +8,7 @@ import pandas as pd
 
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.files import load_table, rereadable
-from misfit_bayes.data.table import Table, figure, listing, simplified
+from misfit_bayes.data.table import Table, figure, listing, match_columns, simplified
 from misfit_bayes.data.wave_names import Wave, check_as_times, plain_columns, resembling, wave_columns
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -64,8 +64,11 @@ def load_wide(source: Any, shared: list[str], schema: Schema, or_long: bool) -> 
     times = _time_columns(first.header, schema, waves)
     doubts = [] if times else [doubt for stem, columns in values.items() for doubt in check_as_times(columns, stem)]
     by_stem = values | ({schema.time: times} if times else {})
+    # A wave's column, such as age_1, may be a covariate too. It is read once, under the name given for that.
+    given = {first.header[at]: name for name, at in match_columns(first.header, shared, first.name).items()}
+    by_stem = {stem: {wave: given.get(name, name) for wave, name in each.items()} for stem, each in by_stem.items()}
     read = dict.fromkeys(name for each in by_stem.values() for name in each.values())
-    table = load_table(source, [*shared, *read], schema.options)
+    table = load_table(source, list(dict.fromkeys([*shared, *read])), schema.options)
     table.cautions += doubts
     example = f"{schema.time}_{figure(waves[0].number)}"
     when = f"with each column's number as its time, since there is no column such as {example!r}"

@@ -82,3 +82,12 @@ def test_a_bad_cell_is_named_once_and_in_its_own_column(column):
 def test_numbers_that_may_mean_something_else_are_warned_of(names, message, last):
     with pytest.warns(mb.MisfitWarning, match=message):
         assert mb.read_curves(wide(names), value="x", wide=True).domain[1] == last
+
+
+@pytest.mark.parametrize("name", ["age_1", "AGE_1"])
+def test_a_waves_time_may_be_a_covariate_too(name):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({f"{stem}_{wave}": wave + rng.random(40) for stem in ("bmi", "age") for wave in (1, 2, 3)})
+    table = table.assign(subject=range(40), outcome=rng.random(40))
+    data = mb.read_curves(table, time="age", value="bmi", covariates=[name], wide=True)
+    np.testing.assert_array_equal(data.covariates[:, 0], data.time[::3])
