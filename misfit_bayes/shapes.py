@@ -13,6 +13,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_choice
 from misfit_bayes.numerics.basis import Basis, SplineBasis
+from misfit_bayes.numerics.rounding import at_most, between, same
 from misfit_bayes.priors import Priors
 
 NAMES = ("smooth", "constant", "linear", "first", "last", "none")
@@ -193,7 +194,7 @@ class End(Form):
 
     def over(self, edges: np.ndarray) -> np.ndarray:
         (end,), weight = self.rule()
-        holds_end = np.isclose(edges[1:] if self.last else edges[:-1], end, 0, 1e-9 * np.ptp(self.basis.domain))
+        holds_end = same(edges[1:] if self.last else edges[:-1], end, np.ptp(self.basis.domain))
         return holds_end[:, None] * weight
 
 
@@ -221,9 +222,8 @@ class Steps(Form):
         return np.ones(len(self.edges) - 1)
 
     def values(self, time: np.ndarray) -> np.ndarray:
-        slack = 1e-9 * np.ptp(self.basis.domain)
-        period = np.searchsorted(self.edges[1:-1], time + slack)
-        inside = (self.edges[0] - slack <= time) & (time <= self.edges[-1] + slack)
+        period = at_most(self.edges[1:-1], time[:, None], np.ptp(self.basis.domain)).sum(axis=1)
+        inside = between(time, self.edges[0], self.edges[-1])
         return inside[:, None] * np.linalg.pinv(self._integrals.T)[period]
 
     def over(self, edges: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,14 @@ from misfit_bayes.data.spelling import near_twins
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import MAX_LEVELS, InputError
+from misfit_bayes.numerics.rounding import as_label, same
 
 _MISSING = (
     *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "#null!", "\\n"),
     *(".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "missing"),
 )
-_MISSING_NUMBER = ("none", "nil", "unknown")
+_ZERO_OR_MISSING = ("none", "nil")
+_MISSING_NUMBER = (*_ZERO_OR_MISSING, "unknown")
 NO_ANSWER = re.compile(
     r"refus|do(n.?t| not) know|missing|unknown|\bn/a\b|inapplicable|no (answer|response|data)"
     r"|^dk\b|not (sure|stated|evaluable)|prefer not|declined to|can(.?t|not) say"
@@ -25,6 +28,7 @@ NO_ANSWER = re.compile(
 )
 _SAMPLE = 20_000
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_DURATION = r"^(?:(-?\d+) days?,? \+?)?(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
 _SERIAL = r"\d{5}([.,]\d+)?"
 SERIAL_ADVICE = "A spreadsheet stores a date as such a number: format the column as dates, and save it again."
 _DATE = r"(\d{1,4}[-/.]\s?\d{1,2}[-/.]\s?\d{1,4}|.*\d.*[A-Za-z]{3}.*\d{2}|[A-Za-z]{3}.*\d{1,2},? \d{4})([T :].*)?"
@@ -36,9 +40,9 @@ def _written_with(mark: str) -> str:
     return rf"[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({point}\d*)?|{point}\d+)([eE][+-]?\d+)?"
 
 
-def _text(table: Table, column: str, also_missing: tuple[str, ...] = ()) -> pd.Series:
+def _text(table: Table, column: str, also_missing: tuple[str, ...] = (), rows: Any = slice(None)) -> pd.Series:
     """Trimmed text, with every spelling of a missing value as NaN."""
-    text = table.frame[column].astype(str).str.strip()
+    text = table.frame[column][rows].astype(str).str.strip()
     own = [code.lower() for code in table.missing_codes(column) if not re.fullmatch(_PLAIN, code)]
     return text.mask(text.str.lower().isin([*_MISSING, *also_missing, *own]))
 
@@ -80,7 +84,34 @@ def _decimal_mark(table: Table, column: str, text: pd.Series) -> str:
     raise AssertionError
 
 
-def numbers(table: Table, column: str, is_limit: np.ndarray | bool = False) -> pd.Series:
+def _durations(table: Table, column: str, text: pd.Series) -> pd.Series:
+    """Days, from text such as "00:07" or "1 day, 2:30:00"."""
+    table.refuse(column, ~text.str.match(_DURATION), "is no duration, unlike the others. Write it as they are.")
+    parts = text.str.extract(_DURATION)
+    days, hours, minutes, seconds = (parts[at].replace("", None).astype(float).fillna(0) for at in (0, 2, 3, 4))
+    table.notes.append(f"{column!r} holds durations in hours and minutes, which were turned into days.")
+    return days + np.where(parts[1] == "-", -1, 1) * (3600 * hours + 60 * minutes + seconds) / 86_400
+
+
+def _from_text(table: Table, column: str, cure: str) -> pd.Series:
+    text = number_text(table, column)
+    # Most columns are plain numbers whose first rows prove the point to be the decimal mark.
+    plain = text.str.isascii().all() and text.str.fullmatch(_PLAIN).all()
+    if not plain and text.head(_SAMPLE).str.match(_DURATION).mean() > 0.5:
+        return _durations(table, column, text)
+    if not plain or table.options.decimal == "," or _marks_shown(text.head(_SAMPLE))[0] != {"."}:
+        mark = _decimal_mark(table, column, text)
+        readable = text.str.fullmatch(_written_with(mark)) & text.str.isascii()
+        table.refuse(column, ~readable, f"is not a finite number. {cure}")
+        if mark == "," or not plain:
+            table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
+            text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
+    return text.astype("float64[pyarrow]").astype(float)
+
+
+def numbers(
+    table: Table, column: str, is_limit: np.ndarray | bool = False, cure: str = "Correct it, or leave it blank."
+) -> pd.Series:
     """Finite numbers, and NaN where a cell is missing. A limit of measurement is never a code for that."""
     cells = table.frame[column]
     if types.is_timedelta64_dtype(cells):
@@ -89,20 +120,14 @@ def numbers(table: Table, column: str, is_limit: np.ndarray | bool = False) -> p
     elif types.is_numeric_dtype(cells):
         result = cells.astype(float)
     else:
-        text = number_text(table, column)
-        # Most columns are plain numbers whose first rows prove the point to be the decimal mark.
-        plain = text.str.isascii().all() and text.str.fullmatch(_PLAIN).all()
-        if not plain or table.options.decimal == "," or _marks_shown(text.head(_SAMPLE))[0] != {"."}:
-            mark = _decimal_mark(table, column, text)
-            problem = "is not a finite number. Correct it, or leave it blank."
-            table.refuse(column, ~(text.str.fullmatch(_written_with(mark)) & text.str.isascii()), problem)
-            if mark == "," or not plain:
-                table.notes.append(f"{column!r} was read with {mark!r} as its decimal mark.")
-                text = text.str.replace("[, ']" if mark == "." else "[. ']", "", regex=True).str.replace(",", ".")
-        result = text.astype("float64[pyarrow]").astype(float).reindex(cells.index)
-    table.refuse(column, result.abs() > 1e100, "is not a finite number of usable size. Correct it, or leave it blank.")
-    result = result.mask(_coded_missing(table, column, result.mask(result.notna() & is_limit)))
+        result = _from_text(table, column, cure).reindex(cells.index)
+    table.refuse(column, result.abs() > 1e100, f"is not a finite number of usable size. {cure}")
+    result = result.mask(coded_missing(table, column, result.mask(result.notna() & is_limit)))
     _check_labelled_codes(table, column, result)
+    if not types.is_numeric_dtype(cells) and 0 <= result.min() <= result.max() / 2:  # So zero would be no odd value.
+        words = _text(table, column, rows=result.isna()).str.lower()
+        problem = "may mean zero, or that the value is unknown. Write 0, or add the word to the missing option."
+        table.refuse(column, words.isin(_ZERO_OR_MISSING), problem)
     return result
 
 
@@ -132,7 +157,7 @@ def _folded(word: str) -> str:
     return word.strip().casefold().replace("\u2019", "'")
 
 
-def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
+def coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
     """The cells that hold one of the user's codes for a missing value, or whose label is one."""
     given = table.missing_codes(column)
     if not given:
@@ -140,7 +165,9 @@ def _coded_missing(table: Table, column: str, values: pd.Series) -> pd.Series:
     folded = set(map(_folded, given))
     labelled = [code for code, label in table.value_labels.get(column, {}).items() if _folded(label) in folded]
     codes = pd.to_numeric(pd.Series(given, dtype=str), errors="coerce").dropna()
-    coded = pd.to_numeric(values, errors="coerce").isin(codes) | values.isin(labelled)
+    amounts, coded = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan), values.isin(labelled)
+    for code in codes:
+        coded |= same(amounts, code)
     if not types.is_numeric_dtype(values):
         coded |= values.isin([word for word in values.dropna().unique() if _folded(str(word)) in folded])
     if coded.any():
@@ -153,7 +180,7 @@ def holds_dates(table: Table, column: str) -> bool:
     if types.is_numeric_dtype(cells) or types.is_timedelta64_dtype(cells):
         return False
     text = _text(table, column).dropna().head(200)
-    dated = text.str.fullmatch(_DATE) & ~text.str.fullmatch(_written_with(","))
+    dated = text.str.fullmatch(_DATE) & ~text.str.fullmatch(_written_with(",")) & ~text.str.match(_DURATION)
     mostly_dates = dated.any() and (dated | text.str.fullmatch(_SERIAL)).mean() > 0.5
     return types.is_datetime64_any_dtype(cells) or bool(mostly_dates)
 
@@ -191,9 +218,7 @@ def _whole_as_text(cells: pd.Series) -> pd.Series:
     """Text, in which a number that was stored as 7.0 is "7"."""
     if isinstance(cells.dtype, pd.CategoricalDtype) or types.is_float_dtype(cells) or cells.dtype == object:
         codes, values = pd.factorize(cells)
-        texts = [
-            str(int(v)) if isinstance(v, float | np.floating) and float(v).is_integer() else str(v) for v in values
-        ]
+        texts = [as_label(value) if isinstance(value, float | np.floating) else str(value) for value in values]
         return pd.Series(np.array([*texts, None], dtype=object)[codes], index=cells.index, dtype=str)
     return cells.astype(str)
 
@@ -233,6 +258,17 @@ def is_categorical(table: Table, column: str) -> bool:
     if text.nunique() > 8 and text.str.fullmatch(r"[\d.,]+ ?[A-Za-z/]{1,6}").all():  # Many amounts, with their unit.
         return False
     return bool(len(text)) and text.str.fullmatch(r"[<>=+(-]*\s?[\d.,' ]*\d[\d.,' ]*([eE][+-]?\d+)?[%)]?").mean() < 0.5
+
+
+def holds_counters(table: Table, column: str) -> bool:
+    """Whether a column of labels loses nothing by being read as numbers, as 007, 1.10 and 1A would."""
+    cells = table.frame[column]
+    if types.is_numeric_dtype(cells):
+        return not is_categorical(table, column) and not cells.abs().max() >= 2**53
+    text = _text(table, column).dropna()
+    return not isinstance(cells.dtype, pd.CategoricalDtype) and bool(
+        text.str.fullmatch(r"(0|-?[1-9]\d{0,14})(\.0)?").all()
+    )
 
 
 def is_blank(table: Table, column: str) -> pd.Series:
@@ -278,13 +314,13 @@ def words(table: Table, column: str) -> pd.Series:
     cells, names = table.frame[column], table.value_labels.get(column)
     declared: list[str] = []
     if names:
-        cells = cells.mask(_coded_missing(table, column, cells))
+        cells = cells.mask(coded_missing(table, column, cells))
         cells, declared = cells.map(lambda code: names.get(code, code)), [names[code] for code in sorted(names)]
     elif isinstance(cells.dtype, pd.CategoricalDtype):
         declared = list(_whole_as_text(pd.Series(cells.cat.categories)).str.strip())
     text = _trimmed(_whole_as_text(cells))
     blanks = [word for word in _MISSING if word != "-" or not (text == "+").any()]
-    text = text.mask(_coded_missing(table, column, text) | text.str.lower().isin(blanks))
+    text = text.mask(coded_missing(table, column, text) | text.str.lower().isin(blanks))
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}
     for level in counts.index:

@@ -9,6 +9,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import as_label
 
 _FEWEST = 3
 
@@ -18,7 +19,7 @@ def cluster_labels(data: Curves) -> pd.Index:
     if data.schema.cluster not in data.columns:
         return pd.Index([""] * data.n_subjects)
     codes, distinct = pd.factorize(data.kept_labels(str(data.schema.cluster)))
-    names = [each if isinstance(each, str) else np.format_float_positional(each, trim="-") for each in distinct]
+    names = [each if isinstance(each, str) else as_label(each) for each in distinct]
     return pd.Index(np.array([*names, ""])[codes])
 
 
@@ -30,8 +31,12 @@ def cluster_index(data: Curves) -> np.ndarray:
 
 
 def among(labels: pd.Index, fitted: pd.Index) -> np.ndarray:
-    """Each label's position among the fitted clusters' labels, or -1."""
-    return fitted.str.casefold().get_indexer(labels.str.casefold())
+    """Each label's position among the fitted clusters' labels, or -1. If those are plain numbers, 007 is 7."""
+    found = fitted.str.casefold().get_indexer(labels.str.casefold())
+    numbers = [pd.Index(pd.to_numeric(each.to_series(), errors="coerce")) for each in (fitted, labels)]
+    if not all(as_label(float(number)) == label for number, label in zip(numbers[0], fitted, strict=True)):
+        return found
+    return np.where(found < 0, numbers[0].get_indexer(numbers[1]), found)
 
 
 def _noted(data: Curves, what: str, sizes: np.ndarray) -> Curves:

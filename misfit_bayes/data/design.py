@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from misfit_bayes.numerics.rounding import same
+
 _MOST_WAVES, BETWEEN_WAVES = 12, 0.05  # The second is a share of the domain.
 FEWEST_TO_JUDGE = 10
 FEW_WAVES = 4  # More waves than a curve has components show the noise.
@@ -13,11 +15,11 @@ def are_copies(subject: np.ndarray, curve: np.ndarray, time: np.ndarray, value: 
     """Which of these sorted visits repeat the one before: exactly, or, if most at a shared time do so, as rounded."""
     tied = np.flatnonzero((np.diff(subject) == 0) & (np.diff(curve) == 0) & (np.diff(time) == 0))
     pairs, found = np.array([value[tied], value[tied + 1]]), np.zeros(len(value), dtype=bool)
-    same = np.isclose(pairs[0], pairs[1], rtol=2e-7, atol=0)
+    copied = same(pairs[0], pairs[1])
     for digits in range(5) if len(tied) >= FEWEST_TO_JUDGE else []:
         if (rounded := (pairs.round(digits) == pairs[::-1]).any(axis=0)).mean() > 0.95:
-            same |= rounded
-    found[tied[same] + 1] = True
+            copied |= rounded
+    found[tied[copied] + 1] = True
     return found
 
 

@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -161,7 +162,12 @@ def _from_statistical(path: Path, kind: str, wanted: Sequence[str], options: Fil
     check_rows(about.number_rows or 0, path.name)
     header = about.column_names
     own = {column: header[i] for column, i in match_columns(header, wanted, path.name).items()}
-    table = _from_frame(read(str(path), usecols=list(own.values()) or header[:1])[0], path.name, wanted, options)
+    frame = read(str(path), usecols=list(own.values()) or header[:1])[0]
+    # pyreadstat turns a duration into a time of day, which starts again after 24 hours.
+    if durations := [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "time"]:
+        for name, ticks in read(str(path), usecols=durations, disable_datetime_conversion=True)[0].items():
+            frame[name] = pd.to_timedelta(ticks, "ms" if kind == "dta" else "s")
+    table = _from_frame(frame, path.name, wanted, options)
     table.header = header
     for column, name in own.items():  # Stata also labels missing codes such as .a, which are blank here.
         numeric, labels = table.frame[column].dtype.kind in "fiu", about.variable_value_labels.get(name, {})
@@ -170,6 +176,8 @@ def _from_statistical(path: Path, kind: str, wanted: Sequence[str], options: Fil
 
 
 def _cell_text(cell: Any) -> str:
+    if isinstance(cell, datetime) and cell < datetime(1900, 3, 1):  # As a workbook holds a time of 24 hours or more.
+        return str(cell - datetime(1899, 12, 31))
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 

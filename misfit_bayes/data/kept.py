@@ -16,13 +16,15 @@ def _column(roster: Roster, name: str, fitted: tuple[str, ...] | None, role: str
     """
     if fitted is not None and not any(name in table.frame for table in roster.tables):
         return np.full(len(roster.labels), np.nan), fitted
-    table, fitted = roster.table_with(name, role), fitted if role == "keep" else None
-    if cells.holds_dates(table, name):
-        raise InputError(f"{name!r}, in {role}, holds dates. Turn it into a number, such as an age.")
-    if not (cells.is_categorical(table, name) if fitted is None else fitted):
-        numbers = cells.numbers(table, name)
-        if role == "keep" or not numbers.abs().max() >= 2**53:  # Beyond that, a float can't tell labels apart.
-            return roster.per_subject(table, numbers), ()
+    table = roster.table_with(name, role)
+    if role == "keep" and cells.holds_dates(table, name):
+        raise InputError(f"{name!r}, in keep, holds dates. Turn it into a number, such as an age.")
+    if role == "keep":
+        as_numbers = not (cells.is_categorical(table, name) if fitted is None else fitted)
+    else:
+        as_numbers, fitted = cells.holds_counters(table, name), None
+    if as_numbers:
+        return roster.per_subject(table, cells.numbers(table, name)), ()
     text = cells.words(table, name)
     codes, found = roster.per_subject(table, text), text.cat.categories
     if fitted is None:

@@ -12,6 +12,7 @@ from misfit_bayes.data.curves import NO, YES, Schema, level_word
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import as_label
 
 _EVENT = re.compile(r"yes|y|true|t|case|event|dead|died|death|deceased|positive|pos|\+|present|diseased?|ill|sick")
 _NO_EVENT = re.compile(
@@ -52,7 +53,7 @@ def _check_tables_agree(roster: Roster, column: str, y: np.ndarray, levels: list
 def _position(event: Any, levels: list[str], column: str) -> int:
     folded, spellings = [level.casefold() for level in levels], [str(event).strip().casefold()]
     if isinstance(number := pd.to_numeric(event, errors="coerce"), int | float | np.number):
-        spellings += [f"{number:.15g}", {0: "false", 1: "true"}.get(number, "")]  # type: ignore[arg-type]
+        spellings += [as_label(float(number)), {0: "false", 1: "true"}.get(number, "")]  # type: ignore[arg-type]
     for spelling in spellings:
         if spelling in folded:
             return folded.index(spelling)
@@ -117,7 +118,7 @@ def read_outcome(roster: Roster, schema: Schema, event: Any, competing: Sequence
         return _without_event(roster, column, y, levels)._replace(ordered=cells.declares_order(table, column))
     if levels is None:
         values = np.unique(y[~np.isnan(y)])
-        levels, y = [f"{value:.15g}" for value in values], np.where(np.isnan(y), np.nan, np.searchsorted(values, y))
+        levels, y = list(map(as_label, values)), np.where(np.isnan(y), np.nan, np.searchsorted(values, y))
     causes = [_positions(each, levels, column) for each in (event, *competing)]
     chosen = [position for cause in causes for position in cause]
     if len(set(chosen)) < len(chosen):

@@ -1,7 +1,7 @@
 """What is known once per subject: who is there, and the covariates."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,13 @@ from misfit_bayes.data.expressions import level_named
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import same
 
 _NO = ("n", "no", "false")
+_ONE_VALUE = (
+    "Give each subject one value; of something that changes, such as age, take its value at one time. If labels start "
+    "again in each site or study, make them unique, as by putting the site's name before them."
+)
 
 
 def _plain_form(labels: pd.Index) -> pd.Index:
@@ -27,13 +32,17 @@ def _plain_form(labels: pd.Index) -> pd.Index:
 
 @dataclass
 class Roster:
-    """Every subject in either table, and the subject of each row."""
+    """Every subject in either table, and the subject of each row. `cures` are for columns that vary within one."""
 
     visits: Table
     subjects: Table | None
     labels: pd.Index
     rows: dict[int, np.ndarray]
     cautions: list[str]
+    cures: dict[str, str] = field(default_factory=dict)
+    earlier_status: tuple[pd.Series, np.ndarray] | None = (
+        None  # Of a start-stop table; and which rows are not the last.
+    )
 
     @classmethod
     def of(cls, visits: Table, subjects: Table | None, column: str, second_column: str) -> "Roster":
@@ -93,14 +102,13 @@ class Roster:
         seen = ~np.isnan(numbers)
         subject, result = self.rows[id(table)][seen], np.full(len(self.labels), np.nan)
         result[subject] = numbers[seen]
-        clash = subject[result[subject] != numbers[seen]]
+        clash = subject[~same(result[subject], numbers[seen])]
         if len(clash):
             found = values[seen][subject == clash[0]].unique()
             raise InputError(
                 f"Subject {str(self.labels[clash[0]])!r} has more than one {values.name!r} in {table.name}: "
-                f"{listing(found)} "
-                f"({counted(len(np.unique(clash)), 'such subject')} in all). Give each subject one value; of "
-                "something that changes, such as age, take its value at one time."
+                f"{listing(found)} ({counted(len(np.unique(clash)), 'such subject')} in all). "
+                + self.cures.get(str(values.name), _ONE_VALUE)
             )
         return result
 

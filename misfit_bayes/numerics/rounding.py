@@ -35,3 +35,26 @@ def snap(values: np.ndarray) -> np.ndarray:
 def snap_positive(values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):  # Zero stays zero.
         return np.exp(snap(np.log(values)))
+
+
+def at_most(a: ArrayLike, b: ArrayLike, size: ArrayLike = 0.0) -> np.ndarray:
+    return np.less(a, b) | same(a, b, size)
+
+
+def between(values: ArrayLike, start: float, stop: float) -> np.ndarray:
+    """The ends count as inside."""
+    return at_most(start, values, stop - start) & at_most(values, stop, stop - start)
+
+
+def as_label(number: float | np.floating) -> str:
+    """A code as it was typed, however it was stored.
+
+    Examples
+    --------
+    >>> as_label(7.0), as_label(float(np.float32(1.1))), as_label(1 / 3)
+    ('7', '1.1', '0.3333333333333333')
+    """
+    if float(number).is_integer():
+        return str(int(number))
+    with np.errstate(over="ignore"):
+        return str(np.float32(number) if float(np.float32(number)) == float(number) else float(number))

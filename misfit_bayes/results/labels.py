@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from misfit_bayes.data.curves import Curves, event_name
 from misfit_bayes.errors import MAX_GRID, ConvergenceWarning, InputError, warn
 from misfit_bayes.families.response import Response
+from misfit_bayes.numerics.rounding import between
 
 GRID_SIZE = 101
 NOT_CONVERGED = "NOT CONVERGED: the fit behind these numbers failed its convergence checks."
@@ -29,14 +30,12 @@ def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
         raise InputError("time must be a number or a list of numbers, in the units of the data.") from None
     if grid.ndim != 1 or not 1 <= grid.size <= MAX_GRID:
         raise InputError(f"time must be a flat list of 1 to {MAX_GRID:,} times; got shape {grid.shape}.")
-    slack = 1e-9 * (stop - start)
-    outside = np.count_nonzero(~((grid >= start - slack) & (grid <= stop + slack)))
-    if outside:
+    if outside := np.count_nonzero(~between(grid, start, stop)):
         raise InputError(
             f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
             "Ask for times inside it, or read the data with a wider domain= and fit again."
         )
-    return grid
+    return np.clip(grid, start, stop)
 
 
 def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:

@@ -2,6 +2,7 @@ import gzip
 import io
 import sys
 
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -25,7 +26,7 @@ def check(source, table, **options):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"encoding": code} for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
+        *({"encoding": code} for code in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
         *({"sep": mark} for mark in ";\t|"),
         {"sep": " ", "na_rep": "NA"},
         *({"na_rep": text} for text in ("NA", "n/a", ".", "NULL", "#N/A", "-", "NaN")),
@@ -43,6 +44,45 @@ def check(source, table, **options):
 def test_text_as_people_save_it(table, tmp_path, options):
     table.to_csv(tmp_path / "visits.csv", **{"index": False} | options)
     check(tmp_path / "visits.csv", table)
+
+
+@pytest.mark.parametrize(("code", "name"), [("utf-16-le", "value"), ("cp1251", "\u0432\u0435\u0441")])
+def test_an_encoding_that_is_neither_marked_nor_western_is_asked_for(base, code, name):
+    raw = base.rename(columns={"value": name}).to_csv(index=False).encode(code)
+    with pytest.raises(mb.InputError, match="encoding option"):
+        mb.read_curves(io.BytesIO(raw), value=name)
+    assert mb.read_curves(io.BytesIO(raw), value=name, encoding=code).n_visits == len(base)
+
+
+@pytest.mark.parametrize("options", [{"sep": " ", "quoting": 2}, {"sep": ",", "quoting": 2}, {"sep": "\t"}], ids=str)
+def test_r_row_names_have_no_header(table, options):
+    named = table.set_axis([str(row + 1) for row in table.index])
+    check(io.StringIO(named.to_csv(index_label=False, **options)), table)
+
+
+def _sav_with_durations(table, path):
+    pyreadstat.write_sav(table.assign(time=table["time"].dt.total_seconds()), path, variable_format={"time": "TIME8"})
+
+
+def _xlsx_with_durations(table, path):
+    book = openpyxl.Workbook()
+    for row in [list(table), *table.astype(object).to_numpy().tolist()]:
+        book.active.append(row)
+    for cell in book.active["B"][1::2]:
+        cell.number_format = "h:mm"
+    book.save(path)
+
+
+def _csv_with_durations(table, path):
+    minutes = (table["time"].dt.total_seconds() // 60).astype(int)
+    table.assign(time=[f"{each // 60:02}:{each % 60:02}" for each in minutes]).to_csv(path, index=False)
+
+
+@pytest.mark.parametrize("write", [_sav_with_durations, _xlsx_with_durations, _csv_with_durations])
+def test_durations_go_on_past_24_hours(base, tmp_path, write):
+    table = base.assign(time=pd.to_timedelta((base["time"] * 4000).round(), "min"))
+    write(table, path := tmp_path / f"visits.{write.__name__.split('_')[1]}")
+    check(path, table)
 
 
 def test_titles_empty_rows_and_comments_are_skipped_and_counted(table):
