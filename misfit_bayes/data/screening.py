@@ -9,6 +9,7 @@ from misfit_bayes.data.bursts import burst_cautions
 from misfit_bayes.data.checks import exact_values, gaps, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.limits import censoring_cautions
+from misfit_bayes.data.piles import pile_cautions
 from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 
@@ -17,7 +18,7 @@ _GROSS_SDS = 6.0  # Beyond the 10th or 90th percentile of a visit's neighbours i
 _TAIL_RATIO = 2.5  # Of the longer tail to the shorter. It is so for log-normal values whose log has an sd of 0.47.
 _BODY_SKEW = 0.2  # The log of that ratio within the middle 70%, over that of the tails. Log-normal values have 0.53.
 _LEAST_REACH = 1.0  # Half the range, in normal sds, that limits must leave for skew to be judged.
-_CARRIED_SHARE, _LIMIT_SHARE = 0.25, 0.05
+_CARRIED_SHARE = 0.25
 
 type Place = Callable[[int], str]  # Names the file and row of a visit.
 
@@ -101,22 +102,6 @@ def _skew_and_gross(data: Curves, curve: int, place: Place, has_floor: bool) -> 
     return found
 
 
-def _floor(data: Curves, curve: int) -> list[str]:
-    values = data.value[(data.visit_curve == curve) & (data.sides == 0)]
-    distinct, counts = np.unique(values, return_counts=True)
-    for end, side in ((0, "least"), (-1, "largest")) if len(values) >= _FEWEST_VALUES and len(distinct) > 1 else ():
-        if counts[end] > max(_LIMIT_SHARE * len(values), 3 * np.delete(counts, end).max()):
-            limit = f"{data.on_users_scale(distinct[end], curve):.8g}"
-            pair, name = f"({limit}, None)" if end == 0 else f"(None, {limit})", data.schema.curves[curve]
-            return [
-                f"{counts[end] / len(values):.0%} of the values of {name!r} are its {side}, {limit}, as at a floor or "
-                "a limit of detection. Taken as measured, they bias the effects. Read them as censored, by limits="
-                f"{f'{{{name!r}: {pair}}}' if data.n_curves > 1 else pair} (--limits); or if that is a code for a "
-                "missing value, use the missing option."
-            ]
-    return []
-
-
 def repeats(data: Curves, curve: int) -> list[str]:
     """Values that recur more often than measurements would."""
     mine, name = (data.visit_curve == curve) & (data.sides == 0), data.schema.curves[curve]
@@ -126,8 +111,8 @@ def repeats(data: Curves, curve: int) -> list[str]:
         return []
     if len(distinct) < 5:
         return [f"{name!r} has only {len(distinct)} different values, and the model takes it to be continuous."]
-    if floor := _floor(data, curve):
-        return floor
+    if piles := pile_cautions(data, curve):
+        return piles
     carried = np.mean(np.diff(values)[later] == 0)
     # Rounding alone makes steps of one unit about as common as steps of none.
     steps = np.abs(np.diff(np.searchsorted(distinct, values)))[later]
@@ -178,7 +163,7 @@ def screen(data: Curves, place: Place) -> list[str]:
     exact = bool(found)
     for curve in range(data.n_curves):
         found += [*_emptiness(data, curve), *censoring_cautions(data, curve)]
-        found += _skew_and_gross(data, curve, place, has_floor=bool(_floor(data, curve)))
+        found += _skew_and_gross(data, curve, place, has_floor=bool(pile_cautions(data, curve)))
         if not exact:
             found += [*repeats(data, curve), *burst_cautions(data, curve, _residuals(data, curve))]
     return found + twin_curves(data)
