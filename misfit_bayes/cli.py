@@ -71,7 +71,7 @@ def _read(
     covariate: Annotated[list[str] | None, Option(help="A covariate's column; may be repeated.")] = None,
     categorical: Annotated[list[str] | None, Option(help="A covariate whose numbers are categories.")] = None,
     subjects: Subjects = None,
-    domain: Annotated[tuple[float, float] | None, Option(help="The first and last time to model.")] = None,
+    domain: Annotated[tuple[float, float] | None, Option(help="The first and last time to model: 0,10.")] = None,
     outside: Annotated[str, Option(help="For visits outside the domain: error or drop.")] = "error",
     event: Annotated[str | None, Option(help="The outcome's level that is the event.")] = None,
     exposure: Annotated[str | None, Option(help="For counts, the column of exposures.")] = None,
@@ -89,7 +89,10 @@ def _read(
         bool | None, Option("--dayfirst/--monthfirst", help="The order in dates such as 01/02/2024.")
     ] = None,
     sheet: Annotated[str | None, Option(help="The workbook's sheet.")] = None,
-    competing: Annotated[list[str] | None, Option(help="A level that rules the event out; may be repeated.")] = None,
+    competing: Annotated[
+        list[str] | None,
+        Option(help="A level that rules the event out; may be repeated. Or none."),
+    ] = None,
     transform: Annotated[
         list[str] | None, Option(help="log or sqrt; or for one curve NAME=log, which may be repeated.")
     ] = None,
@@ -105,11 +108,14 @@ def _read(
     formula: Annotated[str | None, Option(help="In place of --covariate, as in 'cr(age, df=4) + arm * sex'.")] = None,
     cluster: Annotated[str | None, Option(help="The column of sites, schools or families.")] = None,
     matched: Annotated[str | None, Option(help="The column of matched sets, with one case in each.")] = None,
-    entry: Annotated[str | None, Option(help="For survival, the column of times of entry, or first_visit.")] = None,
+    entry: Annotated[
+        str | None, Option(help="For survival, the column of times of entry; or one time; or first_visit.")
+    ] = None,
 ) -> Any:
     options = dict(locals())
     options |= {"value": value or "value", "covariates": options.pop("covariate"), "flags": options.pop("flag")}
-    options["subject"] = subject or "subject"
+    options |= {"subject": subject or "subject", "entry": entry and _time_or_column(entry)}
+    options["competing"] = [] if competing == ["none"] else competing or None
     options["transform"] = _by_curve(transform or [], "--transform", "log")
     options["limits"] = _for_each(_by_curve(limits or [], "--limits", "0.5,"), _limits)
     with quiet():  # The notes, which are printed, repeat them.
@@ -179,7 +185,7 @@ def _history(given: list[str]) -> Any:
     return _for_each(_by_curve(given, "--history", "slope"), lambda text: text if text == "none" else text.split(","))
 
 
-def _landmark(text: str) -> float | str:
+def _time_or_column(text: str) -> float | str:
     with suppress(ValueError):
         return float(text)
     return text
@@ -325,7 +331,7 @@ def predict(
         raise InputError(f"{out} exists. Choose another --out, or add --overwrite.")
     result = mb.load(fit / "fit.nc" if fit.is_dir() else fit)
     horizons, lengths = (each[0] if each and len(each) == 1 else each or None for each in (horizon, within))
-    since: dict[str, Any] = {"landmark": landmark and _landmark(landmark), "within": lengths}
+    since: dict[str, Any] = {"landmark": landmark and _time_or_column(landmark), "within": lengths}
     table = (result.predict_by_visit if by_visit else result.predict)(
         file, subjects, prob=prob, interval=interval, horizon=horizons, cause=cause, **since
     )
@@ -364,12 +370,22 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _with_domain_split(arguments: list[str]) -> list[str]:
+    """--domain takes two numbers, which may also have a comma between them, as those of the other flags do."""
+    found = list[str]()
+    for argument in arguments:
+        is_domain = found[-1:] == ["--domain"] or argument.startswith("--domain=")
+        found += argument.replace("=", ",").replace(",", " ").split() if is_domain else [argument]
+    return found
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 2 for bad input, 130 for an interruption, and 1 for any other failure."""
     if arguments is None:  # The process is ours. Imports make millions of objects, and no garbage worth finding.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    arguments = _with_domain_split(arguments)
     if arguments == ["--version"]:
         print(mb.__version__)
         return 0

@@ -14,7 +14,7 @@ def predicted_from_past(predict: Callable[[Curves], np.ndarray], data: Curves, p
     Later visits would give away who survived to make them.
     """
     starts = np.maximum(pieces.edges[:-1, None], data.followup_start + data.entries)
-    means = [predict(data.keep_visits(data.time <= own[data.visit_subject])) for own in starts]
+    means = [predict(data.up_to(own)) for own in starts]
     return np.stack(means, axis=1).reshape(data.n_subjects, len(means), data.n_curves, -1)
 
 

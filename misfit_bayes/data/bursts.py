@@ -9,6 +9,7 @@ from misfit_bayes.data.design import FEW_WAVES
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.table import figure
 from misfit_bayes.display import counted
+from misfit_bayes.numerics.rounding import at_most
 
 _CLOSE, _NEAR = 0.01, 0.25  # Shares of the domain.
 _FEWEST_PAIRS, _FEWEST_CLOSE = 30, 0.2  # Of either kind; and the close ones' share of all visits.
@@ -20,21 +21,16 @@ def _steps(data: Curves) -> np.ndarray:
     return np.where(same, np.diff(data.time), np.inf)
 
 
-def merged(data: Curves, within: float) -> tuple[Curves, np.ndarray, list[str]]:
+def merged(data: Curves, within: float, size: float = 0.0) -> tuple[Curves, np.ndarray, list[str]]:
     """With each run of visits, each within this time of the one before, as its average; which visits are the
-    runs' first; and any warning.
-
-    An average is censored if most of its values are, on one side. Otherwise it is nearer to a measurement.
-    """
-    first = np.r_[True, _steps(data) > within + 1e-9 * np.ptp(data.domain)][: data.n_visits]
+    runs' first; and any warning. `size` is the clock's."""
+    first = np.r_[True, ~at_most(_steps(data), within, np.abs(data.time[1:]) + size)][: data.n_visits]
     if first.all():
         return data, first, []
     run = np.cumsum(first) - 1
-    time, value, side = (np.bincount(run, each) / np.bincount(run) for each in (data.time, data.value, data.sides))
     longest = (data.time - data.time[first][run]).max()
     note = left_out(int((~first).sum()), "visit", f"averaged with a neighbour within {figure(within)}")
-    censored = None if data.censored is None else np.rint(side).astype(np.int64)
-    data = replace(data.keep_visits(first), time=np.clip(time, *data.domain), value=value, censored=censored)
+    data = data.keep_visits(first).averaged(np.column_stack([run, data.time, data.value, data.sides]))
     caution = (
         f"merge_within={figure(within)} joins runs of visits that last up to {figure(longest, 3)}, so it averages away "
         "changes of the curve. Give a shorter time."

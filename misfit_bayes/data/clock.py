@@ -7,12 +7,15 @@ import pandas as pd
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.intervals import keep_last_intervals
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import onto
 
 FIRST_VISIT = "first_visit"
 _SERIALS = (29_221, 54_789)  # A spreadsheet's numbers for 1980 and 2050. As ages in days, 80 and 150 years.
+_FARTHEST_ORIGIN = 1000  # In typical times. One that is farther away was not stored in four bytes.
 _WITH_UNIT = r"^(?:([a-z]+)[ ._#]*(-?\d+(?:\.\d+)?)|(-?\d+(?:\.\d+)?) ?([a-z]+))$"
 _UNITS = {
     spelling: unit
@@ -34,12 +37,17 @@ _UNITS = {
 
 
 class Clock(NamedTuple):
-    """Each row's time, each subject's follow-up and entry, and the unit if the times were written with one."""
+    """Each row's time, each subject's follow-up and entry, and the unit if the times were written with one.
+
+    Times that differ only by rounding are equal here, so they can be compared exactly. `size` is what rounding is
+    relative to.
+    """
 
     time: np.ndarray
     followup: np.ndarray | None
     entry: np.ndarray | None
     unit: str | None
+    size: float
 
 
 def unit_named(word: str) -> str | None:
@@ -77,20 +85,23 @@ def _amounts(table: Table, column: str, expected: str | None) -> tuple[pd.Series
     return parts[1].fillna(parts[2]).astype(float).reindex(table.frame.index).rename(column), found[0]
 
 
-def read_clock(roster: Roster, schema: Schema, other: np.ndarray) -> Clock:
-    """`other` marks the rows of curves that are not wanted. Their times only show when a subject was first seen."""
+def read_clock(roster: Roster, schema: Schema, other: np.ndarray, edges: list[float]) -> Clock:
+    """`other` marks the rows of curves that are not wanted. Their times only show when a subject was first seen.
+
+    `edges` are the times that the user has named.
+    """
     visits = roster.visits.require(schema.time, "time")
     if other.any():
         if schema.followup or schema.origin == FIRST_VISIT:
             try:
-                return _clock(roster, schema)
+                return _clock(roster, schema, edges)
             except InputError:
                 visits.notes.append("Some times of other curves can't be read, so none counts as a first visit.")
         visits.blank(schema.time, other)
-    return _clock(roster, schema)
+    return _clock(roster, schema, edges)
 
 
-def _clock(roster: Roster, schema: Schema) -> Clock:
+def _clock(roster: Roster, schema: Schema, edges: list[float]) -> Clock:
     visits = roster.visits
     dated = cells.holds_dates(visits, schema.time)
     if dated and schema.origin is None:
@@ -115,7 +126,13 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
             roster.cautions.append(
                 f"{column!r} has no unit, and is taken to count {unit}s, as {schema.time!r} does. If not, convert it."
             )
-        return roster.per_subject(table, values.rename(column))
+        if role == "followup" and table is visits:
+            values = keep_last_intervals(roster, schema, times, values) if as_dates == dated else values
+        found = roster.per_subject(table, values.rename(column))
+        if role == "followup" and dated and np.nansum(times % 1) and not np.nansum(found % 1):
+            table.notes.append(f"{column!r} has no time of day, unlike the visits, so it counts to the end of its day.")
+            return found + 1
+        return found
 
     time, subject = times.to_numpy(float), roster.rows[id(visits)]
     known = time[~np.isnan(time)]
@@ -128,7 +145,7 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
         )
     start = np.zeros(len(roster.labels))
     if schema.origin == FIRST_VISIT:
-        start = _first_times(time, subject, len(start))
+        start = first_times(time, subject, len(start))
     elif schema.origin is not None:
         start = per_subject(schema.origin, "origin", dated)
         roster.complete(start, schema.origin, np.isin(np.arange(len(start)), subject))
@@ -138,7 +155,7 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
 
     def on_clock(column: str, role: str) -> np.ndarray:
         if column == FIRST_VISIT:
-            return _first_times(time, subject, len(start))
+            return first_times(time, subject, len(start))
         table = roster.table_with(column, role)
         if not dated or cells.holds_dates(table, column):
             return per_subject(column, role, dated) - start
@@ -150,18 +167,20 @@ def _clock(roster: Roster, schema: Schema) -> Clock:
 
     followup = on_clock(schema.followup, "followup") if schema.followup else None
     role = "entry" if schema.followup else "landmark"  # New subjects enter at their landmarks.
-    return Clock(time, followup, on_clock(schema.entry, role) if schema.entry else None, unit)
+    entry = on_clock(schema.entry, role) if schema.entry else None
+
+    # A difference keeps the rounding of the numbers that it came from, such as two ages.
+    usual = float(np.median(np.abs(known))) if len(known := time[~np.isnan(time)]) else 0.0
+    size = np.clip(np.nan_to_num(np.abs(start)) * (not dated), usual, _FARTHEST_ORIGIN * usual)
+    for edge in edges:
+        time = onto(time, edge, size[subject])
+        followup, entry = (None if each is None else onto(each, edge, size) for each in (followup, entry))
+    if entry is not None and followup is not None:
+        entry = onto(entry, followup, size)
+    for each in (followup, entry):
+        time = time if each is None else onto(time, each[subject], size[subject])
+    return Clock(time, followup, entry, unit, float(size.max(initial=0)))
 
 
-def _first_times(time: np.ndarray, subject: np.ndarray, n_subjects: int) -> np.ndarray:
+def first_times(time: np.ndarray, subject: np.ndarray, n_subjects: int) -> np.ndarray:
     return pd.Series(time).groupby(subject).min().reindex(range(n_subjects)).to_numpy()
-
-
-def onto_edges(time: np.ndarray, edges: list[float]) -> np.ndarray:
-    """A time that equals an edge in single precision is at that edge: Stata stores 0.3 as 0.30000001."""
-    with np.errstate(over="ignore"):
-        for edge in edges:
-            near = np.float32(edge)
-            rounded = np.isclose(time, near, rtol=1e-8, atol=0) | (float(near) == edge and edge % 1 > 0)
-            time = np.where(rounded & (time.astype(np.float32) == near), edge, time)
-    return time

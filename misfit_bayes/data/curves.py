@@ -14,6 +14,7 @@ from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.scales import SCALES
 from misfit_bayes.data.table import FileOptions, figure, from_to
 from misfit_bayes.display import Block, Summarised, counted
+from misfit_bayes.numerics.rounding import at_most
 
 type Limits = tuple[float | None, float | None]
 
@@ -46,6 +47,13 @@ def _denies_its_name(outcome: str, levels: tuple[str, ...]) -> bool:
     return other == outcome.casefold() or event in ("0", "no", "false") or (event in NO and other in YES)
 
 
+def _members(counts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of rows in consecutive groups of these sizes: those of the chosen groups, and each one's position in `chosen`."""
+    first, taken = np.cumsum(counts) - counts, counts[chosen]
+    rows = np.repeat(first[chosen] - (np.cumsum(taken) - taken), taken) + np.arange(taken.sum())
+    return rows, np.repeat(np.arange(len(taken)), taken)
+
+
 @dataclass(frozen=True)
 class Schema:
     """The user's column names, and all else needed to read new subjects as these were read.
@@ -55,7 +63,7 @@ class Schema:
     `second_subject` is the subjects table's column of labels, if it has a name of its own.
     `keep` has each further column's levels, or none for numbers. `limits` are on the scale of the measurements.
     With a `formula`, `covariates` are its variables. `cluster` is one of the columns in `keep`, and holds the
-    sets if these are `matched`.
+    sets if these are `matched`. `unsure_censoring` says that no one has said whether all of `no_event` censor.
     """
 
     subject: str = "subject"
@@ -88,6 +96,7 @@ class Schema:
     cluster: str | None = None
     matched: bool = False
     entry: str | None = None
+    unsure_censoring: bool = False
 
     @property
     def visit_columns(self) -> tuple[str, ...]:
@@ -128,6 +137,9 @@ class Curves(Summarised):
         For each measurement, -1 if the true value is at most `value`, 1 if it is at least that, and otherwise 0.
     sources
         With a formula: its variables, encoded as the covariates would be without it. `covariates` is then its design.
+    unmerged
+        With `merge_within`: a row for each measurement as it was made, with the position of the average that it went
+        into, and its time, value and side.
     """
 
     subjects: pd.Index
@@ -149,6 +161,7 @@ class Curves(Summarised):
     censored: np.ndarray | None = None
     sources: np.ndarray | None = None
     entry: np.ndarray | None = None
+    unmerged: np.ndarray | None = None
 
     @property
     def events_during_visits(self) -> bool:
@@ -187,6 +200,13 @@ class Curves(Summarised):
     def sides(self) -> np.ndarray:
         """`censored`, or zeros."""
         return np.zeros(self.n_visits, dtype=np.int64) if self.censored is None else self.censored
+
+    @property
+    def known_by(self) -> np.ndarray:
+        """`time`; but for an average, that of the last measurement in it."""
+        if self.unmerged is None:
+            return self.time
+        return self.unmerged[np.diff(self.unmerged[:, 0], append=self.n_visits) > 0, 1]
 
     @cached_property
     def designs(self) -> tuple[Design, ...]:
@@ -249,8 +269,14 @@ class Curves(Summarised):
 
     def keep_visits(self, keep: np.ndarray) -> "Curves":
         """The same subjects with only the measurements that `keep` selects."""
+        unmerged = self.unmerged
+        if unmerged is not None:
+            runs = np.arange(self.n_visits)[keep]
+            rows, owner = _members(np.bincount(unmerged[:, 0].astype(int), minlength=self.n_visits), runs)
+            unmerged = np.column_stack([owner, unmerged[rows, 1:]])
         return replace(
             self,
+            unmerged=unmerged,
             visit_subject=self.visit_subject[keep],
             visit_curve=self.visit_curve[keep],
             time=self.time[keep],
@@ -258,15 +284,37 @@ class Curves(Summarised):
             censored=None if self.censored is None else self.censored[keep],
         )
 
+    def averaged(self, unmerged: np.ndarray) -> "Curves":
+        """With each visit as the average of these rows of `unmerged`; and without those that have none.
+
+        An average is censored if most of its values are, on one side. Otherwise it is nearer to a measurement.
+        """
+        runs, run, counts = np.unique(unmerged[:, 0].astype(int), return_inverse=True, return_counts=True)
+        time, value, side = (np.bincount(run, each) / counts for each in unmerged[:, 1:].T)
+        kept = self.keep_visits(runs)
+        whole = counts == (1 if kept.unmerged is None else np.bincount(kept.unmerged[:, 0].astype(int)))
+        return replace(
+            kept,
+            time=np.where(whole, kept.time, np.clip(time, *self.domain)),
+            value=np.where(whole, kept.value, value),
+            censored=None if kept.censored is None else np.where(whole, kept.censored, np.rint(side).astype(np.int64)),
+            unmerged=np.column_stack([run, unmerged[:, 1:]]),
+        )
+
+    def up_to(self, times: np.ndarray | float) -> "Curves":
+        """What had been measured by each subject's time. No later value stays behind in an average."""
+        ends, length = np.broadcast_to(times, self.n_subjects)[self.visit_subject], np.ptp(self.domain)
+        if self.unmerged is None:
+            return self.keep_visits(at_most(self.time, ends, length))
+        return self.averaged(self.unmerged[at_most(self.unmerged[:, 1], ends[self.unmerged[:, 0].astype(int)], length)])
+
     def take(self, positions: np.ndarray) -> "Curves":
         """The subjects at these positions, in this order. Positions may repeat."""
-        counts = self.visit_counts.sum(axis=1)
-        first, taken = np.cumsum(counts) - counts, counts[positions]
-        visits = np.repeat(first[positions] - (np.cumsum(taken) - taken), taken) + np.arange(taken.sum())
+        visits, owner = _members(self.visit_counts.sum(axis=1), positions)
         return replace(
             self.keep_visits(visits),
             subjects=self.subjects[positions],
-            visit_subject=np.repeat(np.arange(len(taken)), taken),
+            visit_subject=owner,
             outcome=self.outcome[positions],
             covariates=self.covariates[positions],
             exposure=None if self.exposure is None else self.exposure[positions],
@@ -298,6 +346,11 @@ class Curves(Summarised):
         name, levels = self.schema.outcome, self.outcome_levels
         return event_name(name, levels) if levels and len(levels) == 2 and _denies_its_name(name, levels) else name
 
+    @property
+    def entry_column(self) -> str:
+        """The column of `subject_table` with the entry. A covariate of that name may be on another clock."""
+        return f"{self.schema.entry}{'_entry' * (self.schema.entry in self.schema.covariates)}"
+
     def _outcome_columns(self) -> dict[str, Any]:
         name, y, levels = self.schema.outcome, self.outcome, self.outcome_levels
         if levels and len(levels) > 2:
@@ -317,7 +370,7 @@ class Curves(Summarised):
             columns[str(self.schema.exposure)] = self.exposure
         for name, times in ((self.schema.entry, self.entry), (self.schema.followup, self.followup)):
             if times is not None:
-                columns[str(name)] = times + self.followup_start
+                columns[self.entry_column if times is self.entry else str(name)] = times + self.followup_start
         columns |= {name: self.kept_labels(name).array for name in self.columns if name not in columns}
         return pd.DataFrame(columns, index=self.subjects.rename(self.schema.subject))
 

@@ -11,6 +11,9 @@ _OTHER_CURVES = re.compile(r"(?:Left out: )?([\d,]+) rows? of other curves")
 _PROSE = {
     r"(their )?follow-up ended by the landmark.*": "had the event or left follow-up at or before the landmark",
     r"the first visit came after the landmark.*": "had no visit until after the landmark",
+    r"no visit by the landmark.*": "had no visit by the landmark",
+    r"there was no visit at which to enter": "had no visit",
+    r"entry came after the domain.*": "entered the study after the period analysed",
     r"entry came after the landmark.*": "entered the study after the landmark",
     r"follow-up ended by entry.*": "had no time at risk",
     r"after the end of follow-up": "came after the event or the end of follow-up",

@@ -130,7 +130,7 @@ def _spline(basis: Any, x: Any, df: Any, knots: Any, least_df: int, **options: A
     if df is not None or knots is not None:
         _check_size(*(("df", df, least_df) if knots is None else ("The number of knots", np.size(knots), 1)))
     values = _numbers(x)
-    if options["_state"] or len(np.unique(values)) >= (df or 0):
+    if options["_state"] or len(np.unique(values[np.isfinite(values)])) >= (df or 2):
         with suppress(ValueError, TypeError, IndexError):
             return basis(values, df=df, knots=knots, **options)
     raise InputError(

@@ -1,11 +1,8 @@
-"""Survival outcomes: who is at risk, and whether status and follow-up make sense beside the visits."""
+"""Survival outcomes: whether status and follow-up make sense beside the visits."""
 
 import numpy as np
 
-from misfit_bayes.data.clock import Clock
 from misfit_bayes.data.curves import Curves, Schema
-from misfit_bayes.data.exclusions import left_out
-from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
@@ -41,58 +38,6 @@ def check_status(schema: Schema, y: np.ndarray, time: np.ndarray, landmark: floa
         )
 
 
-def at_risk(roster: Roster, clock: Clock, visited: np.ndarray, landmark: float, notes: list[str]) -> np.ndarray:
-    """The subjects who were under observation at the landmark. `visited` are the rows that stand for a visit."""
-    assert clock.followup is not None
-    first_seen = np.full(len(roster.labels), np.nan)
-    np.fmin.at(first_seen, roster.rows[id(roster.visits)][visited], clock.time[visited])
-    ended = clock.followup <= landmark
-    late = (first_seen > landmark) & ~ended  # They are in the data only because they lived to be seen.
-    absent = (False if clock.entry is None else clock.entry > landmark) & ~ended & ~late
-    for which, reason in (
-        (ended, "follow-up ended by"),
-        (late, "the first visit came after"),
-        (absent, "entry came after"),
-    ):
-        if which.any():
-            notes.append(left_out(int(which.sum()), "subject", f"{reason} the landmark, {figure(landmark)}"))
-    return ~ended & ~late & ~absent
-
-
-def ever_at_risk(followup: np.ndarray, entry: np.ndarray | None, start: float, notes: list[str]) -> np.ndarray:
-    """Without a landmark: the subjects whose follow-up went on after their entry, or after the `start` of all."""
-    ended = followup <= (start if entry is None else np.maximum(entry, start))
-    if ended.any():
-        when = f", which without the entry option is the domain's start, {figure(start)}" if entry is None else ""
-        notes.append(left_out(int(ended.sum()), "subject", f"follow-up ended by entry{when}"))
-    return ~ended
-
-
-def early_event_cautions(y: np.ndarray, followup: np.ndarray, first_visit: float) -> list[str]:
-    if not (count := np.count_nonzero((y > 0) & (followup < first_visit))):
-        return []
-    return [
-        f"{counted(count, 'event')} came before the first visit of anyone, at {figure(first_visit)}, and can't be "
-        "used. To keep them, give a domain that starts with follow-up."
-    ]
-
-
-def within_domain(
-    followup: np.ndarray, y: np.ndarray, end: float, outside: str, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The follow-up and the outcome, censored at the domain's end, beyond which there is no curve to follow."""
-    if not (beyond := followup > end).any():
-        return followup, y
-    who = counted(int(beyond.sum()), "subject was", "subjects were")
-    if outside == "error":
-        raise InputError(
-            f"{who} followed beyond the domain's end, {figure(end)}. Widen the domain, or set outside to 'drop', "
-            "which censors them there."
-        )
-    notes.append(f"{who} censored at the domain's end, {figure(end)}.")
-    return np.minimum(followup, end), np.where(beyond, 0 * y, y)
-
-
 def history_cautions(data: Curves) -> list[str]:
     """Designs that a hazard which follows the curve suits badly."""
     if data.followup is None or data.landmark is not None or not (data.outcome > 0).any():
@@ -102,13 +47,6 @@ def history_cautions(data: Curves) -> list[str]:
         found.append(
             f"{share:.0%} of the events come well after the last visit of anyone, at {figure(data.time.max())}, where "
             "no data show the curves. Give a landmark, or end the domain sooner."
-        )
-    first = data.time[np.diff(data.visit_subject, prepend=-1) > 0]
-    if data.entry is None and (share := np.mean(first > np.quantile(events, _MANY))) > _MANY:
-        found.append(
-            f"{share:.0%} of the subjects were first seen after the first {_MANY:.0%} of the events, yet count as at "
-            f"risk from {figure(data.followup_start)}. If they had to survive to be included, give entry: a column, "
-            "or 'first_visit'."
         )
     if (count := len(np.unique(events))) < min(_FEW_TIMES, _MANY * len(events)):
         found.append(
@@ -121,14 +59,6 @@ def history_cautions(data: Curves) -> list[str]:
 def status_cautions(schema: Schema, y: np.ndarray, followup: np.ndarray, start: float) -> list[str]:
     """What makes every risk wrong, and can't be seen in the fit. `start` is that of follow-up."""
     found, name = [], schema.outcome
-    if (blank := np.isnan(y) & ~np.isnan(followup)).mean() > _MANY:
-        problem = (
-            f"{name!r} is blank for {counted(blank.sum(), 'subject')} with a follow-up time, whose survival is then "
-            "ignored. If a blank means no event, name the column in the flags option (--flag)."
-        )
-        if not (y == 0).any():
-            raise InputError(f"No one is censored, and {problem} Otherwise remove their follow-up times.")
-        found.append(problem)
     if not schema.competing and len(np.unique(y[~np.isnan(y)])) > 2:
         found.append(f"{name!r} has more than two values. Name the event, and any in the competing option.")
     if (count := np.count_nonzero((y > 0) & (followup == start))) > max(_MANY * np.count_nonzero(y > 0), 1):

@@ -14,27 +14,47 @@ from misfit_bayes.data.curves import Curves, Limits
 from misfit_bayes.data.table import Table, figure, from_to, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import same
 
-_SIGN = "^([<>\u2264\u2265])=?\\s*(?=[-+\u2212.,\\d])"
-_LONG_RUN = 30  # Even if four fifths are censored, so many in a row are rare.
-_MARKS = "[<>\u2264\u2265]|(blo?[dq]|bdl|[lu]?lo[dq]|nd|not detected|undetect\\w+)$"
 _SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
+_SIGNS = "".join(_SIDES)
+# As in "<0.5", "Detected, <50" or "< 50 copies/mL". A unit such as "log10" or "x10^3" would change the number.
+_UNIT = "[a-z\u00b5\u03bc]{0,6}/[a-z\u00b5\u03bc]+|%"
+_SIGNED = rf"^[a-z ,;:]*([{_SIGNS}])=?\s*([-+]?[\d.,' ]*\d(?:e[-+]?\d+)?)\s*(?:{_UNIT})?$"
+_BELOW = (
+    r"(target )?(not|non|none|un)[ -]?(detect|quantif|measurable|reactive)\w*|tnd|neg(ative)?|b[dq]l|bl+o?[dq]"
+    r"|(<|below )? ?l?lo[dq]|below (the )?(detection|quantif\w+|limit).*"
+)
+_ABOVE = r"(>|above )? ?uloq|al[o]?q|aql|tntc|above (the )?(quantif\w+|limit).*"
+_BIAS = "Blanks in place of just the extreme values would bias the fit."
+UNREADABLE = (
+    "If it says that the value was beyond a limit of detection, write it as in '<0.5'. Otherwise correct it; or if "
+    "nothing was measured, add it to the missing option."
+)
+_LONG_RUN = 30  # Even if four fifths are censored, so many in a row are rare.
 
 
-def take_signs(table: Table, column: str) -> np.ndarray:
-    """Each row's side, from cells such as "<0.5". They lose their signs in the table."""
+def take_limits(table: Table, column: str, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's side, from cells such as "<0.5", which lose their signs in the table; and the value of each cell such
+    as "Not detected", which is then blank there. `limits` (row, 2) are the user's, or NaN."""
+    sides, values = pd.Series(0, table.frame.index), pd.Series(np.nan, table.frame.index)
     if pd.api.types.is_numeric_dtype(table.frame[column]):
-        return np.zeros(len(table.frame), dtype=np.int64)
+        return sides.to_numpy(), values.to_numpy()
     text = cells.number_text(table, column)
-    signed = text[text.str.match(_MARKS, case=False)]
-    signs = signed.str.extract(_SIGN)[0]
-    advice = "has no limit. Write it as in '<0.5'. Blanks in place of just the extreme values would bias the fit."
-    table.refuse(column, signs.isna(), advice)
-    sides = signs.map(_SIDES).astype(np.int64)
-    if len(sides):
-        table.frame[column] = table.frame[column].astype(object)
-        table.frame.loc[sides.index, column] = signed[sides.index].str.replace(r"^.=?\s*", "", regex=True)
-    return sides.reindex(table.frame.index, fill_value=0).to_numpy(np.int64)
+    text = text[text.str.contains(f"[a-df-zA-DF-Z{_SIGNS}]")].str.lower()
+    if not len(text):
+        return sides.to_numpy(), values.to_numpy()
+    signed = text.str.extract(_SIGNED).dropna()
+    sides[signed.index] = signed[0].map(_SIDES).astype(int)
+    for side, words, declared in zip((-1, 1), (_BELOW, _ABOVE), limits.T, strict=True):
+        rows = text.index[text.str.fullmatch(words)]
+        sides[rows], values[rows] = side, pd.Series(declared, table.frame.index)[rows]
+        pair, cell = ("(0.5, None)", "<0.5") if side < 0 else ("(None, 750)", ">750")
+        advice = f"has no limit. Give it, as in limits={pair}, or write the cell as in '{cell}'. {_BIAS}"
+        table.refuse(column, values[rows].isna(), advice)
+    table.frame[column] = table.frame[column].astype(object).mask(values.notna())
+    table.frame.loc[signed.index, column] = signed[1]
+    return sides.to_numpy(), values.to_numpy()
 
 
 def _pair(limits: Any) -> Limits:
@@ -70,7 +90,7 @@ def apply_limits(
         for direction, limit in zip((-1, 1), pair, strict=True):
             if limit is None:
                 continue
-            at = (curve == names.index(name)) & (side == 0) & np.isclose(value, limit, rtol=2e-7, atol=0)
+            at = (curve == names.index(name)) & (side == 0) & same(value, limit)
             beyond = (curve == names.index(name)) & (side == 0) & ~at & (direction * (value - limit) > 0)
             if count := beyond.sum():
                 notes.append(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from misfit_bayes.data import checks
 from misfit_bayes.data.assembly import Request, assemble, inside_domain
+from misfit_bayes.data.clock import FIRST_VISIT
 from misfit_bayes.data.clusters import new_cluster_cautions, with_clusters
 from misfit_bayes.data.covariates import missing_counts, shaped, with_sources
 from misfit_bayes.data.curves import Curves, Schema
@@ -67,7 +68,7 @@ def read_curves(
     formula: str | None = None,
     cluster: str | None = None,
     matched: str | None = None,
-    entry: str | None = None,
+    entry: str | float | None = None,
 ) -> Curves:
     """Read and check a table with a row per visit.
 
@@ -92,7 +93,8 @@ def read_curves(
         For counts, the column of each subject's exposure.
     followup, landmark
         For survival: the column with the time of the event or censoring, on the clock of the visits. `outcome` then
-        says whether the event happened. With a landmark, the visits up to that time predict the survival after it.
+        says whether the event happened. In a start-stop table, `time` is the start and `followup` the stop.
+        With a landmark, the visits up to that time predict the survival after it.
         Without one, all visits are used, and the hazard at each time follows the curve; see `JointModel`'s `history`.
     curve, curves
         For a long table of several curves: the column that names the curve, and the names to keep.
@@ -106,7 +108,8 @@ def read_curves(
         For files that are ambiguous without them; an error says when.
     competing
         For survival: the levels of the outcome after which `event` can't happen, such as a transplant before death.
-        Each gets a hazard of its own; a list within the list makes one of several levels.
+        Each gets a hazard of its own; a list within the list makes one of several levels. `[]` says that all other
+        levels censor. Where there are several such, risks are refused until this is said.
     transform
         "log" or "sqrt", or a dict of these by curve: the scale on which the values are modelled.
     wide
@@ -133,7 +136,7 @@ def read_curves(
         The column of matched sets, each with one case and its controls. The analysis is then a conditional logit.
     entry
         For survival: the column with the time from which each subject was at risk, such as the age at enrolment, or
-        "first_visit". Without it, everyone is at risk from the start of the domain.
+        "first_visit", or one time for all. By default, time before a first visit counts only if some had events in it.
 
     Examples
     --------
@@ -143,11 +146,22 @@ def read_curves(
     >>> read_curves(table).notes
     ("1 visit was left out: 'value' is blank.",)
     """
-    if matched is not None and (cluster, followup, exposure) != (None, None, None):
+    if matched is not None and (followup, exposure) != (None, None):
         raise InputError(
-            "matched compares each case with its own controls, so it takes no cluster, followup or exposure. Leave "
-            "those out."
+            "matched compares each case with its own controls, so it takes no followup or exposure. For matched sets "
+            f"that were followed for events, use cluster={matched!r} in its place."
         )
+    if matched is not None and cluster is not None:
+        raise InputError("Matched sets already allow for whatever their members share. Leave cluster out.")
+    if entry is not None and followup is None:
+        raise InputError("entry is when a subject's follow-up began, for survival. Give followup too.")
+    common_entry = None
+    if isinstance(entry, Real):
+        if isinstance(entry, bool) or not np.isfinite(common_entry := float(entry)):
+            raise InputError(f"entry must be a column, a time or {FIRST_VISIT!r}; got {entry!r}.")
+        entry = None
+    elif entry == time:  # As in a start-stop table.
+        entry = FIRST_VISIT
     if pd.api.types.is_list_like(cluster := cluster if matched is None else matched):
         raise InputError("cluster or matched names one column. Of nested clusters, give the outermost.")
     curve, exposure, followup, origin, cluster, entry = (
@@ -156,8 +170,6 @@ def read_curves(
     check_choice("outside", outside, ("error", "drop"))
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
-    if entry is not None and followup is None:
-        raise InputError("entry is when a subject's follow-up began, for survival. Give followup too.")
     if landmark is not None and not (isinstance(landmark, Real) and np.isfinite(landmark)):
         raise InputError(f"landmark must be a number, on the clock of {time!r}; got {landmark!r}.")
     if merge_within is not None and (
@@ -196,7 +208,8 @@ def read_curves(
     if not 1 <= len(labels) <= 1 + (subjects is not None):
         raise InputError("subject names one column; or two, the visits' and then that of a subjects table.")
     by_visit = [labels[0], str(time), *values, *filter(None, [curve])]
-    by_subject = [str(outcome), *covariate_names, *filter(None, (exposure, followup, cluster, entry))]
+    also_covariates = [name for name in (exposure, entry) if name not in covariate_names]
+    by_subject = [str(outcome), *covariate_names, *filter(None, (followup, cluster, *also_covariates))]
     for roles in [by_visit + by_subject] if subjects is None else [by_visit, [labels[-1], *by_subject]]:
         if repeated := [name for name, count in Counter(roles).items() if count > 1]:
             raise InputError(f"The column {listing(repeated)} is named twice. Give each column one role.")
@@ -227,7 +240,8 @@ def read_curves(
         second_subject=labels[1] if len(labels) > 1 else None,
     )
     landmark = None if landmark is None else float(landmark)
-    request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, rivals, formula=terms)
+    request = Request(schema, _checked_domain(domain), landmark, transform, limits, event, formula=terms)
+    request = request._replace(competing=None if competing is None else rivals, entry=common_entry)
     data, cautions, place = assemble(visits, subjects, request)
     checks.check_fittable(data)
     data, of_clusters = with_clusters(data)
@@ -247,8 +261,11 @@ def read_curves(
     return noted
 
 
-def read_new(visits: Any, subjects: Any, like: Curves, since: str | None = None) -> Curves:
-    """New subjects, read as `like` was, without their outcome. Their `entry` is the column `since`, if one is named."""
+def read_new(visits: Any, subjects: Any, like: Curves, landmark: float | str | None = None) -> Curves:
+    """New subjects, read as `like` was, without their outcome, and without any visits after their `landmark`.
+
+    That is a time, or a column of times, which is then their `entry`.
+    """
     if isinstance(visits, Curves):
         for name, ours, theirs in (
             ("curves", like.schema.curves, visits.schema.curves),
@@ -267,12 +284,14 @@ def read_new(visits: Any, subjects: Any, like: Curves, since: str | None = None)
         kept = {name: own for name, own in visits.schema.keep.items() if name != like.schema.cluster}
         if other := [name for name, own in kept.items() if like.schema.keep.get(name, own) != own]:
             raise InputError(f"The new data have other levels of {listing(other)}. Pass the table itself instead.")
-        inside_domain(visits.time, like.domain, "error", True)
-        data = replace(visits.plain, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
-        data = replace(data, entry=None if since is None else _column(visits, since) - like.domain[0])
+        times = _column(visits, landmark) if isinstance(landmark, str) else landmark
+        data = visits.plain if times is None else visits.plain.up_to(times)
+        inside_domain(data.time, like.domain, "error", True)
+        data = replace(data, domain=like.domain, outcome=np.full(visits.n_subjects, np.nan), followup=None)
+        data = replace(data, entry=times - like.domain[0] if isinstance(times, np.ndarray) else None)
         data, cautions = replace(data, schema=replace(data.schema, cluster=like.schema.cluster)), list[str]()
     else:
-        data, cautions = _read_like(visits, subjects, like, since)
+        data, cautions = _read_like(visits, subjects, like, landmark)
     for message in (*cautions, *novelty_cautions(data, like), *new_cluster_cautions(data, like)):
         warn(message)
     if not (formula := like.schema.formula):
@@ -288,18 +307,18 @@ def _column(data: Curves, name: str) -> np.ndarray:
     return table[name].to_numpy(float)
 
 
-def _read_like(visits: Any, subjects: Any, like: Curves, since: str | None) -> tuple[Curves, list[str]]:
+def _read_like(visits: Any, subjects: Any, like: Curves, landmark: float | str | None) -> tuple[Curves, list[str]]:
     """A new file may be written differently, so the fitted file's options only settle what it leaves open."""
     fitted, errors = replace(like.schema.options, sheet=None), []
     visits, subjects = rereadable(visits), rereadable(subjects)
+    column, time = (
+        (landmark, None) if isinstance(landmark, str) else (None, like.landmark if landmark is None else landmark)
+    )
     for options in dict.fromkeys([FileOptions(missing=fitted.missing), fitted]):
         try:
-            schema = replace(like.schema, options=options, followup=None, formula=None, entry=since)
-            data, cautions, _ = assemble(
-                visits,
-                subjects,
-                Request(schema, like.domain, like.landmark, schema.transforms, schema.limits, new=True),
-            )
+            schema = replace(like.schema, options=options, followup=None, formula=None, entry=column)
+            request = Request(schema, like.domain, time, schema.transforms, schema.limits, new=True)
+            data, cautions, _ = assemble(visits, subjects, request._replace(own_landmark=landmark is not None))
         except InputError as error:
             errors.append(str(error))
         else:
@@ -308,7 +327,7 @@ def _read_like(visits: Any, subjects: Any, like: Curves, since: str | None) -> t
                 for name, count in missing_counts(data).items()
             ]
             cautions += ["The new table was read with the fitted one's options."] if errors else []
-            return data, [*data.notes, *cautions]
+            return replace(data, landmark=like.landmark), [*data.notes, *cautions]
     raise InputError(
         errors[0] + (" New subjects take no such option, so change their table." if " option" in errors[0] else "")
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
-from misfit_bayes.data.limits import take_signs
+from misfit_bayes.data.limits import UNREADABLE, take_limits
 from misfit_bayes.data.spelling import near_twins
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
@@ -57,14 +57,24 @@ def select_rows(table: Table, schema: Schema, new: bool) -> Selection:
     return Selection(names, curve)
 
 
+def _values(table: Table, column: str, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    side, at_limit = take_limits(table.require(column, "value"), column, limits)
+    return np.fmax(cells.numbers(table, column, side != 0, UNREADABLE).to_numpy(float), at_limit), side
+
+
 def measurements(table: Table, schema: Schema, selection: Selection) -> tuple[np.ndarray, ...]:
     """The row, the curve, the value and the side of each measurement."""
-    sides = [take_signs(table.require(name, "value"), name) for name in schema.values]
-    values = [cells.numbers(table, name, side != 0) for name, side in zip(schema.values, sides, strict=True)]
+    limits = np.array([schema.limits.get(name, (None, None)) for name in selection.names], dtype=float).reshape(-1, 2)
     if not schema.curve:
-        curve, row = np.divmod(np.arange(len(values) * len(table.frame)), len(table.frame))
-        return row, curve, np.concatenate([each.to_numpy(float) for each in values]), np.concatenate(sides)
-    unnamed = values[0].notna() & (selection.curve == UNNAMED)
+        n_rows = len(table.frame)
+        found = [
+            _values(table, name, np.broadcast_to(own, (n_rows, 2)))
+            for name, own in zip(schema.values, limits, strict=True)
+        ]
+        curve, row = np.divmod(np.arange(len(found) * n_rows), n_rows)
+        return row, curve, *map(np.concatenate, zip(*found, strict=True))
+    value, side = _values(table, schema.values[0], np.vstack([limits, np.full((2, 2), np.nan)])[selection.curve])
+    unnamed = pd.Series(~np.isnan(value) & (selection.curve == UNNAMED), table.frame.index)
     table.refuse(schema.curve, unnamed, "names no curve. Fill it in, or delete the row.")
     row = np.flatnonzero(selection.curve != OTHER)
-    return row, selection.curve[row], values[0].to_numpy(float)[row], sides[0][row]
+    return row, selection.curve[row], value[row], side[row]

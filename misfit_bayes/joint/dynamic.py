@@ -15,6 +15,7 @@ from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import counted, format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.numerics.rounding import at_most, between
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.results.labels import mark, outcome_label
 from misfit_bayes.results.prediction import in_chunks
@@ -37,8 +38,7 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         return self.data.followup_start + float(self.data.followup[~np.isnan(self.response.y)].max())
 
     def _is_followed(self, times: np.ndarray) -> np.ndarray:
-        slack = 1e-9 * np.ptp(self.data.domain)
-        return (times >= self.data.followup_start - slack) & (times <= self._followup_end + slack)
+        return between(times, self.data.followup_start, self._followup_end)
 
     def _times(self, name: str, times: Any) -> np.ndarray:
         grid = flat_numbers(times)
@@ -56,17 +56,17 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         """New subjects without their later visits, and each one's landmark."""
         if isinstance(landmark, bool) or not isinstance(landmark, str | Real):
             raise InputError(f"landmark must be one time, a column of times, or {LAST_VISIT!r}; got {landmark!r}.")
-        column = landmark if isinstance(landmark, str) and landmark != LAST_VISIT else None
-        new = read_new(new_visits, subjects, self.data, column)
+        if not isinstance(landmark, str):
+            self._times("landmark", landmark)
+        new = read_new(new_visits, subjects, self.data, None if landmark == LAST_VISIT else landmark)
         times = self.data.followup_start + new.entries
         if landmark == LAST_VISIT:
-            np.maximum.at(times, new.visit_subject, new.time)
-        elif column is None:
-            times[:] = self._times("landmark", landmark)
-        seen = new.time <= times[new.visit_subject] + 1e-9 * np.ptp(self.data.domain)
-        if count := np.setdiff1d(new.visit_subject, new.visit_subject[seen]).size:
+            np.maximum.at(times, new.visit_subject, new.known_by)
+        elif not isinstance(landmark, str):
+            times[:] = landmark
+        if landmark != LAST_VISIT and (count := np.count_nonzero(~new.visit_counts.any(axis=1))):
             warn(f"{counted(count, 'subject has', 'subjects have')} no visit by the landmark, and so a typical curve.")
-        return replace(new.keep_visits(seen), entry=None), times
+        return replace(new, entry=None), times
 
     def _chances(
         self, new: Curves, landmarks: np.ndarray, times: np.ndarray, prob: float, cause: int | None
@@ -174,7 +174,7 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
         if horizon is None and within is None:
             within = float(f"{(self._followup_end - self.data.followup_start) / 4:.1g}")
         given, times = self._horizons(landmarks, horizon, within)
-        blank = (times < landmarks[:, None]) | ~self._is_followed(times)
+        blank = ~at_most(landmarks[:, None], times) | ~self._is_followed(times)
         why = f"a horizon must lie between the landmark and the end of follow-up, {self._followup_end:g}"
         if blank.all(axis=0).any():
             first = format_number(times[:, blank.all(axis=0)].min(), 6)

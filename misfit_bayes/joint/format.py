@@ -36,12 +36,12 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes kept censored sources entry"
+    "followup landmark schema notes kept censored sources entry unmerged"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
     "options transforms wide flags time_unit competing no_event drop_duplicates ordered second_subject keep "
-    "limits merge_within formula cluster matched entry"
+    "limits merge_within formula cluster matched entry unsure_censoring"
 )
 FORMULA = Names("text state uses meanings")
 FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
@@ -82,8 +82,9 @@ UNSET_SCHEMA = {
     "cluster": None,
     "matched": False,
     "entry": None,
+    "unsure_censoring": False,
 }
-UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None}
+UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None, "unmerged": None}
 UNSET_SCALING = {"bend_scale": None}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.

@@ -35,7 +35,7 @@ class HistoryImputations(Imputations):
         assert self.response.history
         (subject, _, start, stop, y), schema, zero = self.episodes, self.data.schema, self.data.followup_start
         times = pd.DataFrame({"start": start + zero, "stop": stop + zero, "event": y.astype(int)})
-        outcomes = [schema.outcome, self.data.event_column, schema.followup, schema.entry]
+        outcomes = [schema.outcome, self.data.event_column, schema.followup, self.data.entry_column]
         for m in range(self.n):
             subjects = self.completed(m).subject_table().drop(columns=outcomes, errors="ignore").iloc[subject]
             subjects = subjects.reset_index().rename(columns={name: f"{name}_subject" for name in times})

@@ -19,6 +19,7 @@ from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.hazard import incidence_steps
+from misfit_bayes.numerics.rounding import between
 from misfit_bayes.numerics.samples import N_SAMPLES, summarise
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark, outcome_label
@@ -80,12 +81,12 @@ class Predictor(CoefficientEstimate):
         start = self.data.landmark
         stop = start + self.data.followup[~np.isnan(self.response.y)].max()
         grid = np.linspace(start, stop, 51) if time is None else flat_numbers(time)
-        if not 1 <= grid.size <= MAX_GRID or not np.all((grid >= start) & (grid <= stop * (1 + 1e-12) + 1e-12)):
+        if not 1 <= grid.size <= MAX_GRID or not between(grid, start, stop).all():
             raise InputError(
                 f"Give 1 to {MAX_GRID:,} times from the landmark, {start:g}, to the end of follow-up, {stop:g}, "
                 "on the clock of the visits."
             )
-        return grid
+        return np.clip(grid, start, stop)
 
     def _free(self, name: str) -> str:
         """For a level of an index, beside the user's names for the subject and the time."""
@@ -247,9 +248,9 @@ class Predictor(CoefficientEstimate):
         new = read_new(new_visits, subjects, self.data)
         if not new.n_visits:
             raise InputError("The table has no usable visit. Use predict() for subjects without visits.")
-        subject, time = np.unique(np.column_stack([new.visit_subject, new.time]), axis=0).T
+        subject, time = np.unique(np.column_stack([new.visit_subject, new.known_by]), axis=0).T
         copies = new.take(subject.astype(int))
-        table = self.predict(copies.keep_visits(copies.time <= time[copies.visit_subject]), **options)
+        table = self.predict(copies.up_to(time), **options)
         levels = table.index.to_frame(index=False)
         levels.insert(1, self.data.schema.time, np.repeat(time, len(table) // len(time)))
         return table.set_axis(pd.MultiIndex.from_frame(levels))

@@ -41,7 +41,7 @@ def test_blank_covariates_are_kept_and_counted(base):
 def test_those_first_seen_after_the_landmark_are_left_out(timed):
     data = mb.read_curves(timed.assign(time=timed["time"] + 1.2 * (timed["subject"] > 30)), **SURVIVAL)
     assert data.subjects.tolist() == list(range(1, 31))
-    assert noted(data, "10 subjects were left out: the first visit came after")
+    assert noted(data, "10 subjects were left out: no visit by the landmark")
 
 
 @pytest.mark.parametrize("name", ["CNSR", "censored", "is_censored"])

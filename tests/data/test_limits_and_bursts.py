@@ -130,10 +130,39 @@ def test_an_average_is_censored_if_most_of_its_values_are(base):
     np.testing.assert_allclose(np.c_[data.value, data.censored][-2:], [[9.1, -1], [10, 0]])
 
 
-@pytest.mark.parametrize("cell", ["<LOD", "BLQ", "nd"])
+@pytest.mark.parametrize("cell", ["<LOD", "BLQ", "Target Not Detected"])
 def test_a_mark_without_its_limit_is_refused(base, cell):
     with pytest.raises(mb.InputError, match=f"row 1.*{cell}.*has no limit"):
         mb.read_curves(base.assign(value=[cell, *base["value"][1:]]))
+
+
+@pytest.mark.parametrize("cell", ["Target Not Detected", "TND", "<9 copies/mL", "Detected, <9", "undetectable"])
+def test_words_for_a_value_below_the_limit_are_censored(base, cell):
+    data = mb.read_curves(base.assign(value=base["value"].astype(str).mask(base["value"] < 9, cell)), limits=(9, None))
+    pd.testing.assert_frame_equal(data.to_frame(), mb.read_curves(base, limits=(9, None)).to_frame())
+
+
+@pytest.mark.parametrize("cell", ["ND", "<1.7 log10 copies/mL", "too low"])
+def test_other_words_are_refused_without_advice_to_blank_them(base, cell):
+    with pytest.raises(mb.InputError, match=r"limit of detection.*if nothing was measured"):
+        mb.read_curves(base.assign(value=[cell, *base["value"][1:]]), limits=(9, None))
+
+
+@pytest.mark.parametrize(("stand_in", "limits"), [(25, None), (25, (25, None)), (1, None), (50, None)])
+def test_the_advised_limit_is_the_true_one_whatever_stands_in_for_it(stand_in, limits):
+    table = simulated().assign(value=lambda t: 100 * np.exp(t["value"]))
+    with pytest.warns(mb.MisfitWarning, match=r"limits=\(5[01]\b"):
+        mb.read_curves(
+            table.assign(value=table["value"].mask(table["value"] < 50, stand_in)), limits=limits, transform="log"
+        )
+
+
+def test_a_pile_is_named_wherever_it_lies():
+    table = simulated().assign(value=lambda t: 100 * np.exp(t["value"]))
+    limit = np.where(table["time"] < 0.5, 80, 30)
+    with pytest.warns(mb.MisfitWarning) as caught:
+        mb.read_curves(table.assign(value=table["value"].mask(table["value"] < limit, limit / 2)), transform="log")
+    assert any("exactly 40" in str(each.message) and "'<80'" in str(each.message) for each in caught)
 
 
 def test_a_limit_is_no_code_for_a_missing_value(base):

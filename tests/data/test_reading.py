@@ -258,3 +258,29 @@ def test_kept_columns_travel_with_their_subjects_and_enter_no_regression(base):
 def test_a_kept_column_has_one_value_for_each_subject(base):
     with pytest.raises(mb.InputError, match="more than one 'dose'"):
         mb.read_curves(base.assign(dose=base["time"]), keep="dose")
+
+
+@pytest.mark.parametrize("labels", [["1.1", "1.10", "1.2", "1.20"], ["1A", "1B", "2A", "2B"], ["7", "07", "007", "8"]])
+def test_clusters_are_labels(base, labels):
+    data = mb.read_curves(base.assign(site=np.array(labels)[base["subject"] % 4]), cluster="site")
+    assert sorted(data.subject_table()["site"].unique()) == sorted(labels)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cluster": "site"}, "'site'.*start again"),
+        ({}, "start again in each site"),
+        ({"matched": "site"}, "several sets"),
+    ],
+)
+def test_labels_that_are_used_twice_are_named_as_the_cause(base, options, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.read_curves(base.assign(site=base["subject"] // 10, subject=base["subject"] % 10), **options)
+
+
+def test_none_among_amounts_is_asked_about(base):
+    table = base.assign(cigarettes=(base["subject"] % 20 + 1).astype(str).mask(base["subject"] < 4, "none"))
+    with pytest.raises(mb.InputError, match="may mean zero"):
+        mb.read_curves(table, covariates=["cigarettes"])
+    assert np.isnan(mb.read_curves(table, covariates=["cigarettes"], missing=["none"]).covariates).sum() == 3

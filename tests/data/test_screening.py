@@ -175,6 +175,6 @@ def test_events_found_at_check_ups_are_warned_of_until_they_are_rounded():
 def test_a_cause_that_is_blank_for_survivors_is_refused_until_it_is_a_flag():
     table = with_rival(1, 150).to_frame().replace({"outcome": {"alive": None}})
     options = {"event": "dead", "competing": ["transplanted"], "followup": "followup", "landmark": 1}
-    with pytest.raises(mb.InputError, match=r"No one is censored.*flags"):
+    with pytest.raises(mb.InputError, match=r"blank for 25 subjects.*flags"):
         mb.read_curves(table, **options)
     assert (read_quietly(table, flags=["outcome"], **options).outcome == with_rival(1, 150).data.outcome).all()

@@ -15,11 +15,6 @@ def followed(base):
     return base.assign(outcome=base["subject"] % 2, end=1 + base["subject"] / 20)
 
 
-def test_one_unknown_status_is_no_sign_that_blanks_mean_no_event(followed):
-    table = followed.assign(outcome=followed["outcome"].mask(followed["subject"] == 1))
-    assert np.isnan(mb.read_curves(table, followup="end", landmark=1).outcome).sum() == 1
-
-
 def test_a_count_is_no_status(followed):
     with pytest.raises(mb.InputError, match="has 12 values"):
         mb.read_curves(followed.assign(outcome=followed["subject"] % 12), followup="end", landmark=1)
