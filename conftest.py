@@ -26,7 +26,7 @@ _SEEDED = settings(derandomize=True, database=None, deadline=None, suppress_heal
 settings.register_profile("quick", _SEEDED, max_examples=60)
 settings.register_profile("long", _SEEDED, max_examples=20_000, derandomize=False)  # pytest --hypothesis-profile=long
 settings.load_profile("quick")
-NO_KERNEL = ("tests/data/", "tests/numerics/", "tests/engine/test_tape")
+NO_KERNEL = ("tests/data/", "tests/numerics/", "tests/engine/test_tape", "tests/engine/test_random_graphs")
 
 
 @pytest.hookimpl(tryfirst=True)

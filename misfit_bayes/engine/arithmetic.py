@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from misfit_bayes.engine.loops import CHOLESKY, SCATTER, SOLVE, SWITCH, Loop, loop_of, python_loop
+from misfit_bayes.engine.loops import CHOLESKY, SCATTER, SINGLE, SOLVE, SWITCH, Loop, loop_of, python_loop
 from misfit_bayes.engine.tape import Call, Cells, Tape, tape_of
 
 _BY_ADDRESS = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
@@ -64,6 +64,20 @@ def switch(condition: Any, then: Any, otherwise: Any) -> Any:
     return entries[0].record(SWITCH, condition, then, otherwise)
 
 
+def cast(dtype: str, value: Any) -> Any:
+    """The tape holds only doubles. So it computes the double that a number of this type would stand for."""
+    if not isinstance(value, Entry):
+        return np.asarray(value).astype(dtype, copy=False)
+    if dtype == "bool":
+        return 1 - value.record(np.equal, value, 0)
+    if "float" in dtype:
+        return value.record(SINGLE, value) if dtype == "float32" else value
+    whole, limits = value.record(np.trunc, value), np.iinfo(dtype)
+    if dtype == "int64":
+        return whole - -0.0  # An integer has no negative zero.
+    return (whole - limits.min) % 2.0**limits.bits + limits.min
+
+
 def elementwise(function: Callable[..., list[Any]], *values: Any) -> list[Any]:
     """`function` is made of ufuncs and `switch`."""
     shape, calls = np.broadcast_shapes(*(each.shape for each in values)), list[Call]()
@@ -101,7 +115,7 @@ def reduce(ufunc: np.ufunc, value: Any, axes: Sequence[int]) -> Any:
     shape = at.shape[len(axes) :]
     rows = Cells(value.tape, at.reshape(int(np.prod(at.shape[: len(axes)])), int(np.prod(shape))))
     if not rows.size:
-        return np.full(shape, ufunc.identity)
+        return np.full(shape, ufunc.identity, float)
     if ufunc is np.add and rows.shape[0] > 1:
         rows = dot(np.ones((1, rows.shape[0])), rows)
     while half := rows.shape[0] // 2:

@@ -8,12 +8,14 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+import pymc.logprob.utils  # noqa: F401  It registers the rewrites of its checks.
 import pytensor
 from pytensor.compile import SharedVariable, optdb
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.rewriting import inline_ofg_node
 from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.raise_op import CheckAndRaise
 from pytensor.sparse.type import SparseTensorType
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -29,14 +31,18 @@ _NEEDLESS = ("ShapeOpt", "inplace", "BlasOpt", "cxx_only", "local_careduce_fusio
 _REPEATING = ("pre_local_IncSubtensor_serialize", "local_add_of_sparse_write")
 # These ask of every product whether a factor is diagonal or the like, which takes a quarter of the time.
 _SLOW = ("dot_diag_to_elemwise", "useless_symmetric_transpose", "selection_dot_to_indexing")
+_KEEP_CHECKS = ("local_check_parameter_to_ninf_switch",)
+_DROP_CHECKS = ("local_remove_check_parameter", "local_remove_all_assert")
 _REDUCERS = {
     "Add": "add",
     "Mul": "multiply",
     "Maximum": "maximum",
     "Minimum": "minimum",
-    "AND": "minimum",
-    "OR": "maximum",
 }
+_LOGICAL_REDUCERS = {"AND": "multiply", "OR": "add"}
+# NumPy gives these a type of its own choice, and the tape computes them in doubles. A running sum is
+# left out: PyTensor declares that of truths to be a truth, but in Python and in numba it counts them.
+_UNTYPED = ("Reduce", "Dot", "Set", "Add", "Join", "MakeVector", "SolveTriangular", "CholeskySolve")
 _SHAPES, _ALL = ("Shape", "Shape_i"), 1 << 30
 
 type Meaning = tuple[str, list[Any], int]  # An operation, its options, and how many of its first inputs may vary.
@@ -76,14 +82,14 @@ def _scalar_meaning(op: Any, dtype: str) -> Meaning:
     name = type(op).__name__
     if name == "Composite":
         return "Program", [_program(op.fgraph, lambda node, _: _scalar_meaning(node.op, node.outputs[0].dtype))], _ALL
+    if (name in ("AND", "OR", "Invert") and dtype != "bool") or "complex" in dtype or dtype == "float16":
+        raise _UnknownError
     if name == "Cast":
-        name = "Truth" if dtype == "bool" else "Identity" if "float" in dtype else "Truncate"
-    elif name not in SCALARS:
+        return name, [dtype], _ALL
+    if name not in SCALARS:
         name = (getattr(op, "nfunc_spec", None) or [""])[0]
         if not (ufunc := ufunc_named(name)) or loop_types(ufunc) not in ufunc.types:
             raise _UnknownError
-    if (name in ("AND", "OR", "Invert") and dtype != "bool") or "complex" in dtype:
-        raise _UnknownError
     return "Scalar", [name, dtype], _ALL
 
 
@@ -91,9 +97,14 @@ def _meaning(node: Any) -> Meaning:
     op, name = node.op, type(node.op).__name__
     if isinstance(op, Operation):
         return op.name, list(op.options), _ALL
-    if isinstance(op, CAReduce) and (reducer := _REDUCERS.get(type(op.scalar_op).__name__)):
+    if isinstance(op, CheckAndRaise):
+        return "Check", [-np.inf if getattr(op, "can_be_replaced_by_ninf", False) else np.nan, op.msg], _ALL
+    if isinstance(op, CAReduce):
+        reducers = _REDUCERS | _LOGICAL_REDUCERS if node.inputs[0].dtype == "bool" else _REDUCERS
+        if not (reducer := reducers.get(type(op.scalar_op).__name__)):
+            raise _UnknownError
         return "Reduce", [reducer, list(range(node.inputs[0].ndim) if op.axis is None else op.axis)], 1
-    if isinstance(scalar := getattr(op, "scalar_op", op), pytensor.scalar.ScalarOp) and not isinstance(op, CAReduce):
+    if isinstance(scalar := getattr(op, "scalar_op", op), pytensor.scalar.ScalarOp):
         name, options, _ = _scalar_meaning(scalar, node.outputs[0].dtype)
         numbers, n_inputs = list(range(len(node.inputs) + len(node.outputs))), len(node.inputs)
         single = Program([Step(name, options, numbers[:n_inputs])], numbers[n_inputs:])
@@ -119,7 +130,8 @@ def _meaning(node: Any) -> Meaning:
         case "Subtensor" | "AdvancedSubtensor":
             return "Get", [pattern], 1
         case "IncSubtensor" | "AdvancedIncSubtensor" if not getattr(op, "ignore_duplicates", False):
-            return "Set" if op.set_instead_of_inc else "Add", [pattern], 2
+            if op.set_instead_of_inc or np.can_cast(node.inputs[1].dtype, node.inputs[0].dtype, "same_kind"):
+                return "Set" if op.set_instead_of_inc else "Add", [pattern], 2
         case "CumOp":
             return "Cumulate", ["add" if op.mode == "add" else "multiply", op.axis], 1
         case "Cholesky" | "CholeskySolve" if op.lower:
@@ -148,6 +160,10 @@ def _nodes(graph: Any, n_varying: int) -> Iterator[tuple[Any, set[Any]]]:
             varying.update(node.outputs)
 
 
+def _keeps_type(variables: list[Any]) -> bool:
+    return {each.dtype for each in variables} in ({"float64"}, {"int64"})
+
+
 def _program(graph: Any, meaning: Callable[[Any, set[Any]], Meaning], n_varying: int = 0) -> Program:
     numbers, steps = count(), []
     number = {each: next(numbers) for each in graph.inputs}
@@ -159,19 +175,26 @@ def _program(graph: Any, meaning: Callable[[Any, set[Any]], Meaning], n_varying:
         return number[variable]
 
     for node, varying in _nodes(graph, n_varying):
-        name, options, _ = meaning(node, varying)
+        name, options, n_values = meaning(node, varying)
         steps.append(Step(name, options, list(map(number_of, node.inputs))))
+        if name in _UNTYPED and not _keeps_type([*node.inputs[:n_values], *node.outputs]):
+            cast = Program([Step("Cast", [node.outputs[0].dtype], [0])], [1])
+            steps.append(Step("Elemwise", [cast], [next(numbers)]))
         number |= {each: next(numbers) for each in node.outputs}
     return Program(steps, list(map(number_of, graph.outputs)))
 
 
+def _is_exotic(variable: Any) -> bool:
+    return isinstance(variable.type, SparseTensorType) or "complex" in getattr(variable, "dtype", "")
+
+
 def _leave_to_pytensor(graph: FunctionGraph, n_varying: int) -> None:
-    """Make one foreign node of all that follows from a sparse array, or from one whose shape might vary."""
+    """Make one foreign node of all that follows from a sparse or complex array, or one whose shape might vary."""
     left, given = set[Any](), dict[Any, None]()
     for node, varying in _nodes(graph, n_varying):
         foreign = _known_or_foreign(node, varying)[0] == "Foreign" and not isinstance(node.op, Elemwise | Blockwise)
-        sparse = any(isinstance(each.type, SparseTensorType) for each in (*node.inputs, *node.outputs))
-        if sparse or not left.isdisjoint(node.inputs) or (foreign and not varying.isdisjoint(node.inputs)):
+        exotic = any(map(_is_exotic, (*node.inputs, *node.outputs)))
+        if exotic or not left.isdisjoint(node.inputs) or (foreign and not varying.isdisjoint(node.inputs)):
             given |= dict.fromkeys(each for each in node.inputs if each not in left and not isinstance(each, Constant))
             left.update(node.outputs)
     if outputs := [each for each in dict.fromkeys(graph.outputs) if each in left]:
@@ -184,16 +207,14 @@ def _leave_to_pytensor(graph: FunctionGraph, n_varying: int) -> None:
 def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, check_bounds: bool = False) -> Program:
     """The first `n_varying` inputs may be `Cells`. Any other shared variable is taken at its present value.
 
-    With `check_bounds`, a distribution's invalid parameters give minus infinity.
+    With `check_bounds`, a distribution's invalid parameters give minus infinity, and any other failed assertion NaN.
     """
     plain = [each.type() for each in inputs]
     shared = [each for each in ancestors(outputs, inputs) if isinstance(each, SharedVariable)]
     given = {each: each.type.make_constant(each.get_value()) for each in shared} | dict(zip(inputs, plain, strict=True))
     graph = FunctionGraph(plain, clone_replace(outputs, given), clone=False)
-    checks = "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
-    query = RewriteDatabaseQuery(
-        ["fast_run", checks, "local_remove_all_assert"], exclude=_NEEDLESS + _REPEATING + _SLOW
-    )
+    checks = _KEEP_CHECKS if check_bounds else _DROP_CHECKS
+    query = RewriteDatabaseQuery(["fast_run", *checks], exclude=_NEEDLESS + _REPEATING + _SLOW)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Loop fusion failed")  # The rest is then fused in a loop of its own.
         optdb.query(query).rewrite(graph)
@@ -203,9 +224,13 @@ def export(inputs: Sequence[Any], outputs: Sequence[Any], n_varying: int = 0, ch
     return _program(graph, _known_or_foreign, n_varying)
 
 
-def as_function(inputs: Sequence[Any], output: Any) -> Callable[..., Any]:
-    """In NumPy, which needs no compilation. Invalid parameters give NaN, as in the sampler."""
-    return partial(_call, export(inputs, output if isinstance(output, list) else [output]), isinstance(output, list))
+def as_function(inputs: Sequence[Any], output: Any, check_bounds: bool = False) -> Callable[..., Any]:
+    """In NumPy, which needs no compilation.
+
+    One invalid parameter fails a check for the whole array. Without `check_bounds`, the other entries are kept.
+    """
+    several = isinstance(output, list)
+    return partial(_call, export(inputs, output if several else [output], check_bounds=check_bounds), several)
 
 
 def _call(program: Program, several: bool, *values: Any) -> Any:

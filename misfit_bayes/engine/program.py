@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from misfit_bayes.engine import arithmetic
-from misfit_bayes.engine.arithmetic import Entry, move
+from misfit_bayes.engine.arithmetic import Entry, cast, move, switch
+from misfit_bayes.engine.tape import Cells, tape_of
 
 type Operations = Mapping[str, Callable[..., Any]]
 
@@ -60,14 +61,12 @@ SCALARS: dict[str, Callable[..., Any]] = {
     "AND": lambda *each: functools.reduce(np.minimum, each),
     "OR": lambda *each: functools.reduce(np.maximum, each),
     "Invert": lambda x: 1 - x,
-    "Switch": arithmetic.switch,
-    "Clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "Switch": switch,
+    "Clip": lambda x, low, high: switch(np.less(x, low), low, switch(np.less(high, x), high, x)),
     "Second": lambda _, x: x,
     "Identity": lambda x: x,
-    "Truncate": np.trunc,
-    "Truth": lambda x: 1 - np.equal(x, 0),
     "Softplus": lambda x: np.logaddexp(0.0, x),
-    "Log1mexp": lambda x: arithmetic.switch(np.less(x, -1), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Log1mexp": lambda x: switch(np.less(x, -1), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
 
 
@@ -78,14 +77,22 @@ def ufunc_named(name: str) -> np.ufunc | None:
 
 
 def _scalar(name: str, dtype: str, *inputs: Any) -> Any:
-    if dtype != "bool":  # NumPy would take the exponential of a small integer in half precision.
-        inputs = tuple(each if isinstance(each, Entry) else np.asarray(each, dtype) for each in inputs)
+    if dtype != "bool" and name != "Switch":  # NumPy would take the exponential of a small integer in half precision.
+        inputs = tuple(each if isinstance(each, Entry) else cast(dtype, each) for each in inputs)
     if name in SCALARS:
         result = SCALARS[name](*inputs)
-    else:
-        ufunc: Any = ufunc_named(name)
-        result = functools.reduce(ufunc, inputs) if ufunc.nin == 2 else ufunc(*inputs)
-    return result if isinstance(result, Entry) else np.asarray(result, dtype)
+        return result if isinstance(result, Entry) else cast(dtype, result)
+    ufunc: Any = ufunc_named(name)
+    return cast(dtype, functools.reduce(ufunc, inputs) if ufunc.nin == 2 else ufunc(*inputs))
+
+
+def _check(failed: float, message: str, value: Any, *conditions: Any) -> Any:
+    """`failed` stands for the value unless all the conditions hold."""
+    if not (doubted := [each for each in conditions if isinstance(each, Cells) or not each]):
+        return value
+    if tape_of([value, *doubted]) is None and value.dtype.kind != "f":  # A size or an index, which can't be NaN.
+        raise ValueError(message)
+    return arithmetic.elementwise(lambda x, *each: [switch(SCALARS["AND"](*each), x, failed)], value, *doubted)
 
 
 def _index(pattern: Sequence[Any], parts: Sequence[np.ndarray]) -> tuple[Any, ...]:
@@ -124,6 +131,8 @@ OPERATIONS: Operations = {
     "Set": lambda pattern, x, y, *parts: arithmetic.set_at(x, _index(pattern, parts), y),
     "Add": lambda pattern, x, y, *parts: arithmetic.add_at(x, _index(pattern, parts), y),
     "Scalar": _scalar,
+    "Cast": cast,
+    "Check": _check,
     "Elemwise": lambda program, *inputs: arithmetic.elementwise(lambda *each: run(program, each), *inputs),
     "Reduce": lambda name, axes, x: arithmetic.reduce(getattr(np, name), x, axes),
     "Cumulate": lambda name, axis, x: arithmetic.cumulate(getattr(np, name), x, axis),

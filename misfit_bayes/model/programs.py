@@ -44,8 +44,10 @@ def _programs(model: pm.Model, inputs: Inputs, free: list[str], variables: Array
     log_density = rewrite_pregrad(log_density)
     gradient = pytensor.grad(log_density, values, disconnected_inputs="ignore")
 
+    checked = model.check_bounds and (changed or not inputs.problem.family.built_in)  # Ours can't fail a check.
+
     def program(outputs: list[Any]) -> Program:
-        return export([*values, *arrays.values()], outputs, len(values), check_bounds=changed and model.check_bounds)
+        return export([*values, *arrays.values()], outputs, len(values), checked)
 
     drawn = program(model.replace_rvs_by_values(list(variables.values())))
     return {"density": program([log_density, *gradient]), "variables": drawn, "names": list(variables)}
@@ -76,8 +78,9 @@ def make_proposal_programs(inputs: Inputs) -> dict[str, Any]:
     value = prior + ((slope - pull / 2) * (natural - centre)).sum()
     gradient = pytensor.grad(prior + ((slope - pull) * natural).sum(), values, disconnected_inputs="ignore")
     given = [*values, *(arrays[name] for name in inputs.data), *own]
+    checked = not inputs.problem.family.built_in
     return {
-        "value": export([*values, *arrays.values()], [exact], len(values)),
+        "value": export([*values, *arrays.values()], [exact], len(values), checked),
         "natural": export(given, [natural], len(values)),
-        "density": export(given, [value, *gradient], len(values)),
+        "density": export(given, [value, *gradient], len(values), checked),
     }

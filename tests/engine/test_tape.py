@@ -10,6 +10,7 @@ import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from numba.core.dispatcher import Dispatcher
+from pytensor.raise_op import assert_op
 from pytensor.tensor.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_matrix
 
@@ -71,6 +72,7 @@ FOREIGN = {
     "of data": lambda x, data: x * pt.sort(data, axis=0),
     "a scalar loop": lambda x, data: pt.gammainc(1 + x**2, data**2),
     "a shape that varies": lambda x, data: x * (x[x > 0] ** 2).sum(),
+    "complex": lambda x, data: x * pytensor.gradient.disconnected_grad(abs(x + 1j * data)),
     "sparse": lambda x, data: pytensor.sparse.structured_dot(pytensor.sparse.as_sparse(csr_matrix(np.tri(3))), x),
 }
 
@@ -79,6 +81,13 @@ FOREIGN = {
 def test_an_operation_that_programs_lack_is_left_to_pytensor(name, monkeypatch):
     monkeypatch.setattr(Dispatcher, "enable_caching", lambda _: pytest.fail("numba would load code unchecked"))
     compare(FOREIGN[name], (3, 4), cached=False)
+
+
+def test_a_failed_assertion_gives_nan():
+    x, tape = pt.dvector(), Tape(np.ones(2))
+    (output,) = run(export([x], [assert_op(2 * x, (x > 0).all())], 1, check_bounds=True), [tape.input])
+    player = tape.link(output)
+    np.testing.assert_equal([player(np.array([1, sign])) for sign in (1, -1)], [[2, 2], [np.nan, np.nan]])
 
 
 @pytest.mark.parametrize("function", [np.exp, np.log, np.log1p, np.sqrt])

@@ -271,3 +271,28 @@ def test_a_distribution_with_one_bound_has_a_gradient():
     target = Target.of(model._prepare(data)[0])
     (low, _), (high, gradient) = target(target.start), target(target.start + 1e-7)
     assert gradient.sum() == pytest.approx((high - low) / 1e-7, rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def three_levels():
+    data = mb.simulation.glm("ordinal", 60, random_seed=1).data
+    return replace(data, outcome=np.minimum(data.outcome, 2))
+
+
+@pytest.mark.parametrize("link", [pt.sigmoid, pt.exp, pt.softplus])
+def test_probabilities_that_do_not_sum_to_one_are_refused(three_levels, link):
+    def unscaled(eta):
+        return pm.Categorical.dist(p=pt.stack([link(-eta), link(0 * eta) / 2, link(eta)], axis=-1))
+
+    with pytest.raises(mb.InputError, match=r"invalid parameters.*sum\(p\) = 1"):
+        mb.JointModel(unscaled).fit(three_levels)
+
+
+def test_the_sampler_sees_no_density_where_pymc_sees_none(three_levels):
+    def inflated(eta):
+        """Its chance passes 1 only where `share` is far above its start."""
+        return pm.ZeroInflatedPoisson.dist(pm.Normal("share", 0.5, 0.1), pt.exp(eta))
+
+    target = Target.of(mb.JointModel(inflated)._prepare(replace(three_levels, outcome=three_levels.outcome + 1))[0])
+    points = [np.concatenate(list((target.point | {"share": at}).values()), axis=None) for at in (0.99, 1.01)]
+    assert [np.isfinite(target(point)[0]) for point in points] == [True, False]

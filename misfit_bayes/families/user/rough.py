@@ -101,14 +101,22 @@ def normal_spread(traced: "Traced", seen: np.ndarray, eta: np.ndarray, unit: flo
     return sd**2, 2 * (with_spread - _mode(traced, seen, eta, np.zeros(1), np.ones(1), 0.0)[2])
 
 
+def _check_parameters(traced: "Traced", seen: np.ndarray, eta: np.ndarray, extra: np.ndarray) -> None:
+    y, *columns = np.ascontiguousarray(seen)
+    if failed := traced.failed_checks(y, np.broadcast_to(eta, (len(eta), len(y))).copy(), extra, *columns):
+        raise InputError(
+            f"The family's distribution has invalid parameters. PyMC requires: {'; '.join(failed)}. That must hold "
+            "at any eta, so use a link, such as pm.math.exp for what is positive or pm.math.softmax for probabilities."
+        )
+
+
 def null_level(traced: "Traced", seen: np.ndarray, offset: np.ndarray) -> float:
     """The one eta, on a log or logit scale, that suits all outcomes best."""
-    grid = np.linspace(-25, 25, 101)[:, None]
-    totals = np.maximum(_heights(traced, seen, grid + offset, traced.constrain(first_point(traced))[1]), -1e12).sum(
-        axis=1
-    )
+    grid, extra = np.linspace(-25, 25, 101)[:, None], traced.constrain(first_point(traced))[1]
+    totals = np.maximum(_heights(traced, seen, grid + offset, extra), -1e12).sum(axis=1)
     level = float(grid[totals.argmax(), 0])
     if abs(level) == 25 and totals.max() > -1e12:
+        _check_parameters(traced, seen, level + offset[None], extra)  # If so, that is why the likelihood only rises.
         raise InputError(
             "In the family's function, eta is neither the outcome's location nor on a log or logit scale, so its "
             "priors can't be scaled. Rescale it there so that 0 is typical and 1 a large change, as in 500 + 100 * eta."
@@ -132,3 +140,4 @@ def check_finite(traced: "Traced", seen: np.ndarray, centre: float, scale: float
             f"The family's likelihood is zero or undefined at eta = {grid[~finite.all(axis=1), 0][0]:.3g}, but eta is "
             "normal, and can be any number. Use a link, such as mu=pm.math.exp(eta) or logit_p=eta."
         )
+    _check_parameters(traced, values, grid, extra)

@@ -16,6 +16,7 @@ from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, ancestors, graph_replace, rewrite_graph
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.basic import topo_constant_folding
@@ -222,11 +223,29 @@ class Traced:
     @cached_property
     @using_pytensor()
     def log_density(self) -> Any:
-        """A function of y, eta (node, subject) and extra."""
+        """A function of y, eta (node, subject) and extra. It skips PyMC's checks, so that a search may stray."""
         eta = pt.dmatrix()
         return as_function(
             [self.y, eta, self.extra, *self.columns.values()], self.log_likelihood(self.y, eta, self.extra)
         )
+
+    @cached_property
+    @using_pytensor()
+    def _checks(self) -> tuple[list[str], Any]:
+        """What each of the likelihood's checks asks; and a function that gives the log density, and which hold."""
+        eta = pt.dmatrix()
+        logp = self.log_likelihood(self.y, eta, self.extra)
+        nodes = [each.owner for each in ancestors([logp]) if each.owner and isinstance(each.owner.op, CheckAndRaise)]
+        outputs = [logp, *(pt.all(node.inputs[1:]) for node in nodes)]
+        inputs = [self.y, eta, self.extra, *self.columns.values()]
+        return [node.op.msg for node in nodes], as_function(inputs, outputs, check_bounds=True)
+
+    def failed_checks(self, y: np.ndarray, eta: np.ndarray, extra: np.ndarray, *columns: np.ndarray) -> list[str]:
+        """What PyMC asks of the distribution's parameters, in its words, and does not get."""
+        messages, function = self._checks
+        logp, *holding = function(y, eta, extra, *columns)
+        failed = [message for message, holds in zip(messages, holding, strict=True) if not holds]
+        return [] if np.isfinite(logp).all() else list(dict.fromkeys(failed))  # One in an unused branch does no harm.
 
     @cached_property
     @using_pytensor()
