@@ -6,12 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
 from misfit_bayes.inference.start import Start, completed_values, fit_start
 from misfit_bayes.standard.problem import Problem
 from misfit_bayes.standard.scaling import Scaling
 from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
+
+_NOISE_RANGE = 1e3  # Beyond this factor from the values' sd, a given noise sd defeats the start or the sampler.
+
+
+def _check_known_noise(units: Units) -> None:
+    given = units.settings.known_noise(units.data)
+    for name, sd, spread in zip(units.data.schema.curves, given, units.noise_unit, strict=True):
+        if sd < spread / _NOISE_RANGE or sd > spread * _NOISE_RANGE:
+            size = "small" if sd < spread else "large"
+            raise InputError(
+                f"noise_sd={sd:g} is too {size} for {name!r}, whose values have an sd of {spread:.3g} about their "
+                "trend. It must be on the scale of any transform, and include day-to-day variation as well as the "
+                f"assay's error. Leave it out, so that it is estimated; or give {1.1 * spread / _NOISE_RANGE:.2g} for "
+                "values that are all but exact."
+            )
 
 
 def filled_in(data: Curves, response: Response, settings: Settings, like: Scaling | None = None) -> Curves:
@@ -42,5 +58,6 @@ class Groundwork(NamedTuple):
         problem = complete if filled is data else Problem.of(data, response, scaling, settings.n_basis)
         values = complete.value[np.argsort(complete.visit_order)][problem.visit_order]
         asked, robust = settings.asked_components(data), settings.noise == "student_t"
-        known = Units(data, response, scaling, settings).known_noise
-        return cls(problem, values, fit_start(replace(problem, value=values), settings.priors, asked, robust, known))
+        _check_known_noise(units := Units(data, response, scaling, settings))
+        start = fit_start(replace(problem, value=values), settings.priors, asked, robust, units.known_noise)
+        return cls(problem, values, start)

@@ -75,7 +75,7 @@ def test_a_noise_that_the_visits_contradict_draws_a_warning(noise_sd, word):
         mb.JointModel(noise_sd=noise_sd).fit(data, 1, progressbar=False)
 
 
-@pytest.mark.parametrize("noise_sd", [0, "0.3", True, {"bili": 0.3}])
+@pytest.mark.parametrize("noise_sd", [0, 1e-6, 1e-300, 1e200, "0.3", True, {"bili": 0.3}])
 def test_a_bad_noise_is_refused_before_sampling(fit, noise_sd):
     with pytest.raises(mb.InputError, match="noise_sd"):
         mb.JointModel(noise_sd=noise_sd).fit(fit.data)
