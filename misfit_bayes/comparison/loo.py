@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from misfit_bayes.numerics.pareto import smoothed
+from misfit_bayes.numerics.pareto import pareto_limit, smoothed
 
 
 class Loo(NamedTuple):
@@ -28,7 +28,7 @@ class Loo(NamedTuple):
         rows = log_likelihood.T[varies]
         log_weights, pareto_k = smoothed(-rows)
         densities[varies] = special.logsumexp(log_weights + rows, axis=1)
-        return cls(densities, int((pareto_k > min(1 - 1 / np.log10(len(log_likelihood)), 0.7)).sum()))
+        return cls(densities, int((pareto_k > pareto_limit(len(log_likelihood))).sum()))
 
 
 def _stacking_weights(densities: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from misfit_bayes.inference.nuts import Chain, Machines, Plan
 from misfit_bayes.inference.policy import worth_refitting
 from misfit_bayes.inference.proposal import Proposal
 from misfit_bayes.inference.target import Target
-from misfit_bayes.numerics.pareto import smoothed
+from misfit_bayes.numerics.pareto import pareto_limit, smoothed
 
 FEWEST_WEIGHTS = 100  # Fewer can't show how heavy their tail is.
-_MAX_PARETO_K, _MIN_EFFICIENCY = 0.7, 0.1
+_MIN_EFFICIENCY = 0.1
 _POINTS_PER_NATURAL, _TRIAL_POINTS, _MOST_REFITS = 2, 80, 6
 _DOING = "Fitting a proposal"
 _WORST_ERROR = 1.2  # An sd of the log weights that leaves a quarter of the draws.
@@ -44,7 +44,7 @@ class Weights(NamedTuple):
         (logs,), (pareto_k,) = smoothed(logs[None])
         weights = np.exp(logs - logs.max())
         efficiency = float(weights.mean() ** 2 / (weights**2).mean())
-        if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= _MAX_PARETO_K):
+        if not (efficiency >= _MIN_EFFICIENCY and pareto_k <= pareto_limit(len(logs))):
             raise UnevenWeights(f"its weights are too uneven (Pareto k {pareto_k:.3f}, efficiency {efficiency:.1%})")
         return cls(weights.reshape(len(chains), -1), efficiency, float(pareto_k))
 

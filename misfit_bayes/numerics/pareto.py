@@ -18,6 +18,11 @@ def _tail_fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (n * shape + 5) / (n + 10), -shape / rate  # As if ten more draws had shown a shape of a half.
 
 
+def pareto_limit(n_draws: int) -> float:
+    """The largest k at which so many smoothed weights can be trusted. It reaches its cap at 2,155 draws."""
+    return float(min(1 - 1 / np.log10(n_draws), 0.7))
+
+
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From (set, draw): log weights that add up to 1 in each set, and each set's Pareto k."""
     n = log_ratios.shape[1]

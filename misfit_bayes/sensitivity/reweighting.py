@@ -7,6 +7,7 @@ import numpy as np
 
 from misfit_bayes.errors import InputError
 from misfit_bayes.joint.groups import log_prior
+from misfit_bayes.numerics.pareto import pareto_limit
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
@@ -16,7 +17,6 @@ _SCALES = (
     *("covariate_sd", "shift_sd", "outcome_scale", "log_shape_sd", "baseline_sd", "residual_scale"),
     *("cluster_scale", "bend_sd"),
 )
-_LARGEST_PARETO_K = 0.7
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class PowerScale(Scenario):
         log_weights, pareto_k = array_stats.psislw((1 - power) * sum(log_prior(fit).values()), axis=-1)
         weights = np.exp(log_weights) / np.exp(log_weights).sum()
         efficiency = 1 / (weights**2).sum() / len(weights)
-        if not (pareto_k <= _LARGEST_PARETO_K and efficiency > 0.1):
+        if not (pareto_k <= pareto_limit(len(weights)) and efficiency > 0.1):
             scales = {scale: getattr(fit.model.priors, scale) / np.sqrt(power) for scale in _SCALES}
             other = context.refit(priors=replace(fit.model.priors, **scales))
             failure = f"Pareto k {float(pareto_k):.2f}, efficiency {efficiency:.0%}"

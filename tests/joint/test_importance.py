@@ -114,6 +114,16 @@ def test_weights_pass_only_with_a_light_tail():
         Weights.checked([weighted_normal(5)])
 
 
+def test_few_weights_must_have_a_lighter_tail_than_many():
+    def pareto(count):
+        logs = -0.62 * np.log(np.arange(0.5, count) / count)
+        return Chain(np.zeros((count, 1)), {"log_weight": logs})
+
+    assert Weights.checked([pareto(2400)]).pareto_k == pytest.approx(0.62, abs=0.03)
+    with pytest.raises(PoorProposal, match=r"Pareto k 0\.[56]"):
+        Weights.checked([pareto(150)])
+
+
 def test_a_quadratic_is_found_from_gradients_in_fewer_coordinates():
     rng = np.random.default_rng(1)
     root, slope = rng.normal(size=(6, 6)), rng.normal(size=6)
