@@ -11,6 +11,7 @@ from misfit_bayes.display import Block, Summarised
 from misfit_bayes.numerics.samples import spaced
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT = 1.01, 400, 0.005
+_TAILS = (0.05, 0.95)  # The quantiles whose ESS is the tail ESS (Vehtari and others, 2021).
 
 _CURVE_CAUSE = (
     "The visits may support two descriptions of the curves, as gross errors, skewed values or repeated rows cause. "
@@ -42,26 +43,30 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(draws.shape)
 
 
-def _rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
-    """ArviZ's largest R-hat and smallest bulk ESS, for draws (quantity, chain, draw). A lone chain counts as two.
+def _rhat_and_ess(draws: np.ndarray) -> tuple[float, float, float]:
+    """ArviZ's largest R-hat and smallest bulk and tail ESS, for draws (quantity, chain, draw).
 
-    ArviZ would rank each quantity three times, one quantity at a time, which is a sixth of a small fit.
+    A lone chain counts as two. ArviZ would rank each quantity three times, one quantity at a time, which is a sixth
+    of a small fit.
     """
     from arviz_stats.base import array_stats
 
     halves = _halves(draws)
     scores = _normal_scores(halves)
-    ess = array_stats.ess(scores, method="identity").min()
+    bulk = array_stats.ess(scores, method="identity").min()
+    below = halves <= np.quantile(draws, _TAILS, axis=(1, 2), keepdims=True)
+    tail = array_stats.ess(below, method="identity").min()
     if draws.shape[1] == 1:
         halves = _halves(halves)
         scores = _normal_scores(halves)
     spreads = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-    return array_stats.rhat(np.concatenate([scores, spreads]), method="identity").max(), ess
+    return array_stats.rhat(np.concatenate([scores, spreads]), method="identity").max(), bulk, tail
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Summarised):
-    """`table` has each quantity's largest R-hat and smallest bulk ESS; `advice` says what failed and what to do."""
+    """`table` has each quantity's largest R-hat, and its smallest ESS in the bulk and in the tails, on which the ends
+    of intervals depend. Fits saved before format 4 lack the last. `advice` says what failed and what to do."""
 
     table: pd.DataFrame
     divergences: int
@@ -88,8 +93,13 @@ class Diagnostics(Summarised):
                 with np.errstate(all="ignore"):
                     draws = draws if fixed.all() else draws[..., ~fixed]
                     rows[name] = _rhat_and_ess(np.moveaxis(draws, 2, 0))
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"]).rename_axis("quantity")
-        return cls(table, int(statistics["diverging"].sum()), statistics["diverging"].size)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk", "ess_tail"])
+        return cls(table.rename_axis("quantity"), int(statistics["diverging"].sum()), statistics["diverging"].size)
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each quantity's smallest, of either kind."""
+        return self.table.filter(like="ess_").min(axis=1, skipna=False)
 
     @property
     def divergent(self) -> bool:
@@ -97,7 +107,7 @@ class Diagnostics(Summarised):
 
     @property
     def _worst(self) -> str:
-        return str(self.table["ess_bulk"].fillna(0).idxmin())
+        return str(self.ess.fillna(0).idxmin())
 
     @property
     def blames_curves(self) -> bool:
@@ -119,9 +129,9 @@ class Diagnostics(Summarised):
                 f"The chains disagree about {', '.join(bad)} (R-hat up to {self.table['r_hat'].max():.3f}; at most "
                 f"{MAX_RHAT} is wanted). " + self._cure
             )
-        if len(bad := self.table.index[~(self.table["ess_bulk"] >= MIN_ESS)]):
+        if len(bad := self.table.index[~(self.ess >= MIN_ESS)]):
             found.append(
-                f"There are too few effective draws of {', '.join(bad)} ({self.table['ess_bulk'].min():.0f}; at "
+                f"There are too few effective draws of {', '.join(bad)} ({self.ess.min():.0f}; at "
                 f"least {MIN_ESS} are wanted). " + ("" if found else self._cure)
             )
         if self.divergent:
@@ -142,10 +152,10 @@ class Diagnostics(Summarised):
 
     @property
     def verdict(self) -> str:
+        kinds = "bulk and tail" if "ess_tail" in self.table else "bulk"
         return (
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: R-hat at most {self.table['r_hat'].max():.3f}, "
-            "bulk ESS at least "
-            f"{self.table['ess_bulk'].min():.0f}, {self.divergences} of {self.n_draws} draws divergent."
+            f"{kinds} ESS at least {self.ess.min():.0f}, {self.divergences} of {self.n_draws} draws divergent."
         )
 
     def _summary(self) -> list[Block]:

@@ -75,7 +75,7 @@ def briefer(plan: Plan) -> Plan:
 
 def _shortfall(checks: Diagnostics) -> float:
     """By what factor the draws must grow. R-hat's excess over 1 falls in proportion to them."""
-    by_ess, by_rhat = MIN_ESS / checks.table["ess_bulk"].min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
+    by_ess, by_rhat = MIN_ESS / checks.ess.min(), (checks.table["r_hat"].max() - 1) / (MAX_RHAT - 1)
     return float(np.nan_to_num(max(by_ess, by_rhat), nan=np.inf))
 
 

@@ -64,7 +64,7 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
         return min(self.components_by_curve or [self.n_components // self.data.n_curves])
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat, bulk ESS and divergences, with advice if any of them fails."""
+        """R-hat, bulk and tail ESS and divergences, with advice if any of them fails."""
         return self.checks
 
     @cached_property

@@ -10,8 +10,9 @@ from misfit_bayes.inference.policy import Next, Round, first_plan, next_step, pr
 FIRST = Plan(100, 600)
 
 
-def after(plan=FIRST, r_hat=1.0, ess=1000.0, divergences=0, draws=600, steps=10, **more):
-    checks = Diagnostics(pd.DataFrame({"r_hat": r_hat, "ess_bulk": ess}, index=["beta"]), divergences, 4 * draws)
+def after(plan=FIRST, r_hat=1.0, ess=1000.0, tail=1000.0, divergences=0, draws=600, steps=10, **more):
+    table = pd.DataFrame({"r_hat": r_hat, "ess_bulk": ess, "ess_tail": tail}, index=["beta"])
+    checks = Diagnostics(table, divergences, 4 * draws)
     return next_step(Round(checks, draws, steps, steps * draws, **more), plan)
 
 
@@ -19,7 +20,7 @@ def test_checks_that_pass_end_it():
     assert after() is None
 
 
-@pytest.mark.parametrize("lack", [{"r_hat": 1.025}, {"ess": 160.0}])
+@pytest.mark.parametrize("lack", [{"r_hat": 1.025}, {"ess": 160.0}, {"tail": 160.0}])
 def test_chains_go_on_for_what_the_checks_lack_and_a_margin(lack):
     assert 2.5 < (600 + after(**lack).plan.draws) / 600 < 3.5
 

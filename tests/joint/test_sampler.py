@@ -151,6 +151,19 @@ def test_the_checks_are_those_of_arviz(chains):
     split = draws if chains > 1 else np.stack([draws[0, :150], draws[0, -150:]])
     assert found["r_hat"] == pytest.approx(array_stats.rhat(split, chain_axis=0, draw_axis=1).max())
     assert found["ess_bulk"] == pytest.approx(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
+    assert found["ess_tail"] == pytest.approx(array_stats.ess(draws, 0, 1, method="tail", prob=0.05).min())
+
+
+def test_chains_that_linger_in_a_tail_have_not_converged():
+    draws = np.random.default_rng(1).normal(size=(4, 2000))
+    for half in draws.reshape(8, -1):  # Its lowest twentieth come in one run.
+        lowest = np.argsort(half)[:50]
+        half[:] = np.r_[half[lowest], np.delete(half, lowest)]
+    unchecked = {"eigenfunctions": ("time", [0]), "eigenvalues": 0}
+    posterior = xr.Dataset({"beta": (("chain", "draw"), draws), **unchecked}, coords={"time": [0.0]})
+    checks = Diagnostics.of(posterior, xr.Dataset({"diverging": ("draw", [False])}))
+    assert checks.table["ess_bulk"].item() > 400 and checks.table["r_hat"].item() < 1.01
+    assert not checks.converged and "too few effective draws of beta" in checks.advice[0]
 
 
 @pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
