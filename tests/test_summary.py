@@ -92,6 +92,17 @@ def test_the_methods_give_the_events_and_the_exclusions(fit, table):
     assert not re.search(r"\[|\de[+-]\d", methods + repr(fit).replace("[old]", ""))
 
 
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_the_methods_count_those_who_were_measured_and_no_other_quantity(base):
+    table = base.assign(test=np.where(base["subject"] > 30, "sbp", "hdl"))
+    fit = mb.JointModel().fit(mb.read_curves(table, curve="test", curves=["hdl"]), 1, draws=20, progressbar=False)
+    methods = methods_paragraph(fit, None)
+    assert f"{(table['test'] == 'hdl').sum()} measurements of hdl in 30 subjects" in methods
+    assert re.search("kept 10 subjects with no measurement.* 40 in all", methods)
+    assert "left out" not in methods
+    assert re.search("PyMC.*trend over time was estimated first", methods)
+
+
 @pytest.mark.parametrize("name", sorted(path.stem for path in SAVED.glob("*.nc")))
 def test_every_family_and_option_has_a_summary(name):
     fit = mb.load(SAVED / f"{name}.nc")

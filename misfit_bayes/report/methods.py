@@ -5,7 +5,6 @@ from dataclasses import asdict
 
 import numpy as np
 
-from misfit_bayes import __version__
 from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.comparison.shapes import ShapeComparison
@@ -21,14 +20,46 @@ from misfit_bayes.results.wording import wording
 _SCALE_WORDS = {"log": "logarithm", "sqrt": "square root"}
 
 
+def _data_sentences(fit: JointFit) -> Iterator[str]:
+    data, counts = fit.data, fit.data.visit_counts
+    start, stop = (format_number(end, 4) for end in data.domain)
+    measured = in_words(
+        f"{counted(own.sum(), 'measurement')} of {name} in {counted(np.count_nonzero(own), 'subject')}"
+        for name, own in zip(data.schema.curves, counts.T, strict=True)
+    )
+    yield (
+        f"We analysed {measured}, with {data.schema.time} between {start} and {stop}, using misfit_bayes "
+        f"{fit.idata['posterior'].attrs['inference_library_version']}, which writes the model in PyMC."
+    )
+    if unseen := np.count_nonzero(~counts.any(axis=1)):
+        yield (
+            f"We also kept {counted(unseen, 'subject')} with no measurement in that period, whose trajectories were "
+            f"imputed, which makes {data.n_subjects:,} in all."
+        )
+
+
+def _curve_sentences(fit: JointFit) -> Iterator[str]:
+    model = fit.model
+    noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
+    if any(np.ptp(trend.smooth.heights) for trend in fit.scaling.trends.by_curve):  # Fits saved in format 1 have none.
+        yield "The trend over time was estimated first, by a natural cubic spline, and taken from the measurements."
+    yield (
+        f"In the joint model, trajectories were Gaussian processes with an unknown mean and "
+        f"{counted(fit.n_components, 'component')} "
+        f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}), on {model.n_basis} "
+        f"cubic spline functions, observed with {noise} error."
+    )
+
+
 def _exclusion_sentence(data: Curves) -> str:
-    """With a column for each curve, a blank cell is a quantity that was not measured then, and no visit lost."""
-    unmeasured = tuple(f"had no recorded {name}" for name in data.schema.values if len(data.schema.values) > 1)
+    """Rows of other quantities are no loss. Nor, with a column for each curve, is a cell that was not measured then."""
+    blanks = [f"had no recorded {name}" for name in data.schema.values if len(data.schema.values) > 1]
+    harmless = ("measured other quantities", *blanks)
     nouns = {"subject": "subject", "visit": "measurement"}
     parts = [
         f"{counted(count, nouns[unit])} {'who' if unit == 'subject' else 'that'} {why}"
         for count, unit, why in data.exclusions
-        if not why.startswith(unmeasured)
+        if not why.startswith(harmless)
     ]
     return f"We left out {'; '.join(parts)}." if parts else ""
 
@@ -38,7 +69,7 @@ def _outcome_sentences(fit: JointFit) -> Iterator[str]:
     known = ~np.isnan(response.y)
     y, total = response.y[known], f"{known.sum():,}"
     if not known.all():
-        yield f"The outcome was missing for {counted((~known).sum(), 'subject')}, whose visits were still used."
+        yield f"The outcome was missing for {counted((~known).sum(), 'subject')}, whose other data were still used."
     if response.levels:
         first, counts = int(not response.predicted_levels), np.bincount(y.astype(int), minlength=len(response.levels))
         names = [level_label(data, response, level) for level in response.levels[first:]]
@@ -149,9 +180,9 @@ def _sampler_sentences(fit: JointFit) -> str:
         subject = "A fitted approximation to the joint posterior"
         weights = f" Its draws were resampled by their {weights_description(sampler)}."
     return (
-        f"{subject} was sampled with the No-U-Turn sampler of nutpie{scores}: {sampler['chains']} chains of "
-        f"{sampler['draws']:,} draws after {sampler['tune']:,} of warm-up, target acceptance "
-        f"{sampler['target_accept']:.3g}, seed {sampler['random_seed']}.{weights}"
+        f"{subject} was sampled with the No-U-Turn sampler of nutpie{scores}: "
+        f"{counted(sampler['chains'], 'chain')} of {sampler['draws']:,} draws after {sampler['tune']:,} of warm-up, "
+        f"target acceptance {sampler['target_accept']:.3g}, seed {sampler['random_seed']}.{weights}"
     )
 
 
@@ -205,18 +236,13 @@ def methods_paragraph(
     cross_validation: CrossValidation | None = None,
 ) -> str:
     data, model, schema = fit.data, fit.model, fit.data.schema
-    noise = "Gaussian" if model.noise == "normal" else f"Student-t ({model.priors.noise_df:g} df)"
     defaults = asdict(Priors())
     changed = [f"{name} = {value:g}" for name, value in asdict(model.priors).items() if value != defaults[name]]
-    start, stop = (format_number(end, 4) for end in data.domain)
     sentences = [
-        f"We analysed {data.n_visits:,} measurements of {in_words(schema.curves)} in {data.n_subjects:,} subjects, "
-        f"with {schema.time} between {start} and {stop}, using misfit_bayes {__version__}.",
+        *_data_sentences(fit),
         _exclusion_sentence(data),
         *_outcome_sentences(fit),
-        f"Trajectories were Gaussian processes with {counted(fit.n_components, 'component')} "
-        f"({'chosen from the data' if model.n_components == 'auto' else 'fixed in advance'}) on {model.n_basis} "
-        f"cubic spline functions around a spline trend, observed with {noise} error.",
+        *_curve_sentences(fit),
         _model_sentence(fit),
         *_structure_sentences(fit),
         *(f"We modelled the {_SCALE_WORDS[scale]} of {name}." for name, scale in schema.transforms.items()),
