@@ -34,6 +34,7 @@ from misfit_bayes.standard.settings import Settings
 
 _FIRST_PARAMETERS = ("intercept", "covariate_effect", "noise_sd")
 _LONGEST_PARAMETER = 100
+_UNLISTED_DIMS = {"time", "followup", "component", "cluster", "bend_function", "history", "subject"}
 
 
 class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
@@ -290,13 +291,12 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
 
     @property
     def _parameter_names(self) -> list[str]:
-        """Ours, and then the family's and the user's, unless they are functions of time or long."""
+        """Ours, and then the family's and the user's, unless they are functions of time, by subject, or long."""
         posterior = self.idata["posterior"].to_dataset().isel(chain=0, draw=0)
         short = [
             str(name)
             for name, array in posterior.items()
-            if array.size <= _LONGEST_PARAMETER
-            and not {"time", "followup", "component", "cluster", "bend_function", "history"} & set(array.dims)
+            if array.size <= _LONGEST_PARAMETER and not _UNLISTED_DIMS & set(array.dims)
         ]
         return list(dict.fromkeys([*(name for name in _FIRST_PARAMETERS if name in posterior), *short]))
 

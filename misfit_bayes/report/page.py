@@ -3,11 +3,13 @@
 import base64
 import io
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import ArrayLike
 
@@ -16,11 +18,12 @@ from misfit_bayes.comparison.cross_validation import CrossValidation
 from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.comparison.shapes import ShapeComparison
 from misfit_bayes.comparison.side_by_side import compare
-from misfit_bayes.display import as_html, in_words
+from misfit_bayes.display import in_words
 from misfit_bayes.errors import check_type, quiet
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.report import data_plots, effect_plots, prediction_plots
 from misfit_bayes.report.methods import methods_paragraph
+from misfit_bayes.report.privacy import anonymous_html
 from misfit_bayes.report.risk_groups import plot_risk_groups
 from misfit_bayes.results.labels import outcome_label
 from misfit_bayes.results.periods import period_summary
@@ -47,20 +50,25 @@ def figure(axes: Any, caption: str) -> dict[str, Any]:
 
 
 def _of_periods(fit: JointFit, periods: ArrayLike | None) -> list[Any]:
+    ranks_subjects = fit.beta_draws.any() and fit.response.family.can_compute
     return [
         *([figure(effect_plots.plot_dose_response(fit), "The effect of each value.")] if fit.bends else []),
         figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
-        *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if fit.beta_draws.any() else []),
+        *([figure(plot_risk_groups(fit), _RISK_GROUPS)] if ranks_subjects else []),
         *period_summary(fit.periods(periods), fit.data, fit.response),
     ]
 
 
 def plot_example_risks(fit: JointFit) -> Any:
-    """Of the fitted subjects with the most visits: two who had the event, and two who did not."""
+    """Of the fitted subjects with the most visits: two who had the event, and two who were censored. None is named."""
     order = np.argsort(-fit.data.visit_counts.sum(axis=1), kind="stable")
-    chosen = [order[(fit.response.y[order] == 1) == had][:2] for had in (True, False)]
+    chosen = np.concatenate([order[fit.response.y[order] == code][:2] for code in (1, 0)])
+    fates = np.where(fit.response.y[chosen] == 1, "had the event", "censored")
+    names = pd.Index([f"{letter} ({fate})" for letter, fate in zip("ABCD", fates, strict=False)])
     with quiet():  # That the latest visits have no risk.
-        return prediction_plots.plot_risk(fit, fit.data.take(np.concatenate(chosen)))
+        axes = prediction_plots.plot_risk(fit, replace(fit.data.take(chosen), subjects=names))
+    axes.get_legend().set_title("example")
+    return axes
 
 
 def _of_history(fit: JointFit) -> list[Any]:
@@ -68,7 +76,7 @@ def _of_history(fit: JointFit) -> list[Any]:
     learnt = fit.response.history.is_learnt
     return [
         *([figure(effect_plots.plot_coefficient(fit), "The weight of each lag.")] if learnt else []),
-        figure(plot_example_risks(fit), "The risk at each visit, of two subjects who had the event and then two more."),
+        figure(plot_example_risks(fit), "The risk at each visit, of a few subjects with many visits."),
     ]
 
 
@@ -95,7 +103,7 @@ def write_report(
     shapes: ShapeComparison | None = None,
     cross_validation: CrossValidation | None = None,
 ) -> Path:
-    """Write an HTML report of a fit or a comparison. It needs no network, and its figures show subjects' data.
+    """Write an HTML report of a fit or a comparison. It needs no network, and shows visits but no subject's label.
 
     `periods` are edges, as for `fit.periods`. The other options add the results of those steps.
 
@@ -153,7 +161,7 @@ def write_report(
             sections["Sensitivity"].append(figure(axes, "Shifts; the grey band is half a standard deviation."))
     loader = PackageLoader("misfit_bayes.report", ".")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.globals["as_html"] = as_html
+    environment.globals["as_html"] = anonymous_html
     page = environment.get_template("page.html").render(
         title=f"{outcome_label(fit.data, fit.response)} and the trajectory of {in_words(fit.data.schema.curves)}",
         fit=fit,
