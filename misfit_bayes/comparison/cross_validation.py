@@ -185,9 +185,8 @@ def cross_validate(
         A number of random folds; or your own, as the name of a covariate or a column in `keep`, as a Series or dict by
         subject, or in the order of `data.subjects`. Random folds hold out whole clusters.
     horizon
-        For survival, one or several times by which risks are scored; by default the median follow-up. The AUC and Brier
-        score are weighted for censoring, which is taken to be unrelated to risk. `c_index` is Harrell's, unweighted,
-        for the events by then.
+        For survival, one or several times by which risks are scored; by default the median follow-up. All scores are
+        weighted for censoring, which is taken to be unrelated to risk. `c_index` is Uno's, for the events by then.
     landmark
         Where the hazard follows the curve: one or several times from which those at risk are predicted, by their
         visits until then. Each fold has one joint fit for all of them, and Cox models that are fitted at each.

@@ -47,30 +47,40 @@ def _auc(y: np.ndarray, risk: np.ndarray, weights: np.ndarray) -> Score:
     return Score(beats.value, beats.influence + beaten.influence)
 
 
-def _later_and_lower(order: np.ndarray, rank: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """For each subject, how many of the `counted` have a higher `order` and a lower `rank`; an equal rank is a half.
+def _later_and_lower(order: np.ndarray, rank: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each subject, the weight of those who have a higher `order` and a lower `rank`; an equal rank counts half.
 
     Two orders first differ in one bit, so a sort for each bit meets every pair once.
     """
     total, size = np.zeros(len(order)), int(rank.max()) + 1
     for bit in range(int(order.max()).bit_length()):
         block, is_later = (order >> (bit + 1)) * size, (order >> bit) % 2 == 1
-        others, own = np.sort((block + rank)[is_later & counted]), (block + rank)[~is_later]
-        below = (np.searchsorted(others, own, "left") + np.searchsorted(others, own, "right")) / 2
-        total[~is_later] += below - np.searchsorted(others, block[~is_later])
+        others, position = np.unique((block + rank)[is_later], return_inverse=True)
+        running, own = np.r_[0, np.cumsum(np.bincount(position, weights[is_later]))], (block + rank)[~is_later]
+        below = (running[np.searchsorted(others, own, "left")] + running[np.searchsorted(others, own, "right")]) / 2
+        total[~is_later] += below - running[np.searchsorted(others, block[~is_later])]
     return total
 
 
-def _concordance(data: Curves, event: np.ndarray, risk: np.ndarray) -> Score:
-    """Harrell's C for these events. Someone with a competing event outlasts them all (Wolbers et al., 2009)."""
+def _concordance(data: Curves, event: np.ndarray, weights: np.ndarray, risk: np.ndarray) -> Score:
+    """Uno's C for these events: each pair is weighted by the inverse chance that censoring let its order be seen.
+
+    Someone with an earlier competing event outlasts the case, and had only to be seen until then (Wolbers and others).
+    `event` and `weights` are those of `censoring_weights`.
+    """
     assert data.followup is not None
-    time, is_case = np.where(data.outcome > 1, np.inf, data.followup), event > 0
-    order = 2 * np.unique(time, return_inverse=True)[1] + (data.outcome == 0)
+    order = 2 * np.unique(data.followup, return_inverse=True)[1] + (data.outcome != 1)
+    backwards, cases, rivals = order.max() - order, event * weights, (data.outcome > 1) * weights
 
     def concordant(rank: np.ndarray) -> np.ndarray:
-        """Each subject's pairs, as the case and as the one who outlasts a case."""
-        as_case = is_case * _later_and_lower(order, rank, np.ones(len(order), bool))
-        return as_case + _later_and_lower(order.max() - order, rank.max() - rank, is_case)
+        """The weight of each subject's pairs, as the case and as the one who outlasts a case."""
+        reverse = rank.max() - rank
+        return (
+            cases**2 * _later_and_lower(order, rank, np.ones(len(order)))
+            + _later_and_lower(backwards, reverse, cases**2)
+            + cases * _later_and_lower(backwards, rank, rivals)
+            + rivals * _later_and_lower(order, reverse, cases)
+        )
 
     right, pairs = concordant(np.unique(risk, return_inverse=True)[1]), 2 * concordant(np.zeros_like(order))
     value = right.sum() / pairs.sum()
@@ -122,7 +132,7 @@ def score(
     if horizon is not None:
         data = replace(data, outcome=y)
         event, weights = censoring_weights(data, horizon)
-        concordance = _concordance(data, event, estimate * ranks)
+        concordance = _concordance(data, event, weights, estimate * ranks)
         return _risk_scores(event, estimate, weights, ranks) | {"c_index": concordance}
     if response.levels:
         return _risk_scores(y, estimate, weights, ranks)

@@ -10,11 +10,24 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 import misfit_bayes as mb
 from misfit_bayes.comparison.folds import plan_folds
 from misfit_bayes.comparison.plain import plain_regressions
-from misfit_bayes.comparison.scores import censoring_weights, score, score_table
+from misfit_bayes.comparison.scores import _concordance, censoring_weights, score, score_table
 from misfit_bayes.families.registry import code_response
 from misfit_bayes.simulation.cohorts import with_rival
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+
+
+def uno(data, risk, length):
+    """Pair by pair, with statsmodels' Kaplan-Meier estimate of censoring."""
+    time, cause = data.followup, data.outcome
+    censoring = sm.duration.SurvfuncRight(time + 1e-9 * (cause == 0), cause == 0)
+    seen = np.r_[1, censoring.surv_prob][np.searchsorted(censoring.surv_times, time)]
+    right = total = 0
+    for i in np.flatnonzero((cause == 1) & (time <= length)):
+        later = (time > time[i]) | ((time == time[i]) & (cause != 1))
+        weights = np.where(later, 1 / seen[i], (cause > 1) / seen) / seen[i]
+        right, total = right + weights @ (1 + np.sign(risk[i] - risk)) / 2, total + weights.sum()
+    return right / total
 
 
 @pytest.fixture(scope="module")
@@ -79,12 +92,7 @@ def test_survival_is_scored_at_each_horizon():
     result = mb.cross_validate(data, folds=2, horizon=[3, 2], random_seed=1)
     pd.testing.assert_frame_equal(result.by_horizon.loc[3], result.table)
     risk = result.predictions.xs("joint")["estimate"].to_numpy()
-    pairs = [
-        risk[i] > risk[j]
-        for i in np.flatnonzero((data.outcome == 1) & (data.followup <= 2))
-        for j in np.flatnonzero((data.followup > data.followup[i]) | (data.outcome == 2))
-    ]
-    assert result.table.loc["joint", "c_index"] == pytest.approx(np.mean(pairs))
+    assert result.table.loc["joint", "c_index"] == pytest.approx(uno(data, risk, 2))
 
 
 @pytest.mark.parametrize("name", ["auc", "brier", "c_index"])
@@ -138,13 +146,29 @@ def test_under_ties_the_weighted_event_rate_is_that_of_kaplan_meier_or_aalen_joh
             assert (weights * event).mean() == pytest.approx(rates[times <= time][-1], abs=1e-12)
 
 
-def test_under_ties_the_c_index_counts_every_pair():
+def c_index(data, risk, length):
+    return score(data, code_response(data), pd.DataFrame({"estimate": risk}), data.landmark + length)["c_index"].value
+
+
+def test_under_ties_the_c_index_weights_every_pair():
     data, risk = tied(1, 2), np.random.default_rng(1).integers(1, 9, 100) / 10
-    time = np.where(data.outcome == 2, np.inf, data.followup)
-    later = (time > time[:, None]) | ((time == time[:, None]) & (data.outcome == 0))
-    pairs = later & ((data.outcome == 1) & (time <= 8))[:, None]
-    found = score(data, code_response(data), pd.DataFrame({"estimate": risk}), data.landmark + 8)["c_index"]
-    assert found.value == pytest.approx(((1 + np.sign(risk[:, None] - risk)) / 2)[pairs].mean())
+    assert c_index(data, risk, 8) == pytest.approx(uno(data, risk, 8))
+
+
+@pytest.mark.parametrize("rival_rate", [1e-9, 0.5])
+def test_the_c_index_does_not_rise_with_censoring(rival_rate):
+    """The score tells early events well and late ones not at all. Without weights, censoring adds over 0.03."""
+    rng, n = np.random.default_rng(1), 20_000
+    x, rival, leaving = rng.normal(size=n), rng.exponential(1 / rival_rate, n), rng.exponential(1, n)
+    early = rng.exponential(size=n) / np.exp(2 * x - 1)
+    time = np.where(early < 0.3, early, 0.3 + rng.exponential(size=n))
+    whole = replace(with_rival(1, 100).data.take(np.arange(n) % 100), followup=np.minimum(time, rival))
+    whole = replace(whole, outcome=1.0 + (rival < time))
+    cut = replace(
+        whole, followup=np.minimum(whole.followup, leaving), outcome=whole.outcome * (whole.followup < leaving)
+    )
+    found = [_concordance(data, *censoring_weights(data, data.landmark + 2), x).value for data in (whole, cut)]
+    assert found[1] == pytest.approx(found[0], abs=0.01)
 
 
 @pytest.mark.parametrize("sites", [["north", "south", "west"], [10, 20, 30]])
