@@ -12,6 +12,7 @@ from misfit_bayes.comparison.scores import censoring_weights
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.fit import JointFit
+from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.numerics.bends import N_BENDS, bend, bend_basis
 from misfit_bayes.numerics.samples import summarise
 from misfit_bayes.parallel import stream
@@ -21,7 +22,7 @@ from misfit_bayes.report.style import add_legend, draw_band, label_values
 from misfit_bayes.results.steps import ENDS, as_measure, measure, printed
 from misfit_bayes.standard.scores import Scores
 
-_DRAWS = 60
+_CELLS, _FEWEST_DRAWS = 60_000, 60  # Cells are draws times subjects.
 
 
 def _curves_part(scores: Scores, curves: np.ndarray) -> np.ndarray:
@@ -31,16 +32,40 @@ def _curves_part(scores: Scores, curves: np.ndarray) -> np.ndarray:
     return (curves - d.mean[:, None]) @ d.beta.mT + bend((curves @ rows.T)[:, :, None], coefficients).sum(axis=3)
 
 
-def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray]:
-    """Given the visits alone: each subject's curves (subject, curve, function), and their part in each predictor."""
-    rng, draws, n = stream(0), fit.draws.thin(_DRAWS), fit.data.n_subjects
-    rows, parts = np.zeros((n, draws.mean.shape[1])), np.zeros((n, draws.beta.shape[1]))
+def _log_outcomes(scores: Scores, rng: np.random.Generator) -> np.ndarray:
+    """The log likelihood of each subject's outcome, (draw, subject). The members of a matched set have the set's."""
+    terms, problem = log_likelihood(scores, rng)[0], scores.problem
+    if problem.matched:
+        return np.array([np.bincount(problem.cluster, own)[problem.cluster] for own in terms])
+    return terms
+
+
+def _expected(fit: JointFit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given the visits alone: each subject's curves (subject, curve, function), and their part in each predictor
+    (draw, subject, predictor). Then the weights (draw, subject) that leave each subject's outcome out of the fit."""
+    n, rng, parts, log_outcomes = fit.data.n_subjects, stream(0), [], []
+    draws = fit.draws.thin(max(_CELLS // n, _FEWEST_DRAWS))  # The more subjects, the less any one changes the weights.
+    rows = np.zeros((n, draws.mean.shape[1]))
     for chunk in draws.chunks(fit.data.n_visits):
         scores = fit.scores(chunk)
         curves = scores.curves(scores.draw(rng, with_outcome=False))
         rows += curves.sum(axis=0) / len(draws)
-        parts += _curves_part(scores, curves).sum(axis=0) / len(draws)
-    return fit.units.curves(rows[fit.problem.rank]), parts[fit.problem.rank]
+        parts.append(_curves_part(scores, curves))
+        log_outcomes.append(_log_outcomes(scores, rng))
+    weights = special.softmax(-np.concatenate(log_outcomes), axis=0)
+    rank = fit.problem.rank
+    return fit.units.curves(rows[rank]), np.concatenate(parts)[:, rank], weights[:, rank]
+
+
+def _standing(parts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each subject's z-score among them all, under the fit that leaves that subject's outcome out.
+
+    Parts from different fits can't be compared as they are: whoever bears the effect out has a weaker one without
+    them, so the observed gap would be too small.
+    """
+    centred = parts - parts.mean(axis=1, keepdims=True)
+    variance = (weights * (centred @ centred.T @ weights)).sum(axis=0) / parts.shape[1]
+    return (weights * centred).sum(axis=0) / np.sqrt(variance)
 
 
 def _share(events: np.ndarray, weights: np.ndarray) -> str:
@@ -98,12 +123,11 @@ def plot_risk_groups(
     """The median trajectories of the subjects whom the fit ranks highest and lowest, and how their outcomes differ.
 
     Each group is this `share` of the subjects, ranked by the curves' part in the linear predictor, without the
-    covariates' own. Curves are estimated from the visits alone. Shading holds the middle half of a group, and is no
-    interval for its median.
+    covariates' own. Curves are estimated from the visits alone, and each subject is ranked as if their outcome had been
+    left out of the fit. Shading holds the middle half of a group, and is no interval for its median.
 
     The trajectories lie apart even if they have no effect, since they are what ranks the subjects. So the title gives
-    the fitted effect of their difference, and the legend each group's observed outcome. That is not adjusted for
-    covariates, and too large on average, since the same outcomes gave the ranking.
+    the fitted effect of their difference, and the legend each group's observed outcome, unadjusted for covariates.
     """
     check_type(fit, JointFit, "the result of JointModel().fit(data)")
     if fit.response.history:
@@ -115,14 +139,17 @@ def plot_risk_groups(
         raise InputError("share must be at most 0.5, or the two groups would overlap.")
     if not fit.beta_draws.any():
         raise InputError("The curves were taken to have no effect, so they rank no one. Fit another shape.")
+    fit.response.family.check_computable()
     data, response, time = fit.data, fit.response, fine_times(fit)
-    panels, (curves, parts) = effect_panels(fit, ax, curve=curve, category=category, group=group), _expected(fit)
+    panels = effect_panels(fit, ax, curve=curve, category=category, group=group)
+    curves, parts, weights = _expected(fit)
     for axes, key in panels:
         index, outcome = data.schema.curves.index(key["curve"]), panel_outcome(fit, key)
         label = key.get("category") or key.get("group")
         predictor = (response.categories or response.group_names).index(label) if label else 0
         among = np.flatnonzero(response.group_of(data) == predictor * ("group" in key))
-        order, count, handles = among[np.argsort(parts[among, predictor])], max(round(share * len(among)), 1), []
+        order = among[np.argsort(_standing(parts[:, among, predictor], weights[:, among]))]
+        count, handles = max(round(share * len(among)), 1), []
         highest, lowest = order[-count:], order[:count]
         for look, name, members in ((1, "highest", highest), (0, "lowest", lowest)):
             values = curves[members, index] @ fit.basis(time).T + fit.units.remainder(time)[index]
@@ -132,7 +159,7 @@ def plot_risk_groups(
             handles.append(draw_band(axes, band, look, label))
         label_values(axes, data, key["curve"])
         between = _between(fit, curves[highest], curves[lowest], predictor)
-        axes.set_title(f"Ranked by the fitted effect of the curves on {outcome}\n{between}", fontsize="medium")
-        words = f"Median and middle half of {count:,} subjects each, and 95% intervals. Observed gaps flatter the fit."
+        axes.set_title(f"Ranked out of sample by the effect of the curves on {outcome}\n{between}", fontsize="medium")
+        words = f"Median and middle half of {count:,} subjects each, and 95% intervals."
         add_legend(axes, handles, words)
     return panels.finish(fit.converged)
