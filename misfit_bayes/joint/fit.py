@@ -193,12 +193,14 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
         return mark(mean_curves(self, covariate, check_probability("prob", prob)), self.converged)
 
     def mediation(self, covariate: str, prob: float = 0.95) -> pd.DataFrame:
-        """Split a covariate's `total` effect on the linear predictor into a `direct` one, and an `indirect` one that
-        goes through the curves.
+        """Split a covariate's `total` effect into a `direct` one, and an `indirect` one that goes through the curves.
 
-        The direct effect leaves the curves as they are at the reference level. Each is averaged over the subjects'
-        other covariates. They are causal only if the covariate comes before the curves, and the covariates hold every
-        common cause of it, the curves and the outcome; randomising the covariate does not secure that for the last two.
+        Each compares the mean outcomes of two whole populations, on the scale of the linear predictor. So in a trial,
+        the total is what a regression on the arm alone estimates. The direct effect leaves the curves as they are at
+        the reference level.
+
+        They are causal only if the covariate comes before the curves, and the covariates hold every common cause of it,
+        the curves and the outcome; randomising the covariate does not secure that for the last two.
         """
         table, assumed = mediation(self, covariate, check_probability("prob", prob))
         return mark(table, self.converged, assumed)
