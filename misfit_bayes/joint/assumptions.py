@@ -6,9 +6,8 @@ The score of a term that the model lacks is the mean, over imputations, of what 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,22 +17,14 @@ from misfit_bayes.data.bends import KINDS, Bent, measures
 from misfit_bayes.data.covariates import columns_of, enters_plainly, variables
 from misfit_bayes.families.log_link import Gamma, NegativeBinomial
 from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.joint.verdicts import Factor, Row, Terms, factors, judged, one_at_a_time, straight_covariate_advice
 from misfit_bayes.numerics.basis import NaturalSpline, SplineBasis
 from misfit_bayes.numerics.bends import bend_basis
 from misfit_bayes.numerics.clusters import Clusters
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.standard.draws import Draws
 
-LEVEL = 0.05
 _STEP = 0.02  # Of the differences that give a likelihood's derivatives.
-
-
-class Row(NamedTuple):
-    """`pvalues` are those of its several tests, if it has several."""
-
-    assumption: str
-    pvalues: list[float]
-    advice: str
 
 
 def _curved(values: np.ndarray) -> np.ndarray:
@@ -45,6 +36,11 @@ def _curved(values: np.ndarray) -> np.ndarray:
 
 def _beyond(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
     return columns - others @ np.linalg.lstsq(others, columns, rcond=1e-9)[0]
+
+
+def _within(members: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """A copy of the terms (draw, subject, term) for each group of `members`, which is zero outside that group."""
+    return (members[:, :, None] * terms[:, :, None]).reshape(*terms.shape[:2], -1)
 
 
 def _without_normality(z: np.ndarray) -> np.ndarray:
@@ -110,8 +106,7 @@ class _Imputed:
         problem, shape = self.fit.problem, self.eta.shape[:2]
         smooth = self.curves[..., problem.roughness_order <= 4]
         own = np.concatenate([smooth, bend_basis(self.curves @ problem.bend_rows.T).reshape(*shape, -1)], axis=2)
-        by_group = (self.members[:, :, None] * own[:, :, None]).reshape(*shape, -1)
-        return np.concatenate([np.ones((*shape, 1)), self.covariates, by_group], axis=2)
+        return np.concatenate([np.ones((*shape, 1)), self.covariates, _within(self.members, own)], axis=2)
 
     def _within_sets(self, terms: np.ndarray) -> np.ndarray:
         if not (problem := self.fit.problem).matched:
@@ -160,10 +155,39 @@ class _Imputed:
         variances = (rest**2).mean(axis=0) @ self.members / np.maximum(self.members.sum(axis=0), 1)
         return rest / np.sqrt(self.members @ variances)
 
-    def linearity(self, values: np.ndarray, weights: np.ndarray) -> list[float]:
-        tested, held = _curved(values), np.concatenate([self.design, values[..., None]], axis=2)
-        slopes = enumerate(slope for slope, _ in self.by_predictor)
-        return [self.pvalue(index, slope, tested, held, weights=weights) for index, slope in slopes]
+    def _pvalues(self, tested: np.ndarray, held: Terms, weights: np.ndarray | float = 1.0) -> list[float]:
+        """For each linear predictor, that it lacks the `tested` terms, if it has those `held` beside its own."""
+        every, slopes = np.concatenate([self.design, *held], axis=2), (slope for slope, _ in self.by_predictor)
+        return [self.pvalue(index, slope, tested, every, weights=weights) for index, slope in enumerate(slopes)]
+
+    def linearity(self, name: str, values: np.ndarray, z: np.ndarray, advice: str) -> Row:
+        """`z` are the values as the model takes them to be standard normal."""
+        tested, weights = _curved(values), _without_normality(z)
+
+        def test(further: Terms) -> list[float]:
+            return self._pvalues(tested, [values[..., None], *further], weights=weights)
+
+        return Row.of(f"linear in {name}", test, advice, lambda: [tested])
+
+    @cached_property
+    def doses(self) -> list[np.ndarray]:
+        """For each curve, its level and rise."""
+        curves = range(self.fit.data.n_curves)
+        return [np.stack([self.dose(curve, kind) for kind in KINDS], axis=2) for curve in curves]
+
+    def slopes(self, factor: Factor, curve: int) -> Terms:
+        """The curve's doses within each level past the first; then what else the levels' own lines need."""
+        members, others, doses = factor.members[self.known], factor.others[self.known], self.doses[curve]
+        intercepts = np.broadcast_to(members, (len(doses), *members.shape))
+        return [_within(members[:, 1:], doses), np.concatenate([intercepts, doses, others * doses], axis=2)]
+
+    def sameness(self, factor: Factor, further: Terms) -> list[float]:
+        """For each curve and predictor."""
+        pvalues = []
+        for curve in range(self.fit.data.n_curves):
+            tested, held = self.slopes(factor, curve)
+            pvalues += self._pvalues(tested, [held, *further])
+        return pvalues
 
 
 def _symmetry(z: np.ndarray, quantity: str) -> Row:
@@ -186,17 +210,8 @@ def _of_curves(imputed: _Imputed) -> Iterator[Row]:
             yield _symmetry(z, f"{kind} of {name}")
             continue
         option = "nonlinear=" + repr({name: kind} if fit.data.n_curves > 1 else kind)
-        alone = ", with one level or cause at a time" * bool(fit.response.categories)
-        advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}{alone}."
-        pvalues = imputed.linearity(imputed.dose(curve, kind), _without_normality(z))
-        yield Row(f"linear in the {kind} of {name}", pvalues, advice)
-
-
-def straight_covariate_advice(name: str) -> str:
-    return (
-        f"The effect of {name} is not a straight line, so it may still confound the curves'. Read the data with a "
-        f"formula that has cr({name if name.isidentifier() else f'`{name}`'}, df=4) in its place."
-    )
+        advice = f"The effect of the {kind} of {name} is not a straight line. Fit again with {option}"
+        yield imputed.linearity(f"the {kind} of {name}", imputed.dose(curve, kind), z, f"{advice}{one_at_a_time(fit)}.")
 
 
 def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
@@ -205,8 +220,18 @@ def _of_covariates(imputed: _Imputed) -> Iterator[Row]:
     for each in variables(data):
         if not len(each.options) and enters_plainly(data, each):
             values = imputed.covariates[..., columns_of(data, each)[0]]
-            pvalues = imputed.linearity(values, _without_normality((values - values.mean()) / values.std()))
-            yield Row(f"linear in {each.name}", pvalues, straight_covariate_advice(each.name))
+            z = (values - values.mean()) / values.std()
+            yield imputed.linearity(each.name, values, z, straight_covariate_advice(each.name))
+
+
+def _of_factors(imputed: _Imputed) -> Iterator[Row]:
+    """Whether the effects of a curve's level and rise differ between a covariate's levels."""
+    names = imputed.fit.data.schema.curves
+    for factor in factors(imputed.fit):
+        test = partial(imputed.sameness, factor)
+        pvalues = test([])
+        curve = int(np.argmin(pvalues)) // len(imputed.by_predictor)
+        yield Row(factor.assumption, pvalues, factor.advice(names[curve]), test, partial(imputed.slopes, factor, curve))
 
 
 def _poisson_dispersion(imputed: _Imputed) -> Row:
@@ -242,33 +267,34 @@ def _of_proportions(imputed: _Imputed) -> Iterator[Row]:
     fit, data = imputed.fit, imputed.fit.data
     terms = {f"the level of {name}": imputed.dose(curve, "level") for curve, name in enumerate(data.schema.curves)}
     terms |= zip(data.covariate_names, np.moveaxis(imputed.covariates, 2, 0), strict=True)
-    pvalues, constant = [], imputed.design[..., :1]
-    for predictor, trend in enumerate(fit.problem.term.trends(fit.problem)):
-        slope, curved = (imputed.derivatives(np.zeros(1), direction)[0] for direction in (trend, trend**2))
-        pvalues += [imputed.pvalue(predictor, slope, each[..., None], constant, curved) for each in terms.values()]
-    if not pvalues:
+    constant, trends = imputed.design[..., :1], fit.problem.term.trends(fit.problem)
+    scores = [[imputed.derivatives(np.zeros(1), direction)[0] for direction in (each, each**2)] for each in trends]
+
+    def test(further: Terms) -> list[float]:
+        pvalues = []
+        for predictor, (slope, curved) in enumerate(scores):
+            more = [imputed.by_predictor[predictor][0][..., None] * each for each in further]
+            pvalues += [
+                imputed.pvalue(predictor, slope, each[..., None], constant, curved, *more) for each in terms.values()
+            ]
+        return pvalues
+
+    if not (pvalues := test([])):
         return
     worst = list(terms)[int(np.argmin(pvalues)) % len(terms)]
     if data.followup is None:
         advice = f"The effect of {worst} differs between the outcome's levels. Fit again with family='categorical'."
-        yield Row("proportional odds", pvalues, advice)
+        yield Row("proportional odds", pvalues, advice, test)
     else:
         advice = (
             f"The effect of {worst} changes over follow-up, so its hazard ratio is an average. Censor followup "
             "earlier, or fit the event by one horizon with family='binary'."
         )
-        yield Row("proportional hazards", pvalues, advice)
+        yield Row("proportional hazards", pvalues, advice, test)
 
 
 @one_blas_thread()
 def assumptions(fit: Posterior) -> pd.DataFrame:
     imputed = _Imputed.of(fit)
-    checks = _of_covariates, _of_curves, _of_dispersion, _of_proportions
+    checks = _of_covariates, _of_factors, _of_curves, _of_dispersion, _of_proportions
     return judged([row for check in checks for row in check(imputed)])
-
-
-def judged(rows: list[Row]) -> pd.DataFrame:
-    pvalue = np.minimum([len(rows) * len(row.pvalues) * min(row.pvalues) for row in rows], 1)
-    advice = np.where(pvalue < LEVEL, [row.advice for row in rows], "")
-    index = pd.Index([row.assumption for row in rows], name="assumption")
-    return pd.DataFrame({"pvalue": pvalue, "holds": ~(pvalue < LEVEL), "advice": advice}, index)

@@ -211,7 +211,8 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
 
     def assumptions(self) -> pd.DataFrame:
         """Test what the regression assumes: straight lines in each curve's level and rise and in each numeric
-        covariate, the outcome's dispersion, and proportional odds or hazards.
+        covariate, the same effects at each level of a categorical one, the outcome's dispersion, and proportional odds
+        or hazards.
 
         A row has its `pvalue`, whether it `holds`, and if not the `advice` that cures it. Each p-value is multiplied by
         the number of tests, so that a right model fails any at most 5% of the time. To hold is not to be proved.

@@ -6,6 +6,7 @@ taken from the spread between subjects, after the scores of the fitted terms are
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -13,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.data.covariates import columns_of, enters_plainly, variables
-from misfit_bayes.joint.assumptions import Row, judged, straight_covariate_advice
 from misfit_bayes.joint.posterior import Posterior
+from misfit_bayes.joint.verdicts import Factor, Row, Terms, factors, judged, straight_covariate_advice
 from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.standard.history import shares_of
 from misfit_bayes.terms.history import Record, exposures
@@ -32,18 +33,25 @@ def _standard(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """Each subject's scores, (cause, subject, column). Those of `trend` and `bend` are for each of `names`."""
+    """Each subject's scores, (cause, subject, column). Those of `trend` and `bend` are for each of `names`.
+
+    Those `by_level` are for each of `factors(fit)`: of the curves' terms within each level past the first, and then
+    within the others.
+    """
 
     fit: Posterior
     names: list[str]
     fitted: np.ndarray
     trend: np.ndarray
     bend: np.ndarray
+    by_level: list[np.ndarray]
 
     @classmethod
     @one_blas_thread()
     def of(cls, fit: Posterior, seed: int) -> "Scored":
-        problem, history, rng, sums = fit.problem, fit.response.history, stream(seed), [0.0] * 3
+        problem, history, rng = fit.problem, fit.response.history, stream(seed)
+        levels = [np.hstack([each.members[:, 1:], each.others]) for each in factors(fit)]
+        sums = [0.0] * (3 + len(levels))
         assert history
         record, members = Record.of(problem), np.eye(problem.n_groups)[problem.group]
 
@@ -72,20 +80,44 @@ class Scored:
                 for each in (*parts, _standard(np.hypot(1, raw), weight))
             )
             by_group = [own[:, None] * linear[..., : terms.shape[3]] for own in members.T[1:]]
-            found = np.concatenate([baseline, linear, *by_group], axis=2), trend, bend
+            found = [np.concatenate([baseline, linear, *by_group], axis=2), trend, bend]
+            for own in levels:
+                within = (own[:, None, :, None] * columns[..., None, : terms.shape[3]]).reshape(*weight.shape, -1)
+                found.append(np.einsum("qnp,qnpk->qnk", event - weight, _standard(within, weight)))
             sums = [total + each for total, each in zip(sums, found, strict=True)]
         kinds = [kind.replace("weighted", "weighted average") for kind in history.kinds]
         every = (f"the {kind} of {curve}" for curve in fit.data.schema.curves for kind in kinds)
         names = compress(every, history.used.ravel())
-        return cls(fit, [*names, *fit.data.covariate_names], *map(np.asarray, sums))
+        fitted, trend, bend, *by_level = map(np.asarray, sums)
+        return cls(fit, [*names, *fit.data.covariate_names], fitted, trend, bend, by_level)
 
-    def _z(self, scores: np.ndarray) -> np.ndarray:
-        """(cause, name). The variance has about as many degrees of freedom as the cause has events."""
-        own = scores - self.fitted @ (np.linalg.pinv(self.fitted, rtol=1e-8) @ scores)
+    def _z(self, scores: np.ndarray, *further: np.ndarray) -> np.ndarray:
+        """(cause, column), as if the `further` scores' terms had been fitted too.
+
+        The variance has about as many degrees of freedom as the cause has events.
+        """
+        fitted = np.concatenate([self.fitted, *further], axis=2)
+        own = scores - fitted @ (np.linalg.pinv(fitted, rtol=1e-8) @ scores)
         t = own.sum(axis=1) / np.sqrt((own**2).sum(axis=1) + 1e-300)
         events = (self.fit.problem.y[:, None] == 1 + np.arange(len(t))).sum(axis=0)
-        tail = special.stdtr(np.maximum(events - self.fitted.shape[2], 1)[:, None], -np.abs(t))
+        tail = special.stdtr(np.maximum(events - fitted.shape[2], 1)[:, None], -np.abs(t))
         return -np.sign(t) * special.ndtri(tail)
+
+    def _pvalues(self, scores: np.ndarray, further: Terms) -> list[float]:
+        return (2 * special.ndtr(-np.abs(self._z(scores, *further)))).ravel().tolist()
+
+    def _linearity(self, name: str, column: int, advice: str) -> Row:
+        scores = self.bend[..., [column]]
+        return Row.of(f"linear in {name}", partial(self._pvalues, scores), advice, lambda: [scores])
+
+    def _sameness(self, factor: Factor, scores: np.ndarray, names: list[str]) -> Row:
+        tested, others = np.split(scores, [-len(names)], axis=2)
+
+        def test(further: Terms) -> list[float]:
+            return self._pvalues(tested, [others, *further])
+
+        worst = names[int(np.argmin(test([]))) % len(names)]
+        return Row.of(factor.assumption, test, factor.advice(worst), lambda: [scores])
 
     def trends(self) -> pd.DataFrame:
         z, categories, edge = self._z(self.trend), self.fit.response.categories, special.ndtri(0.975)
@@ -95,24 +127,26 @@ class Scored:
         return table.assign(pvalue=2 * special.ndtr(-np.abs(z.ravel())))
 
     def _rows(self) -> Iterator[Row]:
-        data, bends = self.fit.data, 2 * special.ndtr(-np.abs(self._z(self.bend)))
-        n_terms = len(self.names) - len(data.covariate_names)
+        data = self.fit.data
+        terms = self.names[: len(self.names) - len(data.covariate_names)]
         for each in variables(data):
             if not len(each.options) and enters_plainly(data, each):
-                pvalues = bends[:, n_terms + columns_of(data, each)[0]].tolist()
-                yield Row(f"linear in {each.name}", pvalues, straight_covariate_advice(each.name))
-        for name, own in zip(self.names[:n_terms], bends.T, strict=False):
+                column = len(terms) + columns_of(data, each)[0]
+                yield self._linearity(each.name, column, straight_covariate_advice(each.name))
+        if terms:
+            yield from (self._sameness(*each, terms) for each in zip(factors(self.fit), self.by_level, strict=True))
+        for column, name in enumerate(terms):
             advice = (
                 f"The log hazard is not a straight line in {name}. Try a transform of the curve, such as its log; or "
                 "a landmark, with nonlinear."
             )
-            yield Row(f"linear in {name}", own.tolist(), advice)
+            yield self._linearity(name, column, advice)
         if len(trends := self.trends()):
             advice = (
                 f"The effect of {trends['term'].iloc[trends['pvalue'].argmin()]} changes over follow-up, so its hazard "
                 "ratio is an average. Try another history, or fit early and late follow-up apart, by domain and entry."
             )
-            yield Row("proportional hazards", trends["pvalue"].tolist(), advice)
+            yield Row.of("proportional hazards", partial(self._pvalues, self.trend), advice)
 
     def assumptions(self) -> pd.DataFrame:
         return judged(list(self._rows()))

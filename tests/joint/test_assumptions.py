@@ -108,3 +108,43 @@ def test_the_blanks_of_a_skewed_covariate_neither_make_a_bend_nor_hide_one(bend)
     data = mb.read_curves(trial.table(curves, y, 5, 0.4, w=w), covariates=["w"], domain=(0, 1))
     fit = mb.JointModel().fit(data, 1, chains=1, draws=150, progressbar=False)
     assert fit.assumptions()["holds"]["linear in w"] == (bend == 0)
+
+
+def two_arms(family, effect, **settings):
+    """Treatment raises the curves by 1. `effect` takes the arm and the true values. Sex has no part."""
+    trial, n = Trial(rng := np.random.default_rng(1), family), 500
+    arm, reading = np.arange(n) % 2, {"covariates": ["arm", "sex"], "domain": (0, 1)}
+    curves, columns = trial.curves(n) + arm[:, None], {"arm": arm, "sex": rng.choice(["f", "m"], n)}
+    eta = effect(arm, curves.mean(axis=1))
+    if family == "gaussian":
+        table = trial.table(curves, rng.normal(eta, 0.6), 5, 0.4, **columns)
+    elif family == "survival":
+        time = rng.exponential(size=n) / np.exp(eta)
+        table = trial.table(curves, 1 * (time < 1.5), 5, 0.4, end=1 + np.minimum(time, 1.5), **columns)
+        reading |= {"followup": "end", "landmark": 1}
+    else:
+        event = np.exp(effect(arm[:, None], curves) - 1).cumsum(axis=1) / 100 > rng.exponential(size=(n, 1))
+        end = np.where(event[:, -1], (1 + event.argmax(axis=1)) / 100, 1)
+        table = trial.table(curves, 1 * event[:, -1], 8, 0.4, end=end, **columns).query("time < end")
+        reading |= {"followup": "end"}
+    return mb.JointModel(**settings).fit(mb.read_curves(table, **reading), 1, chains=1, draws=150, progressbar=False)
+
+
+def steeper_if_treated(arm, value):
+    return 0.3 * arm + (0.2 + arm) * value
+
+
+@pytest.mark.parametrize("family", ["gaussian", "survival", "during the visits"])
+def test_a_slope_that_differs_is_no_bend_and_by_cures_it(family):
+    failed = two_arms(family, steeper_if_treated).assumptions().query("not holds")
+    assert failed.index.tolist() == ["same effect at each level of arm"]
+    assert "by='arm'" in failed["advice"].iloc[0]
+    cured = two_arms(family, steeper_if_treated, by="arm")
+    assert cured.assumptions()["holds"].all()
+    assert cured.differences()["estimate"][0] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "during the visits"])
+def test_a_bend_is_no_slope_that_differs(family):
+    failed = two_arms(family, lambda arm, value: 0.35 * value**2).assumptions().query("not holds")
+    assert [name.split()[0] for name in failed.index] == ["linear"]
