@@ -22,7 +22,7 @@ from misfit_bayes.results.steps import ENDS
 from misfit_bayes.results.wording import wording
 from misfit_bayes.standard.draws import Draws
 
-_SUBJECTS, _MEMBERS = 512, 8  # A population has so many subjects' covariates, and so many members for each.
+_SUBJECTS = 2048  # A population has so many subjects' covariates, and for each a few members with other curves.
 
 
 def mean_curves(fit: Posterior, covariate: str, prob: float) -> xr.Dataset:
@@ -67,7 +67,7 @@ def _eta(fit: Posterior, d: Draws, own: Curves, of_curves: Curves, normals: np.n
 
 
 def _representatives(fit: Posterior, before: Curves, after: Curves) -> np.ndarray:
-    """Subjects who stand for all: evenly spaced in how much the change does to them, and then in their eta."""
+    """Subjects who stand for all, evenly spaced in what the change does to them and then in eta. They may repeat."""
     centre, draws = np.zeros((1, 1, 2 + fit.n_components)), fit.draws.thin(10)
     first, second = (_eta(fit, draws, each, each, centre).mean(axis=(0, 2, 3)) for each in (before, after))
     order = np.lexsort((first, np.round((second - first) / fit.units.slope, 6)))
@@ -76,10 +76,13 @@ def _representatives(fit: Posterior, before: Curves, after: Curves) -> np.ndarra
 
 def _paths(fit: Posterior, summary: Marginal, actual: Curves, before: Curves, after: Curves) -> np.ndarray:
     """(3, draw, predictor): the population's `summary` before the change, after it but for the curves, and after it."""
-    chosen = _representatives(fit, before, after)
+    chosen, shift = _representatives(fit, before, after), fit.response.prevalence_shift(fit.prevalence)
     actual, before, after = (each.take(chosen) for each in (actual, before, after))
-    normals = np.roll(even_normals(2 + fit.n_components, count=_SUBJECTS * _MEMBERS), 2, axis=1)
-    normals, shift = normals.reshape(_SUBJECTS, _MEMBERS, -1), fit.response.prevalence_shift(fit.prevalence)
+    shares = 1 / np.bincount(chosen)[chosen, None, None]
+    size = _SUBJECTS * (8 if shift else 2)  # With a shift, each subject's own mean is needed too.
+    normals = np.roll(even_normals(2 + fit.n_components, count=size), 2, axis=1).reshape(
+        _SUBJECTS, size // _SUBJECTS, -1
+    )
 
     def commonness(eta: np.ndarray) -> np.ndarray:
         """In the population, over that in a case-control sample."""
@@ -89,15 +92,16 @@ def _paths(fit: Posterior, summary: Marginal, actual: Curves, before: Curves, af
         none, direct, both = (
             _eta(fit, d, *pair, normals) for pair in ((before, before), (after, before), (after, after))
         )
-        of_subjects = commonness(_eta(fit, d, actual, actual, normals)).mean(axis=2, keepdims=True) if shift else None
+        of_subjects = shares
+        if shift:
+            of_subjects = shares * commonness(_eta(fit, d, actual, actual, normals)).mean(axis=2, keepdims=True)
         for eta, behind_curves in ((none, none), (direct, none), (both, both)):
-            weights = np.ones_like(eta[..., :1])
-            if of_subjects is not None:
-                weights = (own := commonness(behind_curves)) / own.mean(axis=2, keepdims=True) * of_subjects
-            eta, weights = (each.reshape(len(d), _SUBJECTS * _MEMBERS, -1) for each in (eta + shift, weights))
+            own = commonness(behind_curves) if shift else np.ones_like(eta[..., :1])
+            weights = of_subjects * own / own.mean(axis=2, keepdims=True)
+            eta, weights = (each.reshape(len(d), size, -1) for each in (eta + shift, weights))
             yield summary(eta, weights / weights.sum(axis=1, keepdims=True), d.extra)
 
-    return np.concatenate([list(of_draws(d)) for d in fit.draws.chunks(_SUBJECTS * _MEMBERS)], axis=1)
+    return np.concatenate([list(of_draws(d)) for d in fit.draws.chunks(size)], axis=1)
 
 
 @one_blas_thread()
