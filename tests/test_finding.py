@@ -1,6 +1,7 @@
 import re
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -64,6 +65,22 @@ def test_risk_groups_show_the_outcomes_of_their_own_subjects(pbc_fit):
     fifth, legend = round(len(ranked) / 5), mb.plot_risk_groups(pbc_fit).get_legend()
     shown = [int(re.search(r"risk: (\d+)%", text.get_text())[1]) / 100 for text in legend.get_texts()]
     np.testing.assert_allclose(shown, [ranked[-fifth:].mean(), ranked[:fifth].mean()], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_without_an_effect_risk_groups_have_no_gap_on_average():
+    """Ranked by their own outcomes, they would differ by over half an sd."""
+    data = mb.simulation.linear(60, 5, random_seed=1).data
+
+    def gap(seed):
+        null = replace(data, outcome=np.random.default_rng(seed).normal(size=60))
+        fit = mb.JointModel(n_components=3).fit(null, 1, draws=300, tune=50, chains=1, progressbar=False)
+        texts = mb.plot_risk_groups(fit).get_legend().get_texts()
+        plt.close()
+        highest, lowest = (float(re.search(r"mean: (\S+)", text.get_text())[1]) for text in texts)
+        return highest - lowest
+
+    assert abs(np.mean([gap(seed) for seed in range(20)])) < 0.3
 
 
 def test_a_narrow_logged_marker_is_not_doubled():
