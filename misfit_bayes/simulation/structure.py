@@ -11,6 +11,7 @@ from scipy import special
 from misfit_bayes.data.reading import read_curves
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.numerics.samples import even_normals
 from misfit_bayes.parallel import stream
 from misfit_bayes.simulation.designs import COVARIANCES, TIME
 from misfit_bayes.simulation.measures import covers, fit_briefly
@@ -112,8 +113,13 @@ def _mediation(trial: Trial) -> Found:
     x = trial.curves(800) - 1.6 * np.outer(treated, TIME)
     table = trial.table(x, trial.outcome(x.mean(axis=1) - 0.2 * treated), 4, 0.5, treated=treated)
     rows = trial.fit(table, {"covariates": ["treated"]}).mediation("treated")
-    found = {"covered": covers(rows, np.array([-1, -0.2, -0.8])).mean(), "direct": rows["estimate"]["direct"]}
-    return _against(rows.drop("direct"), [-1, -0.8]) | found
+    eta = np.sqrt(COVARIANCES["smooth"]().mean()) * even_normals(1) + [0, -0.2, -1]
+    none, direct, both = (
+        special.logit(special.expit(eta).mean(axis=0)) if trial.family == "binary" else eta.mean(axis=0)
+    )
+    truth = np.array([both - none, direct - none, both - direct])
+    found = {"covered": covers(rows, truth).mean(), "direct": rows["estimate"]["direct"], "true direct": truth[1]}
+    return _against(rows.drop("direct"), truth[[0, 2]]) | found
 
 
 _QUESTIONS: dict[str, Callable[[Trial], Found]] = {
