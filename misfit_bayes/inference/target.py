@@ -25,8 +25,6 @@ from misfit_bayes.model.inputs import LATENT, OF_CLUSTERS, Inputs, rules
 if TYPE_CHECKING:
     from misfit_bayes.model.changed import Changed
 
-_READ = ("engine", "kernel", "families", "terms", "model", "standard.draws", "standard.history", "numerics.bends")
-_READ += ("numerics.history", "priors", "transforms")  # type: ignore[assignment]
 _CHUNKS_PER_THREAD = 3  # With fewer, waking a thread costs as much as it saves.
 FINEST = 3  # The last resolution of an integration rule.
 _KNOWN: dict[str, dict[str, Any]] = {}
@@ -42,12 +40,13 @@ def _make_programs(inputs: Inputs, changed: "Changed | None" = None, part: str =
 def programs_of(inputs: Inputs, part: str = "model") -> dict[str, Any]:
     """Those of the "model" or of its "proposal".
 
-    A built-in family's are kept on disk, so that a later process need not import PyMC.
+    A built-in family's are kept on disk, so that a later process need not import PyMC. Any module may have a say in
+    the model, so an edit to any has them made again.
     """
     name = f"{part}_{hashlib.sha256(inputs.kind.encode()).hexdigest()[:16]}"
     if name not in _KNOWN:
         make = partial(_make_programs, inputs, part=part)
-        key = fingerprint([each for each in SOURCES if each.partition(".")[2].startswith(_READ)], ["pytensor", "pymc"])
+        key = fingerprint(SOURCES, ["pytensor", "pymc", "numpy", "scipy"])
         _KNOWN[name] = remember(f"{name}_{key}", make) if inputs.problem.family.built_in else make()
     return _KNOWN[name]
 

@@ -14,7 +14,9 @@ from numba import types
 from rich.console import Console
 from rich.progress import Progress
 
+import misfit_bayes as mb
 from misfit_bayes.engine import cache, loops
+from misfit_bayes.inference import target
 from misfit_bayes.kernel import entries
 from tests.damage import damaged
 
@@ -89,6 +91,17 @@ def test_the_kernel_is_compiled_again_only_after_an_edit_to_what_it_imports(monk
     monkeypatch.setitem(cache.SOURCES, f"misfit_bayes.{module}", cache.SOURCES[f"misfit_bayes.{module}"] + b"#")
     loops.compile_loop(entries.curves)
     assert (files[0] != files[1]) == matters
+
+
+def test_a_program_is_made_again_after_an_edit_to_any_module(monkeypatch):
+    inputs, names = mb.JointModel()._prepare(mb.datasets.pbc())[0], set()
+    monkeypatch.setattr(target, "remember", lambda name, _: names.add(name))
+    modules = [f"misfit_bayes.{each}" for each in ("standard.problem", "inference.prepare", "shapes", "data.curves")]
+    for module in modules:
+        monkeypatch.setattr(target, "_KNOWN", {})
+        monkeypatch.setitem(cache.SOURCES, module, cache.SOURCES[module] + b"#")
+        target.programs_of(inputs)
+    assert len(names) == len(modules)
 
 
 def test_nothing_is_kept_once_the_source_has_changed_under_a_process(folder, monkeypatch):
