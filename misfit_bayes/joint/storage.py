@@ -169,8 +169,16 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> None:
         tree[names.GROUPS[part]], settings[part] = _split(fields)
     tree[names.GROUPS["data"]]["labels"] = xr.DataArray(labels, dims="byte")
     tree.attrs = tree.attrs | {names.VERSION_ATTRIBUTE: names.FORMAT, names.SETTINGS_ATTRIBUTE: json.dumps(settings)}
+    checksums = {  # For other readers, such as ArviZ, which know nothing of the digest.
+        node.path: {
+            name: {"fletcher32": True}
+            for name, array in node.data_vars.items()
+            if array.ndim and array.dtype.kind in "fiu"
+        }
+        for node in tree.subtree
+    }
     buffer = io.BytesIO()  # Our own: the view that xarray would return can crash Python 3.12 when it is collected.
-    tree.to_netcdf(buffer, engine="h5netcdf")
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=checksums)
     write_file(path, with_digest(buffer.getvalue()))
 
 

@@ -160,6 +160,16 @@ def test_arviz_opens_a_saved_fit(saved):
     xr.testing.assert_identical(az.from_netcdf(saved)["posterior"], mb.load(FORMAT_1).idata["posterior"])
 
 
+def test_other_readers_notice_a_changed_number(saved):
+    with h5py.File(saved) as file:
+        at = file["posterior/beta"].id.get_chunk_info(0).byte_offset
+    content = bytearray(saved.read_bytes())
+    content[at] ^= 1
+    saved.write_bytes(content)
+    with pytest.raises(OSError, match="read data"):
+        xr.load_datatree(saved, engine="h5netcdf")
+
+
 def test_a_kill_during_a_save_leaves_the_earlier_file_whole(tmp_path):
     path = Path(shutil.copy(FORMAT_1, tmp_path / "fit.nc"))
     script = """
