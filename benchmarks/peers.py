@@ -31,7 +31,7 @@ def replicate(seed, cell, rep):
     fit = mb.JointModel().fit(data, seed, cores=1, progressbar=False)
     return {
         "joint": simulated.error(fit),
-        "MuC": simulated.error(mb.TwoStage(n_imputations=10).fit(data, seed)),
+        "MuC": simulated.error(mb.TwoStage(n_imputations=10, bootstrap=False).fit(data, seed)),
         "coverage": simulated.coverage(fit),
         "converged": fit.converged,
     }

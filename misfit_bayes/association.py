@@ -1,7 +1,6 @@
 """The calibrated test of beta = 0, which both estimators' summaries print."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from misfit_bayes.curves.covariates import CovariateImputer
-from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
-from misfit_bayes.curves.past import predicted_from_past
+from misfit_bayes.curves.gaussian import N_ERRORS, Conditional, CurveFit, CurveModel, average, estimate
+from misfit_bayes.curves.past import past_visits
 from misfit_bayes.data.bends import Bent, Nonlinear, measures
 from misfit_bayes.data.covariates import completed, with_amount
 from misfit_bayes.data.curves import Curves
@@ -19,7 +18,7 @@ from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.basis import Basis, covariance_root
 from misfit_bayes.numerics.chisquare import weighted_chisquare_tail
 from misfit_bayes.numerics.clusters import Clusters
-from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.parallel import one_blas_thread, stream
 from misfit_bayes.regression.base import Outcome
 from misfit_bayes.regression.episodes import EpisodeRegression, Pieces
 from misfit_bayes.regression.registry import regression_of
@@ -218,7 +217,7 @@ def _beyond(curve: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _model_error(
-    data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray], model: CurveModel
+    data: Curves, outcome: Outcome, design: np.ndarray, curves: list[np.ndarray], fit: CurveFit
 ) -> list[float]:
     """For each curve's test, the mean square that estimating the curve model adds to a score of variance 1.
 
@@ -234,7 +233,7 @@ def _model_error(
     per_subject = information[:, -len(owner) :].mean(axis=1) / data.n_subjects
 
     n = data.n_subjects
-    resamples = [_plain(other, data, design) for other in resampled(model, data, design)]
+    resamples = [_plain(other, data, design) for other in fit.bootstrapped(N_ERRORS, stream(0))]
     errors = []
     for index, curve in enumerate(curves):
         tested = _directions(_beyond(curve, _others(curves, index)))[0][:, :2]
@@ -258,18 +257,16 @@ def _during_visits(data: Curves, response: Response) -> HypothesisTest:
     sources, episodes = CovariateImputer(data, response).by_imputation(n, 0), pieces.episodes(data, response.y)
     each, regression = [completed(data, sources(m)) for m in range(n)], EpisodeRegression(data, response, episodes)
     designs, fits = [np.column_stack([np.ones(data.n_subjects), own.covariates]) for own in each], []
-    model = estimate(data, designs[0])
-
-    def predict(design: np.ndarray, seen: Curves) -> np.ndarray:
-        return Conditional(model, seen, design).mean - design.mean(axis=0) @ model.effects
-
+    model, past = estimate(data, designs[0]), past_visits(data, pieces)
     for own, design in zip(each, designs, strict=True):
-        curves = predicted_from_past(partial(predict, design), data, pieces)
+        curves = np.stack([Conditional(model, seen, design).mean for seen in past], axis=1)
+        curves = (curves - design.mean(axis=0) @ model.effects).reshape(data.n_subjects, len(past), data.n_curves, -1)
         values = np.einsum("npcf,pf->npc", curves, model.basis(pieces.middles)).reshape(-1, data.n_curves)
         fits.append(regression.fit(own, np.tile(values[episodes.period], (response.n_predictors, 1, 1))))
     estimates = np.array([fit.coefficients.ravel() for fit in fits])
     mean, covariance = estimates.mean(axis=0), np.mean([fit.covariance for fit in fits], axis=0)
-    covariance += (estimates - mean).T @ (estimates - mean) / n
+    if n > 1:
+        covariance += (1 + 1 / n) * np.cov(estimates, rowvar=False)
     places = np.arange(len(mean)).reshape(response.n_predictors, -1)[:, data.covariates.shape[1] :]
     places, rows = places.reshape(-1, data.n_curves), []
     for name, at in zip(
@@ -312,7 +309,8 @@ def association_test(
     sources, sd = CovariateImputer(data, response).by_imputation(n, 0), np.nanstd(data.covariates, axis=0)
     ones, centre = np.ones(data.n_subjects), data.covariate_centre
     designs = [np.column_stack([ones, (completed(data, sources(m)).covariates - centre) / sd]) for m in range(n)]
-    model = average([estimate(data, design) for design in designs[:3]])
+    fits = [CurveFit(data, design) for design in designs[:3]]
+    model = average([fit.model for fit in fits])
     tests = [_Test() for _ in range(1 + data.n_curves if data.n_curves > 1 else 1)]
     for design in designs:
         predictions, covariates = _Predictions.of(model, data, design), design[:, 1:]
@@ -326,7 +324,7 @@ def association_test(
             )
             adjusted = response.by_group(np.hstack([others, predictions.squares(tuple(other_bent))[0]]), data)
             test.add(outcome, predictions, np.hstack([covariates, adjusted]), [own], members, tuple(bent))
-    errors = _model_error(data, outcome, design, plain, model) if plain else []
+    errors = _model_error(data, outcome, design, plain, fits[0]) if plain else []
     results = zip(("all", *data.schema.curves), tests, [0.0, *errors], strict=False)
     rows = [(name, *test.result(1 + error)) for name, test, error in results]
     table = pd.DataFrame(rows, columns=["curve", "statistic", "pvalue"])

@@ -236,7 +236,7 @@ def fit(
     ] = None,
     pooled_components: Annotated[int | None, Option(help="Components in the pooled regressions; by default 2.")] = None,
     imputations: Annotated[int, Option(help="The number of imputations.")] = 200,
-    bootstrap: Annotated[bool, Option("--bootstrap", help="Bootstrap the two-stage imputation parameters.")] = False,
+    bootstrap: Annotated[bool, Option(help="Allow for the first stage's error, which the paper does not.")] = True,
     sensitivity: Annotated[bool, Option("--sensitivity", help="Add the sensitivity analysis.")] = False,
     periods: Annotated[str | None, Option(help="The edges of periods, as in 0,1,3; by default thirds.")] = None,
     shape: Annotated[
@@ -271,7 +271,7 @@ def fit(
     workers: Workers = None,
 ) -> None:
     """Fit the joint model, print the comparison, and write the fit, tables, figures and report."""
-    from misfit_bayes.comparison.side_by_side import matching_two_stage
+    from misfit_bayes.comparison.side_by_side import same_regression
     from misfit_bayes.joint.sampling import SAMPLERS
     from misfit_bayes.report.batch import Analysis
     from misfit_bayes.report.folder import ResultsFolder
@@ -289,10 +289,10 @@ def fit(
     settings |= {"history": _history(history or []), "window": window}
     settings["noise_sd"] = _for_each(_by_curve(noise_sd or [], "--noise-sd", "0.3"), _noise_sd)
     model = mb.JointModel(family, "auto" if components is None else components, **settings)
-    two_stage = matching_two_stage(model.response(data).family.name, model, n_imputations=imputations)
     most = 2 if components is None else max(components // data.n_curves, 1)
     count = min(2, most) if pooled_components is None else pooled_components
-    two_stage = replace(two_stage, method=method or two_stage.method, n_components=count, bootstrap=bootstrap)
+    two_stage = mb.TwoStage(method or "auto", count, imputations, bootstrap=bootstrap, prevalence=prevalence)
+    two_stage = same_regression(two_stage, model.response(data).family.name, model)
     edges = None if periods is None else _numbers(periods, "--periods")
     analysis = Analysis(model, two_stage, edges, sensitivity, compare_shapes, cross_validate, horizon or None)
     analysis = replace(analysis, landmarks=score_from or None)

@@ -19,7 +19,7 @@ def test_a_summary_opens_with_the_odds_ratio(pbc_fit):
 
 
 def test_a_two_stage_finding_carries_its_limits():
-    finding = mb.TwoStage("MuC", n_components=2).fit(mb.datasets.pbc(), 1).finding
+    finding = mb.TwoStage("MuC", n_components=2, bootstrap=False).fit(mb.datasets.pbc(), 1).finding
     assert "first 2 components" in finding
     assert "too narrow" in finding
 

@@ -12,7 +12,7 @@ from misfit_bayes.comparison.landmarks import at_risk, check_landmarks, from_lan
 from misfit_bayes.comparison.plain import COVARIATES, plain_regressions
 from misfit_bayes.comparison.refitting import refit_of
 from misfit_bayes.comparison.scores import censoring_weights, score, score_table
-from misfit_bayes.comparison.side_by_side import matching_two_stage, same_regression
+from misfit_bayes.comparison.side_by_side import same_regression
 from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.data.curves import Curves
@@ -202,7 +202,7 @@ def cross_validate(
     family = response.family
     model = replace(model, family=family.name if family.built_in else family, prevalence=None)
     if family.built_in:
-        two_stage = replace(two_stage or matching_two_stage(family.name, model), family="auto", prevalence=None)
+        two_stage = replace(two_stage or TwoStage(), family="auto", prevalence=None)
         two_stage = same_regression(two_stage, family.name, model)
     family.check_computable()
     fold, labels, plan = plan_scoring(data, response, folds, landmark, horizon, seed)

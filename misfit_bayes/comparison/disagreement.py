@@ -17,8 +17,6 @@ _CLEAR_GAP = 2.5  # In the larger of the two sds. Estimates from the same data d
 
 def _causes(fit: JointFit) -> list[str]:
     family, causes = fit.response.family, []
-    if fit.data.sides.any():
-        causes.append("the censored values, which only the joint model treats as such")
     if fit.model.noise == "student_t":
         causes.append("gross errors, which only the joint model allows for")
     if fit.model.noise_sd or any(map(len, fit.scaling.waves)):

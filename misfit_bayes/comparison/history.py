@@ -42,7 +42,7 @@ class HistoryComparison(Comparison):
     def cautions(self) -> list[str]:
         """What to say if the last value has a clearly stronger effect than the value, which no noise explains.
 
-        Sparse visits bias the two-stage estimate, so it is no check on the joint model.
+        The two-stage estimate's first stage ignores drop-out, so it is no check on the joint model.
         """
         assert self.fit.response.history
         if self.fit.response.history.kinds != ("value",):

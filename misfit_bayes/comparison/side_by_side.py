@@ -6,7 +6,6 @@ from typing import Any
 from misfit_bayes.comparison.history import HistoryComparison
 from misfit_bayes.comparison.result import Comparison
 from misfit_bayes.errors import InputError
-from misfit_bayes.families.registry import FAMILIES
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.history import HistoryImputations
@@ -16,16 +15,6 @@ from misfit_bayes.regression.registry import NO_REGRESSION
 from misfit_bayes.standard.settings import Settings
 from misfit_bayes.two_stage.estimator import TwoStage
 from misfit_bayes.two_stage.history import last_values
-from misfit_bayes.two_stage.suitability import usual_method
-
-
-def matching_two_stage(family: str, model: Settings, **settings: Any) -> TwoStage:
-    """The paper's MuC where its imputation model suits the outcome's, and otherwise the outcome-blind MeU."""
-    return same_regression(
-        TwoStage(usual_method(FAMILIES[family], bool(model.nonlinear)), prevalence=model.prevalence, **settings),
-        family,
-        model,
-    )
 
 
 def same_regression(two_stage: TwoStage, family: str, model: Settings) -> TwoStage:
@@ -50,8 +39,7 @@ def compare(
     Parameters
     ----------
     two_stage
-        Settings, or a result for the same data. The default is MuC, or MeU for counts, gamma outcomes, survival and
-        `nonlinear`.
+        Settings, or a result for the same data. The default is `TwoStage()`, whose method suits the family.
     n_components
         Of the pooled regressions. The default is that of `two_stage`, or else 2.
     random_seed
@@ -74,7 +62,7 @@ def compare(
     pooled = pool(fit.impute(n_imputations, seed), n_components=n_components)
     if two_stage is None:
         count = 1 if fit.response.history else pooled.n_components
-        two_stage = matching_two_stage(fit.family, fit.model, n_components=count, n_imputations=n_imputations)
+        two_stage = TwoStage(n_components=count, n_imputations=n_imputations, prevalence=fit.model.prevalence)
     if isinstance(two_stage, TwoStage):
         two_stage = same_regression(two_stage, fit.family, fit.model).fit(fit.data, seed)
     same_data = two_stage.data.domain == fit.data.domain and two_stage.data.to_frame().equals(fit.data.to_frame())

@@ -1,21 +1,15 @@
 """What the earlier visits alone say of each subject's curves, as follow-up goes on."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.regression.episodes import Episodes, Pieces
 
 
-def predicted_from_past(predict: Callable[[Curves], np.ndarray], data: Curves, pieces: Pieces) -> np.ndarray:
-    """The curves' coefficients, (subject, piece, curve, function), given the visits up to the start of each piece.
-
-    Later visits would give away who survived to make them.
-    """
+def past_visits(data: Curves, pieces: Pieces) -> list[Curves]:
+    """The visits up to the start of each piece. Later ones would give away who survived to make them."""
     starts = np.maximum(pieces.edges[:-1, None], data.followup_start + data.entries)
-    means = [predict(data.up_to(own)) for own in starts]
-    return np.stack(means, axis=1).reshape(data.n_subjects, len(means), data.n_curves, -1)
+    return [data.up_to(own) for own in starts]
 
 
 def carried_forward(data: Curves, y: np.ndarray) -> tuple[Episodes, np.ndarray]:

@@ -11,6 +11,8 @@ from scipy.linalg import lapack
 
 from misfit_bayes.numerics.basis import SplineBasis
 
+RIDGE = 1e-4  # On F, so that a column of the design may be empty.
+
 
 class Visits(NamedTuple):
     """Measurements of about unit variance, with the basis evaluated at their times."""
@@ -36,7 +38,7 @@ class MixedModel:
 
     Each function in F has a first-derivative penalty, chosen by restricted maximum likelihood (the
     Fellner-Schall update). Row k of L has the penalty of a N(0, loading_sd[k]^2) prior. With `noise_df`,
-    visits are reweighted as for Student-t noise.
+    visits are reweighted as for Student-t noise. A noise sd is estimated where `held_noise` is NaN.
     """
 
     def __init__(
@@ -51,7 +53,7 @@ class MixedModel:
         self.counts = np.maximum(np.bincount(visits.curve, minlength=n_curves), 1)
         self.visits, self.design, self.loading_sd, self.noise_df = visits, design, loading_sd, noise_df
         self.n_curves, self.size = n_curves, visits.basis.shape[1]
-        self.noise_sd = np.full(n_curves, 0.6)
+        self.noise_sd, self.held_noise = np.full(n_curves, 0.6), np.full(n_curves, np.nan)
         self.effects = np.zeros((design.shape[1], n_curves * self.size))
         self.smoothing = np.ones((design.shape[1], n_curves))
         start = np.tile(0.8 * np.sqrt(rank) * loading_sd, n_curves)
@@ -69,6 +71,11 @@ class MixedModel:
         self.gram = gram.reshape(self.n_curves, n, self.size, self.size)
         self.cross = (add @ (basis * value[:, None])).reshape(self.n_curves, n, self.size)
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """The curves'. The loadings' own sampling variance keeps it of full rank, however sparse the visits."""
+        return self.loadings @ self.loadings.T + np.diag(self.loading_variance)
+
     def _by_curve(self, rows: np.ndarray) -> np.ndarray:
         return rows.reshape(self.n_curves, self.size, -1)
 
@@ -80,18 +87,18 @@ class MixedModel:
         precision = (projected.reshape(-1, len(self.loadings)) @ self.loadings).reshape(n, projected.shape[1], -1)
         return projected, np.linalg.inv(precision + np.eye(precision.shape[1]))
 
-    def _residual_cross(self) -> np.ndarray:
+    def residual_cross(self) -> np.ndarray:
         """B'W times the values less their mean, (curve, subject, function)."""
         means = (self.design @ self.effects).reshape(len(self.design), self.n_curves, self.size)
         return self.cross - np.einsum("cnkl,ncl->cnk", self.gram, means)
 
     def scores(self, covariance: np.ndarray) -> np.ndarray:
         """Their means given the visits, from the covariance that `condition` gives."""
-        pull = np.hstack(list(self._residual_cross() / self.noise_sd[:, None, None] ** 2)) @ self.loadings
+        pull = np.hstack(list(self.residual_cross() / self.noise_sd[:, None, None] ** 2)) @ self.loadings
         return np.einsum("nij,nj->ni", covariance, pull)
 
-    def _update_effects(self, projected: np.ndarray, covariance: np.ndarray) -> None:
-        """Generalised least squares, with the scores integrated out."""
+    def effect_equations(self, projected: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two sides of generalised least squares for F, unpenalised, with the scores integrated out."""
         (n, width), rows, size = self.design.shape, len(self.loadings), self.size
         first, second = np.triu_indices(width)
         pairs, gain = self.design[:, first] * self.design[:, second], (covariance @ projected).transpose(0, 2, 1)
@@ -104,20 +111,30 @@ class MixedModel:
         normal = blocks.transpose(0, 2, 1, 3).reshape(width * rows, -1)
         cross = np.hstack(list(self.cross / self.noise_sd[:, None, None] ** 2))
         right = self.design.T @ (cross - np.einsum("nrj,nj->nr", gain, cross @ self.loadings))
-        roughness = SplineBasis(size=size).roughness
-        for _ in range(3):
-            penalty = self.smoothing[..., None] * roughness
-            solution, variances = _solve(normal + np.diag(penalty.ravel() + 1e-4), right.ravel())
-            self.effects = solution.reshape(width, rows)
-            freedom = size - 1 - (variances.reshape(penalty.shape) * penalty).sum(axis=2)
-            slopes = self.effects.reshape(penalty.shape) ** 2 @ roughness
-            self.smoothing = np.clip(freedom / (slopes + 1e-12), 1e-4, 1e5)
+        return normal, right
+
+    def penalty(self, smoothing: np.ndarray) -> np.ndarray:
+        """The diagonal of F's penalty, (column of the design, curve, function)."""
+        return smoothing[..., None] * SplineBasis(size=self.size).roughness
+
+    def smoothed_effects(
+        self, normal: np.ndarray, right: np.ndarray, steps: int, least_freedom: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """F and its smoothing, after more steps. A faint function keeps `least_freedom` beyond its level."""
+        smoothing = self.smoothing
+        for _ in range(steps):
+            penalty = self.penalty(smoothing)
+            solution, variances = _solve(normal + np.diag(penalty.ravel() + RIDGE), right.ravel())
+            freedom = self.size - 1 - (variances.reshape(penalty.shape) * penalty).sum(axis=2)
+            slopes = solution.reshape(penalty.shape) ** 2 @ SplineBasis(size=self.size).roughness
+            smoothing = np.clip(freedom / (slopes + least_freedom / (smoothing + 1) + 1e-12), 1e-4, 1e5)
+        return solution.reshape(self.effects.shape), smoothing
 
     def step(self) -> float:
         """One round of updates; returns the largest change in the curves' covariance or the noise."""
         before = np.r_[(self.loadings @ self.loadings.T).ravel(), self.noise_sd]
         projected, covariance = self.condition()
-        self._update_effects(projected, covariance)
+        self.effects, self.smoothing = self.smoothed_effects(*self.effect_equations(projected, covariance), steps=3)
         (subject, curve, basis, value), n, rank = self.visits, len(self.design), self.loadings.shape[1]
         means, scores = (self.design @ self.effects).reshape(n, self.n_curves, self.size), self.scores(covariance)
         residual = value - np.einsum("vk,vk->v", basis, means[subject, curve])
@@ -126,7 +143,7 @@ class MixedModel:
             errors = (residual - (rows * scores[subject]).sum(axis=1)) ** 2
             errors += np.einsum("vi,vij,vj->v", rows, covariance[subject], rows)
             self.reweight((self.noise_df + 1) / (self.noise_df + errors / self.noise_sd[curve] ** 2))
-        cross = self._residual_cross()
+        cross = self.residual_cross()
         second = (covariance + scores[:, :, None] * scores[:, None, :]).reshape(n, -1)
         squares = np.bincount(curve, self.weights * residual**2, self.n_curves)
         penalty = np.diag(np.repeat(self.loading_sd**-2.0, rank))
@@ -139,6 +156,7 @@ class MixedModel:
             self.loading_variance[own] = variances.reshape(self.size, rank).sum(axis=1) * self.noise_sd[c] ** 2
             left = squares[c] - solution @ (2 * right - normal @ solution)
             self.noise_sd[c] = np.sqrt(max(left / self.counts[c], 1e-6))
+        self.noise_sd = np.where(np.isnan(self.held_noise), self.noise_sd, self.held_noise)
         # Parameter expansion: absorbing the scores' own covariance speeds EM up greatly when noise is low.
         self.loadings = self.loadings @ np.linalg.cholesky(second.mean(axis=0).reshape(rank, rank))
         return float(np.abs(np.r_[(self.loadings @ self.loadings.T).ravel(), self.noise_sd] - before).max())

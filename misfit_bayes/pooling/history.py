@@ -17,7 +17,10 @@ from misfit_bayes.results.labels import mark, warning_unless
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class HistoryImputations(Imputations):
-    """`read` is what `terms` calls. It takes the imputations too, so that a copy with other curves has other terms."""
+    """`read` is what `terms` calls. It takes the imputations too, so that a copy with other curves has other terms.
+
+    Any `model_errors` are changes in the terms.
+    """
 
     episodes: Episodes
     read: Callable[[Imputations, int], np.ndarray]
@@ -33,7 +36,7 @@ class HistoryImputations(Imputations):
         the covariates, and each curve's history, on the scale of any transform.
         """
         assert self.response.history
-        (subject, _, start, stop, y), schema, zero = self.episodes, self.data.schema, self.data.followup_start
+        (subject, _, start, stop, y, _), schema, zero = self.episodes, self.data.schema, self.data.followup_start
         times = pd.DataFrame({"start": start + zero, "stop": stop + zero, "event": y.astype(int)})
         outcomes = [schema.outcome, self.data.event_column, schema.followup, self.data.entry_column]
         for m in range(self.n):

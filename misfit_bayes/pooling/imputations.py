@@ -69,10 +69,13 @@ class Imputations(Summarised):
         What is wrong with a pooled test of these imputations.
     interval_caution
         What is wrong with pooled intervals, in a line that goes with each of them.
+    bootstrapped
+        Whether a two-stage estimator's first stage was.
     own_components
         Maps 0 ... n - 1 to the components of the parameters behind that imputation, if these vary.
     model_errors
-        For imputations of means: draws of the change in it that the curve model's sampling error makes.
+        For imputations of means: draws of the change in them that the curve model's sampling error makes. With these,
+        a Cox model is also corrected for the part of the curves that the means lack.
     trends
         `mean` and `draw` hold their projection on `basis`, and `curves` adds the rest.
     imputed_covariates
@@ -107,6 +110,7 @@ class Imputations(Summarised):
     test_caution: str = ""
     notes: tuple[str, ...] = ()
     interval_caution: str = ""
+    bootstrapped: bool = False
     own_components: Callable[[int], np.ndarray] | None = None
     model_errors: Callable[[], Iterator[np.ndarray]] | None = None
     trends: Trends | None = None

@@ -1,7 +1,7 @@
 """Regress the outcome on each imputation's scores, and pool."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, warn
 from misfit_bayes.numerics.clusters import Effects
 from misfit_bayes.parallel import one_blas_thread
+from misfit_bayes.pooling.attenuation import attenuations, unattenuated
 from misfit_bayes.pooling.history import HistoryImputations, PooledHazard
 from misfit_bayes.pooling.imputations import Imputations, count_components
 from misfit_bayes.pooling.pooled import Pooled
@@ -20,6 +21,39 @@ from misfit_bayes.pooling.rubin import PooledEstimates
 from misfit_bayes.regression.base import Regression
 from misfit_bayes.regression.episodes import EpisodeRegression
 from misfit_bayes.regression.registry import regression_of
+
+_RARE = 0.1  # Of the imputations. If more are separated, the fault lies with the data, and not with a few draws.
+
+
+class _Analysis(NamedTuple):
+    """Of one imputation: on the common components, and on those of its own parameters, which `own` projects on."""
+
+    fit: Regression
+    baseline: np.ndarray
+    own_fit: Regression
+    own: np.ndarray
+
+
+def _with_estimates(analyses: list[_Analysis], n_scores: int) -> tuple[list[_Analysis], list[str]]:
+    """Without the rare imputation whose scores separate the outcome, as its endless estimate would swamp the rest."""
+    endless = [(each.fit.separated | each.own_fit.separated)[::-1][:n_scores].any() for each in analyses]
+    if not 0 < sum(endless) <= _RARE * len(analyses):
+        return analyses, []
+    return [each for each, is_endless in zip(analyses, endless, strict=True) if not is_endless], [
+        f"The pooling leaves out {sum(endless)} of the {len(analyses)} imputations, in which the scores predict the "
+        "outcome perfectly, so that there is no estimate."
+    ]
+
+
+def _with_spread(fits: list[Regression], others: Iterable[Regression]) -> list[Regression]:
+    """With the variance among the others added to each one's own."""
+    spread = np.cov([other.coefficients.ravel() for other in others], rowvar=False)
+    return [fit._replace(covariance=fit.covariance + spread) for fit in fits]
+
+
+def _pool_fits(fits: list[Regression], df_complete: float, names: tuple[str, ...]) -> PooledEstimates:
+    estimates = np.array([fit.coefficients.ravel() for fit in fits])
+    return PooledEstimates(estimates, np.mean([fit.covariance for fit in fits], axis=0), df_complete, names)
 
 
 def _pool_beta(
@@ -67,16 +101,18 @@ def _pool_hazards(imputations: HistoryImputations) -> PooledHazard:
     regression, n_kinds = EpisodeRegression(data, response, imputations.episodes), len(response.history.kinds)
     centre = response.history.at_level(imputations.mean[:, 0] / np.sqrt(np.ptp(data.domain)))
     fits = [regression.fit(imputations.completed(m), imputations.terms(m) - centre) for m in range(imputations.n)]
+    if imputations.model_errors:
+        completed, terms = imputations.completed(0), imputations.terms(0) - centre
+        fits = _with_spread(fits, (regression.fit(completed, terms + error) for error in imputations.model_errors()))
     outcome, regressors = regression.by_cause[0], Regressors(imputations, n_kinds, has_intercept=False)
-    estimates, within = np.array([fit.coefficients.ravel() for fit in fits]), np.mean([f.covariance for f in fits], 0)
     df = float(max(outcome.sample_size - regression.used.sum(), 1))
-    rubin = PooledEstimates(estimates, within, df, regressors.names)
+    rubin = _pool_fits(fits, df, regressors.names)
     beta = _pool_beta(fits, [np.eye(response.history.used.size)] * len(fits), regressors.scores, df)
     separated, notes = _separation(fits, data.covariate_names, regressors.n_of_curves)
     for note in notes:
         warn(note)
     rest = 1.0, np.zeros(0), (*notes, *outcome.notes), separated, _pool_effects(fits)
-    return PooledHazard(imputations, n_kinds, outcome, rubin, beta, *rest)
+    return PooledHazard(imputations, n_kinds, outcome, rubin, rubin, beta, *rest)
 
 
 def _pool_imputations(imputations: Imputations, n_components: float) -> Pooled:
@@ -99,40 +135,41 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     data = imputations.data
     outcome, common = regression_of(imputations.response, data), imputations.projection(count)
     regressors = Regressors(imputations, count, outcome.has_intercept)
-    fits, own_fits, projections, baselines = [], [], [], []
-    sandwich = imputations.means_only or outcome.needs_sandwich
+    sandwich, analyses = imputations.means_only or outcome.needs_sandwich, []
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
         completed, bends = imputations.completed(m), regressors.of_imputation(m, curves + imputations.mean.ravel())
         design = outcome.design(regressors.columns(completed, curves @ common, bends))
-        fits.append(outcome.fit(design, sandwich))
-        baselines.append(outcome.baseline(design, fits[-1]))
+        fit = own_fit = outcome.fit(design, sandwich)
+        own = block_diag(*imputations.own_components(m)[..., :count]) if imputations.own_components else common
         if imputations.own_components:
-            projections.append(block_diag(*imputations.own_components(m)[..., :count]))
-            own_fits.append(
-                outcome.fit(outcome.design(regressors.columns(completed, curves @ projections[-1], bends)), sandwich)
-            )
+            own_fit = outcome.fit(outcome.design(regressors.columns(completed, curves @ own, bends)), sandwich)
+        analyses.append(_Analysis(fit, outcome.baseline(design, fit), own_fit, own))
+    analyses, left_out = _with_estimates(analyses, regressors.n_of_curves)
+    fits, baselines, own_fits, projections = map(list, zip(*analyses, strict=True))
     if imputations.model_errors:
         changed = (
             regressors.columns(completed, (curves + error) @ common, bends) for error in imputations.model_errors()
         )
-        spread = np.cov([outcome.fit(outcome.design(each)).coefficients.ravel() for each in changed], rowvar=False)
-        fits = [fit._replace(covariance=fit.covariance + spread) for fit in fits]
-    estimates = np.array([fit.coefficients.ravel() for fit in fits])
-    within, df = np.mean([fit.covariance for fit in fits], axis=0), max(outcome.sample_size - design.shape[1], 1)
-    rubin = PooledEstimates(estimates, within, float(df), regressors.names)
+        fits = _with_spread(fits, (outcome.fit(outcome.design(each)) for each in changed))
+    df = float(max(outcome.sample_size - design.shape[1], 1))
+    rubin = predictive = _pool_fits(fits, df, regressors.names)
+    if imputations.model_errors and imputations.response.family.takes_followup:
+        factors = attenuations(outcome, regressors, completed, design, fit)
+        rubin = _pool_fits(fits := [unattenuated(each, factors) for each in fits], df, regressors.names)
     beta = _pool_beta(fits, [common] * len(fits), regressors.scores, rubin.df_complete)
-    if own_fits:
+    if imputations.own_components:
         beta = _pool_beta(own_fits, projections, regressors.scores, rubin.df_complete).about(beta.estimate)
     separated, notes = _separation(fits, data.covariate_names, regressors.n_of_curves)
     for note in notes:
         warn(note)
-    notes += outcome.notes
+    notes += left_out + outcome.notes
     dispersion = float(np.mean([fit.dispersion for fit in fits]))
     baseline = np.mean(baselines, axis=0)
     return Pooled(
-        imputations, count, outcome, rubin, beta, dispersion, baseline, tuple(notes), separated, _pool_effects(fits)
-    )
+        imputations, count, outcome, rubin, predictive, beta, dispersion, baseline, tuple(notes), separated,
+        _pool_effects(fits),
+    )  # fmt: skip
 
 
 @overload

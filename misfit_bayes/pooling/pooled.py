@@ -39,13 +39,14 @@ class Pooled(Predictor):
     `rubin` holds the coefficients: for each linear predictor, the intercept (but for survival), the covariates
     and the scores, with covariates and scores centred. `beta` holds beta's coefficients on the basis, as
     (predictor, curve, function) flattened, with any error of the components. `baseline` is the mean
-    of `Outcome.baseline`.
+    of `Outcome.baseline`. It goes with `predictive`, which is `rubin` before any correction for attenuation.
     """
 
     imputations: Imputations
     n_components: int
     regression: Outcome
     rubin: PooledEstimates
+    predictive: PooledEstimates
     beta: PooledEstimates
     dispersion: float
     baseline: np.ndarray
@@ -149,7 +150,7 @@ class Pooled(Predictor):
         return drawn.reshape(len(drawn), -1)
 
     def test(self, method: str = "wald", curve: str | None = None) -> HypothesisTest:
-        """Test beta = 0 from the pooled coefficients. Neither test is calibrated; `association_test` is.
+        """Test beta = 0 from the pooled coefficients. These rely on the imputations; `association_test` does not.
 
         Parameters
         ----------
@@ -204,8 +205,8 @@ class Pooled(Predictor):
         doses = mean[:, n_scores:] - (bends.centre / bends.sd if bends else 0)
         expected = self._terms.bend_columns(doses, np.sqrt(np.einsum("njj->nj", covariance)[:, n_scores:].clip(0)))
         normals = even_normals(onto.shape[1] + len(self.rubin.names), skip=2)
-        estimate = self.rubin.estimate[self._terms.positions]
-        errors = (normals[:, onto.shape[1] :] @ scaled_root(self.rubin.total).T)[:, self._terms.positions]
+        estimate = self.predictive.estimate[self._terms.positions]
+        errors = (normals[:, onto.shape[1] :] @ scaled_root(self.predictive.total).T)[:, self._terms.positions]
         intercept = np.ones((new.n_subjects, int(self.regression.has_intercept)))
         scores = mean[:, :n_scores] - self.imputations.mean.ravel() @ self._projection
         design = np.hstack([intercept, self._terms.columns(new, scores, expected)])

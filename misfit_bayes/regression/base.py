@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.base import Family
@@ -142,7 +143,10 @@ class Outcome:
         if not (np.abs(np.diag(triangle)) > 1e-11 * np.linalg.norm(design, axis=0)).all():
             raise InputError("The imputed scores or the covariates are collinear. Use fewer components or covariates.")
         basis, back = basis * np.sqrt(n), np.linalg.inv(triangle) * np.sqrt(n)
-        found, all_back = self.maximise(basis), np.kron(np.eye(self.n_predictors), back)
+        found, all_back = (
+            self.maximise(basis),
+            block_diag(*[back] * self.n_predictors) if self.n_predictors > 1 else back,
+        )
         ridge = 0.0 if found.converged else 1e-12
         covariance = np.linalg.inv(found.information + ridge * np.eye(len(all_back)))
         if sandwich:

@@ -17,13 +17,15 @@ from misfit_bayes.regression.cox import CoxRegression
 
 class Episodes(NamedTuple):
     """Each runs from `start` to `stop`, counted as `Curves.followup` is, and lies in the subject's period `period`.
-    `y` is the outcome in a subject's last episode, and otherwise zero."""
+    `y` is the outcome in a subject's last episode, and otherwise zero. Episodes of one `piece` of follow-up are at risk
+    only among themselves."""
 
     subject: np.ndarray
     period: np.ndarray
     start: np.ndarray
     stop: np.ndarray
     y: np.ndarray
+    piece: np.ndarray
 
     @classmethod
     def of(cls, data: Curves, y: np.ndarray, subject: np.ndarray, start: np.ndarray, stop: np.ndarray) -> "Episodes":
@@ -32,7 +34,7 @@ class Episodes(NamedTuple):
         end = data.followup[subject]
         start, stop = np.maximum(start, data.entries[subject]), np.minimum(stop, end)
         at = np.flatnonzero((start < stop) & ~np.isnan(y[subject]))
-        return cls(subject[at], at, start[at], stop[at], (y[subject] * (stop == end))[at])
+        return cls(subject[at], at, start[at], stop[at], (y[subject] * (stop == end))[at], np.zeros(len(at), dtype=int))
 
 
 class Pieces(NamedTuple):
@@ -51,7 +53,8 @@ class Pieces(NamedTuple):
         """Their periods are (subject, piece), flattened."""
         edges, n = self.edges - data.domain[0], data.n_subjects
         subject = np.repeat(np.arange(n), len(self.middles))
-        return Episodes.of(data, y, subject, np.tile(edges[:-1], n), np.tile(edges[1:], n))
+        episodes = Episodes.of(data, y, subject, np.tile(edges[:-1], n), np.tile(edges[1:], n))
+        return episodes._replace(piece=episodes.period % len(self.middles))
 
 
 class EpisodeRegression:
@@ -60,13 +63,14 @@ class EpisodeRegression:
     def __init__(self, data: Curves, response: Response, episodes: Episodes) -> None:
         assert response.history
         self.episodes, self.response = episodes, response
+        self.pieces = Clusters(episodes.piece, episodes.piece.max(initial=0) + 1)
         self.members = response.by_group(np.ones((data.n_subjects, 1)), data)[episodes.subject]
         used = np.tile(response.history.used.ravel(), self.members.shape[1])
         self.used = np.r_[np.ones(data.covariates.shape[1], dtype=bool), used]
         self.by_cause = [self._outcome(data, 1 + cause) for cause in range(response.n_predictors)]
 
     def _outcome(self, data: Curves, cause: int) -> Outcome:
-        subject, _, start, stop, y = self.episodes
+        subject, _, start, stop, y, _ = self.episodes
         recoded = np.select([y == cause, y > 0], [1.0, 2.0])
         parts = self.response.family, np.ones(len(y), dtype=bool), recoded, np.zeros(len(y)), stop, 1
         plain = CoxRegression(*parts, entry=start)
@@ -78,7 +82,8 @@ class EpisodeRegression:
     def _design(self, data: Curves, terms: np.ndarray) -> np.ndarray:
         by_group = (self.members[:, :, None] * terms[:, None]).reshape(len(terms), -1)
         design = np.hstack([data.covariates[self.episodes.subject], by_group])[:, self.used]
-        return design - design.mean(axis=0)
+        # The baseline hazard takes up each piece's mean. A steep mean curve would spoil the sums over risk sets.
+        return self.pieces.within(design)
 
     def fit(self, data: Curves, terms: np.ndarray) -> Regression:
         """`data` have all their covariates, and `terms` is (cause, episode, curve * kind). Unused ones get zeros."""
@@ -89,6 +94,14 @@ class EpisodeRegression:
             covariance=block_diag(*(spread.T @ fit.covariance @ spread for fit in fits)),
             separated=np.any([fit.separated for fit in fits], axis=0) @ spread > 0,
         )
+
+    def expected_events(self, data: Curves, terms: np.ndarray, fit: Regression) -> np.ndarray:
+        """Under this fit to these terms, (cause, episode). Only those of episodes without an event are hazards."""
+        parts = zip(self.by_cause, terms, fit.coefficients[:, None, self.used], strict=True)
+        return np.array([
+            (outcome.y == 1) - outcome.fitted_residuals(self._design(data, own), fit._replace(coefficients=found))[:, 0]
+            for outcome, own, found in parts
+        ])  # fmt: skip
 
     def log_likelihood(self, data: Curves, terms: np.ndarray) -> float:
         """At the fit, without any clusters' effects."""

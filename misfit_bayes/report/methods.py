@@ -13,6 +13,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.display import counted, format_number, in_words
 from misfit_bayes.joint.fit import JointFit
 from misfit_bayes.joint.notes import weights_description
+from misfit_bayes.pooling.imputations import Imputations
 from misfit_bayes.priors import Priors
 from misfit_bayes.results.labels import level_label, outcome_label
 from misfit_bayes.results.wording import wording
@@ -194,6 +195,7 @@ def _comparison_sentences(comparison: Comparison) -> list[str]:
             "model as a time-varying covariate, and pooled by Rubin's rules.",
             "For comparison we fitted Cox models on trajectories predicted from the earlier visits alone (regression "
             "calibration), and on the last measured value.",
+            *_first_stage_sentences(two_stage),
         ]
     how = " in a Cox model" if comparison.fit.response.family.takes_followup else ""
     return [
@@ -201,7 +203,15 @@ def _comparison_sentences(comparison: Comparison) -> list[str]:
         f"on their first {counted(pooled.n_components, 'principal score')}{how}, and pooled by Rubin's rules.",
         f"For comparison we fitted {two_stage.source} (Petrovich, Reimherr and Daymont) with {two_stage.description}"
         f"{'' if two_stage.used_outcome else ', blind to the outcome'}.",
+        *_first_stage_sentences(two_stage),
     ]
+
+
+def _first_stage_sentences(two_stage: Imputations) -> Iterator[str]:
+    if two_stage.bootstrapped:
+        yield "The two-stage intervals include the error of the trajectories' model, by a one-step bootstrap."
+    if two_stage.model_errors and two_stage.response.family.takes_followup:
+        yield "The two-stage hazard ratios were corrected for the unseen part of each trajectory, taken as a frailty."
 
 
 def _missing_sentence(data: Curves) -> str:

@@ -16,6 +16,7 @@ from misfit_bayes.two_stage.parameters import ImputationParameters
 
 _METHODS = ("MeC", "MuC", "MeU", "MuU")
 _SIGNALS = (0, 5, 10)
+PAPERS_MUC = TwoStage("MuC", 2, 10, bootstrap=False)
 
 # Median integrated squared error with known parameters, by (N, m, J): each method at w = 0, then at 5, then at 10.
 _KNOWN = {
@@ -101,7 +102,7 @@ def _summarise_known(results: pd.DataFrame) -> pd.DataFrame:
 
 def _estimated(seed: int, **cell: Any) -> dict[str, float]:
     simulated = simulate(seed, **cell)
-    result = TwoStage("MuC", 2, 10).fit(simulated.data, seed + 1)
+    result = PAPERS_MUC.fit(simulated.data, seed + 1)
     return {"error": simulated.error(result), "converged": not result.separated}
 
 
@@ -130,7 +131,7 @@ def _rejections(seed: int, case: str) -> dict[str, float]:
         data = designs.linear(signal=1, beta=beta, random_seed=seed).data
     result = {"association_test": association_test(data).pvalue < 0.05}
     if case in ("null", "w=1"):
-        pooled = TwoStage("MuC", 2, 10).fit(data, seed + 1)
+        pooled = PAPERS_MUC.fit(data, seed + 1)
         result |= {"MuC norm test": pooled.test("norm").pvalue < 0.05, "converged": not pooled.separated}
     return dict(result)
 

@@ -1,5 +1,6 @@
 """The two-stage estimator: estimate an imputation model, impute, regress and pool."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -9,10 +10,8 @@ from scipy.linalg import block_diag
 
 from misfit_bayes.association import association_test
 from misfit_bayes.curves.covariates import CovariateImputer
-from misfit_bayes.curves.gaussian import Conditional, CurveModel
-from misfit_bayes.curves.trends import Trends
+from misfit_bayes.curves.gaussian import N_ERRORS, Conditional, CurveModel
 from misfit_bayes.data.bends import Bends, Nonlinear, check_nonlinear, measures
-from misfit_bayes.data.covariates import completed
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.groups import check_by
 from misfit_bayes.data.history import HistoryChoice, check_history, check_window
@@ -21,20 +20,19 @@ from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_choice, check
 from misfit_bayes.families.log_link import LogLink
 from misfit_bayes.families.registry import FAMILIES, code_response
 from misfit_bayes.families.response import Response
-from misfit_bayes.numerics.basis import covariance_root, principal_components
-from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, run_all, stream
+from misfit_bayes.numerics.basis import covariance_root
+from misfit_bayes.parallel import Seed, one_blas_thread, resolve_seed, stream
 from misfit_bayes.pooling.imputations import Imputations, check_components, count_components
 from misfit_bayes.pooling.pool import pool
 from misfit_bayes.pooling.pooled import Pooled
 from misfit_bayes.regression.registry import NO_REGRESSION
-from misfit_bayes.two_stage.clusters import cluster_columns
+from misfit_bayes.two_stage.first_stage import Design, FirstStage
 from misfit_bayes.two_stage.history import from_past_visits
-from misfit_bayes.two_stage.models import Models, bootstrapped
+from misfit_bayes.two_stage.limits import with_expected_values
 from misfit_bayes.two_stage.parameters import ImputationParameters
-from misfit_bayes.two_stage.suitability import LOG_LINK_CAUTION, components_given_outcome, usual_method
+from misfit_bayes.two_stage.suitability import usual_method
 
 METHODS = ("MuC", "MeC", "MuU", "MeU")
-_MODEL_SETS = 5  # With missing covariates, the curve model is the mean of those for this many imputations.
 
 
 def _count_for_means(data: Curves, asked: int) -> int:
@@ -48,12 +46,6 @@ def _outcome_design(data: Curves, response: Response, with_exposure: bool) -> np
     return np.column_stack([response.indicators, *exposure])
 
 
-def _components(model: CurveModel, design: np.ndarray, n_blind: int, response: Response) -> tuple[np.ndarray, ...]:
-    if components_given_outcome(response.family):
-        model, design = replace(model, effects=model.effects[:n_blind]), design[:, :n_blind]
-    return principal_components(model.without(design, 1).covariance, model.basis)
-
-
 @dataclass(frozen=True)
 class TwoStage:
     """The MISFIT estimator of Petrovich, Reimherr and Daymont, and the three that they compare it with.
@@ -62,7 +54,7 @@ class TwoStage:
     ----------
     method
         Multiple ("Mu") or mean ("Me") imputation, conditional on the outcome ("C") or unconditional ("U").
-        MuC is MISFIT, and MeU is PACE. A survival outcome needs MuU or MeU, and counts and gamma outcomes want MeU.
+        MuC is MISFIT, and MeU is PACE. "auto" is MuC, or MeU for counts, gamma outcomes, survival and `nonlinear`.
     n_components
         The number of components of each curve, or the share of variance that they must reach.
     n_imputations
@@ -70,12 +62,12 @@ class TwoStage:
     family
         "auto", or the name of one of `JointModel`'s.
     imputed
-        "scores" draws only the scores that the regression uses; "curves" draws whole curves, as the bootstrap does.
+        "scores" keeps only the scores that the regression uses, and "curves" keeps them all.
     parameters
         Known `ImputationParameters`. By default they are estimated.
     bootstrap
-        Estimate the parameters on a new resample of subjects for each imputation, which makes the imputations
-        proper: the intervals then include the parameters' uncertainty.
+        Include the error of estimated parameters in the intervals. Each imputation then has a bootstrap draw of its
+        own, which makes the imputations proper. False gives the paper's method, which takes them as known.
     prevalence
         The event rate in the population that a case-control sample came from.
     by
@@ -94,14 +86,14 @@ class TwoStage:
     True
     """
 
-    method: str = "MuC"
+    method: str = "auto"
     n_components: float = 2
     n_imputations: int = 200
     _: KW_ONLY
     family: str = "auto"
     imputed: str = "scores"
     parameters: ImputationParameters | None = None
-    bootstrap: bool = False
+    bootstrap: bool = True
     prevalence: float | None = None
     by: str | None = None
     nonlinear: Nonlinear = None
@@ -109,13 +101,13 @@ class TwoStage:
     window: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, ("auto", *METHODS))
         check_by(self.by)
         check_window(self.window, check_history(self.history))
-        if check_nonlinear(self.nonlinear) and self.method != "MeU":
+        if check_nonlinear(self.nonlinear) and self.method not in ("auto", "MeU"):
             raise InputError(f"{self.method} imputes as if effects were straight lines. With nonlinear, use 'MeU'.")
         check_components(self.n_components)
-        check_count("n_imputations", self.n_imputations, 2 if self._multiple else 1, MAX_IMPUTATIONS)
+        check_count("n_imputations", self.n_imputations, 1 if self.method.startswith("Me") else 2, MAX_IMPUTATIONS)
         if callable(self.family):
             raise InputError(NO_REGRESSION)
         check_choice("family", self.family, ("auto", *FAMILIES))
@@ -124,8 +116,6 @@ class TwoStage:
             check_probability("prevalence", self.prevalence)
         if not isinstance(self.parameters, ImputationParameters | None):
             raise InputError("parameters must be an mb.ImputationParameters.")
-        if self.bootstrap and (self.parameters is not None or not self._multiple):
-            raise InputError("bootstrap needs estimated parameters and a multiple-imputation method, MuC or MuU.")
 
     @property
     def _multiple(self) -> bool:
@@ -139,7 +129,7 @@ class TwoStage:
         """Refuse data that don't suit these settings; return their coded outcome."""
         response = code_response(data, self.family, self.by, self.nonlinear, check_history(self.history), self.window)
         response.prevalence_shift(self.prevalence)
-        if response.history and (self.method != "MeU" or self.parameters is not None):
+        if response.history and (self.method not in ("auto", "MeU") or self.parameters is not None):
             raise InputError(
                 "For events during the visits, the two-stage estimator is TwoStage('MeU'), with estimated parameters."
             )
@@ -153,71 +143,49 @@ class TwoStage:
         return response
 
     def fit(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Pooled:
-        """Impute, regress and pool. Bootstrap refits run on `executor`, if one is given."""
+        """Impute, regress and pool. With blanks or limits, the first stage's several fits run on any `executor`."""
         return pool(self.impute(data, random_seed, executor=executor), n_components=self.n_components)
 
     @one_blas_thread()
     def impute(self, data: Curves, random_seed: Seed = None, *, executor: Any = None) -> Imputations:
         """The first stage alone."""
-        seed, response = resolve_seed(random_seed), self.check(data)
-        n = self.n_imputations if self._multiple else _count_for_means(data, self.n_imputations)
-        covariates = CovariateImputer(data, response).by_imputation(n, seed)
-        n_blind, known, outcome = 1 + data.covariates.shape[1], np.ones(data.n_subjects, dtype=bool), []
+        response = self.check(data)
+        method = usual_method(response) if self.method == "auto" else self.method
+        return replace(self, method=method)._impute(data, response, resolve_seed(random_seed), executor)
+
+    def _first_stage(self, data: Curves, response: Response, n: int, seed: int, executor: Any) -> FirstStage:
+        further, known = np.zeros((data.n_subjects, 0)), np.ones(data.n_subjects, dtype=bool)
         if self._conditional:
-            outcome, known = [_outcome_design(data, response, self.parameters is None)], ~np.isnan(response.y)
+            further, known = _outcome_design(data, response, self.parameters is None), ~np.isnan(response.y)
+        design = Design(data, CovariateImputer(data, response).by_imputation(n, seed), further, known)
+        if self.parameters is not None:
+            return FirstStage.given(self.parameters, response, design, self._conditional)
+        rank, count = max(6, int(self.n_components) + 1), (n if self._multiple else N_ERRORS) * self.bootstrap
+        # The mean methods' numbers don't depend on the seed, unless covariates are blank.
+        return FirstStage.fit(response, design, self._conditional, rank, n, count, seed * self._multiple, executor)
 
-        seen, unseen = np.flatnonzero(known), np.flatnonzero(~known)
-        fitted, unknown, context = data.take(seen), data.take(unseen), np.zeros((data.n_subjects, 0))
-
-        def design_of(m: int) -> np.ndarray:
-            own = completed(data, covariates(m)).covariates
-            return np.column_stack([np.ones(data.n_subjects), own, context, *outcome])
-
-        design = design_of(0)
-        rank = max(6, int(self.n_components) + 1)
-
-        if self.parameters is None:
-            trends = Trends.of(data, response if self._conditional else None)
-            if data.schema.cluster:
-                columns = cluster_columns(fitted, design[known], n_blind, trends)
-                context = np.zeros((data.n_subjects, columns.shape[1]))
-                context[known] = columns
-                design = design_of(0)
-            sets = range(min(n, _MODEL_SETS) if data.lacks_covariates else 1)
-            given = Models.fit(fitted, response, [design_of(m)[known] for m in sets], rank, trends)
-            model, blind = given.whole, given.without(fitted, design[known], n_blind)
-            overall = model.without(design[known], 1)
-            eigenvalues, components = _components(model, design[known], n_blind, response)
-        else:
-            model = overall = marginal = self.parameters.marginal
-            eigenvalues, components = self.parameters.components
-            if self._conditional:
-                model = self.parameters.conditional(response)
-                marginal = model.without(design[known], 1) if components_given_outcome(response.family) else overall
-            given, blind = Models.known(response, model), Models.known(response, marginal)
-        count = count_components(self.n_components, eigenvalues)
-        if self.imputed == "scores":
-            components = components[..., :count]
-        mean, projection = overall.effects[0], block_diag(*components)
-
-        models, whole_curves = [given], self.imputed == "curves" or self.bootstrap or bool(response.bent)
-        if self.bootstrap:
-            strata = np.nan_to_num(response.y[known], nan=-1) if response.levels else np.zeros(fitted.n_subjects)
-            strata = strata * response.n_betas + response.group_of(fitted)
-            tasks = [(fitted, response, design_of(m)[known], strata, rank, model.trends, seed, m) for m in range(n)]
-            models = run_all(bootstrapped, tasks, executor)
+    def _drawing(self, first: FirstStage, projection: np.ndarray, seed: int) -> Callable[[int], np.ndarray]:
+        """`Imputations.draw`. Subjects without an outcome are imputed blind to it."""
+        data, mean, n_blind = first.design.data, first.overall.effects[0], first.design.n_blind
+        seen, unseen = np.flatnonzero(first.design.known), np.flatnonzero(~first.design.known)
+        unknown = with_expected_values(data.take(unseen), first.blind, first.design(0)[unseen, :n_blind])
+        proper = self._multiple and bool(first.bootstrapped)
+        models = first.bootstrapped if proper else [first.estimate]
+        copies = list(map(first.estimate.grouped, first.copies)) if self._multiple else [first.expected]
+        whole_curves = self.imputed == "curves" or proper or bool(first.response.bent)
+        all_alike = len(models) == len(copies) == 1 and not data.lacks_covariates
 
         @lru_cache(maxsize=1)
-        def conditionals(index: int) -> list[tuple[np.ndarray, Conditional, np.ndarray | None]]:
-            own = design_of(index)
-            parts = [(seen[who], part) for who, part in models[index % len(models)].given(fitted, own[known])]
-            parts += [(unseen[who], part) for who, part in blind.given(unknown, own[~known, :n_blind])]
+        def conditionals(m: int) -> list[tuple[np.ndarray, Conditional, np.ndarray | None]]:
+            design, given, copy = first.design(m), models[m % len(models)].given, copies[m % len(copies)]
+            parts = [(seen[who], part) for who, part in given(copy, design[seen])]
+            parts += [(unseen[who], part) for who, part in first.blind.given(unknown, design[unseen, :n_blind])]
             by_scores = self._multiple and not whole_curves
             return [(who, part, _score_root(part.covariance(projection)) if by_scores else None) for who, part in parts]
 
         def draw(m: int) -> np.ndarray:
             rng, curves = stream(seed, 0, m), np.empty((data.n_subjects, len(mean)))
-            for who, part, root in conditionals(m if self.bootstrap or data.lacks_covariates else 0):
+            for who, part, root in conditionals(0 if all_alike else m):
                 if whole_curves:
                     curves[who] = part.draw(rng) if self._multiple else part.mean
                     continue
@@ -227,51 +195,56 @@ class TwoStage:
                 curves[who] = mean + scores @ projection.T
             return curves.reshape(data.n_subjects, data.n_curves, -1)
 
-        def predict(new: Curves, onto: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            own = partial(
-                blind.for_new_subjects().gathered, new, np.column_stack([np.ones(new.n_subjects), new.covariates])
-            )
-            return own(lambda part: part.mean @ onto), own(lambda part: part.covariance(onto))
+        return draw
 
+    def _impute(self, data: Curves, response: Response, seed: int, executor: Any) -> Imputations:
+        n = self.n_imputations if self._multiple else _count_for_means(data, self.n_imputations)
+        first = self._first_stage(data, response, n, seed, executor)
+        model, mean, known = first.estimate.whole, first.overall.effects[0], first.design.known
+        eigenvalues, components = self.parameters.components if self.parameters else first.components(first.estimate)
+        count = count_components(self.n_components, eigenvalues)
+        if self.imputed == "scores":
+            components = components[..., :count]
         rows = measures(response.bent, model.basis, data.n_curves)
-        bends = Bends(rows, rows @ mean, np.sqrt(np.diag(rows @ overall.covariance @ rows.T)))
+        bends = Bends(rows, rows @ mean, np.sqrt(np.diag(rows @ first.overall.covariance @ rows.T)))
 
         def bend_sd(m: int) -> np.ndarray:
-            covariance = given.gathered(data, design_of(m), lambda part: part.covariance(rows.T / bends.sd))
+            onto = rows.T / bends.sd
+            covariance = first.estimate.gathered(first.expected, first.design(m), lambda part: part.covariance(onto))
             return np.sqrt(np.einsum("njj->nj", covariance).clip(0))
 
         def own_components(m: int) -> np.ndarray:
-            return _components(models[m].whole, design[known], n_blind, response)[1]
+            return first.components(first.bootstrapped[m])[1]
 
-        # Where MeU stands in for MuC it has no bootstrap=True to turn to, so its intervals must hold as they are.
-        stands_in = (
-            self.method == usual_method(response.family, bool(response.bent)) == "MeU" and self.parameters is None
-        )
+        def model_errors() -> Iterator[np.ndarray]:
+            design = first.design(0)[known]
+            own = first.estimate.means(first.expected, design)
+            for models in first.bootstrapped:
+                error = np.zeros((data.n_subjects, len(mean)))
+                error[known] = models.means(first.expected, design) - own
+                yield error
+
         notes = self._separation(response, model, block_diag(*components[..., :count]))
         notes += model.trends.cautions(data) if model.trends else []
         if self._conditional and isinstance(response.family, LogLink):
-            notes.append(f"{self.method} {LOG_LINK_CAUTION}")
-        if data.sides.any():
             notes.append(
-                f"{self.method} takes censored values as measured at their "
-                "limits, which biases its effects. Only the joint model treats them as censored."
+                f"{self.method} takes the curves' mean to be linear in the outcome, which a log link contradicts: a "
+                "strong effect can come out at half its size. Use MeU, which is the default."
             )
         for note in notes:
             warn(note)
         notes += model.trends.notes(data) if model.trends else []
-        if usual_method(response.family) != "MuC" and not (self._conditional or response.history):
-            notes.append(f"{self.method} is blind to the outcome; MuC does not suit a {response.family.name} outcome.")
         imputations = Imputations(
             data=data,
             response=response,
             basis=model.basis,
             n=n,
-            draw=draw,
+            draw=self._drawing(first, block_diag(*components), seed),
             mean=mean.reshape(data.n_curves, -1),
             components=components,
             eigenvalues=eigenvalues,
-            source=f"two-stage {self.method}" + (" with bootstrapped parameters" if self.bootstrap else ""),
-            blind=predict,
+            source=f"two-stage {self.method}",
+            blind=first.predict,
             association=cache(
                 partial(association_test, data, response.family.name, by=self.by, nonlinear=self.nonlinear)
             ),
@@ -280,17 +253,16 @@ class TwoStage:
             means_only=not self._multiple,
             test_caution=self._test_caution(data),
             notes=tuple(notes),
+            bootstrapped=bool(first.bootstrapped),
             interval_caution=self._interval_caution,
-            own_components=own_components if self.bootstrap else None,
-            model_errors=partial(given.errors, data, design) if stands_in else None,
+            own_components=own_components if first.bootstrapped and self._multiple else None,
+            model_errors=model_errors if first.bootstrapped and not self._multiple else None,
             trends=model.trends,
             bends=bends if response.bent else None,
             bend_sd=bend_sd,
-            imputed_covariates=covariates if data.lacks_covariates else None,
+            imputed_covariates=first.design.covariates if data.lacks_covariates else None,
         )
-        if not response.history:
-            return imputations
-        return from_past_visits(imputations, lambda m, seen: given.gathered(seen, design_of(m), lambda part: part.mean))
+        return from_past_visits(imputations, first) if response.history else imputations
 
     def _separation(self, response: Response, model: CurveModel, projection: np.ndarray) -> list[str]:
         """Theorem 1: the logistic model degenerates as the classes' Mahalanobis distance grows."""
@@ -313,15 +285,18 @@ class TwoStage:
         ]
 
     @property
+    def _overconfident(self) -> bool:
+        """The outcome entered the imputations, by estimated parameters, and they are not proper."""
+        return self._conditional and self.parameters is None and not (self.bootstrap and self._multiple)
+
+    @property
     def _interval_caution(self) -> str:
-        if self.bootstrap or self.parameters is not None or not self._conditional:
-            return ""
-        cure = "bootstrap=True" if self._multiple else "MuC with bootstrap=True"
-        return f"{self.method}'s intervals are too narrow with few visits; use {cure}"
+        cure = "bootstrap=True" if self._multiple else "MuC"
+        return f"{self.method}'s intervals are too narrow with few visits; use {cure}" * self._overconfident
 
     def _test_caution(self, data: Curves) -> str:
         visits = data.n_visits / data.n_subjects / data.n_curves
-        if self._conditional and not self.bootstrap and self.parameters is None and visits < 10:
+        if self._overconfident and visits < 10:
             return (
                 f"With {visits:.1f} visits a subject, {self.method}'s tests reject true nulls too often (in the "
                 "paper, MuC rejected 32% with two visits and 12% with five). Use association_test."

@@ -1,17 +1,19 @@
 """The imputation models of the two-stage estimator: one for all subjects, and one for each group of `by`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from misfit_bayes.curves.gaussian import Conditional, CurveModel, average, estimate, resampled
+from misfit_bayes.curves.gaussian import Conditional, CurveFit, CurveModel, OnBasis, average
 from misfit_bayes.curves.trends import Trends
-from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.errors import InputError
 from misfit_bayes.families.response import Response
-from misfit_bayes.parallel import stream
+from misfit_bayes.numerics.mixed import MixedModel
+from misfit_bayes.standard.waves import likeliest_noise, wave_times
+
+type Grouped = list[tuple[np.ndarray, OnBasis]]  # The positions of each group's subjects, and their visits.
 
 
 def _members(data: Curves, response: Response) -> list[np.ndarray]:
@@ -28,20 +30,13 @@ class Models:
     by_group: tuple[CurveModel, ...]
 
     @classmethod
-    def known(cls, response: Response, model: CurveModel) -> "Models":
-        return cls(response, model, (model,))
+    def of(cls, response: Response, whole: CurveModel, *by_group: CurveModel) -> "Models":
+        return cls(response, whole, by_group or (whole,))
 
     @classmethod
-    def fit(cls, data: Curves, response: Response, designs: list[np.ndarray], rank: int, trends: Trends) -> "Models":
-        """Each is the mean of those for these designs."""
-        whole = average([estimate(data, design, rank, trends) for design in designs])
-        if not response.groups:
-            return cls.known(response, whole)
-        each = (
-            average([estimate(data.take(who), design[who], rank, trends) for design in designs])
-            for who in _members(data, response)
-        )
-        return cls(response, whole, tuple(each))
+    def average(cls, each: Sequence["Models"]) -> "Models":
+        by_group = tuple(map(average, zip(*(models.by_group for models in each), strict=True)))
+        return cls(each[0].response, average([models.whole for models in each]), by_group)
 
     def without(self, data: Curves, design: np.ndarray, n_kept: int) -> "Models":
         """As `CurveModel.without`, for the fitted subjects."""
@@ -53,37 +48,40 @@ class Models:
         trends = self.whole.trends.for_new_subjects() if self.whole.trends else None
         return replace(self, by_group=tuple(replace(model, trends=trends) for model in self.by_group))
 
-    def given(self, data: Curves, design: np.ndarray) -> list[tuple[np.ndarray, Conditional]]:
-        """The positions of each group's subjects, and their curves given the visits."""
+    def grouped(self, data: Curves) -> Grouped:
+        """These serve for the bootstrapped models too."""
         pairs = zip(self.by_group, _members(data, self.response), strict=True)
-        return [(who, Conditional(model, data.take(who), design[who])) for model, who in pairs if len(who)]
+        return [(who, model.on_basis(data.take(who))) for model, who in pairs]
 
-    def gathered(self, data: Curves, design: np.ndarray, measure: Callable[[Conditional], np.ndarray]) -> np.ndarray:
+    def given(self, visits: Grouped, design: np.ndarray) -> list[tuple[np.ndarray, Conditional]]:
+        """The positions of each group's subjects, and their curves given the visits."""
+        pairs = zip(self.by_group, visits, strict=True)
+        return [(who, Conditional(model, own, design[who])) for model, (who, own) in pairs if len(who)]
+
+    def gathered(self, visits: Grouped, design: np.ndarray, measure: Callable[[Conditional], np.ndarray]) -> np.ndarray:
         """Something of each subject's curves given the visits, in the subjects' order."""
-        places, values = zip(*((who, measure(part)) for who, part in self.given(data, design)), strict=True)
+        places, values = zip(*((who, measure(part)) for who, part in self.given(visits, design)), strict=True)
         return np.concatenate(values)[np.argsort(np.concatenate(places))]
 
-    def errors(self, data: Curves, design: np.ndarray) -> Iterator[np.ndarray]:
-        """Draws of the change that the models' sampling error makes in each subject's mean."""
-        pairs = zip(self.by_group, _members(data, self.response), strict=True)
-        own = self.gathered(data, design, lambda part: part.mean)
-        for others in zip(*(resampled(model, data.take(who), design[who]) for model, who in pairs), strict=True):
-            yield replace(self, by_group=others).gathered(data, design, lambda part: part.mean) - own
+    def means(self, visits: Grouped, design: np.ndarray) -> np.ndarray:
+        """The curves' coefficients that the visits predict, (subject, curve * function)."""
+        return self.gathered(visits, design, lambda part: part.mean)
 
 
-def bootstrapped(
-    data: Curves, response: Response, design: np.ndarray, strata: np.ndarray, rank: int, trends: Trends, seed: int,
-    index: int,
-) -> Models:  # fmt: skip
-    """Fitted to one resample: of whole clusters, or else of subjects within strata."""
-    rng = stream(seed, 1, index)
-    if data.schema.cluster:
-        cluster = cluster_index(data)
-        copies = np.bincount(rng.integers(0, count := cluster.max() + 1, count), minlength=count)
-        chosen = np.repeat(np.arange(data.n_subjects), copies[cluster])
-        if len(np.unique(response.group_of(data)[chosen])) < len(response.group_names):
-            raise InputError("Some group of by is in too few clusters to resample them. Leave bootstrap out.")
-    else:
-        groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-        chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
-    return Models.fit(data.take(chosen), response, [design[chosen]], rank, trends)
+def _noise_of_waves(waves: tuple[np.ndarray, ...], fit: MixedModel) -> np.ndarray:
+    """A few waves don't show the noise. EM then takes too much for it, so the joint model's prior settles it."""
+    each = zip(waves, np.split(fit.loadings, len(waves)), fit.noise_sd, strict=True)
+    return np.array([likeliest_noise(times, loadings, sd) if len(times) else np.nan for times, loadings, sd in each])
+
+
+def fit_models(
+    data: Curves, response: Response, design: np.ndarray, rank: int, trends: Trends, n_bootstrapped: int,
+    rng: np.random.Generator,
+) -> tuple[Models, list[Models]]:  # fmt: skip
+    """The estimate, and this many that other samples might have given."""
+    noise = partial(_noise_of_waves, wave_times(data, [None] * data.n_curves)) if n_bootstrapped else None
+    fits = [CurveFit(data, design, rank, trends, noise)]
+    if response.groups:
+        fits += [CurveFit(data.take(who), design[who], rank, trends, noise) for who in _members(data, response)]
+    others = zip(*(fit.bootstrapped(n_bootstrapped, rng) for fit in fits if n_bootstrapped), strict=True)
+    return Models.of(response, *(fit.model for fit in fits)), [Models.of(response, *each) for each in others]

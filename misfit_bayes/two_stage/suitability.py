@@ -2,15 +2,13 @@
 
 from misfit_bayes.families.base import Family
 from misfit_bayes.families.log_link import LogLink
-
-LOG_LINK_CAUTION = (
-    "takes the curves' mean to be linear in the outcome, which a log link contradicts: a strong effect can come out at "
-    "half its size. Use MeU, or the joint model."
-)
+from misfit_bayes.families.response import Response
 
 
-def usual_method(family: Family, bends: bool = False) -> str:
-    return "MeU" if bends or isinstance(family, LogLink) or family.takes_followup else "MuC"
+def usual_method(response: Response) -> str:
+    """MuC takes the curves' mean to be linear in the outcome. A bend, a log link and censoring all contradict that."""
+    family = response.family
+    return "MeU" if response.bent or isinstance(family, LogLink) or family.takes_followup else "MuC"
 
 
 def components_given_outcome(family: Family) -> bool:

@@ -84,11 +84,6 @@ def test_a_wholly_censored_period_is_named():
         mb.read_curves(table.assign(value=table["value"] + 30 * table["time"]), limits=(10, None))
 
 
-def test_the_two_stage_estimator_says_what_it_does_with_censored_values():
-    with pytest.warns(mb.MisfitWarning, match="as measured at their limits"):
-        assert "as measured" in repr(mb.TwoStage("MeU").fit(mb.read_curves(simulated(), limits=(-1, None))))
-
-
 def in_threes(table, own_sd):
     table = table.loc[table.index.repeat(3)].reset_index(drop=True)
     own = np.random.default_rng(1).normal(0, own_sd, len(table))

@@ -175,6 +175,7 @@ def test_contrasts_and_the_level_velocity_split_are_integrals_of_beta(pooled):
 
 
 def test_the_simultaneous_band_holds_the_stated_share_of_curves(pooled):
+    pooled = mb.TwoStage(n_imputations=20, bootstrap=False).fit(pooled.data, 1)  # Its components don't vary.
     band, rubin = pooled.coefficient(band="simultaneous"), pooled.rubin
     functions = pooled.basis(band["time"].values) @ pooled.imputations.components[0]
     curves = np.random.default_rng(0).multivariate_normal(rubin.estimate, rubin.total, 20000)[:, -2:] @ functions.T

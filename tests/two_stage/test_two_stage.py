@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import misfit_bayes as mb
-from misfit_bayes.comparison.side_by_side import matching_two_stage
 from misfit_bayes.curves.gaussian import estimate
 
 REFERENCE, sim = Path(__file__).parents[1] / "reference", mb.simulation
@@ -117,7 +116,7 @@ def test_prevalence_moves_the_intercept_and_the_odds_alone():
 
 def test_the_papers_troubles_are_warned_of(base):
     with pytest.warns(mb.MisfitWarning, match="reject true nulls"):
-        test = mb.TwoStage(n_imputations=5).fit(sim.linear(random_seed=1).data, 1).test("norm")
+        test = mb.TwoStage(n_imputations=5, bootstrap=False).fit(sim.linear(random_seed=1).data, 1).test("norm")
     assert test.pvalue < 1e-4
     with pytest.warns(mb.MisfitWarning, match="too narrow"):
         mb.TwoStage("MeC").fit(mb.read_curves(base)).predict(base)
@@ -136,7 +135,6 @@ def test_the_papers_troubles_are_warned_of(base):
         {"n_components": 0},
         {"n_imputations": 1},
         {"n_imputations": 10**6},
-        {"method": "MeU", "bootstrap": True},
     ],
 )
 def test_bad_settings_are_refused(settings):
@@ -145,17 +143,17 @@ def test_bad_settings_are_refused(settings):
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial"])
-def test_muc_warns_of_a_log_link_and_the_matching_method_finds_the_effect(family):
+def test_muc_warns_of_a_log_link_and_the_default_method_finds_the_effect(family):
     data = sim.glm(family, 2000, 2, random_seed=1).data
     with pytest.warns(mb.MisfitWarning, match="Use MeU"):
-        mb.TwoStage(n_imputations=2, family=family).fit(data, 1)
-    result = matching_two_stage(family, mb.JointModel()).fit(data, 1)
+        mb.TwoStage("MuC", n_imputations=2, family=family).fit(data, 1)
+    result = mb.TwoStage(family=family).fit(data, 1)
     assert result.effects()["estimate"].iloc[0] == pytest.approx(1, abs=0.15)
     assert "two-stage MeU" in repr(result)
 
 
-def test_mucs_intervals_name_the_bootstrap_wherever_they_appear(pbc_fit, tmp_path):
-    comparison = mb.compare(pbc_fit, n_imputations=3)
+def test_the_papers_intervals_name_the_bootstrap_wherever_they_appear(pbc_fit, tmp_path):
+    comparison = mb.compare(pbc_fit, mb.TwoStage(n_imputations=3, bootstrap=False), n_imputations=3)
     result = comparison.two_stage
     tables = [result.effects(), result.contrast(1), result.table, result.coefficient(), result.level_velocity()]
     for shown in (result, comparison, comparison.table, comparison.coefficient(), *tables):
@@ -165,7 +163,7 @@ def test_mucs_intervals_name_the_bootstrap_wherever_they_appear(pbc_fit, tmp_pat
         assert "bootstrap=True" in (tmp_path / "table.csv").read_text()
     for axes in (mb.plot_coefficient(result), mb.plot_level_velocity(result), mb.plot_comparison(comparison)):
         assert "bootstrap=True" in axes.texts[0].get_text()
-    for proper in (comparison.pooled, mb.TwoStage(n_imputations=3, bootstrap=True).fit(pbc_fit.data, 1)):
+    for proper in (comparison.pooled, mb.compare(pbc_fit, n_imputations=3)):
         assert "too narrow" not in repr(proper)
 
 
