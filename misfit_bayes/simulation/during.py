@@ -100,11 +100,17 @@ def cohort(rng: np.random.Generator, history: Shape = lambda curves: curves, **c
     return Cohort(table, reading | ({"event": 1, "competing": [2]} if design["rival"] == "one" else {}))
 
 
-def _random_design(seed: int) -> dict[str, float]:
-    """Levels are returned as positions in `AXES`. The mean curve is judged at a visit late in follow-up."""
+def random_cohort(seed: int) -> tuple[dict[str, Any], Curves]:
+    """A level of each of the `AXES`, and data of that design."""
     rng = stream(seed, 0)
     design = {axis: levels[rng.integers(len(levels))] for axis, levels in AXES.items()}
-    fit = fit_briefly(data := cohort(stream(seed, 1), **design).data, seed)
+    return design, cohort(stream(seed, 1), **design).data
+
+
+def _random_design(seed: int) -> dict[str, float]:
+    """Levels are returned as positions in `AXES`. The mean curve is judged at a visit late in follow-up."""
+    design, data = random_cohort(seed)
+    fit = fit_briefly(data, seed)
     first = compare(fit, n_imputations=20).table.groupby("method", sort=False).head(1).set_index("method")
     mean = fit.idata["posterior"]["mean"].sel(time=data.time[np.abs(data.time - 0.75).argmin()], method="nearest")
     errors = mean.to_numpy() - MEANS[design["mean"]](mean["time"].to_numpy())
@@ -126,7 +132,7 @@ def by_level(results: pd.DataFrame) -> pd.DataFrame:
     for axis, levels in AXES.items():
         groups |= {(axis, levels[int(rows[axis].iloc[0])]): rows for _, rows in results.groupby(axis)}
     return pd.DataFrame(
-        {"axis": axis, "setting": setting, "replicates": len(rows), **rows.loc[:, "posterior over truth":].mean()}
+        {"axis": axis, "setting": setting, "replicates": len(rows), **rows.drop(columns=["replicate", *AXES]).mean()}
         for (axis, setting), rows in groups.items()
     )
 

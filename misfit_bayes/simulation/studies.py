@@ -21,10 +21,10 @@ from misfit_bayes.simulation import (
     stress,
     structure,
     timing,
+    two_stage,
 )
 from misfit_bayes.simulation.measures import by_cell, covers, fit_alone
 from misfit_bayes.simulation.study import Study
-from misfit_bayes.two_stage.estimator import TwoStage
 
 _SHAPES: dict[str, dict[str, Any]] = {
     "ramp": {"beta": lambda t: 6 * t},
@@ -44,7 +44,7 @@ def _accuracy(seed: int, design: str, n: int, m: int, w: float) -> dict[str, flo
     leading = np.linalg.eigh(simulated.parameters.covariance)[1][:, -2:]
     return {
         "error": simulated.error(fit),
-        "MuC error": simulated.error(TwoStage("MuC", 2, 10).fit(simulated.data, seed + 3)),
+        "MuC error": simulated.error(paper.PAPERS_MUC.fit(simulated.data, seed + 3)),
         "coverage": simulated.coverage(fit),
         "pooled coverage": replace(simulated, beta=leading @ leading.T @ simulated.beta).coverage(pooled),
         "converged": fit.converged,
@@ -158,6 +158,7 @@ STUDIES = {
     study.name: study
     for study in (
         *paper.STUDIES,
+        *two_stage.STUDIES,
         *hard_cases.STUDIES,
         *misread.STUDIES,
         structure.STUDY,
