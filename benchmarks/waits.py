@@ -2,6 +2,7 @@
 
     python benchmarks/waits.py [CASE ...] [--data DATA] [--before CHECKOUT] [--seeds 3] [--patience FACTOR]
 
+A CASE may be the start of several names, as `compare` is.
 Each seed simulates other data, or fits real data afresh. DATA has real/nafld_*.csv.gz, real/framingham.csv and
 landmark/pbc7.csv; without it, their cases are skipped. Compiling is not timed. With --patience, the earlier release is
 stopped once it has taken that many times as long, and its ratio is then an upper bound.
@@ -44,6 +45,12 @@ def survival(seed, folder):
     return table, reading | {"covariates": ["w", "age", "sex"]}
 
 
+def during_visits(size, seed, folder):
+    from misfit_bayes.simulation.during import cohort
+
+    return cohort(np.random.default_rng(seed), size=size)
+
+
 def million(seed, folder):
     """Simulated in parts, since the designs keep every subject's whole curve."""
     parts = [simulated("linear", 50_000, 6, seed=20 * seed + part)[0] for part in range(20)]
@@ -81,6 +88,13 @@ SIMULATED = {
         for task in ("sensitivity", "shapes", "two_stage")
         for size in (200, 8000)
     },
+    **{
+        f"compare_{name}_{size}": partial(during_visits, size)
+        if name == "history"
+        else partial(simulated, "glm", name, size)
+        for name in ("gaussian", "binary", "survival", "history")
+        for size in (200, 2000, 20_000)
+    },
 }
 REAL = {
     "seven_markers": seven_markers,
@@ -96,6 +110,8 @@ def task(mb, case, data, seed):
     fit = partial(mb.JointModel().fit, data, seed, progressbar=False)
     if case.startswith("sensitivity"):
         return partial(mb.sensitivity_analysis, fit(), progressbar=False)
+    if case.startswith("compare"):
+        return partial(mb.compare, fit(chains=1, draws=200, tune=100))  # Longer chains would not change its time.
     if case.startswith("shapes"):
         return partial(mb.compare_shapes, data, random_seed=seed)
     two_stage = mb.TwoStage("MuC" if data.followup is None else "MeU")
@@ -105,7 +121,9 @@ def task(mb, case, data, seed):
 def warm_up(mb, case, data, seed):
     """On few subjects, but enough for a proposal. Events may be rare."""
     some = np.union1d(np.arange(0, data.n_subjects, max(data.n_subjects // 3000, 1)), np.argsort(data.outcome)[-40:])
-    if case.startswith(("sensitivity", "shapes", "two_stage")):
+    if case.startswith("compare"):
+        task(mb, case, data.take(np.arange(200)), seed)()
+    elif case.startswith(("sensitivity", "shapes", "two_stage")):
         task(mb, case, data.take(some), seed)()
     else:
         mb.JointModel().fit(data.take(some), seed, draws=25, tune=20, progressbar=False)
@@ -121,7 +139,7 @@ def measure(checkout, case, table, reading, seed, warm, limit=0):
     data = mb.read_curves(table, **reading)
     if warm:
         warm_up(mb, case, data, seed)
-    run, start = task(mb, case, data, seed), time.perf_counter()
+    run, start, cpu = task(mb, case, data, seed), time.perf_counter(), time.process_time()
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_REAL, limit)
     try:
@@ -129,9 +147,10 @@ def measure(checkout, case, table, reading, seed, warm, limit=0):
     except KeyboardInterrupt:
         if not 0 < limit <= time.perf_counter() - start:
             raise
-        return {"s": limit, "converged": "stopped"}
+        return {"s": limit, "CPU s": np.nan, "converged": "stopped"}
     signal.setitimer(signal.ITIMER_REAL, 0)
-    row = {"s": time.perf_counter() - start, "converged": getattr(result, "converged", True)}
+    row = {"s": time.perf_counter() - start, "CPU s": time.process_time() - cpu}
+    row |= {"converged": getattr(result, "converged", True)}
     if isinstance(result, mb.JointFit):
         row |= {"method": result.sampler.get("method", "nuts"), "ESS": result.checks.table["ess_bulk"].min()}
     return row
@@ -146,21 +165,25 @@ def compare(case, folder, before, seeds, patience):
             if before:
                 earlier = then.submit(measure, before, *arguments, patience * row["s"]).result()
                 row |= {f"{name} before": earlier[name] for name in ("s", "converged")}
-                row["ratio"] = row["s"] / earlier["s"]
+                row |= {"ratio": row["s"] / earlier["s"], "CPU ratio": row["CPU s"] / earlier["CPU s"]}
             yield row
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", choices=SIMULATED | REAL)
+    parser.add_argument("cases", nargs="*", help=", ".join(SIMULATED | REAL))
     parser.add_argument("--data", type=Path)
     parser.add_argument("--before", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--patience", type=float, default=0)
     given = parser.parse_args()
-    if not given.data and set(given.cases) & set(REAL):
+    every, cases = SIMULATED | REAL, []
+    for asked in given.cases:
+        found = [asked] if asked in every else [name for name in every if name.startswith(asked)]
+        cases += found or parser.error(f"There is no case {asked!r}.")
+    if not given.data and set(cases) & set(REAL):
         parser.error("Cases of real data need --data.")
-    for name in given.cases or SIMULATED | (REAL if given.data else {}):
+    for name in cases or SIMULATED | (REAL if given.data else {}):
         rows = pd.DataFrame(compare(name, given.data, given.before, given.seeds, given.patience))
         peer = f" (CPU s of {PEERS[name]})" if name in PEERS else ""
         print(f"\n{name}{peer}\n{rows.round(2).to_string(index=False)}", flush=True)
