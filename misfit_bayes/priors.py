@@ -34,9 +34,12 @@ _MEANINGS = {
     "residual_scale": "extra sd of eta ~ HalfNormal(residual_scale); 0 for no guard against misfit, in any family",
     "group_sd": "with by, a group's log sd of each score, and of the noise, ~ Normal(the average, group_sd)",
     "cluster_scale": "sd between clusters, of eta and of each score ~ HalfNormal(cluster_scale)",
+    "cluster_slope_sd": "effect of a cluster's mean curve, for k = 1 and 2, ~ Normal(0, cluster_slope_sd); 0 for none",
     "bend_sd": "with nonlinear, coefficient k of a bend ~ Normal(0, bend_sd k^-2)",
     "baseline_sd": "step in the log of the baseline hazard over the sample's ~ Normal(0, baseline_sd)",
 }
+
+_MAY_BE_ZERO = ("beta_detail", "residual_scale", "cluster_slope_sd")
 
 
 class Prior(NamedTuple):
@@ -100,12 +103,13 @@ class Priors(Summarised):
     group_sd: float = 0.4
     cluster_scale: float = 1.0
     bend_sd: float = 1.5
+    cluster_slope_sd: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             signed = name.endswith(("_mean", "_decay"))
             finite = isinstance(value, Real) and np.isfinite(float(value))
-            if not (finite and (signed or value > 0 or (name in ("beta_detail", "residual_scale") and value == 0))):
+            if not (finite and (signed or value > 0 or (name in _MAY_BE_ZERO and value == 0))):
                 raise InputError(
                     f"The prior's {name} must be a {'finite' if signed else 'positive'} number; got {value!r}."
                 )

@@ -31,6 +31,7 @@ from misfit_bayes.standard.settings import Settings
 from misfit_bayes.standard.units import Units
 from misfit_bayes.terms.base import Arrays, OutcomeStart
 
+_OF_ALL_CLUSTERS = ("cluster_shift_scale", "cluster_scale", "cluster_slopes")
 _USUAL_RATE = 2.6  # A matched set's, as `transforms.flat_in_log` is sampled.
 _DEPTH_UNIT = 0.5  # In noise sds. `transforms.Softplus` then makes a half-normal depth nearly a standard normal.
 
@@ -215,7 +216,7 @@ def make_inputs(units: Units, problem: Problem, start: Start, noise: str, values
         point["unequal_noise"] = np.zeros(len(other["span_changes"]))
     if shifts:
         clusters = cluster_inputs(problem, priors, start, given.mean[0], shifts, rough)
-        point |= {name: 0 * fixed[name].sd for name in ("cluster_shift_scale", "cluster_scale") if name in fixed}
+        point |= {name: 0 * fixed[name].sd for name in _OF_ALL_CLUSTERS if name in fixed}
         point["cluster_shifts"], each = np.zeros(shifts.pull.shape), np.zeros(problem.n_clusters)
         point |= {"set_rates": each + _USUAL_RATE} if problem.matched else {"cluster_intercepts": each}
     if noise == "student_t":

@@ -29,7 +29,7 @@ MODEL = Names("family n_components priors n_basis noise prevalence shape noise_s
 PRIORS = Names(
     "mean_scale mean_decay loading_scale decay_mean decay_sd noise_scale noise_df beta_scale beta_decay intercept_sd "
     "covariate_sd shift_sd outcome_scale log_shape_mean log_shape_sd baseline_sd beta_detail noise_chi least_decay "
-    "residual_scale group_sd cluster_scale bend_sd"
+    "residual_scale group_sd cluster_scale bend_sd cluster_slope_sd"
 )
 OUTLINE = Names("discrete shapes")  # In place of the family's name, for a function; with a "probe" of it.
 CHECKS = Names("table divergences n_draws integration_error gave_up")
@@ -49,7 +49,7 @@ FILE_OPTIONS = Names("encoding decimal dayfirst sheet missing")
 DRAWS = Names(
     "loadings mean noise_sd shift beta linear dispersion extra decay beta_scale covariate_slopes covariate_sd "
     "residual_sd group_root group_noise cluster_shift_scale cluster_shifts cluster_scale cluster_intercepts "
-    "bend_coefficients memory"
+    "bend_coefficients memory cluster_slopes"
 )
 
 SCALING = Names("value_scale covariate_centre covariate_scale bend_scale")
@@ -65,6 +65,7 @@ SPLINE_HAZARD = Names("knots")  # After "hazard_".
 # What a file means by lacking a name.
 UNSET_MODEL = {"shape": "smooth", "noise_sd": None, "by": None, "nonlinear": None, "history": None, "window": None}
 UNSET_PRIORS = {"least_decay": -10.0, "residual_scale": 0.0, "group_sd": 0.4, "cluster_scale": 1.0, "bend_sd": 1.5}
+UNSET_PRIORS |= {"cluster_slope_sd": 0.0}
 UNSET_SCHEMA = {
     "transforms": {},
     "wide": False,
@@ -90,4 +91,5 @@ UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.
     *("covariate_slopes", "covariate_sd", "residual_sd", "group_root", "group_noise"),
     *("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts", "bend_coefficients", "memory"),
+    "cluster_slopes",
 )

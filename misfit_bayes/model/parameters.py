@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from misfit_bayes.families.records import Array
 from misfit_bayes.kernel.memory import Parameters as KernelParameters
-from misfit_bayes.model.clusters import ClusterEffects, add_intercepts, add_shifts, set_intercepts
+from misfit_bayes.model.clusters import ClusterEffects, add_intercepts, add_shifts, set_intercepts, through_curves
 from misfit_bayes.model.covariates import CovariateModel
 from misfit_bayes.model.groups import Spread
 from misfit_bayes.model.inputs import DATA_PREFIX, DRAWN, OWN, WEIGHT_STRETCH, Inputs
@@ -156,7 +156,8 @@ class Writer:
         shifts = add_shifts(c, self.data, p.mean, p.shift)
         if not self.inputs.problem.matched:
             beta = p.steps.rows.reshape((p.beta.shape[0], -1, p.mean.size)).mean(axis=1) if p.steps else p.beta
-            return ClusterEffects(shifts, add_intercepts(c, self.data, p.linear, beta))
+            expected = through_curves(shifts, self.add_prior("cluster_slopes"), p.loadings.whole)
+            return ClusterEffects(shifts, add_intercepts(c, self.data, p.linear, beta, expected))
         flat_in_log("set_rates", c.intercepts_information)
         return ClusterEffects(shifts, self._set_intercepts())
 
@@ -212,5 +213,8 @@ class Writer:
             variables |= {"own/group_root": spread.root, "own/group_noise": spread.noise}
         if self.inputs.problem.matched:
             variables |= {"own/cluster_intercepts": self._set_intercepts(), "own/linear": self._linear()}
+        elif "cluster_slopes" in variables:
+            parts = model["cluster_shifts"], model["cluster_slopes"], self._loadings().whole
+            variables["cluster_intercepts"] += through_curves(*parts)
         beta = self._spanned(model["beta_coefficients"])
         return variables | {"loadings": self._loadings().whole, "noise": self._noise(), "beta_coefficients": beta}

@@ -15,7 +15,7 @@ from misfit_bayes.sensitivity.scenario import Context, Finding, Scenario
 _SCALES = (
     *("mean_scale", "decay_sd", "noise_scale", "beta_scale", "intercept_sd"),
     *("covariate_sd", "shift_sd", "outcome_scale", "log_shape_sd", "baseline_sd", "residual_scale"),
-    *("cluster_scale", "bend_sd"),
+    *("cluster_scale", "cluster_slope_sd", "bend_sd"),
 )
 
 

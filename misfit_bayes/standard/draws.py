@@ -25,7 +25,14 @@ FIELDS = {
     "bend_coefficients": "bend_coefficients",
     "memory_position": "memory",
     **{name: name for name in ("cluster_shift_scale", "cluster_shifts", "cluster_scale", "cluster_intercepts")},
+    "cluster_slopes": "cluster_slopes",
 }
+
+
+def slopes_on_shifts(cluster_slopes: Any, loadings: Any) -> Any:
+    """For one draw, in NumPy or PyTensor. A curve's first two functions are a constant and a rise."""
+    by_curve = loadings.reshape((cluster_slopes.size // 2, -1, loadings.shape[1]))
+    return cluster_slopes @ by_curve[:, :2].reshape((-1, loadings.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +60,10 @@ class Draws:
     covariate_sd: np.ndarray
     group_root: np.ndarray  # (group, component, component), and `group_noise` (group, curve); or (0,) without `by`
     group_noise: np.ndarray
-    cluster_shift_scale: np.ndarray  # (component,): the sd of `cluster_shifts`. All four are (0,) without clusters.
+    cluster_shift_scale: np.ndarray  # (component,): the sd of `cluster_shifts`. All five are (0,) without clusters.
     cluster_shifts: np.ndarray  # (cluster * component,)
-    cluster_scale: np.ndarray  # (1,): the sd of `cluster_intercepts`
+    cluster_scale: np.ndarray  # (1,): the sd of `cluster_intercepts`, given the shifts
+    cluster_slopes: np.ndarray  # (curve * 2,): those intercepts' slopes on a cluster's level and rise; or (0,)
     cluster_intercepts: np.ndarray  # (cluster,)
     bend_coefficients: np.ndarray  # (group * effect * function,), as in `numerics.bends`
     memory: np.ndarray  # (beta * curve,): the positions of `numerics.history`; (0,) unless a weight on lag is learnt
@@ -80,6 +88,13 @@ class Draws:
     def noise_by_group(self) -> np.ndarray:
         """(draw, group, curve)."""
         return self.noise_sd[:, None] * (self.group_noise if self.group_noise.size else 1)
+
+    @property
+    def intercept_slopes(self) -> np.ndarray:
+        """Those of the clusters' intercepts on their shifts, (draw, component)."""
+        if not self.cluster_slopes.size:
+            return np.zeros(self.cluster_shift_scale.shape)
+        return np.array(list(map(slopes_on_shifts, self.cluster_slopes, self.loadings)))
 
     @property
     def of_family(self) -> Own:

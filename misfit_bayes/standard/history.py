@@ -53,6 +53,8 @@ def step_rows(beta: Any, shares: Any, mean: Any, data: Arrays) -> tuple[Any, Any
 class HistoryScores(Scores):
     """Its rows are the steps of `terms.history`. Without the outcome, a subject is still known to have entered."""
 
+    _intercept_rows = slice(None)
+
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """Slopes (draw, group, step, score), and constants (draw, group, step)."""

@@ -208,6 +208,7 @@ class Problem(Subjects):
         levels = np.outer(self.outcome_scaling.baseline_level, np.eye(1 + n_covariates)[0])
         n_slopes, n_amounts = (gaps.free.sum(), len(gaps.amounts)) if gaps else (0, 0)
         between = np.full(n_components * bool(self.n_clusters), priors.cluster_scale)
+        n_cluster_slopes = 2 * self.n_curves * bool(self.n_clusters and priors.cluster_slope_sd and not self.matched)
         mean_sd = self.scaling.mean_sd(priors, SplineBasis(self.domain, self.n_basis))
         found = {
             "beta_scale": Prior.of("beta", "half_normal", scales),
@@ -222,6 +223,7 @@ class Problem(Subjects):
             "bend_coefficients": Prior.of("bend", "normal", np.tile(priors.bend_sds, self.n_groups * len(self.bent))),
             "cluster_shift_scale": Prior.of("cluster_curves", "half_normal", between),
             "cluster_scale": Prior.of("cluster_sd", "half_normal", between[: int(not self.matched)]),
+            "cluster_slopes": Prior.of("cluster_sd", "normal", np.full(n_cluster_slopes, priors.cluster_slope_sd)),
         }
         if history := self.history:
             scales = np.tile(priors.history_scales(history.kinds), self.n_betas * self.n_curves)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -44,6 +44,8 @@ class Scores:
     problem: Problem
     draws: Draws
     noise_df: float | None
+
+    _intercept_rows: ClassVar[slice] = slice(0, 1)  # Those of the `_rows` that a cluster's intercept is added to.
 
     @property
     def is_exact(self) -> bool:
@@ -194,12 +196,33 @@ class Scores:
         more[:, :, 0] = further
         return np.concatenate([root, more], axis=3)
 
+    def _new_intercepts(self, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
+        """What a new cluster adds to eta, given a subject's visits: its mean (draw, subject), and its root (draw,
+        subject, any), whose last entry is for a normal of its own.
+
+        Scores z, with the prior precision P, say that their cluster's shift, of covariance S, is about S P (z - prior).
+        """
+        d, prior, problem = self.draws, self._prior, self.problem
+        assert prior.precision is not None
+        covariance = d.intercept_slopes * d.cluster_shift_scale**2
+        slopes = np.einsum("sgjk,sk->sgj", prior.precision, covariance)[:, prior.stratum]
+        variance = d.cluster_scale**2 + np.einsum("snj,sj->sn", d.intercept_slopes[:, None] - slopes, covariance)
+        mean = ((d.intercept_slopes[:, None] * self._shifts) - slopes * prior.mean).sum(axis=2)
+        if problem.gaps:
+            slopes = np.concatenate([slopes, -slopes @ d.shift[:, problem.gaps.columns].mT], axis=2)
+        root = np.concatenate([np.einsum("snj,snjk->snk", slopes, given.root), np.sqrt(variance)[..., None]], axis=2)
+        is_new = problem.cluster < 0
+        return is_new * (mean + (slopes * given.mean).sum(axis=2)), is_new[:, None] * root
+
     def predictor_samples(self, given: Conditional, normals: Callable[[int], np.ndarray]) -> np.ndarray:
         """(draw, sample, subject, predictor), without any residual. `normals` gives (draw, sample, dimension)."""
-        root = self._root(given, self.draws.cluster_scale[:, None] * (self.problem.cluster < 0)[:, None])
+        mean, root = self._rows(given.mean), self._root(given, 0 * self.draws.cluster_scale[:, None])
+        if self.draws.cluster_scale.size and (self.problem.cluster < 0).any():
+            for part, added in zip((mean, root), self._new_intercepts(given), strict=True):
+                part[:, :, self._intercept_rows] += added[:, :, None]
         if root.shape[2] == 1:
             root = np.linalg.norm(root, axis=3, keepdims=True)
-        rows = self._rows(given.mean)[:, None] + np.einsum("snqj,srj->srnq", root, normals(root.shape[3]))
+        rows = mean[:, None] + np.einsum("snqj,srj->srnq", root, normals(root.shape[3]))
         return bent(rows, self._bends()[:, None]) if self.problem.bent else rows
 
     def draw_predictor(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:

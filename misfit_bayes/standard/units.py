@@ -231,9 +231,10 @@ class Units:
         share = {"cluster_curve_share": (("curve",), between / (between + within.sum(axis=2)))}
         if self.data.schema.matched:
             return dict(share)
+        sds = np.hstack([draws.cluster_scale, draws.intercept_slopes * draws.cluster_shift_scale])
         return {
             **share,
-            "cluster_sd": ((), draws.cluster_scale[:, 0] * self.slope),
+            "cluster_sd": ((), np.linalg.norm(sds, axis=1) * self.slope),
             "cluster_effect": (("cluster",), draws.cluster_intercepts * self.slope),
         }
 
