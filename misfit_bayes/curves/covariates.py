@@ -12,6 +12,7 @@ from scipy import special
 
 from misfit_bayes.curves.gaussian import Conditional, CurveModel, estimate
 from misfit_bayes.curves.trends import standardised
+from misfit_bayes.data.bins import skewed_with_blanks
 from misfit_bayes.data.covariates import Variable, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.categorical import category_probabilities
@@ -21,6 +22,7 @@ from misfit_bayes.parallel import stream
 
 N_COMPLETIONS = 32  # Of a new subject's blanks.
 _BURN_IN, _SWEEPS, _PRIOR_SD = 10, 2, 2.5
+_DONORS = 6  # From which a blank in a skewed number takes its value.
 _FAINTEST = 0.01  # The least share of a predicted curve's variance that a component needs to be a predictor.
 
 
@@ -82,6 +84,13 @@ class _Regression:
         return self.variable.options[below.sum(axis=1)]
 
 
+def _matches(of_donors: np.ndarray, wanted: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Predictive mean matching: for each of these uniform numbers, one of the donors whose prediction is nearest."""
+    order, count = np.argsort(of_donors[:, 0], kind="stable"), min(_DONORS, len(of_donors))
+    first = np.clip(np.searchsorted(of_donors[order, 0], wanted[:, 0]) - count // 2, 0, len(order) - count)
+    return order[first + (count * levels).astype(int)]
+
+
 @dataclass(frozen=True, eq=False)
 class CovariateImputer:
     """For the `fitted` data, and for new subjects like them. With a formula, it imputes the formula's variables."""
@@ -124,6 +133,10 @@ class CovariateImputer:
     def _own_scores(self) -> np.ndarray:
         return self._scores(self.data)
 
+    @cached_property
+    def _skewed(self) -> set[str]:
+        return {each.name for each in skewed_with_blanks(self.data)}
+
     def _design(self, covariates: np.ndarray, used: np.ndarray, rest: np.ndarray) -> np.ndarray:
         centre, sd = self.data.covariate_centre[used], np.nanstd(self.data.covariates[:, used], axis=0)
         return np.column_stack([np.ones(len(rest)), (covariates[:, used] - centre) / np.where(sd > 0, sd, 1), rest])
@@ -138,8 +151,14 @@ class CovariateImputer:
         design = self._design(covariates, np.setdiff1d(np.arange(covariates.shape[1]), variable.columns), terms)
         donors = ~unknown & who if (~unknown & who).sum() > 3 * design.shape[1] else ~unknown
         rows = rows[np.argsort(np.abs(self._own_scores[rows, 0]), kind="stable")]  # So that labels make no difference.
-        fit = _Regression.of(variable, design[donors], covariates[donors]).drawn(rng)
-        covariates[np.ix_(rows, variable.columns)] = fit.values(design[rows], rng.random(len(rows)))
+        fit = _Regression.of(variable, design[donors], covariates[donors])
+        drawn, levels = fit.drawn(rng), rng.random(len(rows))
+        if variable.name in self._skewed:
+            predicted = design[donors] @ fit.coefficients, design[rows] @ drawn.coefficients
+            values = covariates[np.ix_(donors, variable.columns)][_matches(*predicted, levels)]
+        else:
+            values = drawn.values(design[rows], levels)
+        covariates[np.ix_(rows, variable.columns)] = values
 
     def _blanks(self, n: int, seed: int) -> np.ndarray:
         """The blanks of the fitted covariates, (imputation, blank), by chained equations."""

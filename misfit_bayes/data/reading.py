@@ -21,7 +21,7 @@ from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.limits import censoring_notes
 from misfit_bayes.data.novelty import novelty_cautions
 from misfit_bayes.data.screening import screen
-from misfit_bayes.data.subject_screening import mild_skew, screen_subjects
+from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.data.table import FileOptions, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError, check_choice, warn
@@ -255,7 +255,7 @@ def read_curves(
     ]
     for caution in cautions:
         warn(caution)
-    notes = *coded.notes, *censoring_notes(data), *checks.tallies(data), *mild_skew(coded), *cautions
+    notes = *coded.notes, *censoring_notes(data), *checks.tallies(data), *cautions
     noted = replace(coded, notes=notes)
     vars(noted)["designs"] = data.designs  # So that no fit need find them again.
     return noted

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from misfit_bayes.data.bins import skewed_bins, skewed_with_blanks
 from misfit_bayes.data.checks import code_cautions
-from misfit_bayes.data.covariates import columns_of, is_amount, variables
+from misfit_bayes.data.covariates import variables
 from misfit_bayes.data.curves import Curves
-from misfit_bayes.data.screening import tail_ratio
 from misfit_bayes.data.table import figure, from_to, listing
 from misfit_bayes.errors import MAX_LEVELS
 
 _FEWEST_VALUES, _FEWEST_IN_LEVEL = 30, 10
-_MILD_SKEW, _STRONG_SKEW = 2.5, 6.0  # Tail ratios.
-_FEW_BLANKS, _MANY_BLANKS = 0.05, 0.15
 _SHORT_CODES = (-9, -8, -7, -1, 0, 8, 9, 77, 88, 97, 98, 99, 888, 998)
 _GROUP_NAME = re.compile(
     r"((study|trial|recruit\w*) ?)?(school|class(room)?|teacher|site|cent(er|re)|clinic|hospital|practice|ward|surgeon"
@@ -98,20 +96,12 @@ def _clustered_events(data: Curves) -> Iterator[str]:
         )
 
 
-def _skewed_with_blanks(data: Curves, strong: bool) -> Iterator[str]:
-    for each in variables(data) if data.lacks_covariates else []:
-        if not is_amount(data, each):
-            continue
-        values = data.covariates[:, columns_of(data, each)[0]]
-        known, share = values[~np.isnan(values)], np.isnan(values).mean()
-        if share < _FEW_BLANKS or len(known) < _FEWEST_VALUES:
-            continue
-        ratio = max(tail_ratio(known), tail_ratio(-known))
-        if ratio > _MILD_SKEW and strong == (ratio > _STRONG_SKEW and share > _MANY_BLANKS):
-            yield (
-                f"{each.name!r} is skewed, but its {share:.0%} of blanks are imputed as if it were normal, which can "
-                "bias the effects. Transform it before reading, as by its log, or cut it into categories."
-            )
+def _too_many_skewed(data: Curves) -> Iterator[str]:
+    if left := [each.name for each in skewed_with_blanks(data) if each.name not in skewed_bins(data)]:
+        yield (
+            f"Too many skewed covariates are blank together to allow for the skew of {listing(left)}. Such blanks are "
+            "imputed as normal, which can bias the effects. Transform those, as by log in a formula."
+        )
 
 
 def _blank_by_design(data: Curves) -> Iterator[str]:
@@ -148,16 +138,11 @@ def _blank_by_outcome(data: Curves) -> Iterator[str]:
                 )
 
 
-def mild_skew(data: Curves) -> list[str]:
-    """Notes on what is too slight for a warning."""
-    return list(_skewed_with_blanks(data, strong=False))
-
-
 def screen_subjects(shaped: Curves) -> list[str]:
     """Warnings, each with its cure."""
     data = shaped.plain
     columns = {data.schema.outcome: data.outcome} | dict(zip(data.covariate_names, data.covariates.T, strict=True))
     odd = [found for name, values in columns.items() for found in _odd_values(data, name, values)]
-    blanks = [*_skewed_with_blanks(shaped, strong=True), *_blank_by_design(data), *_blank_by_outcome(data)]
+    blanks = [*_too_many_skewed(shaped), *_blank_by_design(data), *_blank_by_outcome(data)]
     codes = [found for name in data.covariate_names for found in _group_codes(name, columns[name])]
     return [*odd, *codes, *blanks, *_clustered_events(data)]

@@ -52,7 +52,7 @@ DRAWS = Names(
     "bend_coefficients memory cluster_slopes"
 )
 
-SCALING = Names("value_scale covariate_centre covariate_scale bend_scale")
+SCALING = Names("value_scale covariate_centre covariate_scale bend_scale covariate_bins")
 OUTCOME_SCALING = Names(
     "baseline_level exposure_scale eta_centre eta_scale", outcome_centre="centre", outcome_scale="scale"
 )
@@ -86,7 +86,7 @@ UNSET_SCHEMA = {
     "unsure_censoring": False,
 }
 UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None, "unmerged": None}
-UNSET_SCALING = {"bend_scale": None}
+UNSET_SCALING = {"bend_scale": None, "covariate_bins": ()}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.
     *("covariate_slopes", "covariate_sd", "residual_sd", "group_root", "group_noise"),

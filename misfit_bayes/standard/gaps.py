@@ -3,7 +3,7 @@
 The covariates that anyone lacks are regressed in turn on the complete ones and on those before them: first those with
 levels, by multinomial logits, and then amounts, with normal errors. A missing amount is then one more normal score. A
 subject who lacks levels is a mixture over "cases", one for each combination of them. So is one who lacks an amount
-that a formula turns into several columns, or multiplies: that is modelled by its bins, and imputed as a bin's median.
+that is skewed, or that a formula turns into several columns or multiplies: its levels are those of `data.bins`.
 """
 
 from dataclasses import dataclass
@@ -12,18 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from misfit_bayes.data.bins import medians, most_cases
 from misfit_bayes.data.covariates import Variable, columns_of, encoded, is_amount, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
 from misfit_bayes.kernel.blocks import Conditional
 from misfit_bayes.standard.scaling import Scaling
-
-# Shares below the edges of 16 bins. Equal shares would make the tails' bins wide, and leave confounding within them.
-_EDGES = special.ndtr(2 * special.ndtri(np.arange(1, 16) / 16))
-_MOST_CASES, _MOST_CASES_EACH = 20_000, 20  # The limit in all is the larger of these, with the second per subject.
 
 
 class CovariateDraws(NamedTuple):
@@ -64,10 +60,7 @@ class Levelled(NamedTuple):
     def of(cls, data: Curves, variable: Variable, sources: np.ndarray) -> "Levelled":
         values = sources[:, variable.columns[0]]
         if not len(variable.options):
-            bins = np.searchsorted(np.nanquantile(values, _EDGES), values)
-            medians = pd.Series(values).groupby(bins).median().dropna().to_numpy()
-            # The logits' reference is a middle bin. A rare one would add its error to all of them.
-            variable = variable._replace(options=np.roll(medians, len(medians) // 2)[:, None])
+            variable = variable._replace(options=medians(values)[:, None])
         return cls(variable, np.where(np.isnan(values), -1, variable.level_of(sources)), columns_of(data, variable))
 
     @property
@@ -78,7 +71,7 @@ class Levelled(NamedTuple):
 def _cases(with_levels: list[Levelled], sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each case's subject, its sources, and whether it has each level past the first."""
     choices = [np.where(each.level < 0, each.n_levels, 1.0) for each in with_levels]
-    if (total := np.prod(choices, axis=0).sum()) > max(_MOST_CASES, _MOST_CASES_EACH * len(sources)):
+    if (total := np.prod(choices, axis=0).sum()) > most_cases(len(sources)):
         raise InputError(
             f"The blanks in {listing([each.variable.name for each in with_levels])} can be filled in {total:,.0f} "
             "ways, too many to sum over. Merge levels, or leave out the covariate or the subjects with the most blanks."
@@ -116,10 +109,15 @@ class Gaps:
     def of(cls, data: Curves, order: np.ndarray, scaling: Scaling) -> "Gaps":
         """For the subjects in this order."""
         sources, with_levels, amounts = data.plain.covariates[order], [], []
+        bins = dict(scaling.covariate_bins)
         for each in variables(data):
             if not np.isnan(sources[:, each.columns[0]]).any():
                 continue
-            if not is_amount(data, each):
+            if each.name in bins:
+                with_levels.append(
+                    Levelled.of(data, each._replace(options=np.array(bins[each.name])[:, None]), sources)
+                )
+            elif not is_amount(data, each):
                 with_levels.append(Levelled.of(data, each, sources))
             else:
                 amounts.append((columns_of(data, each)[0], each.columns[0]))

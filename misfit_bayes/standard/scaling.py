@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from misfit_bayes.curves.trends import Trends, at_visits
+from misfit_bayes.data.bins import skewed_bins
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.records import OutcomeScaling
 from misfit_bayes.families.response import Response
@@ -23,7 +24,7 @@ class Scaling:
     The values' centre is their trend, and `value_scale` their spread about it, so no prior depends on the mean curve.
     `noise_shapes` give the log of each curve's noise sd over its root mean square. `waves` are the times of each
     curve that has the model of `standard.waves`, and empty for any other. `bend_scale` is the standardised sd of each
-    quantity that an effect bends in, as the start finds it.
+    quantity that an effect bends in, as the start finds it. `covariate_bins` are the items of `skewed_bins`.
     """
 
     trends: Trends
@@ -34,6 +35,7 @@ class Scaling:
     outcome: OutcomeScaling
     waves: tuple[np.ndarray, ...]
     bend_scale: np.ndarray | None = None
+    covariate_bins: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @classmethod
     def of(cls, data: Curves, response: Response, settings: Settings, like: "Scaling | None" = None) -> "Scaling":
@@ -61,6 +63,7 @@ class Scaling:
             np.nanstd(data.covariates, axis=0),
             response.family.scaling(data, response.y),
             wave_times(data, settings.own_components(data)),
+            covariate_bins=tuple(skewed_bins(data).items()),
         )
 
     def standard_covariates(self, encoded: np.ndarray) -> np.ndarray:

@@ -118,7 +118,6 @@ def test_a_batch_of_gross_values_is_not_called_skew(table, every, factor):
         (lambda normal, male: np.r_[[-9] * 15, 50 + 10 * normal[15:]], "'w=-9'"),
         (lambda normal, male: np.r_[[9] * 5, normal[5:] > 0], "'w=9'"),
         (lambda normal, male: np.where(male, np.nan, normal), r"blank for all 75 .* 'sex' is 'm'"),
-        (lambda normal, male: np.where(np.arange(150) % 3, np.exp(1.5 * normal), np.nan), "'w' is skewed"),
     ],
 )
 def test_trouble_in_a_covariate_is_named(table, column, message):
@@ -127,6 +126,13 @@ def test_trouble_in_a_covariate_is_named(table, column, message):
     people["w"] = column(np.random.default_rng(1).normal(size=150), male)
     with pytest.warns(mb.MisfitWarning, match=message):
         mb.read_curves(table, covariates=["sex", "w"], subjects=people)
+
+
+def test_skewed_covariates_beyond_the_limit_on_cases_are_named(table):
+    people = pd.DataFrame(np.random.default_rng(1).lognormal(size=(150, 4)), columns=list("abcd"))
+    people = people.mask(people.index.to_series() < 40, axis=0).assign(subject=1 + np.arange(150))
+    with pytest.warns(mb.MisfitWarning, match="allow for the skew of 'd'"):
+        mb.read_curves(table, covariates=list("abcd"), subjects=people)
 
 
 def test_blanks_do_not_hide_a_repeated_covariate(table):

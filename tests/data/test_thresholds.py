@@ -1,7 +1,6 @@
 """Data on the far side of a threshold from those that the other tests give it."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import misfit_bayes as mb
@@ -40,10 +39,3 @@ def test_a_few_visits_are_too_few_to_show_a_floor(base):
 def test_two_common_levels_a_letter_apart_are_no_slip(base):
     table = base.assign(town=np.where(base["subject"] % 2, "Bern", "Berne"))
     assert len(mb.read_curves(table, covariates=["town"]).schema.levels["town"]) == 2
-
-
-def test_skew_does_not_matter_where_hardly_any_value_is_imputed():
-    table = mb.simulation.glm("gaussian", 200, random_seed=1).to_frame()
-    w = pd.Series(np.exp(np.random.default_rng(0).normal(size=201))).mask(np.arange(201) == 7)
-    notes = mb.read_curves(table.assign(w=table["subject"].map(w)), covariates=["w"]).notes
-    assert not any("skewed" in note for note in notes)

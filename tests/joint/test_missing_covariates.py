@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
 
 import misfit_bayes as mb
 from misfit_bayes.inference.target import Target
 from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.simulation.cohorts import with_blanks
+from misfit_bayes.simulation.structure import Trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
 
@@ -130,3 +132,18 @@ def test_a_logged_curve_is_predicted_on_the_users_scale(fitted):
     band = fit.predict_curves(table, time=table["time"], prob=0.9999).squeeze()
     assert (band["lower"] > 0).all()
     assert np.abs(np.log(band["estimate"].to_numpy() / table["value"])).max() < 2
+
+
+@pytest.mark.filterwarnings("ignore::misfit_bayes.MisfitWarning")
+def test_a_skewed_covariate_keeps_its_effect_and_its_range(tmp_path):
+    """Cases lack it more often. Imputed as normal, its effect comes out half as large again."""
+    trial, n = Trial(np.random.default_rng(1), "binary"), 700
+    w, x = trial.rng.lognormal(-0.7, 1.1, n), trial.curves(n)
+    y = trial.outcome(x.mean(axis=1) + w - 1.5)
+    table = trial.table(x, y, 4, 0.3, w=np.where(trial.rng.random(n) < np.where(y, 0.55, 0.1), np.nan, w))
+    wanted = sm.Logit(y, np.c_[np.ones(n), x.mean(axis=1), w]).fit(disp=0).params[-1]
+    data = mb.read_curves(table, covariates=["w"])
+    mb.JointModel(n_components=2).fit(data, 1, chains=1, draws=150, progressbar=False).save(tmp_path / "fit.nc")
+    for result in (fit := mb.load(tmp_path / "fit.nc"), mb.TwoStage(n_imputations=20).fit(data, 1)):
+        assert np.log(result.summary()["estimate"].iloc[-1]) == pytest.approx(wanted, rel=0.22)
+    assert fit.impute(3, 1).covariates.min() > 0
