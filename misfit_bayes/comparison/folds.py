@@ -12,6 +12,7 @@ from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError, check_count, warn
 from misfit_bayes.families.response import Response
+from misfit_bayes.numerics.rounding import between
 from misfit_bayes.parallel import stream
 
 _MOST_HORIZONS = 20
@@ -89,7 +90,7 @@ def check_horizons(data: Curves, y: np.ndarray, fold: np.ndarray, horizon: Any) 
         return [float(np.median(time[fold >= 0]))]
     horizons = list(dict.fromkeys(pd.to_numeric(np.ravel(horizon), errors="coerce").astype(float).tolist()))
     first, last = time[y == 1].min(), min(time[(fold >= 0) & (fold != k)].max() for k in range(fold.max() + 1))
-    if not 1 <= len(horizons) <= _MOST_HORIZONS or not all(first <= each <= last for each in horizons):
+    if not 1 <= len(horizons) <= _MOST_HORIZONS or not between(horizons, first, last).all():
         raise InputError(
             f"Give 1 to {_MOST_HORIZONS} horizons from the first event after the landmark, at {first:g}, to {last:g}, "
             "where some fold's follow-up ends, on the clock of the visits."

@@ -7,6 +7,7 @@ import numpy as np
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.errors import InputError
+from misfit_bayes.numerics.rounding import at_most
 from misfit_bayes.shapes import flat_numbers
 
 _MOST = 20
@@ -16,8 +17,9 @@ def at_risk(data: Curves, landmark: float | None) -> np.ndarray:
     """Who was under observation at the landmark, and had been seen. Without one, everyone."""
     if landmark is None or data.followup is None:
         return np.ones(data.n_subjects, dtype=bool)
-    seen = np.bincount(data.visit_subject, data.time <= landmark, data.n_subjects) > 0
-    return seen & (data.followup_start + data.entries <= landmark) & (data.followup_start + data.followup > landmark)
+    seen, entered, ended = data.up_to(landmark).visit_counts.any(axis=1), data.entries, data.followup
+    since = landmark - data.followup_start
+    return seen & at_most(entered, since, landmark) & ~at_most(ended, since, landmark)
 
 
 def from_landmark(data: Curves, landmark: float | None) -> Curves:
@@ -25,7 +27,7 @@ def from_landmark(data: Curves, landmark: float | None) -> Curves:
     if landmark is None or data.followup is None:
         return data
     later = replace(data, followup=data.followup_start + data.followup - landmark, landmark=landmark, entry=None)
-    return later.keep_visits(data.time <= landmark).take(np.flatnonzero(at_risk(data, landmark)))
+    return later.up_to(landmark).take(np.flatnonzero(at_risk(data, landmark)))
 
 
 def check_landmarks(data: Curves, landmark: Any) -> list[float] | list[None]:

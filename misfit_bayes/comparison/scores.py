@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.families.response import Response
+from misfit_bayes.numerics.rounding import onto
 
 
 class Score(NamedTuple):
@@ -24,7 +25,8 @@ def censoring_weights(data: Curves, horizon: float) -> tuple[np.ndarray, np.ndar
     At a tied time events leave before censorings, so the weighted event rate is Kaplan-Meier's or Aalen-Johansen's.
     """
     assert data.followup is not None
-    time, limit = data.followup, horizon - (data.landmark or 0.0)
+    limit = horizon - (data.landmark or 0.0)
+    time = onto(data.followup, limit, horizon)
     times, at, leaving = np.unique(time, return_inverse=True, return_counts=True)
     later, censored = len(time) - np.cumsum(leaving), np.bincount(at, data.outcome == 0)
     staying = np.cumprod(later[:-1] / (later + censored)[:-1])

@@ -13,6 +13,7 @@ from misfit_bayes.joint.beta import ProjectedBeta
 from misfit_bayes.joint.dynamic import DynamicPredictor
 from misfit_bayes.joint.history_checks import Scored
 from misfit_bayes.numerics.history import lag_weights
+from misfit_bayes.numerics.rounding import between
 from misfit_bayes.numerics.samples import spaced
 from misfit_bayes.parallel import Seed, resolve_seed
 from misfit_bayes.pooling.history import HistoryImputations
@@ -45,7 +46,7 @@ class HistoryFit[Model: Settings](DynamicPredictor[Model]):
             return super().coefficient(time, prob, band)
         window = self.history.window * np.ptp(self.data.domain)
         lag = np.linspace(0, 1, GRID_SIZE) ** 2 * window if time is None else flat_numbers(time)
-        if not lag.size or not np.all((lag >= 0) & (lag <= window * (1 + 1e-9))):
+        if not lag.size or not between(lag, 0, window).all():
             raise InputError(f"Give lags from 0 to the window, {window:g}.")
         weights = lag_weights(self.draws.memory, lag / window).reshape(*self.beta_draws.shape[:4], -1) / window
         by_lag = ProjectedBeta(
