@@ -78,7 +78,8 @@ def test_clusters_agree_with_a_mixed_model(trial, count):
     site = np.arange(600) % count
     x = trial.curves(600) + 0.6 * trial.curves(count)[site]
     table, subjects = seen_well(trial, x, trial.outcome(x.mean(axis=1) + trial.rng.normal(size=count)[site]), site=site)
-    wanted = smf.mixedlm("y ~ level", subjects, groups="site").fit()
+    subjects["of_site"] = subjects.groupby("site")["level"].transform("mean")
+    wanted = smf.mixedlm("y ~ level + of_site", subjects, groups="site").fit()
     agrees(fit_level(table, {"cluster": "site"}).effects().iloc[0], wanted.params["level"], wanted.bse["level"])
 
 
@@ -152,6 +153,39 @@ def test_all_terms_together_match_plain_importance_sampling(fitted, label):
     np.testing.assert_allclose(drawn.var(axis=0), variance, rtol=0.2)
 
 
+def test_what_sets_small_sites_apart_is_no_effect_of_the_curves(trial):
+    site, of_site = np.arange(450) // 3, trial.rng.normal(size=150)
+    x = trial.curves(450) + 0.8 * of_site[site, None]
+    table = trial.table(x, x.mean(axis=1) + 1.5 * of_site[site] + 0.5 * trial.rng.normal(size=450), 5, 0.4, site=site)
+    fit = mb.JointModel().fit(mb.read_curves(table, cluster="site", domain=(0, 1)), 1, **SHORT)
+    for result in (fit, mb.pool(fit.impute(10, 1))):
+        assert result.effects()["estimate"][0] == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("label", [3, 18], ids=["complete", "blank under a spline"])
+def test_a_new_clusters_eta_matches_plain_importance_sampling(fitted, label):
+    fit, rng, n = fitted("all terms")[1], np.random.default_rng(0), 400_000
+    d = replace(fit.draws[[7]], cluster_slopes=np.array([[1.5, -1]]))
+    d = replace(d, cluster_shift_scale=0 * d.cluster_shift_scale + 0.8, bend_coefficients=0 * d.bend_coefficients)
+    problem = replace(fit.problem, cluster=0 * fit.problem.cluster - 1)
+    i = problem.rank[label - 1]
+    case, group, mine = problem.gaps.first[i], problem.group[i], problem.subject == i
+    w, fitted_shifts = problem.gaps.filled[case], d.cluster_shifts.reshape(5, -1)
+    shift = 0.8 * rng.normal(size=(n, fitted_shifts.shape[1])) - fitted_shifts.mean(axis=0)
+    z = w @ d.shift[0] + shift + rng.normal(size=shift.shape) @ np.linalg.inv(d.group_root[0, group]).T
+    noise = d.noise_sd[0, 0] * d.group_noise[0, group, 0]
+    at_visits = (d.mean[0] + z @ d.loadings[0].T) @ problem.basis[mine].T
+    weights = stats.norm.pdf(problem.value[mine], at_visits, noise).prod(axis=1)
+    intercept = (shift @ d.loadings[0, :2].T) @ [1.5, -1] + d.cluster_scale[0] * rng.normal(size=n)
+    eta = d.linear[0, 0] @ np.r_[1, w] + z @ d.slopes[0, group] + intercept - d.cluster_intercepts.mean()
+    scores = fit.scores(d, problem)
+    given = scores.given_visits(rng).at(problem.gaps.first[None])
+    found = scores.predictor_samples(given, lambda size: rng.normal(size=(1, 20_000, size)))[0, :, i, 0]
+    mean = np.average(eta, weights=weights)
+    assert found.mean() == pytest.approx(mean, abs=0.03)
+    assert found.var() == pytest.approx(np.average((eta - mean) ** 2, weights=weights), rel=0.05)
+
+
 def test_a_new_cluster_is_predicted_less_surely(trial):
     site = np.arange(400) % 10
     x = trial.curves(400)
@@ -199,7 +233,7 @@ def test_the_test_of_association_holds_its_size_with_sites(trial):
         ({"cluster": "arm"}, {}, "too few for clusters"),
         ({"cluster": "blank"}, {}, "is blank for 4 subjects"),
         ({"cluster": "age"}, {}, "No two subjects share"),
-        ({"cluster": "ward", "matched": "pair"}, {}, "takes no cluster"),
+        ({"cluster": "ward", "matched": "pair"}, {}, "Leave cluster out"),
         ({"matched": "pair"}, {}, "cases and controls"),
         ({"matched": "ward", "outcome": "arm"}, {}, "must have one case"),
         ({"matched": "pair", "outcome": "arm", "covariates": ["half"]}, {}, "same within each set"),
