@@ -16,6 +16,7 @@ from misfit_bayes.comparison.side_by_side import same_regression
 from misfit_bayes.data.clusters import cluster_index
 from misfit_bayes.data.covariates import for_subset
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.followup import check_risks
 from misfit_bayes.data.table import listing
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import InputError
@@ -146,6 +147,7 @@ def plan_scoring(
     data: Curves, response: Response, folds: Folds, landmark: Any, horizon: Any, seed: int
 ) -> tuple[np.ndarray, pd.Index, _Plan]:
     """As `plan_folds`, with the horizons of each landmark."""
+    check_risks(data.schema)
     fold, labels, _ = plan_folds(data, response, folds, None, seed)
     scored = {each: at_risk(data, each) for each in check_landmarks(data, landmark)}
     if horizon is not None and (late := [each for each in scored if each and each >= flat_numbers(horizon).min()]):

@@ -131,7 +131,8 @@ def _coding_notes(schema: Schema, levels: tuple[str, ...] | None) -> list[str]:
     elif levels and len(levels) == 2:
         notes.append(f"In {schema.outcome!r}, the event is {levels[1]!r}, as against {levels[0]!r}.")
     if schema.followup and len(schema.no_event) > 1:
-        notes.append(f"For the hazard, {listing(schema.no_event)} all count as censoring.")
+        ask = " For risks, say in the competing option which rule the event out, if any." * schema.unsure_censoring
+        notes.append(f"For the hazard, {listing(schema.no_event)} all count as censoring.{ask}")
     return notes
 
 

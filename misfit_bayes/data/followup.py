@@ -3,7 +3,7 @@
 import numpy as np
 
 from misfit_bayes.data.curves import Curves, Schema
-from misfit_bayes.data.table import figure, from_to
+from misfit_bayes.data.table import figure, from_to, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
@@ -106,3 +106,13 @@ def clock_cautions(
             "weeks do, convert one."
         ]
     return []
+
+
+def check_risks(schema: Schema) -> None:
+    """If a competing event counts as censoring, the hazard is the same, but a risk is too high."""
+    if schema.unsure_censoring:
+        raise InputError(
+            f"A risk depends on whether any of {listing(schema.no_event, 10)} in {schema.outcome!r} rules the event "
+            f"out. Read the data again with those that do, as in competing=[{schema.no_event[-1]!r}]; or with "
+            "competing=[] (--competing none) if each only ends follow-up."
+        )

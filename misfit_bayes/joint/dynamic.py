@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.followup import check_risks
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import counted, format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
@@ -54,6 +55,7 @@ class DynamicPredictor[Model: Settings](JointFit[Model]):
 
     def _at_landmark(self, new_visits: Any, subjects: Any, landmark: Landmark) -> tuple[Curves, np.ndarray]:
         """New subjects without their later visits, and each one's landmark."""
+        check_risks(self.data.schema)
         if isinstance(landmark, bool) or not isinstance(landmark, str | Real):
             raise InputError(f"landmark must be one time, a column of times, or {LAST_VISIT!r}; got {landmark!r}.")
         if not isinstance(landmark, str):

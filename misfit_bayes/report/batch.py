@@ -78,7 +78,8 @@ class Analysis:
         folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
         folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
         folder.write("periods.png", png(mb.plot_periods(fit, self.periods), 150))
-        folder.write("risk_groups.png", png(mb.plot_risk_groups(fit), 150))
+        if not fit.data.schema.unsure_censoring:
+            folder.write("risk_groups.png", png(mb.plot_risk_groups(fit), 150))
 
     def _write_history(self, comparison: Comparison, folder: ResultsFolder) -> None:
         fit = comparison.fit
@@ -87,7 +88,8 @@ class Analysis:
         if fit.beta_draws.any():
             folder.write("comparison.png", png(mb.plot_comparison(comparison), 150))
             folder.write("coefficient.png", png(mb.plot_coefficient(fit), 150))
-        folder.write("risk.png", png(plot_example_risks(fit), 150))
+        if not fit.data.schema.unsure_censoring:
+            folder.write("risk.png", png(plot_example_risks(fit), 150))
 
     def _refit(self, fit: JointFit, folder: ResultsFolder, executor: Any, cores: int | None) -> dict[str, Any]:
         """The steps that fit again, by their names in `write_report`."""

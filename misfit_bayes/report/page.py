@@ -50,7 +50,7 @@ def figure(axes: Any, caption: str) -> dict[str, Any]:
 
 
 def _of_periods(fit: JointFit, periods: ArrayLike | None) -> list[Any]:
-    ranks_subjects = fit.beta_draws.any() and fit.response.family.can_compute
+    ranks_subjects = fit.beta_draws.any() and fit.response.family.can_compute and not fit.data.schema.unsure_censoring
     return [
         *([figure(effect_plots.plot_dose_response(fit), "The effect of each value.")] if fit.bends else []),
         figure(effect_plots.plot_periods(fit, periods), "The effect of each period."),
@@ -73,11 +73,12 @@ def plot_example_risks(fit: JointFit) -> Any:
 
 def _of_history(fit: JointFit) -> list[Any]:
     assert fit.response.history
-    learnt = fit.response.history.is_learnt
-    return [
-        *([figure(effect_plots.plot_coefficient(fit), "The weight of each lag.")] if learnt else []),
-        figure(plot_example_risks(fit), "The risk at each visit, of a few subjects with many visits."),
-    ]
+    figures = []
+    if fit.response.history.is_learnt:
+        figures.append(figure(effect_plots.plot_coefficient(fit), "The weight of each lag."))
+    if not fit.data.schema.unsure_censoring:
+        figures.append(figure(plot_example_risks(fit), "The risk at each visit, of a few subjects with many visits."))
+    return figures
 
 
 def _results(fit: JointFit, comparison: Comparison | None) -> list[Any]:

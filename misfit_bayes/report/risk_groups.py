@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from misfit_bayes.comparison.scores import censoring_weights
+from misfit_bayes.data.followup import check_risks
 from misfit_bayes.display import format_number
 from misfit_bayes.errors import InputError, check_probability, check_type
 from misfit_bayes.joint.fit import JointFit
@@ -140,6 +141,7 @@ def plot_risk_groups(
     if not fit.beta_draws.any():
         raise InputError("The curves were taken to have no effect, so they rank no one. Fit another shape.")
     fit.response.family.check_computable()
+    check_risks(fit.data.schema)
     data, response, time = fit.data, fit.response, fine_times(fit)
     panels = effect_panels(fit, ax, curve=curve, category=category, group=group)
     curves, parts, weights = _expected(fit)

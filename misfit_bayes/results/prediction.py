@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from misfit_bayes.curves.covariates import N_COMPLETIONS, CovariateImputer
 from misfit_bayes.data.covariates import with_sources
 from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.followup import check_risks
 from misfit_bayes.data.history import OWN_LANDMARK
 from misfit_bayes.data.reading import read_new
 from misfit_bayes.display import format_number
@@ -119,6 +120,7 @@ class Predictor(CoefficientEstimate):
 
     def _over_time(self, new: Curves, grid: np.ndarray, prob: float, cause: int | None) -> np.ndarray:
         """(subject, time, 3): the cumulative incidence of a cause, or with None the chance of no event."""
+        check_risks(self.data.schema)
         followup, position = np.unique(grid - (self.data.landmark or 0.0), return_inverse=True)
         if cause is not None and not self.data.schema.competing:
             return 1 - self._over_time(new, grid, prob, None)[..., [0, 2, 1]]

@@ -152,3 +152,27 @@ def test_no_false_mode_lies_far_out(name):
     target, rng = target_of(name), np.random.default_rng(0)
     points = target.start + np.geomspace(2, 20, 2000)[:, None] * rng.normal(size=(2000, len(target.start)))
     assert np.nanmax([target(point)[0] for point in points]) < target(target.start)[0]
+
+
+@pytest.mark.usefixtures("brief_refits")
+@pytest.mark.parametrize("landmark", [None, 0.3])
+def test_a_risk_asks_whether_a_third_status_competes(landmark, tmp_path):
+    table, reading = cohort(np.random.default_rng(1), size=120, rival="one")
+    unsure, sure = (
+        mb.JointModel().fit(mb.read_curves(table, **reading | {"competing": each}, landmark=landmark), 1)
+        for each in (None, [])
+    )
+    pd.testing.assert_frame_equal(unsure.summary(), sure.summary())
+    unsure.save(tmp_path / "fit.nc")
+    for step in (mb.load(tmp_path / "fit.nc").predict, unsure.predict_survival, mb.cross_validate):
+        with pytest.raises(mb.InputError, match=r"competing=\['2'\].*competing=\[\]"):
+            step(unsure.data)
+    assert sure.predict(sure.data.take([0]), horizon=0.9)["estimate"].between(0, 1).all()
+
+
+@pytest.mark.usefixtures("brief_refits")
+def test_the_baseline_counts_a_subject_with_a_blank_level_once():
+    table, reading = cohort(np.random.default_rng(1), size=150)
+    ward = (table["subject"] % 4).map("w{}".format).mask(table["subject"] < 75)
+    data = mb.read_curves(table.assign(ward=ward), **reading | {"covariates": ["ward"]})
+    assert np.isfinite(mb.JointModel().fit(data, 1).effects()["estimate"]).all()
