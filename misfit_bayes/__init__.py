@@ -5,6 +5,6 @@ Names load on first use, so that importing the package is quick. `__init__.pyi` 
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
