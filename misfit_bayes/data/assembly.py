@@ -174,8 +174,8 @@ def _followed(
         if subjects.entry is None and not clocks and risk_sets.enter_when_first_seen(subjects, start, bool(domain)):
             subjects, name = subjects._replace(entry=subjects.first_seen), FIRST_VISIT
             notes.append(
-                "Each subject is at risk from their first visit, since no one had an event before it. If they were at "
-                "risk earlier, give that time in the entry option."
+                "Each subject is at risk from their first visit, since the table has too few events before it. If it "
+                "holds everyone who was at risk from an earlier time, give that in the entry option."
             )
         stays = risk_sets.within_domain(subjects, domain or (start, np.inf), notes)
         seen = time[stays[subject] & ~(time > followup[subject])]

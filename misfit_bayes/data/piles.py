@@ -11,7 +11,7 @@ _LEAST_GAP = 0.2  # Of the pile's value.
 _TALLER, _WIDER = 3, 5  # Than any other value's count; than the usual step between the values beside a pile.
 
 
-def _piles(counts: np.ndarray) -> np.ndarray:
+def piles_of(counts: np.ndarray) -> np.ndarray:
     """The positions of the few distinct values that are far commoner than all the others."""
     tallest = np.argsort(-counts)
     most = _MOST_PILES if len(counts) >= _FEWEST_VALUES / 2 else 1
@@ -44,7 +44,7 @@ def pile_cautions(data: Curves, curve: int) -> list[str]:
     distinct, counts = np.unique(values[sides == 0], return_counts=True)
     if counts.sum() < _FEWEST_VALUES:
         return []
-    for at in _piles(counts):
+    for at in piles_of(counts):
         pile, start = f"{distinct[at]:.8g}", f"{counts[at] / counts.sum():.0%} of the values of {name!r} are"
         if 0 < at < len(counts) - 1:
             found.append(

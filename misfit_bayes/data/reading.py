@@ -136,7 +136,7 @@ def read_curves(
         The column of matched sets, each with one case and its controls. The analysis is then a conditional logit.
     entry
         For survival: the column with the time from which each subject was at risk, such as the age at enrolment, or
-        "first_visit", or one time for all. By default, time before a first visit counts only if some had events in it.
+        "first_visit", or one time for all. By default, time before a first visit counts if it has its events too.
 
     Examples
     --------

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from misfit_bayes.data import cells
 from misfit_bayes.data.exclusions import left_out
@@ -12,6 +11,7 @@ from misfit_bayes.data.table import figure, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
+_ENOUGH = 0.75  # Of the events that are expected before first visits.
 _ASK_ENTRY = (
     "Say from when they were at risk, in the entry option: 'first_visit' if they had to be seen to be in the table; a "
     "time, such as 0, if the table holds everyone who was at risk from then; or a column."
@@ -55,8 +55,8 @@ def at_landmark(subjects: Subjects, landmark: float, notes: list[str]) -> np.nda
 def enter_when_first_seen(subjects: Subjects, start: float, start_is_given: bool) -> bool:
     """Without an entry or a landmark: whether subjects are at risk from their first visits, or all from the `start`.
 
-    If everyone was seen while followed, the time before a first visit can hold no event, and must not count. If some
-    were not, the table may hold the whole cohort, and then has about as many events before first visits as after.
+    The first is always sound, but wastes the time before a first visit. That time can count only if the table has the
+    events in it too, about as many as the hazard leads one to expect; or if it is too short to hold any.
     """
     y, followup, first_seen = subjects.y, subjects.followup, subjects.first_seen
     if not start_is_given and (count := np.count_nonzero((y > 0) & (followup < start))):
@@ -65,18 +65,11 @@ def enter_when_first_seen(subjects: Subjects, start: float, start_is_given: bool
         )
     followed = (followup > start) & ~np.isnan(y)
     y, followup, first_seen = y[followed], followup[followed], first_seen[followed]
-    if not (unseen := ~(first_seen <= followup)).any():
-        return bool((first_seen > start).any())
     times, seen_from = followup[y > 0], np.sort(np.fmin(first_seen, followup))
     at_risk = len(followup) - np.searchsorted(np.sort(followup), times)
-    not_yet_seen = len(followup) - np.searchsorted(seen_from, times, "right") + unseen[y > 0]
-    expected, found = (not_yet_seen / at_risk).sum(), np.count_nonzero(unseen & (y > 0))
-    if special.pdtr(found, expected / 2) < 0.05:
-        raise InputError(
-            f"Subjects were first seen at different times. If all were at risk from {figure(start)}, about "
-            f"{expected:.0f} would have had an event before their first visit, but {found:,} did. {_ASK_ENTRY}"
-        )
-    return False
+    not_yet_seen = len(followup) - np.searchsorted(seen_from, times)
+    expected, found = (not_yet_seen / at_risk).sum(), np.count_nonzero((y > 0) & ~(first_seen < followup))
+    return bool(expected >= 1 and found < _ENOUGH * expected)
 
 
 def within_domain(subjects: Subjects, domain: tuple[float, float], notes: list[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ from misfit_bayes.data.bursts import burst_cautions
 from misfit_bayes.data.checks import exact_values, gaps, twin_curves
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.limits import censoring_cautions
-from misfit_bayes.data.piles import pile_cautions
+from misfit_bayes.data.piles import pile_cautions, piles_of
 from misfit_bayes.data.table import figure, from_to
 from misfit_bayes.display import counted
 
@@ -111,17 +111,18 @@ def repeats(data: Curves, curve: int) -> list[str]:
         return []
     if len(distinct) < 5:
         return [f"{name!r} has only {len(distinct)} different values, and the model takes it to be continuous."]
-    if piles := pile_cautions(data, curve):
-        return piles
-    carried = np.mean(np.diff(values)[later] == 0)
+    piles = pile_cautions(data, curve)
+    later &= ~np.isin(values[1:], distinct[piles_of(np.unique(values, return_counts=True)[1])])
+    carried = np.mean(np.diff(values)[later] == 0) if later.any() else 0.0
     # Rounding alone makes steps of one unit about as common as steps of none.
     steps = np.abs(np.diff(np.searchsorted(distinct, values)))[later]
     if later.sum() >= 30 and carried > max(_CARRIED_SHARE, 1.5 * np.mean(steps == 1)):
         return [
+            *piles,
             f"{carried:.0%} of the values of {name!r} equal the subject's previous one, as when values are carried "
-            "forward or rows doubled. They make the noise look too small. Keep only the rows at which it was measured."
+            "forward or rows doubled. They make the noise look too small. Keep only the rows at which it was measured.",
         ]
-    return []
+    return piles
 
 
 def _emptiness(data: Curves, curve: int) -> list[str]:

@@ -70,13 +70,13 @@ def whole_cohort(size=600):
 
 
 @pytest.mark.filterwarnings("ignore:.*match nothing")
-def test_time_before_a_first_visit_counts_in_a_whole_cohort_and_is_asked_about_in_a_part():
+def test_time_before_a_first_visit_counts_in_a_whole_cohort_but_not_in_a_part():
     visits, people = whole_cohort()
     options = {"entry": None, "domain": (0, 10)}
     assert read(visits, subjects=people, **options).entry is None
     seen = people["subject"].isin(visits["subject"])
-    with pytest.raises(mb.InputError, match="before their first visit, but 5 did"):
-        read(visits, subjects=pd.concat([people[seen], people[~seen & (people["outcome"] == 1)].head(5)]), **options)
+    part = pd.concat([people[seen], people[~seen & (people["outcome"] == 1)].head(5)])
+    assert (5, "subject", "had no visit") in read(visits, subjects=part, **options).exclusions
     assert read(visits, subjects=people, entry="first_visit").n_subjects == seen.sum()
 
 
