@@ -41,7 +41,7 @@ def write_model(inputs: Inputs, shown: bool = True) -> pm.Model:
         coords["group"] = np.array(response.group_names)
     if response.history:
         coords["history"] = np.array(response.history.kinds)
-    with pytensor.config.change_flags(floatX="float64"), pm.Model(model=None, coords=coords) as model:
+    with pm.Model(model=None, coords=coords) as model:
         for name, array in data_variables(inputs).items():
             model.register_data_var(pytensor.shared(array, name=name))  # pm.Data would narrow the integers.
         writer = Writer(model, inputs)
