@@ -122,16 +122,17 @@ def _sums(
 def _clustered_sums(
     clusters: Clusters, residuals: np.ndarray, null: np.ndarray, tested: np.ndarray, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`_sums` within the clusters, plus those between them. The larger the clusters, the less the second counts."""
+    """`_sums` within the clusters, plus those among the subjects who are alone in theirs.
+
+    Differences between clusters are no evidence: whatever sets a site apart may show in both curves and outcome.
+    """
     size, parts = np.linalg.norm(null, axis=0), []
     if (shared := clusters.sizes[clusters.index] > 1).any():
         own, covariates, columns = (clusters.within(each)[shared] for each in (residuals, null, tested))
         span = np.column_stack([_span(covariates, size), np.zeros(len(own))])
         parts.append(_sums(own, span, columns, expected[shared], 1 / clusters.sizes[clusters.index][shared]))
-    seen = clusters.sizes > 0
-    if (span := _span(clusters.mean(null)[seen], size)).shape[1] < seen.sum() - 1:
-        alike = np.tile(np.eye(tested.shape[1]), (len(span), 1, 1))
-        parts.append(_sums(clusters.total(residuals)[seen], span, clusters.mean(tested)[seen], alike))
+    if (~shared).any() and (span := _span(null[~shared], size)).shape[1] < len(span) - 1:
+        parts.append(_sums(residuals[~shared], span, tested[~shared], expected[~shared]))
     return tuple(map(sum, zip(*parts, strict=True)))  # type: ignore[return-value]
 
 

@@ -4,7 +4,7 @@ Pooling fits hundreds of these, so each is a bare Newton iteration. The tests ho
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -130,6 +130,13 @@ class Outcome:
     def robust_covariance(self, basis: np.ndarray, found: Maximum, covariance: np.ndarray) -> np.ndarray:
         """The covariance where the design holds predictions of the curves, not draws."""
         return covariance
+
+    def fit_within(self, design: np.ndarray, n_of_curves: int, sandwich: bool = False, rows: Any = True) -> Regression:
+        """`fit`, but that the last columns, of the curves, compare only subjects of the same cluster, if there are any.
+
+        `rows` picks one for each subject, where each has several.
+        """
+        return self.fit(design, sandwich)
 
     def fit(self, design: np.ndarray, sandwich: bool = False) -> Regression:
         """Maximum likelihood. Under separation the estimate is where 25 Newton steps end, as in R."""

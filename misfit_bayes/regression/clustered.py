@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -99,3 +100,26 @@ class Clustered(Outcome):
         df = max(self._n_seen - between.sum() - (not self.has_intercept), 1)
         widths = np.where(between, special.stdtrit(df, 0.975) / special.ndtri(0.975), 1)
         return found._replace(covariance=found.covariance * np.outer(widths, widths))
+
+    def fit_within(self, design: np.ndarray, n_of_curves: int, sandwich: bool = False, rows: Any = True) -> Regression:
+        """The clusters' means of those columns enter too, and then count among the clusters' effects.
+
+        A cluster of one has no such mean. Too few clusters can't show its effect, and are seldom so small as to
+        need it.
+        """
+        n_columns, picked = design.shape[1], np.broadcast_to(rows, len(design))
+        members = Clusters(self.clusters.index[picked], self.clusters.count)
+        if not n_of_curves or np.count_nonzero(shared := members.sizes > 1) < 3 * (n_of_curves + 1):
+            return self.fit(design)
+        means = members.mean(design[picked, n_columns - n_of_curves :])
+        means = (means - means[shared].mean(axis=0)) * shared[:, None]
+        found = self.fit(np.hstack([design, means[self.clusters.index]]))
+        assert found.effects
+        of_means = means @ found.coefficients[0, n_columns:]
+        mean, error, variance = found.effects
+        return found._replace(
+            coefficients=found.coefficients[:, :n_columns],
+            covariance=found.covariance[:n_columns, :n_columns],
+            separated=found.separated[:n_columns],
+            effects=Effects(mean + of_means, error, variance + of_means[shared].var()),
+        )

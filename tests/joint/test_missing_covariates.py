@@ -146,4 +146,4 @@ def test_a_skewed_covariate_keeps_its_effect_and_its_range(tmp_path):
     mb.JointModel(n_components=2).fit(data, 1, chains=1, draws=150, progressbar=False).save(tmp_path / "fit.nc")
     for result in (fit := mb.load(tmp_path / "fit.nc"), mb.TwoStage(n_imputations=20).fit(data, 1)):
         assert np.log(result.summary()["estimate"].iloc[-1]) == pytest.approx(wanted, rel=0.22)
-    assert fit.impute(3, 1).covariates.min() > 0
+    assert fit.impute(3, 1).completed(0).covariates.min() > 0

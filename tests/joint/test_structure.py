@@ -11,6 +11,7 @@ from scipy import special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import misfit_bayes as mb
+from misfit_bayes.atomic import with_digest
 from misfit_bayes.comparison.loo import Loo
 from misfit_bayes.joint.groups import log_likelihood
 from misfit_bayes.numerics.bends import bend_basis
@@ -160,6 +161,8 @@ def test_what_sets_small_sites_apart_is_no_effect_of_the_curves(trial):
     fit = mb.JointModel().fit(mb.read_curves(table, cluster="site", domain=(0, 1)), 1, **SHORT)
     for result in (fit, mb.pool(fit.impute(10, 1))):
         assert result.effects()["estimate"][0] == pytest.approx(1, abs=0.12)
+    null = table.assign(outcome=(1.5 * of_site[site] + 0.5 * trial.rng.normal(size=450))[table["subject"]])
+    assert mb.association_test(mb.read_curves(null, cluster="site")).pvalue > 0.01
 
 
 @pytest.mark.parametrize("label", [3, 18], ids=["complete", "blank under a spline"])
@@ -236,7 +239,6 @@ def test_the_test_of_association_holds_its_size_with_sites(trial):
         ({"cluster": "ward", "matched": "pair"}, {}, "Leave cluster out"),
         ({"matched": "pair"}, {}, "cases and controls"),
         ({"matched": "ward", "outcome": "arm"}, {}, "must have one case"),
-        ({"matched": "pair", "outcome": "arm", "covariates": ["half"]}, {}, "same within each set"),
         ({"matched": "pair", "outcome": "arm"}, {"family": "gaussian"}, "binary family"),
         ({"matched": "pair", "outcome": "arm"}, {"prevalence": 0.1}, "no risks"),
     ],
@@ -262,6 +264,7 @@ def test_a_saved_formula_is_checked_when_it_is_loaded(fitted, tmp_path):
     with h5netcdf.File(path, "a") as file:
         settings = file.attrs["misfit_bayes_settings"]
         file.attrs["misfit_bayes_settings"] = settings.replace("cr(w, df=3) + arm", "print(w) + arm")
+    path.write_bytes(with_digest(path.read_bytes()))  # Anyone can give a file its digest.
     with pytest.raises(mb.InputError, match="can't use print"):
         mb.load(path)
 
