@@ -143,7 +143,7 @@ def test_a_fit_loaded_without_it_does_all_that_needs_no_likelihood(fit, saved, t
     loaded = mb.load(saved)
     assert repr(loaded) == repr(fit)
     assert loaded.predict_curves(fit.data, time=0.5).equals(fit.predict_curves(fit.data, time=0.5))
-    assert mb.write_report(loaded, tmp_path / "report.html").read_text().count("<img") == 9
+    assert mb.write_report(loaded, tmp_path / "report.html").read_text().count("<img") == 8
     with pytest.warns(mb.MisfitWarning, match="family=function"):
         assert "sigma" in loaded.to_arviz()["posterior"]
     for step in (loaded.impute, lambda: loaded.predict(fit.data), loaded.add_groups):
