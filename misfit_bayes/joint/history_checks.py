@@ -31,6 +31,11 @@ def _standard(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return centred / np.sqrt(np.einsum("qnpk,qnp->k", centred**2, weight) / weight.sum() + 1e-300)
 
 
+def _t(scores: np.ndarray) -> np.ndarray:
+    """From (cause, subject, column)."""
+    return scores.sum(axis=1) / np.sqrt((scores**2).sum(axis=1) + 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Scored:
     """Each subject's scores, (cause, subject, column). Those of `trend` and `bend` are for each of `names`.
@@ -91,16 +96,16 @@ class Scored:
         fitted, trend, bend, *by_level = map(np.asarray, sums)
         return cls(fit, [*names, *fit.data.covariate_names], fitted, trend, bend, by_level)
 
-    def _z(self, scores: np.ndarray, *further: np.ndarray) -> np.ndarray:
-        """(cause, column), as if the `further` scores' terms had been fitted too.
-
-        The variance has about as many degrees of freedom as the cause has events.
-        """
+    def _beyond(self, scores: np.ndarray, further: Terms) -> np.ndarray:
+        """What is left of the scores, as if the `further` scores' terms had been fitted too."""
         fitted = np.concatenate([self.fitted, *further], axis=2)
-        own = scores - fitted @ (np.linalg.pinv(fitted, rtol=1e-8) @ scores)
-        t = own.sum(axis=1) / np.sqrt((own**2).sum(axis=1) + 1e-300)
+        return scores - fitted @ (np.linalg.pinv(fitted, rtol=1e-8) @ scores)
+
+    def _z(self, scores: np.ndarray, *further: np.ndarray) -> np.ndarray:
+        """(cause, column). The variance has about as many degrees of freedom as the cause has events."""
+        t = _t(self._beyond(scores, [*further]))
         events = (self.fit.problem.y[:, None] == 1 + np.arange(len(t))).sum(axis=0)
-        tail = special.stdtr(np.maximum(events - fitted.shape[2], 1)[:, None], -np.abs(t))
+        tail = special.stdtr(np.maximum(events - self.fitted.shape[2], 1)[:, None], -np.abs(t))
         return -np.sign(t) * special.ndtri(tail)
 
     def _pvalues(self, scores: np.ndarray, further: Terms) -> list[float]:
@@ -114,7 +119,10 @@ class Scored:
         tested, others = np.split(scores, [-len(names)], axis=2)
 
         def test(further: Terms) -> list[float]:
-            return self._pvalues(tested, [others, *further])
+            """In a small level a few subjects make up the variance, so it has only so many degrees of freedom."""
+            own = self._beyond(tested, [others, *further])
+            df = np.maximum((own**2).sum(axis=1) ** 2 / ((own**4).sum(axis=1) + 1e-300), 1)
+            return (2 * special.stdtr(df, -np.abs(_t(own)))).ravel().tolist()
 
         worst = names[int(np.argmin(test([]))) % len(names)]
         return Row.of(factor.assumption, test, factor.advice(worst), lambda: [scores])
