@@ -21,6 +21,7 @@ from misfit_bayes.standard.history import shares_of
 from misfit_bayes.terms.history import Record, exposures
 
 _DRAWS = 24
+_BASELINE = 3  # Powers of time, which stand for the baseline hazard and lead the fitted scores.
 
 
 def _standard(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -79,7 +80,7 @@ class Scored:
                 _standard(columns, weight),
                 (columns - columns.mean(axis=(0, 1, 2))) / columns.std(axis=(0, 1, 2)),
             )
-            parts = np.broadcast_to(time ** np.arange(3), (*weight.shape, 3)), columns, columns * time
+            parts = np.broadcast_to(time ** np.arange(_BASELINE), (*weight.shape, _BASELINE)), columns, columns * time
             baseline, linear, trend, bend = (
                 np.einsum("qnp,qnpk->qnk", event - weight, each)
                 for each in (*parts, _standard(np.hypot(1, raw), weight))
@@ -117,12 +118,17 @@ class Scored:
 
     def _sameness(self, factor: Factor, scores: np.ndarray, names: list[str]) -> Row:
         tested, others = np.split(scores, [-len(names)], axis=2)
+        # Each column is scaled to the information of its term among all subjects. A variance below that is chance.
+        expected = np.tile(
+            (self.fitted[..., _BASELINE:][..., : len(names)] ** 2).sum(axis=1), factor.members.shape[1] - 1
+        )
+        shrinkage = np.sqrt(np.minimum((tested**2).sum(axis=1) / expected, 1))
 
         def test(further: Terms) -> list[float]:
             """In a small level a few subjects make up the variance, so it has only so many degrees of freedom."""
             own = self._beyond(tested, [others, *further])
             df = np.maximum((own**2).sum(axis=1) ** 2 / ((own**4).sum(axis=1) + 1e-300), 1)
-            return (2 * special.stdtr(df, -np.abs(_t(own)))).ravel().tolist()
+            return (2 * special.stdtr(df, -np.abs(_t(own)) * shrinkage)).ravel().tolist()
 
         worst = names[int(np.argmin(test([]))) % len(names)]
         return Row.of(factor.assumption, test, factor.advice(worst), lambda: [scores])
