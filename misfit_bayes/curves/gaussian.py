@@ -1,6 +1,6 @@
 """The imputation model: Gaussian curves whose mean is linear in what is known of the subject."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def estimate(data: Curves, design: np.ndarray, rank: int = 6, trends: Trends | N
     return CurveFit(data, design, rank, trends).model
 
 
-def average(models: list[CurveModel]) -> CurveModel:
+def average(models: Sequence[CurveModel]) -> CurveModel:
     effects, covariance, noise_sd = (np.mean([getattr(each, name) for each in models], axis=0) for name in _PARAMETERS)
     return replace(models[0], effects=effects, covariance=covariance, noise_sd=noise_sd)
 
