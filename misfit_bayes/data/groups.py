@@ -10,7 +10,7 @@ from misfit_bayes.data.table import listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError
 
-_MOST, _FEWEST_SUBJECTS = 12, 10
+MOST_GROUPS, FEWEST_IN_GROUP = 12, 10
 
 
 def check_by(by: object) -> str | None:
@@ -29,10 +29,10 @@ class Groups:
     @classmethod
     def of(cls, data: Curves, by: str) -> "Groups":
         variable = variable_named(data, by, "by")
-        if not 2 <= len(variable.options) <= _MOST:
+        if not 2 <= len(variable.options) <= MOST_GROUPS:
             raise InputError(
-                f"by needs a covariate with 2 to {_MOST} levels. If the numbers in {variable.name!r} are codes, name "
-                "it in the categorical option; otherwise cut it into a few groups. For many sites, use cluster."
+                f"by needs a covariate with 2 to {MOST_GROUPS} levels. If the numbers in {variable.name!r} are codes, "
+                "name it in the categorical option; otherwise cut it into a few groups. For many sites, use cluster."
             )
         if (blank := np.isnan(data.plain.covariates[:, variable.columns[0]])).any():
             raise InputError(
@@ -43,7 +43,7 @@ class Groups:
         groups = cls(variable._replace(options=np.array(list(levels.values()))), tuple(levels))
         usable = ~np.isnan(data.outcome) & data.visit_counts.any(axis=1)
         for name, count in zip(levels, np.bincount(groups.index(data), usable).astype(int), strict=True):
-            if count < _FEWEST_SUBJECTS:
+            if count < FEWEST_IN_GROUP:
                 raise InputError(
                     f"The group {name!r} of {variable.name!r} has {counted(count, 'subject')} with visits and an "
                     "outcome, too few for an effect of its own. Merge it with another."

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.covariates import as_term, variables
+from misfit_bayes.data.groups import FEWEST_IN_GROUP, MOST_GROUPS
 from misfit_bayes.joint.posterior import Posterior
 
 LEVEL = 0.05
-_MOST_LEVELS, _FEWEST_SUBJECTS = 12, 10  # As `by` allows.
 
 type Terms = list[np.ndarray]
 
@@ -58,15 +58,15 @@ def factors(fit: Posterior) -> Iterator[Factor]:
     data, by = fit.data, fit.response.groups and fit.response.groups.variable.name
     usable = ~np.isnan(data.outcome) & data.visit_counts.any(axis=1)
     for each in variables(data):
-        if each.name == by or not 2 <= len(each.options) <= _MOST_LEVELS:
+        if each.name == by or not 2 <= len(each.options) <= MOST_GROUPS:
             continue
         blank = np.isnan(data.plain.covariates[:, each.columns[:1]])
         members = np.eye(len(each.options))[each.level_of(data.plain.covariates)] * ~blank
-        if (large := usable @ members >= _FEWEST_SUBJECTS).sum() < 2:
+        if (large := usable @ members >= FEWEST_IN_GROUP).sum() < 2:
             continue
         first = [
             *["Give its blanks a level of their own."] * bool(blank.any()),
-            *[f"Merge its levels of under {_FEWEST_SUBJECTS} subjects."] * bool(blank.any() or not large.all()),
+            *[f"Merge its levels of under {FEWEST_IN_GROUP} subjects."] * bool(blank.any() or not large.all()),
         ]
         option = f"by= a covariate that crosses it with {by}" if by else f"by={each.name!r}"
         cure = " ".join([*first, f"Fit again with {option}{one_at_a_time(fit)}."])
