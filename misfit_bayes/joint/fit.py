@@ -9,7 +9,6 @@ import xarray as xr
 from scipy import special
 
 from misfit_bayes.association import association_test
-from misfit_bayes.atomic import check_ending
 from misfit_bayes.data.bends import Bends
 from misfit_bayes.display import Block
 from misfit_bayes.errors import MAX_IMPUTATIONS, InputError, check_count, check_probability, warn
@@ -305,7 +304,6 @@ class JointFit[Model: Settings](NewSubjects[Model], DrawnBeta, Predictor):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the subjects' data and the settings to one netCDF file, atomically. See `load`."""
-        check_ending(path, "netCDF", ".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
         save(self, path)
 
     def parameters(self, prob: float = 0.95) -> pd.DataFrame:

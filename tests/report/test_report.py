@@ -76,7 +76,7 @@ def test_exported_labels_stay_text(tmp_path):
 
 @pytest.mark.parametrize("ending", ["docx", "pdf", "XLSX", "tsv", "rds", "csv.gz"])
 def test_no_file_is_written_under_the_name_of_another_format(fit, tmp_path, ending):
-    writers = {"CSV": partial(mb.write_table, fit.summary()), "HTML": partial(mb.write_report, fit), "netCDF": fit.save}
+    writers = {"CSV": partial(mb.write_table, fit.summary()), "HTML": partial(mb.write_report, fit)}
     for name, write in writers.items():
         with pytest.raises(mb.InputError, match=f"written as {name}"):
             write(tmp_path / f"result.{ending}")
