@@ -35,7 +35,7 @@ def time_grid(data: Curves, time: ArrayLike | None = None) -> np.ndarray:
             f"{outside} of the times lie outside the domain [{start:g}, {stop:g}]. "
             "Ask for times inside it, or read the data with a wider domain= and fit again."
         )
-    return np.clip(grid, start, stop)
+    return grid
 
 
 def with_curves(array: xr.DataArray, data: Curves) -> xr.DataArray:

@@ -87,7 +87,7 @@ class Predictor(CoefficientEstimate):
                 f"Give 1 to {MAX_GRID:,} times from the landmark, {start:g}, to the end of follow-up, {stop:g}, "
                 "on the clock of the visits."
             )
-        return np.clip(grid, start, stop)
+        return np.maximum(grid, start)
 
     def _free(self, name: str) -> str:
         """For a level of an index, beside the user's names for the subject and the time."""
