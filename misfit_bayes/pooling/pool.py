@@ -157,8 +157,8 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     df = float(max(outcome.sample_size - design.shape[1], 1))
     rubin = predictive = _pool_fits(fits, df, regressors.names)
     if imputations.model_errors and imputations.response.family.takes_followup:
-        factors = attenuations(outcome, regressors, completed, design, fit)
-        rubin = _pool_fits(fits := [unattenuated(each, factors) for each in fits], df, regressors.names)
+        attenuation = attenuations(outcome, regressors, completed, design, fit)
+        rubin = _pool_fits(fits := [unattenuated(each, attenuation) for each in fits], df, regressors.names)
     beta = _pool_beta(fits, [common] * len(fits), regressors.scores, rubin.df_complete)
     if imputations.own_components:
         beta = _pool_beta(own_fits, projections, regressors.scores, rubin.df_complete).about(beta.estimate)

@@ -26,10 +26,9 @@ def _projected(beta: np.ndarray) -> np.ndarray:
 def _judged(result: Pooled, truth: np.ndarray) -> dict[str, float]:
     """The first curve's effects, in the first group."""
     effects, found = result.effects().iloc[:2], {"converged": float(not result.separated)}
-    for name, row, own, covered in zip(
-        ("level", "rise"), effects.itertuples(), truth, covers(effects, truth), strict=True
-    ):
-        found |= {f"{name} covered": covered, f"{name} bias": row.estimate - own, f"{name} standard error": row.sd}
+    columns = covers(effects, truth), effects["estimate"].to_numpy() - truth, effects["sd"].to_numpy()
+    for name, covered, bias, sd in zip(("level", "rise"), *columns, strict=True):
+        found |= {f"{name} covered": covered, f"{name} bias": bias, f"{name} standard error": sd}
     return found
 
 
