@@ -23,16 +23,18 @@ from misfit_bayes.two_stage.models import Grouped, Models, fit_models
 from misfit_bayes.two_stage.parameters import ImputationParameters
 from misfit_bayes.two_stage.suitability import components_given_outcome
 
-_SETS = 5  # With blank covariates or censored values, the model is fitted to this many completed data sets.
-_REFILLS = 3  # Censored values are first filled in blind to the design. Each of these rounds mends most of that.
+_SETS = 5  # With blank covariates, the model is fitted to this many completed data sets.
+_BURN_IN, _CENSORED_SETS = 5, 25  # Of the chain that draws censored values, whose sets follow each other closely.
 
 
-def _copies(data: Curves, filled: Curves, models: Models, design: np.ndarray, rng: np.random.Generator) -> list[Curves]:
-    """With draws for the censored values, from a chain that starts at `filled`."""
+def _copies(
+    data: Curves, filled: Curves, models_for: Callable[[Curves], Models], design: np.ndarray, rng: np.random.Generator
+) -> list[Curves]:
+    """Data augmentation, from `filled`: in turn, a model for the completed data, and the censored values under it."""
     chain = [filled]
-    for _ in range(_REFILLS + _SETS):
-        chain.append(redrawn(data, chain[-1], models, design, rng))
-    return chain[-_SETS:]
+    for _ in range(_BURN_IN + _CENSORED_SETS):
+        chain.append(redrawn(data, chain[-1], models_for(chain[-1]), design, rng))
+    return chain[-_CENSORED_SETS:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class FirstStage:
                 blind = model.without(design(0)[design.known], 1)
         models, rows = Models.of(response, model), design(0)[design.known]
         data = design.data.take(np.flatnonzero(design.known))
-        copies = _copies(data, data, models, rows, stream(0)) if data.sides.any() else [data]
+        copies = _copies(data, data, lambda _: models, rows, stream(0)) if data.sides.any() else [data]
         return cls(response, design, models, Models.of(response, blind), known.marginal, copies)
 
     @classmethod
@@ -103,10 +105,12 @@ class FirstStage:
         rows, rng = design(0)[known], stream(seed, 3)
         copies = [filled] * (min(n_imputations, _SETS) if design.data.lacks_covariates else 1)
         if data.sides.any():
-            for _ in range(_REFILLS):
-                models = fit_models(filled, response, rows, rank, trends, 0, rng)[0]
-                filled = redrawn(data, filled, models, rows, rng)
-            copies = _copies(data, filled, models, rows, rng)
+
+            def models_for(copy: Curves) -> Models:
+                estimate, drawn = fit_models(copy, response, rows, rank, trends, min(n_bootstrapped, 1), rng)
+                return drawn[0] if drawn else estimate
+
+            copies = _copies(data, filled, models_for, rows, rng)
         each = ceil(n_bootstrapped / len(copies))
         tasks = [
             (copy, response, design(m % n_imputations)[known], rank, trends, each, stream(seed, 1, m))

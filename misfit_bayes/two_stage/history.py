@@ -64,7 +64,7 @@ class _Calibration:
         data, response, period = self.first.completed(0), self.first.response, self.regression.episodes.period
         fit, (n_causes, _, size), group = self.regression.fit(data, terms), terms.shape, response.group_of(data)
         slopes = fit.coefficients[:, data.covariates.shape[1] :].reshape(n_causes, -1, size)
-        by_period = np.zeros((2, n_causes, data.n_subjects * len(self.past)))
+        by_period: np.ndarray = np.zeros((2, n_causes, data.n_subjects * len(self.past)))
         by_period[0][:, period] = self.regression.expected_events(data, terms, fit)
         by_period[1][:, period] = (slopes[:, group[self.regression.episodes.subject]] * terms).sum(axis=2)
         by_period = by_period.reshape(2, n_causes, data.n_subjects, -1).swapaxes(1, 2)
