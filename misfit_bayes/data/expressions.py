@@ -49,6 +49,8 @@ class Reference(NamedTuple):
 
 def _numbers(values: Any) -> np.ndarray:
     if isinstance(values, pd.Series):
+        if set(values.cat.categories.str.casefold()) <= {"true", "false"}:
+            return (values.astype(str).str.casefold() == "true").to_numpy(float)
         raise InputError(
             f"{values.name!r} holds levels, {listing(values.cat.categories)}, so it can't be computed with. Compare it "
             f"with one of them, as in I({values.name} == {values.cat.categories[0]!r})."
@@ -99,6 +101,11 @@ def _comparison(function: np.ufunc) -> Callable[..., np.ndarray]:
     return compare
 
 
+def _is_in(x: Any, options: Any) -> np.ndarray:
+    each = options if isinstance(options, list | tuple) else [options]
+    return np.max([_comparison(np.equal)(x, option) for option in each], axis=0)
+
+
 def _log(x: Any, /, base: Any = np.e) -> np.ndarray:
     return np.log(_numbers(x)) / np.log(_numbers(base))
 
@@ -132,7 +139,7 @@ def _spline(basis: Any, x: Any, df: Any, knots: Any, least_df: int, **options: A
     values = _numbers(x)
     if options["_state"] or len(np.unique(values[np.isfinite(values)])) >= (df or 2):
         with suppress(ValueError, TypeError, IndexError):
-            return basis(values, df=df, knots=knots, **options)
+            return basis(values, df=df, knots=knots if knots is None else np.ravel(knots), **options)
     raise InputError(
         "A spline needs either df, as in df=4, or knots. The column must have more different values than that, and its "
         "range must hold the knots and lie within any bounds."
@@ -203,13 +210,14 @@ _COMPARISONS = {
 }
 _OPERATORS: dict[str, Callable[..., Any]] = {  # By their names in Python's syntax tree.
     **{name: _elementwise(each) for name, each in (_ARITHMETIC | {"USub": np.negative, "UAdd": np.positive}).items()},
+    "In": _is_in,
     **{name: _comparison(each) for name, each in _COMPARISONS.items()},
     **{
         name: _truth(each) for name, each in {"And": np.logical_and, "Or": np.logical_or, "Not": np.logical_not}.items()
     },
 }
 _SPELLINGS = {f"np.{name}": name for name in _ON_NUMBERS} | {"contr.treatment": "Treatment"}
-_COUNTERPARTS = {
+COUNTERPARTS = {
     name: counterpart
     for names, counterpart in {
         "ns": "For a natural spline write cr(age, df=4). Its df counts the constant, so add 1 to that of ns.",
@@ -240,7 +248,7 @@ def _call(node: ast.Call) -> Call:
     written, text = _dotted_name(node.func) or "", ast.unparse(node)
     name = _SPELLINGS.get(written, written)
     if name not in FUNCTIONS:
-        cure = _COUNTERPARTS.get(name, f"Its functions are {', '.join(FUNCTIONS)}. Compute anything else beforehand.")
+        cure = COUNTERPARTS.get(name, f"Its functions are {', '.join(FUNCTIONS)}. Compute anything else beforehand.")
         raise InputError(f"The formula can't use {text}. {cure}")
     arguments = tuple(map(expression, node.args))
     options = {each.arg or "**": expression(each.value) for each in node.keywords}

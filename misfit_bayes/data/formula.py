@@ -87,6 +87,12 @@ class Formula:
         crossed = (self.terms.columns(factors) for factors in self.terms.products if len(factors) > 1)
         return list({frozenset(names): names for names in crossed if len(names) > 1}.values())
 
+    @property
+    def derived(self) -> list[str]:
+        """The names of the terms that compute one thing from several variables, as I(weight / height**2) does."""
+        alone = (factors for factors in self.terms.products if len(factors) == 1)
+        return [self._name(factors[0]) for factors in alone if len(self.terms.columns(factors)) > 1]
+
     def check_meaning(self, header: list[str]) -> None:
         """Ask about what would be read otherwise than a user with these columns probably means it."""
         check_names(self.text, header)

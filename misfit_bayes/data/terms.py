@@ -6,15 +6,18 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from misfit_bayes.data.expressions import Column, Expression, parse, parts
+from misfit_bayes.data.expressions import COUNTERPARTS, Column, Expression, parse, parts
 from misfit_bayes.errors import MAX_COLUMNS, InputError
 
 _LONGEST = 2000
 _STAND_IN = "quoted_{}_"  # For a name in backticks, which Python can't parse.
 _TEXT = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_TOKEN = re.compile(rf"{_TEXT}|`[^`]+`|[\w.]+(?:\s*\()?|!=|&&|\|\||.", re.DOTALL)
+_TOKEN = re.compile(rf"{_TEXT}|`[^`]+`|[\w.]+(?:\s*\()?|=\s*[TF](?=\s*[,)])|%in%|[!=]=|&&|\|\||.", re.DOTALL)
 _FROM_R = {"factor(": "C(", "as.factor(": "C(", "pmin(": "minimum(", "pmax(": "maximum(", "^": "**"}
 _FROM_R_IN_CALLS = {
+    "%in%": " in ",
+    "=T": "=True",
+    "=F": "=False",
     "TRUE": "True",
     "FALSE": "False",
     "&": " and ",
@@ -36,9 +39,15 @@ def _in_python(text: str) -> tuple[str, dict[str, str]]:
                 "formula has only the covariates, as in 'age + sex'. Name the outcome in the outcome option, and any "
                 "sites in the cluster option."
             )
+        if token in ("<", ">", "==", "!=") and not in_call:
+            raise InputError("In a formula, a comparison stands inside I, as in I(age > 50).")
+        if (name := token.rstrip("( ")).startswith("as.") and token[-1] == "(" and name in COUNTERPARTS:
+            raise InputError(f"The formula can't use {name}. {COUNTERPARTS[name]}")  # Python could not even parse it.
         if token == ".":
             raise InputError("The formula can't use a dot for all columns. List the covariates, with +.")
-        if len(token) > 2 and token[0] == "`":
+        if token[0] == "=":
+            token = token.replace(" ", "")
+        elif len(token) > 2 and token[0] == "`":
             token = quoted.setdefault(token[1:-1], _STAND_IN.format(len(quoted)))
         elif token[-1] in "({":
             open_brackets.append(token := "".join(token.split()))
@@ -69,6 +78,8 @@ def _doubt(node: Any, factors: Collection[str]) -> str:
     last = node.args[-1]
     if node.operator.symbol == "/":
         return "In a formula, a / b does not divide. Write I(a / b) for a ratio, or a + a:b for b within a."
+    if node.operator.symbol == "in":
+        return "In a formula, write b + a:b for a within b, or I(a %in% c(1, 2)) for whether a is one of those."
     if node.operator.symbol == "-" and not hasattr(last, "operator") and str(last) not in factors:
         return (
             f"In a formula, a minus takes a term out, so {last} would not be used. Write I(a - b) for a difference. "

@@ -61,12 +61,26 @@ def _telling_values(data: Curves, variable: Variable, reference: np.ndarray, val
     return sorted(value for value, columns in moved.items() if columns.any())
 
 
+def _step(values: np.ndarray) -> float:
+    spread = np.nanstd(values)
+    return 1.0 if _PLAIN_SPREADS[0] <= spread < _PLAIN_SPREADS[1] else round_step(spread)
+
+
+def derived_steps(data: Curves) -> dict[int, tuple[str, float]]:
+    """By position, for each column that a formula computes from several variables: a comparison's words and size."""
+    derived, found = data.schema.formula.derived if data.schema.formula else [], {}
+    for column in np.flatnonzero(np.isin(data.covariate_names, derived)):
+        size = _step(values := data.covariates[:, column])
+        is_condition = np.isin(values[~np.isnan(values)], [0, 1]).all()
+        found[int(column)] = ("true against false", 1.0) if is_condition else (f"{format_number(size)} higher", size)
+    return found
+
+
 def comparisons(data: Curves, variable: Variable) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A reference value; and by a comparison's words, the value that is set against it."""
     if not len(variable.options) and enters_plainly(data, variable):
         values = data.plain.covariates[:, variable.columns]
-        spread, middle = np.nanstd(values), np.nanmedian(values, axis=0)
-        size = 1.0 if _PLAIN_SPREADS[0] <= spread < _PLAIN_SPREADS[1] else round_step(spread)
+        size, middle = _step(values), np.nanmedian(values, axis=0)
         return middle, {f"{format_number(size)} higher": middle + size}
     if named := levels_of(data, variable) if len(variable.options) else _bands(data, variable):
         reference = named.pop(name := next(iter(named)))

@@ -1,18 +1,17 @@
 """The table for a paper: the effects of the curves and the covariates, each for a stated comparison."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from misfit_bayes.data.bends import Bent
-from misfit_bayes.data.covariates import variables
+from misfit_bayes.data.covariates import columns_of, variables
 from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.history import History
 from misfit_bayes.display import Block
 from misfit_bayes.families.response import Response
-from misfit_bayes.results.comparisons import comparisons, has_effect, mean_design, settings
+from misfit_bayes.results.comparisons import comparisons, derived_steps, has_effect, mean_design, settings
 from misfit_bayes.results.labels import in_group, outcome_label
 from misfit_bayes.results.steps import (
     ENDS,
@@ -90,15 +89,21 @@ def covariate_rows(data: Curves) -> tuple[pd.DataFrame, np.ndarray]:
     Where a formula has interactions, a comparison is averaged over the subjects' other covariates, and then given for
     each value of those that it interacts with.
     """
-    labels, weights = [], []
-    for each in filter(partial(has_effect, data), variables(data)):
+    labels, weights, derived = [], [], derived_steps(data)
+    given = f", given the curve{'s' * (data.n_curves > 1)}"
+    for each in variables(data):
+        if not has_effect(data, each) or set(columns_of(data, each)) <= set(derived):
+            continue
         reference, others = comparisons(data, each)
         for where, setting in [("", data), *settings(data, each)]:
             base = mean_design(setting, each, reference)
             for words, value in others.items():
                 if (change := mean_design(setting, each, value) - base).any():
-                    labels.append((each.name, f"{words}{where}, given the curve{'s' * (data.n_curves > 1)}"))
+                    labels.append((each.name, words + where + given))
                     weights.append(change)
+    for column, (words, size) in derived.items():
+        labels.append((data.covariate_names[column], words + given))
+        weights.append(size * np.eye(len(data.covariate_names))[column])
     return pd.DataFrame(labels, columns=["term", "comparison"]), np.array(weights)
 
 

@@ -72,6 +72,12 @@ def test_each_column_has_a_row_that_shows_it_and_no_row_is_empty(table, formula)
     assert weights.any(axis=0).all() and weights.any(axis=1).all()
 
 
+def test_what_is_computed_from_several_columns_has_its_own_row(table):
+    labels, weights = covariate_rows(mb.read_curves(table, formula="I(age > 50 & sex == 1) + I(age / (1 + ward))"))
+    assert labels["comparison"].str.split(",").str[0].tolist() == ["true against false", "1 higher"]
+    np.testing.assert_array_equal(weights, np.eye(2))
+
+
 def test_a_threshold_compares_its_bands(table):
     labels, weights = covariate_rows(mb.read_curves(table.round({"age": 0}), formula="I(age > 75)"))
     assert (labels["comparison"].tolist(), weights.tolist()) == (["77 to 79 against 22 to 75, given the curve"], [[1]])
@@ -93,12 +99,14 @@ def test_notes_and_tables_compare_with_the_chosen_reference(table, term):
         ("as.factor(ward) + factor(sex)", "C(ward) + C(sex)"),
         ("I(age^2 / 3) + poly(age, 3, raw=TRUE)", "I(age**2 / 3) + poly(age, 3, raw=True)"),
         ("I(age > 50 & sex == 1 | !(arm != 'a'))", "maximum((age > 50) * (sex == 1), arm == 'a')"),
+        ("I(arm %in% c('a', 'c')) + poly(age, 2, raw = T)", "I(arm != 'b') + poly(age, 2, raw=True)"),
+        ("I(!male & age > 50) + bs(age, knots=50)", "I(sex == 0 & age > 50) + bs(age, knots=[50])"),
         ("log(age, base=2) + bs(age, knots=c(40, 60))", "log2(age) + bs(age, knots=[40, 60])"),
         ("C(ecog.score, Treatment(2))", "C(`ecog.score`, Treatment('2'))"),
     ],
 )
 def test_the_spellings_of_r_work(table, in_r, ours):
-    table = table.assign(**{"ecog.score": table["ward"]})
+    table = table.assign(male=table["sex"] == 1, **{"ecog.score": table["ward"]})
     np.testing.assert_allclose(*(mb.read_curves(table, formula=each).covariates for each in (in_r, ours)), atol=1e-12)
 
 
@@ -157,6 +165,9 @@ def test_new_subjects_beyond_a_spline_or_its_levels_are_not_silent(table):
         ("age + sex - ward", "a minus takes a term out"),
         ("age / ward", r"I\(a / b\)"),
         ("body mass + age", "backticks"),
+        ("age > 50", "inside I"),
+        ("as.numeric(ward)", "a number already"),
+        ("age %in% arm", "a within b"),
         ("ns(age, df=3)", r"cr\(age"),
         ("age + offset(log(age))", "exposure"),
         ("age + strata(ward)", "matched"),
