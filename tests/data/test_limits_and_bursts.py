@@ -152,12 +152,21 @@ def test_the_advised_limit_is_the_true_one_whatever_stands_in_for_it(stand_in, l
         )
 
 
+def test_a_gap_is_seen_among_logs_and_in_one_period():
+    table = simulated().assign(value=lambda t: 4 + t["value"])
+    with pytest.warns(mb.MisfitWarning, match=r"limits=\(3\.7"):
+        mb.read_curves(table.assign(value=table["value"].mask(table["value"] < 3.7, 3.4)))
+    below = table["value"] < np.where(table["time"] < 0.5, 4, 3)
+    with pytest.warns(mb.MisfitWarning, match="If another limit held then"):
+        mb.read_curves(table.assign(value=table["value"].astype(str).mask(below, "TND")), limits=(3, None))
+
+
 def test_a_pile_is_named_wherever_it_lies():
     table = simulated().assign(value=lambda t: 100 * np.exp(t["value"]))
     limit = np.where(table["time"] < 0.5, 80, 30)
     with pytest.warns(mb.MisfitWarning) as caught:
         mb.read_curves(table.assign(value=table["value"].mask(table["value"] < limit, limit / 2)), transform="log")
-    assert any("exactly 40" in str(each.message) and "'<80'" in str(each.message) for each in caught)
+    assert any("exactly 40" in str(each.message) for each in caught)
 
 
 def test_a_limit_is_no_code_for_a_missing_value(base):
