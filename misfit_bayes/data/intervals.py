@@ -11,7 +11,7 @@ from misfit_bayes.numerics.rounding import at_most, same
 
 
 def keep_last_intervals(roster: Roster, schema: Schema, start: pd.Series, stop: pd.Series) -> pd.Series:
-    """The follow-up. If most rows end where the subject's next begins, that is the last stop, and the status is the
+    """The follow-up. If most rows end before the subject's next begins, that is the last stop, and the status is the
     last row's. The other rows' statuses are then set aside, in `roster.earlier_status`."""
     table, subject = roster.visits, roster.rows[id(roster.visits)]
     if not (stop.notna() & ~same(stop, last := stop.groupby(subject).transform("max"))).any():
@@ -20,9 +20,10 @@ def keep_last_intervals(roster: Roster, schema: Schema, start: pd.Series, stop: 
     intervals = rows.dropna().drop_duplicates().sort_values(["subject", "start", "stop"])
     intervals["next"] = intervals.groupby("subject")["start"].shift(-1)
     rows = rows.merge(intervals, how="left").set_axis(rows.index)
-    joined = same(rows["stop"], rows["next"])
-    if not joined.sum() > rows["next"].notna().sum() / 2:
+    if not at_most(rows["stop"], rows["next"]).sum() > rows["next"].notna().sum() / 2:
         return stop
+    counts_both_ends = ((rows["next"] - rows["stop"]).dropna() == 1).all() and not np.nansum(stop % 1)
+    joined = same(rows["stop"] + counts_both_ends, rows["next"])
     column = str(schema.followup)
     table.refuse(
         column,

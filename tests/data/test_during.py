@@ -121,6 +121,13 @@ def test_a_start_stop_table_reads_as_the_visits_do(table, options):
     pd.testing.assert_frame_equal(read(start_stop(table), **options).to_frame(), read(table, **options).to_frame())
 
 
+def test_intervals_in_whole_days_may_count_both_their_ends(table):
+    table = table.eval("time = floor(1000 * time)").eval("followup = ceil(1000 * followup)")
+    rows = start_stop(table := table.drop_duplicates(["subject", "time"]))
+    rows["followup"] -= rows["followup"] < rows.groupby("subject")["followup"].transform("max")
+    pd.testing.assert_frame_equal(read(rows, entry=None).to_frame(), read(table, entry=None).to_frame())
+
+
 def test_a_gap_or_a_second_event_in_a_start_stop_table_is_refused(table):
     rows = start_stop(table).sort_values(["subject", "time"])
     first = np.arange(len(rows)) == rows["subject"].duplicated(keep="last").argmax()
