@@ -130,7 +130,10 @@ def _clock(roster: Roster, schema: Schema, edges: list[float]) -> Clock:
             values = keep_last_intervals(roster, schema, times, values) if as_dates == dated else values
         found = roster.per_subject(table, values.rename(column))
         if role == "followup" and dated and np.nansum(times % 1) and not np.nansum(found % 1):
-            table.notes.append(f"{column!r} has no time of day, unlike the visits, so it counts to the end of its day.")
+            table.notes.append(
+                f"{column!r} has no time of day, unlike the visits, so it counts to the end of its day. A landmark or "
+                "the domain's end is exact: to include the visits of its day, add 1."
+            )
             return found + 1
         return found
 

@@ -77,7 +77,7 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, list[str]
             return raw.decode(encoding), []
         except (UnicodeError, LookupError) as error:
             raise InputError(f"{name} can't be read as {encoding} text ({error}). Set the encoding option.") from None
-    decoded = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252"])
+    decoded = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252", "latin-1"])
     found = decoded.original_encoding or "utf-8"
     note = f"{name} is not UTF-8, and was read as {found}. If words look wrong, set the encoding option."
     return decoded.unicode_markup or "", [] if found.startswith("utf") else [note]
