@@ -196,12 +196,24 @@ def _hide_later_covariates(roster: Roster, schema: Schema, later: np.ndarray) ->
     later = later & np.isin(subject, subject[~later])
     for column in schema.covariates if later.any() else ():
         if roster.table_with(column, "covariate") is table:
-            known = ~cells.is_blank(table, column).to_numpy()
+            known = cells.is_known(table, column).to_numpy()
             if lost := len(np.setdiff1d(subject[known & later], subject[known & ~later])):
                 table.notes.append(
                     f"{column!r} is not used for {counted(lost, 'subject')}, who had it only after the landmark."
                 )
             table.blank(column, later)
+
+
+def _recorded_at(roster: Roster, schema: Schema, time: np.ndarray) -> np.ndarray:
+    """`Curves.recorded_at`, from each row's time. A covariate in a subjects table was always known."""
+    table, subject, columns = roster.visits, roster.rows[id(roster.visits)], []
+    for name in schema.covariates:
+        first = np.full(len(roster.labels), -np.inf)
+        if roster.table_with(name, "covariate") is table:
+            known = cells.is_known(table, name).to_numpy()
+            first = first_times(np.nan_to_num(time, nan=-1e300)[known], subject[known], len(first))
+        columns += [first] * (len(schema.levels[name]) - 1 if name in schema.levels else 1)
+    return np.reshape(columns, (len(columns), len(roster.labels))).T
 
 
 def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list[str], Place]:
@@ -294,6 +306,7 @@ def assemble(visits: Any, subjects: Any, request: Request) -> tuple[Curves, list
         entry=entry,
         schema=schema,
         kept=further,
+        recorded_at=_recorded_at(roster, schema, clock.time) if new else None,
         censored=side[order] if side[order].any() else None,
         notes=tuple(dict.fromkeys([*(note for each in roster.tables for note in each.notes), *notes])),
     )

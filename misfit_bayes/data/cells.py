@@ -1,7 +1,7 @@
 """From a column's cells to numbers, dates, labels or categories. Nothing ambiguous is guessed."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -271,6 +271,11 @@ def holds_counters(table: Table, column: str) -> bool:
     )
 
 
+def is_known(table: Table, column: str) -> pd.Series:
+    """Which cells hold neither a blank nor a word for one."""
+    return _text(table, column).notna()
+
+
 def is_blank(table: Table, column: str) -> pd.Series:
     return table.frame[column].isna() | (table.frame[column].astype(str).str.strip() == "")
 
@@ -309,8 +314,11 @@ def categories(table: Table, column: str) -> pd.Series:
     return text
 
 
-def words(table: Table, column: str) -> pd.Series:
-    """A categorical column, with levels in the order that the column declares, or else sorted."""
+def words(table: Table, column: str, fold: Callable[[str], str] = str.casefold) -> pd.Series:
+    """A categorical column, with levels in the order that the column declares, or else sorted.
+
+    Spellings that `fold` makes equal are one level.
+    """
     cells, names = table.frame[column], table.value_labels.get(column)
     declared: list[str] = []
     if names:
@@ -324,11 +332,11 @@ def words(table: Table, column: str) -> pd.Series:
     counts = text.value_counts().sort_index().sort_values(ascending=False, kind="stable")
     spelling: dict[str, str] = {}
     for level in counts.index:
-        spelling.setdefault(level.casefold(), level)
+        spelling.setdefault(fold(level), level)
     if len(spelling) < len(counts):
         table.notes.append(f"Levels of {column!r} that differ only in letter case were merged.")
-        text = text.map({level: spelling[level.casefold()] for level in counts.index})
+        text = text.map({level: spelling[fold(level)] for level in counts.index})
     numeric = pd.Series(list(spelling), dtype=str).str.fullmatch(_PLAIN).all()
     found = sorted(spelling.values(), key=float) if numeric else sorted(spelling.values(), key=str.casefold)
-    levels = dict.fromkeys([level for level in declared if spelling.get(level.casefold()) == level] + found)
+    levels = dict.fromkeys([level for level in declared if spelling.get(fold(level)) == level] + found)
     return text.astype(pd.CategoricalDtype(list(levels)))

@@ -31,12 +31,17 @@ def cluster_index(data: Curves) -> np.ndarray:
 
 
 def among(labels: pd.Index, fitted: pd.Index) -> np.ndarray:
-    """Each label's position among the fitted clusters' labels, or -1. If those are plain numbers, 007 is 7."""
-    found = fitted.str.casefold().get_indexer(labels.str.casefold())
+    """Each label's position among the fitted clusters' labels, or -1.
+
+    One that is not there may be in another letter case; and if those are plain numbers, 007 is 7.
+    """
+    found, spellings = fitted.get_indexer(labels), [[each.str.casefold() for each in (fitted, labels)]]
     numbers = [pd.Index(pd.to_numeric(each.to_series(), errors="coerce")) for each in (fitted, labels)]
-    if not all(as_label(float(number)) == label for number, label in zip(numbers[0], fitted, strict=True)):
-        return found
-    return np.where(found < 0, numbers[0].get_indexer(numbers[1]), found)
+    if all(as_label(float(number)) == label for number, label in zip(numbers[0], fitted, strict=True)):
+        spellings.append(numbers)
+    for ours, theirs in spellings:
+        found = np.where(found < 0, ours.get_indexer(theirs), found) if ours.is_unique else found
+    return found
 
 
 def _noted(data: Curves, what: str, sizes: np.ndarray) -> Curves:

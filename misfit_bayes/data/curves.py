@@ -140,6 +140,8 @@ class Curves(Summarised):
     unmerged
         With `merge_within`: a row for each measurement as it was made, with the position of the average that it went
         into, and its time, value and side.
+    recorded_at
+        For new subjects: when each of `plain.covariates` was first recorded, if it was on a row of the visits.
     """
 
     subjects: pd.Index
@@ -162,6 +164,7 @@ class Curves(Summarised):
     sources: np.ndarray | None = None
     entry: np.ndarray | None = None
     unmerged: np.ndarray | None = None
+    recorded_at: np.ndarray | None = None
 
     @property
     def events_during_visits(self) -> bool:
@@ -322,6 +325,7 @@ class Curves(Summarised):
             kept=None if self.kept is None else self.kept[positions],
             sources=None if self.sources is None else self.sources[positions],
             entry=None if self.entry is None else self.entry[positions],
+            recorded_at=None if self.recorded_at is None else self.recorded_at[positions],
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 from misfit_bayes.data import cells
 from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.subjects import Roster
+from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
 
 
@@ -25,8 +26,13 @@ def _column(roster: Roster, name: str, fitted: tuple[str, ...] | None, role: str
         as_numbers, fitted = cells.holds_counters(table, name), None
     if as_numbers:
         return roster.per_subject(table, cells.numbers(table, name)), ()
-    text = cells.words(table, name)
+    text = cells.words(table, name, str.casefold if role == "keep" else str)
     codes, found = roster.per_subject(table, text), text.cat.categories
+    if len(alike := found[found.str.casefold().duplicated(keep=False)]):
+        roster.cautions.append(
+            f"Labels of {name!r} that differ only in letter case count as different: {listing(alike)}. If they are "
+            "one, write them alike."
+        )
     if fitted is None:
         return codes, tuple(found)
     position = pd.Index(fitted).str.casefold().get_indexer(found.str.casefold())

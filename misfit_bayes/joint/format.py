@@ -36,7 +36,7 @@ CHECKS = Names("table divergences n_draws integration_error gave_up")
 
 DATA = Names(
     "subjects visit_subject visit_curve time value outcome covariates domain covariate_names outcome_levels exposure "
-    "followup landmark schema notes kept censored sources entry unmerged"
+    "followup landmark schema notes kept censored sources entry unmerged recorded_at"
 )
 SCHEMA = Names(
     "subject time outcome curves several_curves values curve covariates levels exposure followup origin outside "
@@ -85,7 +85,7 @@ UNSET_SCHEMA = {
     "entry": None,
     "unsure_censoring": False,
 }
-UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None, "unmerged": None}
+UNSET_DATA = {"kept": None, "censored": None, "sources": None, "entry": None, "unmerged": None, "recorded_at": None}
 UNSET_SCALING = {"bend_scale": None, "covariate_bins": ()}
 UNSET_TREND = {"tied_knots": 0, "shown_heights": None}
 UNSET_DRAWS = (  # Empty.

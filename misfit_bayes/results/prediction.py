@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -251,7 +252,9 @@ class Predictor(CoefficientEstimate):
         if not new.n_visits:
             raise InputError("The table has no usable visit. Use predict() for subjects without visits.")
         subject, time = np.unique(np.column_stack([new.visit_subject, new.known_by]), axis=0).T
-        copies = new.take(subject.astype(int))
+        copies = new.plain.take(subject.astype(int))
+        if copies.recorded_at is not None:
+            copies = replace(copies, covariates=np.where(copies.recorded_at > time[:, None], np.nan, copies.covariates))
         table = self.predict(copies.up_to(time), **options)
         levels = table.index.to_frame(index=False)
         levels.insert(1, self.data.schema.time, np.repeat(time, len(table) // len(time)))

@@ -260,7 +260,11 @@ def test_a_kept_column_has_one_value_for_each_subject(base):
         mb.read_curves(base.assign(dose=base["time"]), keep="dose")
 
 
-@pytest.mark.parametrize("labels", [["1.1", "1.10", "1.2", "1.20"], ["1A", "1B", "2A", "2B"], ["7", "07", "007", "8"]])
+@pytest.mark.parametrize(
+    "labels",
+    [["1.1", "1.10", "1.2", "1.20"], ["1A", "1B", "2A", "2B"], ["7", "07", "007", "8"], ["aB", "ab", "Ab", "c"]],
+)
+@pytest.mark.filterwarnings("ignore:.*letter case")
 def test_clusters_are_labels(base, labels):
     data = mb.read_curves(base.assign(site=np.array(labels)[base["subject"] % 4]), cluster="site")
     assert sorted(data.subject_table()["site"].unique()) == sorted(labels)

@@ -176,3 +176,11 @@ def test_the_baseline_counts_a_subject_with_a_blank_level_once():
     ward = (table["subject"] % 4).map("w{}".format).mask(table["subject"] < 75)
     data = mb.read_curves(table.assign(ward=ward), **reading | {"covariates": ["ward"]})
     assert np.isfinite(mb.JointModel().fit(data, 1).effects()["estimate"]).all()
+
+
+def test_a_risk_at_a_visit_knows_no_covariate_that_was_recorded_later():
+    fit = fitted("two curves")[1]
+    new = pd.DataFrame({"subject": 1, "time": [0.1, 0.3, 0.6], "value": 0.0, "other": 0.0, "age": [np.nan, np.nan, 70]})
+    found = fit.predict_by_visit(new, within=0.2)["estimate"]
+    wanted = [fit.predict(new, landmark=time, within=0.2)["estimate"].item() for time in new["time"]]
+    np.testing.assert_allclose(found, wanted, rtol=0.02)
