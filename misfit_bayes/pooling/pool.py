@@ -135,16 +135,16 @@ def regress(imputations: Imputations, count: int) -> Pooled:
     data = imputations.data
     outcome, common = regression_of(imputations.response, data), imputations.projection(count)
     regressors = Regressors(imputations, count, outcome.has_intercept)
-    sandwich, size, analyses = imputations.means_only or outcome.needs_sandwich, regressors.n_of_curves, []
+    sandwich, levels, analyses = imputations.means_only or outcome.needs_sandwich, regressors.first_scores, []
     for m in range(imputations.n):
         curves = (imputations.draw(m) - imputations.mean).reshape(data.n_subjects, -1)
         completed, bends = imputations.completed(m), regressors.of_imputation(m, curves + imputations.mean.ravel())
         design = outcome.design(regressors.columns(completed, curves @ common, bends))
-        fit = own_fit = outcome.fit_within(design, size, sandwich)
+        fit = own_fit = outcome.fit_within(design, levels, sandwich)
         own = block_diag(*imputations.own_components(m)[..., :count]) if imputations.own_components else common
         if imputations.own_components:
             own_fit = outcome.fit_within(
-                outcome.design(regressors.columns(completed, curves @ own, bends)), size, sandwich
+                outcome.design(regressors.columns(completed, curves @ own, bends)), levels, sandwich
             )
         analyses.append(_Analysis(fit, outcome.baseline(design, fit), own_fit, own))
     analyses, left_out = _with_estimates(analyses, regressors.n_of_curves)
@@ -153,7 +153,7 @@ def regress(imputations: Imputations, count: int) -> Pooled:
         changed = (
             regressors.columns(completed, (curves + error) @ common, bends) for error in imputations.model_errors()
         )
-        fits = _with_spread(fits, (outcome.fit_within(outcome.design(each), size) for each in changed))
+        fits = _with_spread(fits, (outcome.fit_within(outcome.design(each), levels) for each in changed))
     df = float(max(outcome.sample_size - design.shape[1], 1))
     rubin = predictive = _pool_fits(fits, df, regressors.names)
     if imputations.model_errors and imputations.response.family.takes_followup:

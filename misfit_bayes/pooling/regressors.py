@@ -71,6 +71,11 @@ class Regressors:
         return self._of_curves[0]
 
     @property
+    def first_scores(self) -> np.ndarray:
+        """Each group's of each curve, which is mostly its level."""
+        return self.scores[:, :: max(self.n_components, 1)].ravel()
+
+    @property
     def bends(self) -> np.ndarray:
         """(group, effect * function)."""
         return self._of_curves[1]

@@ -131,8 +131,10 @@ class Outcome:
         """The covariance where the design holds predictions of the curves, not draws."""
         return covariance
 
-    def fit_within(self, design: np.ndarray, n_of_curves: int, sandwich: bool = False, rows: Any = True) -> Regression:
-        """`fit`, but that the last columns, of the curves, compare only subjects of the same cluster, if there are any.
+    def fit_within(
+        self, design: np.ndarray, columns: np.ndarray, sandwich: bool = False, rows: Any = True
+    ) -> Regression:
+        """`fit`, but that these columns, of the curves, compare only subjects of the same cluster, if there are any.
 
         `rows` picks one for each subject, where each has several.
         """

@@ -101,7 +101,9 @@ class Clustered(Outcome):
         widths = np.where(between, special.stdtrit(df, 0.975) / special.ndtri(0.975), 1)
         return found._replace(covariance=found.covariance * np.outer(widths, widths))
 
-    def fit_within(self, design: np.ndarray, n_of_curves: int, sandwich: bool = False, rows: Any = True) -> Regression:
+    def fit_within(
+        self, design: np.ndarray, columns: np.ndarray, sandwich: bool = False, rows: Any = True
+    ) -> Regression:
         """The clusters' means of those columns enter too, and then count among the clusters' effects.
 
         A cluster of one has no such mean. Too few clusters can't show its effect, and are seldom so small as to
@@ -109,9 +111,9 @@ class Clustered(Outcome):
         """
         n_columns, picked = design.shape[1], np.broadcast_to(rows, len(design))
         members = Clusters(self.clusters.index[picked], self.clusters.count)
-        if not n_of_curves or np.count_nonzero(shared := members.sizes > 1) < 3 * (n_of_curves + 1):
+        if not len(columns) or np.count_nonzero(shared := members.sizes > 1) < 3 * (len(columns) + 1):
             return self.fit(design)
-        means = members.mean(design[picked, n_columns - n_of_curves :])
+        means = members.mean(design[picked][:, columns])
         means = (means - means[shared].mean(axis=0)) * shared[:, None]
         found = self.fit(np.hstack([design, means[self.clusters.index]]))
         assert found.effects

@@ -87,9 +87,10 @@ class EpisodeRegression:
 
     def fit(self, data: Curves, terms: np.ndarray) -> Regression:
         """`data` have all their covariates, and `terms` is (cause, episode, curve * kind). Unused ones get zeros."""
-        n_terms, first = self.used.sum() - data.covariates.shape[1], np.diff(self.episodes.subject, prepend=-1) != 0
+        of_curves = np.arange(data.covariates.shape[1], self.used.sum())
+        first = np.diff(self.episodes.subject, prepend=-1) != 0
         parts = zip(self.by_cause, terms, strict=True)
-        fits = [outcome.fit_within(self._design(data, own), n_terms, rows=first) for outcome, own in parts]
+        fits = [outcome.fit_within(self._design(data, own), of_curves, rows=first) for outcome, own in parts]
         spread = np.eye(len(self.used))[self.used]
         return fits[0]._replace(
             coefficients=np.vstack([fit.coefficients for fit in fits]) @ spread,
