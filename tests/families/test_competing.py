@@ -39,10 +39,10 @@ def test_each_causes_regression_is_a_cox_model_in_which_the_other_censors():
     np.testing.assert_allclose(result.rubin.estimates[0], np.ravel(wanted), rtol=1e-5)
 
 
-def test_without_competing_the_header_says_that_other_events_censor():
+def test_with_none_competing_the_header_says_that_other_events_censor():
     table = with_rival(1, 100).to_frame()
     result = mb.TwoStage("MuU", n_imputations=2).fit(
-        mb.read_curves(table, event="dead", followup="followup", landmark=1)
+        mb.read_curves(table, event="dead", competing=[], followup="followup", landmark=1)
     )
     assert "other events taken as censoring" in result.predict(table).columns.name
 

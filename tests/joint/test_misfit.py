@@ -56,12 +56,9 @@ def test_without_the_residual_compare_says_that_the_estimates_disagree():
     assert "Trust the first column" not in repr(comparison)
 
 
-def test_compare_names_censoring_as_a_cause():
+def test_the_two_estimates_agree_on_censored_values():
     data = censored_below(mb.simulation.glm("gaussian", 400, betas=[2.0], random_seed=1).data, 0.5)
-    with pytest.warns(mb.MisfitWarning, match="as measured at their limits"):
-        comparison = mb.compare(mb.JointModel().fit(data, 1, **SHORT), n_imputations=5)
-    assert "the censored values" in comparison.cautions[0]
-    assert comparison.cautions[0] in " ".join(repr(comparison).split())
+    assert not mb.compare(mb.JointModel().fit(data, 1, **SHORT), n_imputations=5).cautions
 
 
 def test_true_poisson_counts_get_no_note():
