@@ -97,7 +97,8 @@ def _clustered_events(data: Curves) -> Iterator[str]:
 
 
 def _too_many_skewed(data: Curves) -> Iterator[str]:
-    if left := [each.name for each in skewed_with_blanks(data) if each.name not in skewed_bins(data)]:
+    binned = skewed_bins(data)
+    if left := [each.name for each in skewed_with_blanks(data) if each.name not in binned]:
         yield (
             f"Too many skewed covariates are blank together to allow for the skew of {listing(left)}. Such blanks are "
             "imputed as normal, which can bias the effects. Transform those, as by log in a formula."
