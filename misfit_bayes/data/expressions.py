@@ -16,7 +16,7 @@ import pandas as pd
 
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError
-from misfit_bayes.numerics.rounding import onto
+from misfit_bayes.numerics.rounding import as_label, onto
 
 _MOST_DF = 30
 
@@ -62,7 +62,7 @@ def _numbers(values: Any) -> np.ndarray:
 
 def level_named(levels: pd.Index, name: Any) -> str:
     """As in a table, letter case does not matter, and 2.0 is "2"."""
-    spellings = {str(name).strip().casefold(), f"{name:.15g}" if isinstance(name, int | float) else ""}
+    spellings = {str(name).strip().casefold(), as_label(float(name)) if isinstance(name, int | float) else ""}
     for level in sorted(levels, key=lambda level: level != name):
         if level.casefold() in spellings:
             return str(level)

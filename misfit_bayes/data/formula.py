@@ -15,6 +15,7 @@ import pandas as pd
 from misfit_bayes.data.expressions import Call, Column, Literal, Reference, evaluate, parse, parts
 from misfit_bayes.data.terms import Terms, check_names
 from misfit_bayes.errors import MAX_COLUMNS, InputError
+from misfit_bayes.numerics.rounding import as_label
 
 
 def _restored(entries: dict[str, Any]) -> dict[Any, Any]:
@@ -165,4 +166,4 @@ def _first_level(option: Any) -> tuple[str, ...]:
         option = next(iter([*option.arguments, *option.options.values()]), None)
     level = option.value if isinstance(option, Literal) else None
     level = level[0] if isinstance(level, list | tuple) and level else level
-    return (f"{level:.15g}" if type(level) is float else str(level),) if isinstance(level, str | int | float) else ()
+    return (as_label(level) if type(level) is float else str(level),) if isinstance(level, str | int | float) else ()

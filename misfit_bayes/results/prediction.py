@@ -21,7 +21,7 @@ from misfit_bayes.display import format_number
 from misfit_bayes.errors import MAX_GRID, InputError, check_choice, check_probability, warn
 from misfit_bayes.families.records import PredictorSamples
 from misfit_bayes.numerics.hazard import incidence_steps
-from misfit_bayes.numerics.rounding import between
+from misfit_bayes.numerics.rounding import as_label, between
 from misfit_bayes.numerics.samples import N_SAMPLES, summarise
 from misfit_bayes.results.effects import CoefficientEstimate
 from misfit_bayes.results.labels import mark, outcome_label
@@ -100,7 +100,7 @@ class Predictor(CoefficientEstimate):
             return 0
         if not self.data.schema.competing:
             raise InputError("cause is for a fit with competing events. Leave it out, or read the data with competing.")
-        name = f"{cause:.15g}" if isinstance(cause, float) else str(cause)
+        name = as_label(cause) if isinstance(cause, float) else str(cause)
         return self.response.categories.index(check_choice("cause", name, self.response.categories))
 
     def _incidences(self, rates: np.ndarray, followup: np.ndarray, cause: int) -> Iterator[np.ndarray]:
