@@ -10,7 +10,7 @@ import pandas as pd
 from misfit_bayes.data import cells, checks, risk_sets
 from misfit_bayes.data.bursts import merged
 from misfit_bayes.data.clock import FIRST_VISIT, first_times, read_clock
-from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.design import are_copies
 from misfit_bayes.data.exclusions import left_out
 from misfit_bayes.data.files import load_table
@@ -21,6 +21,7 @@ from misfit_bayes.data.kept import read_kept
 from misfit_bayes.data.limits import apply_limits, limits_by_curve
 from misfit_bayes.data.outcome import Outcomes, read_outcome
 from misfit_bayes.data.scales import SCALES, scales_by_curve
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.screening import Place
 from misfit_bayes.data.selection import OTHER, Selection, measurements, select_rows
 from misfit_bayes.data.subjects import Roster, read_covariates

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.intervals import keep_last_intervals
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.errors import InputError

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.table import figure, from_to, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError

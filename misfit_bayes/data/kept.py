@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import listing
 from misfit_bayes.errors import InputError

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Curves, Limits
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.schema import Limits
 from misfit_bayes.data.table import Table, figure, from_to, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import NO, YES, Schema, level_word
+from misfit_bayes.data.schema import NO, YES, Schema, level_word
 from misfit_bayes.data.subjects import Roster
 from misfit_bayes.data.table import Table, listing, simplified
 from misfit_bayes.errors import InputError

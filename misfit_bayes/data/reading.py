@@ -14,12 +14,13 @@ from misfit_bayes.data.assembly import Request, assemble, inside_domain
 from misfit_bayes.data.clock import FIRST_VISIT
 from misfit_bayes.data.clusters import new_cluster_cautions, with_clusters
 from misfit_bayes.data.covariates import missing_counts, shaped, with_sources
-from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.files import rereadable
 from misfit_bayes.data.followup import history_cautions
 from misfit_bayes.data.formula import Formula
 from misfit_bayes.data.limits import censoring_notes
 from misfit_bayes.data.novelty import novelty_cautions
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.screening import screen
 from misfit_bayes.data.subject_screening import screen_subjects
 from misfit_bayes.data.table import FileOptions, listing

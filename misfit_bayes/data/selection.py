@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.limits import UNREADABLE, take_limits
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.spelling import near_twins
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted

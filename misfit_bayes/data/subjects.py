@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from misfit_bayes.data import cells
-from misfit_bayes.data.curves import NO, YES, Schema
 from misfit_bayes.data.expressions import level_named
+from misfit_bayes.data.schema import NO, YES, Schema
 from misfit_bayes.data.table import Table, listing
 from misfit_bayes.display import counted
 from misfit_bayes.errors import InputError

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misfit_bayes.data.curves import Schema
 from misfit_bayes.data.files import load_table, rereadable
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.table import Table, figure, listing, match_columns, simplified
 from misfit_bayes.data.wave_names import Wave, check_as_times, plain_columns, resembling, wave_columns
 from misfit_bayes.display import counted

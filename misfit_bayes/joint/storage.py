@@ -13,8 +13,9 @@ import xarray as xr
 
 from misfit_bayes.atomic import verified, with_digest, write_file
 from misfit_bayes.curves.trends import Trends
-from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.curves import Curves
 from misfit_bayes.data.formula import Formula
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.data.table import FileOptions
 from misfit_bayes.errors import InputError
 from misfit_bayes.families.function import FunctionFamily, Outline

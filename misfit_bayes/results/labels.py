@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from misfit_bayes.data.curves import Curves, event_name
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.schema import event_name
 from misfit_bayes.errors import MAX_GRID, ConvergenceWarning, InputError, warn
 from misfit_bayes.families.response import Response
 from misfit_bayes.numerics.rounding import between

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from misfit_bayes.data.curves import Curves, Schema
+from misfit_bayes.data.curves import Curves
+from misfit_bayes.data.schema import Schema
 from misfit_bayes.display import Block, Summarised
 from misfit_bayes.errors import MAX_ROWS, InputError, check_choice, check_count
 from misfit_bayes.families.categorical import category_probabilities

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 import misfit_bayes as mb
-from misfit_bayes.data.curves import event_name
+from misfit_bayes.data.schema import event_name
 
 GRADES = ["low", "medium", "high"]
 
